@@ -1,0 +1,1 @@
+"""What every package shares: errors, content digests, staging and small dense algebra."""

@@ -1,0 +1,92 @@
+"""Array helpers that serve NumPy on the host and JAX on the device alike."""
+
+import functools
+import operator
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+# A NumPy or a JAX array. Type checkers cannot follow arithmetic on their union.
+AnyArray = Any
+
+
+def float_dtype() -> np.dtype:
+    """The working precision: float64 where JAX allows it, and float32 otherwise."""
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
+
+
+def epsilon() -> float:
+    return float(np.finfo(float_dtype()).eps)
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def concrete(value: Any) -> np.ndarray | None:
+    """The numbers in `value` where they are known now, as they are under a plain `grad`."""
+    if isinstance(value, jax.core.Tracer):
+        value = lax.stop_gradient(value)
+    return None if isinstance(value, jax.core.Tracer) else np.asarray(value)
+
+
+def namespace(*arrays: Any) -> Any:
+    """`jax.numpy` if any of the arrays is traced, and `numpy` otherwise."""
+    return jnp if is_traced(arrays) else np
+
+
+def as_float(value: Any, name: str) -> Float[AnyArray, "..."]:
+    """Real numbers in the working precision. Host data stays on the host."""
+    xp = jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value)) else np
+    try:
+        array = xp.asarray(value)
+    except (TypeError, ValueError):
+        array = np.asarray(None)
+    if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer, bool)):
+        raise TypeError(f"{name} must be real numbers, but is {value!r:.80}.")
+    return array if array.dtype == float_dtype() else array.astype(float_dtype())
+
+
+def take(values: Float[AnyArray, "n ..."], indices: Int[AnyArray, "..."]) -> Float[Array, "..."]:
+    """`values[indices]`, for indices that are known to be in range."""
+    return jnp.asarray(values).at[indices].get(
+        mode="promise_in_bounds", wrap_negative_indices=False
+    )
+
+
+def total(terms: Iterable[Any]) -> Any:
+    """The sum of one or more arrays or pytrees."""
+    return functools.reduce(functools.partial(jax.tree.map, operator.add), terms)
+
+
+def poison(tree: Any, ok: Bool[AnyArray, ""]) -> Any:
+    """`tree`, or NaN unless `ok`. A product reaches derivatives too; `where` would zero them."""
+    return jax.tree.map(lambda leaf: leaf * jnp.where(ok, 1, jnp.nan).astype(leaf.dtype), tree)
+
+
+def norm(x: Float[Array, "..."]) -> Float[Array, ""]:
+    """The 2-norm of all entries, safe from overflow and underflow."""
+    largest = jnp.max(jnp.abs(x), initial=0)
+    return largest * jnp.sqrt(jnp.sum(divide(x, largest) ** 2))
+
+
+def divide(a: Float[AnyArray, "..."], b: Float[AnyArray, "..."]) -> Float[Array, "..."]:
+    """a / b, and zero where b is zero."""
+    return jnp.where(b == 0, 0, a / jnp.where(b == 0, 1, b))
+
+
+def matmul(a: Float[AnyArray, "..."], b: Float[AnyArray, "..."]) -> Float[Array, "..."]:
+    """a @ b at full precision, which GPUs and TPUs do not use unless asked."""
+    return jnp.matmul(a, b, precision="highest")
+
+
+def einsum(subscripts: str, *operands: Any) -> Any:
+    """`einsum` on the host where it can be, and at full precision on the device."""
+    if is_traced(operands):
+        return jnp.einsum(subscripts, *operands, precision="highest")
+    return np.einsum(subscripts, *operands, optimize=True)

@@ -1,0 +1,37 @@
+"""A scan whose reverse mode recomputes steps instead of storing them."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxfem.core.compiled import vary_alike
+
+KEEP = "keep"  # The `checkpoint_name` of values that cost more to recompute than to store.
+_BRANCHING = 32  # At most this many states are stored on each level.
+
+
+def checkpointed_scan(step: Callable[[Any, Any], Any], start: Any, data: Any) -> Any:
+    """The stacked outputs. Memory grows with the logarithm of the number of steps."""
+    count = len(data[0])
+    levels = max(1, math.ceil(math.log(count, _BRANCHING) - 1e-9))
+    width = math.ceil(count ** (1 / levels) - 1e-9)
+    shape = (-(-count // width ** (levels - 1)), *[width] * (levels - 1))
+    # The levels are filled up in front with copies of the first step, which are then thrown away.
+    extra = math.prod(shape) - count
+    index = np.arange(-extra, count).reshape(shape)
+
+    def masked(state: Any, item: Any) -> Any:
+        new, output = step(state, item[1])
+        return vary_alike(jax.tree.map(lambda a, b: jnp.where(item[0], a, b), new, state), state), output
+
+    body = jax.checkpoint(masked, policy=jax.checkpoint_policies.save_only_these_names(KEEP))
+    for _ in range(levels - 1):
+        body = jax.checkpoint(lambda state, items, inner=body: lax.scan(inner, state, items))
+    items = index >= 0, jax.tree.map(lambda x: x[index.clip(0)], data)
+    outputs = lax.scan(body, start, items)[1]
+    return jax.tree.map(lambda y: y.reshape(index.size, *y.shape[levels:])[extra:], outputs)

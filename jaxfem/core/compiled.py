@@ -1,0 +1,92 @@
+"""A `jit` with a bounded cache, and control flow that also traces under `shard_map`."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import jax
+import numpy as np
+from jax import lax
+
+from jaxfem.core.arrays import float_dtype
+from jaxfem.core.static import Cache
+
+F = TypeVar("F", bound=Callable[..., Any])
+T = TypeVar("T")
+
+_PROGRAMS = Cache(64)
+
+
+def compiled(function: F) -> F:
+    """Compile `function` once for each structure and shape of its arguments.
+
+    Arrays are traced and every other leaf is static. Plans are pytrees of arrays, so the
+    cache holds no mesh, and meshes of one size share a program.
+    """
+
+    @functools.wraps(function)
+    def call(*args: Any) -> Any:
+        leaves, structure = jax.tree.flatten(args)
+        arrays: list[Any] = []
+        slots: list[Any] = []
+        seen: dict[int, int] = {}
+        for leaf in leaves:
+            if not isinstance(leaf, jax.Array | np.ndarray | np.generic):
+                slots.append((leaf,))
+                continue
+            # An index array that appears twice is passed once, so that XLA sees they are equal.
+            shared = isinstance(leaf, np.ndarray) and leaf.dtype == np.int32
+            slots.append(seen.setdefault(id(leaf), len(arrays)) if shared else len(arrays))
+            if slots[-1] == len(arrays):
+                arrays.append(leaf)
+        shapes = tuple((array.shape, array.dtype) for array in arrays)
+        key = (function, structure, tuple(slots), shapes, float_dtype())
+        return _PROGRAMS.get(key, lambda: _jit(function, structure, slots))(*arrays)
+
+    return cast(F, call)
+
+
+def _jit(function: Callable[..., Any], structure: Any, slots: list[Any]) -> Callable[..., Any]:
+    def program(*given: Any) -> Any:
+        arrays = list(vary_alike(given))
+        # Under an outer `jit` index arrays are constants, which XLA would spend seconds folding.
+        indices = {i: array for i, array in enumerate(arrays) if array.dtype == np.int32}
+        for i, array in lax.optimization_barrier(indices).items():
+            arrays[i] = array
+        leaves = [slot[0] if isinstance(slot, tuple) else arrays[slot] for slot in slots]
+        return function(*jax.tree.unflatten(structure, leaves))
+
+    program.__name__ = function.__name__
+    return jax.jit(program)
+
+
+def _varying(leaf: Any) -> frozenset[Any]:
+    return jax.typeof(leaf).manual_axis_type.varying
+
+
+def vary_alike(tree: T, *others: Any) -> T:
+    """Mark each leaf as varying over every `shard_map` axis that any of the arguments does.
+
+    JAX's loops and solvers demand it of their starting values. Elsewhere this does nothing.
+    """
+    tracers = [x for x in jax.tree.leaves((tree, others)) if isinstance(x, jax.core.Tracer)]
+    axes = frozenset().union(*map(_varying, tracers))
+    if not axes:
+        return tree
+
+    def vary(leaf: Any) -> Any:
+        missing = tuple(axes - _varying(leaf))
+        return lax.pcast(leaf, missing, to="varying") if missing else leaf
+
+    return jax.tree.map(vary, tree)
+
+
+def while_loop(go_on: Callable[[T], Any], step: Callable[[T], T], start: T) -> T:
+    """`lax.while_loop` for a state that mixes computed values with constants."""
+    return lax.while_loop(go_on, lambda state: vary_alike(step(state)), vary_alike(start))
+
+
+def only_if(needed: Any, compute: Callable[[], T], otherwise: T) -> T:
+    """`compute()` if needed. Unlike `lax.cond`, `vmap` skips it unless some member needs it."""
+    start = (needed, otherwise)
+    return while_loop(lambda state: state[0], lambda state: (~state[0], compute()), start)[1]

@@ -1,0 +1,48 @@
+"""Closed forms for matrices of up to 3 × 3, several times faster than LAPACK at that size."""
+
+from jaxtyping import Float
+
+from jaxfem.core.arrays import AnyArray, namespace, total
+
+
+def _cofactor(A: Float[AnyArray, "... n n"], i: int, j: int) -> Float[AnyArray, "..."]:
+    if A.shape[-1] == 1:
+        return namespace(A).ones_like(A[..., 0, 0])
+    if A.shape[-1] == 2:
+        return A[..., 1 - i, 1 - j] if i == j else -A[..., 1 - i, 1 - j]
+    a, b, c, d = (i + 1) % 3, (i + 2) % 3, (j + 1) % 3, (j + 2) % 3
+    return A[..., a, c] * A[..., b, d] - A[..., a, d] * A[..., b, c]
+
+
+def determinant(A: Float[AnyArray, "... n n"]) -> Float[AnyArray, "..."]:
+    return total(A[..., 0, j] * _cofactor(A, 0, j) for j in range(A.shape[-1]))
+
+
+def product(A: Float[AnyArray, "... i k"], B: Float[AnyArray, "... k j"]) -> AnyArray:
+    return total(A[..., :, k, None] * B[..., None, k, :] for k in range(A.shape[-1]))
+
+
+def inverse(J: Float[AnyArray, "... dim ref"]) -> Float[AnyArray, "... ref dim"]:
+    """The inverse, or the pseudo-inverse of a tall matrix."""
+    dim, ref = J.shape[-2:]
+    if dim != ref:
+        return product(inverse(product(J.mT, J)), J.mT)
+    entries = [_cofactor(J, j, i) for i in range(dim) for j in range(dim)]
+    adjugate = namespace(J).stack(entries, axis=-1).reshape(J.shape)
+    return adjugate * (1 / determinant(J))[..., None, None]
+
+
+def orientation(J: Float[AnyArray, "... dim ref"]) -> Float[AnyArray, "... k"]:
+    """The determinant, a line's tangent or a surface's normal. Its length is the local measure."""
+    dim, ref = J.shape[-2:]
+    if dim == ref:
+        return determinant(J)[..., None]
+    return J[..., 0] if ref == 1 else namespace(J).cross(J[..., 0], J[..., 1])
+
+
+def length(v: Float[AnyArray, "... k"]) -> Float[AnyArray, "..."]:
+    """The length of nonzero vectors, safe from underflow in any units."""
+    if v.shape[-1] == 1:
+        return abs(v[..., 0])
+    scale = total(abs(v[..., k]) for k in range(v.shape[-1]))
+    return scale * total((v[..., k] / scale) ** 2 for k in range(v.shape[-1])) ** 0.5

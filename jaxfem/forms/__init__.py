@@ -1,0 +1,1 @@
+"""Forms, their assembly, integrals and norms."""

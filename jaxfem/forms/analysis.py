@@ -1,0 +1,89 @@
+"""Reading from an integrand's operations how it depends on its inputs.
+
+Each value is given the range of the polynomial degrees of its terms. That one fact says which
+quadrature is exact, whether a form is linear in a field, and whether an input is used at all.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxfem.core.program import Program, Step, as_closed
+
+
+class Degrees(NamedTuple):
+    lowest: float
+    highest: float
+
+
+ZERO = Degrees(math.inf, -math.inf)
+CONSTANT = Degrees(0, 0)
+LINEAR = Degrees(1, 1)
+NOT_POLYNOMIAL = Degrees(0, math.inf)
+
+# Linear in their floating-point operands taken together.
+_SUMS = frozenset(
+    """add add_any sub neg reduce_sum cumsum broadcast_in_dim reshape transpose squeeze expand_dims
+    slice dynamic_slice dynamic_update_slice gather scatter scatter-add scatter_add concatenate
+    stack unstack split tile pad rev copy copy_p real convert_element_type""".split()  # noqa: SIM905
+)
+_CALLS = ("call_jaxpr", "jaxpr")
+
+
+def degrees(program: Program, inputs: Sequence[Degrees]) -> list[Degrees]:
+    """The degrees of the outputs, from those of the inputs."""
+    known = dict(enumerate(inputs)) | dict.fromkeys(program.number_slots, CONSTANT)
+    for slot, value in program.literals.items():
+        known[slot] = CONSTANT if np.any(value) else ZERO
+    for step in program.steps:
+        results = _apply(step, [known[slot] for slot in step.inputs])
+        many = results if isinstance(results, list) else [results] * len(step.outputs)
+        known.update(zip(step.outputs, many))
+    return [known[slot] for slot in program.outputs]
+
+
+def _sum(terms: Sequence[Degrees]) -> Degrees:
+    return Degrees(min(t.lowest for t in terms), max(t.highest for t in terms))
+
+
+def _product(a: Degrees, b: Degrees) -> Degrees:
+    return ZERO if ZERO in (a, b) else Degrees(a.lowest + b.lowest, a.highest + b.highest)
+
+
+def _apply(step: Step, operands: list[Degrees]) -> Degrees | list[Degrees]:
+    name, params = step.primitive.name, step.params
+    fixed = [operand.highest <= 0 for operand in operands]
+    linear_in = lambda at: (
+        _sum([operands[i] for i in at])
+        if all(fixed[i] for i in range(len(operands)) if i not in at)
+        else NOT_POLYNOMIAL
+    )
+    rounds = name == "convert_element_type" and np.dtype(params["new_dtype"]).kind != "f"
+    if name in ("mul", "dot_general"):
+        return _product(*operands)
+    if name in ("dynamic_slice", "gather", "div"):
+        return linear_in([0])
+    if name == "dynamic_update_slice":
+        return linear_in([0, 1])
+    if name in ("scatter", "scatter-add", "scatter_add"):
+        return linear_in([0, 2])
+    if name in _SUMS and not rounds:
+        return _sum(operands)
+    if name == "select_n":
+        return linear_in(range(1, len(operands)))
+    if all(fixed):
+        return CONSTANT
+    if name in ("integer_pow", "square") and (power := params.get("y", 2)) >= 0:
+        return Degrees(*(power * d for d in operands[0])) if power else CONSTANT
+    if name == "triangular_solve":
+        return linear_in([1])
+    if name == "custom_linear_solve":
+        return linear_in(range(sum(params["const_lengths"]), len(operands)))
+    inner = lambda jaxpr, inputs: degrees(Program(as_closed(jaxpr), []), inputs)
+    if name == "cond" and fixed[0]:
+        return [*map(_sum, zip(*(inner(branch, operands[1:]) for branch in params["branches"])))]
+    if name != "scan" and (call := next((params[k] for k in _CALLS if k in params), None)):
+        return inner(call, operands)
+    return NOT_POLYNOMIAL

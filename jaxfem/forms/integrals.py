@@ -1,0 +1,93 @@
+"""Integrals and norms of Functions."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxfem.core.arrays import as_float
+from jaxfem.forms.assemble import assemble
+from jaxfem.forms.form import Field, dx
+from jaxfem.mesh.places import Place
+from jaxfem.spaces.coefficients import (
+    Coefficient,
+    Constant,
+    Formula,
+    Nodal,
+    Piecewise,
+    as_coefficient,
+    shaped,
+)
+from jaxfem.spaces.function import Function
+
+
+def check_function(u: Any, call: str) -> Function:
+    if not isinstance(u, Function):
+        raise TypeError(
+            f"{call} takes a Function, but got {type(u).__name__}. Make one with interpolate, or "
+            "write a form with dx."
+        )
+    return u
+
+
+def integrate(u: Function, on: Place | None = None) -> Float[Array, "*shape"]:
+    """The integral of each component over the cells of a place, or over all of them."""
+    V = check_function(u, "integrate").space
+    weights = assemble(dx(lambda v: jnp.sum(v.value), on=on), V)
+    return (weights * u.values).sum(0)
+
+
+def errornorm(u: Function, exact: Any, norm: str = "L2") -> Float[Array, ""]:
+    """The "L2" or "H1" norm of u − exact. The H1 norm includes the L2 part."""
+    if norm not in ("L2", "H1"):
+        raise ValueError(f'norm must be "L2" or "H1", but is {norm!r}.')
+    V = check_function(u, "errornorm").space
+    topology = V.mesh._topology
+    target = as_coefficient(exact, "exact", onto=V.mesh)
+    orders = [p.function.space._numbering.degree for p in target.parts() if isinstance(p, Nodal)]
+    geometry = max(block.element.degree for block in topology.blocks)
+    degree = 2 * max([V._numbering.degree, *orders]) + 4 + topology.dim * (geometry - 1)
+
+    def value(u: Field, exact: Array) -> Array:
+        return jnp.sum((u.value - shaped(exact, V.shape, "exact", 0)) ** 2)
+
+    def slope(u: Field, exact: Array, grad: Array) -> Array:
+        grad = grad.reshape(u.grad.shape) if grad.size == u.grad.size else grad
+        return value(u, exact) + jnp.sum((u.grad - jnp.broadcast_to(grad, u.grad.shape)) ** 2)
+
+    if norm == "L2":
+        return safe_sqrt(assemble(dx(value, degree=degree, exact=target), u))
+    grad = _Tangential("exact", _gradient(target))
+    return safe_sqrt(assemble(dx(slope, degree=degree, exact=target, grad=grad), u))
+
+
+def safe_sqrt(x: Array) -> Array:
+    """A square root whose derivative at zero is zero."""
+    return jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))
+
+
+def _gradient(c: Coefficient) -> Coefficient:
+    if isinstance(c, Piecewise):
+        return Piecewise(c.name, c.places, tuple(map(_gradient, c.pieces)))
+    if isinstance(c, Nodal) and not c.gradient:
+        return Nodal(c.name, c.function, True, c.foreign)
+    if isinstance(c, Formula):
+        function = eqx.combine(c.arrays, c.rest)
+        return as_coefficient(jax.jacfwd(lambda x: as_float(function(x), c.name)), c.name)
+    if isinstance(c, Constant):
+        return as_coefficient(lambda x: jnp.zeros((*c.value.shape, len(x))), c.name)
+    raise ValueError("the H1 norm needs the gradient of exact. Project a .grad onto a space first.")
+
+
+class _Tangential(Coefficient):
+    """A gradient without its part normal to an embedded line or surface, which u cannot have."""
+
+    gradient: Coefficient
+
+    def sample(self, sites: Any, t: Any = None) -> Array:
+        samples = self.gradient.sample(sites, t)
+        if sites.mesh._topology.dim == sites.mesh.dim:
+            return samples
+        return jnp.einsum("cq...d,cqde->cq...e", samples, sites.projectors(), precision="highest")

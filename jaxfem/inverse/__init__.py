@@ -1,0 +1,1 @@
+"""Fitting, regularisers, gradient checks and uncertainty."""

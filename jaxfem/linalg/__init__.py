@@ -1,0 +1,1 @@
+"""Sparse matrices, solvers, multigrid and derivatives of a solve. Knows no finite elements."""

@@ -1,0 +1,102 @@
+"""The fixed part of smoothed-aggregation multigrid: aggregates and patterns, on the host.
+
+The matrix's values are not known here, so distance stands in for the strength of a coupling.
+That makes aggregates follow stretched cells.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+from scipy import sparse
+
+from jaxfem.linalg.ell import Tier, plan_tiers
+from jaxfem.linalg.layout import Indices, Layout
+from jaxfem.linalg.pattern import Pattern, Triples, multiply
+
+COARSEST = 400  # Unknowns that a dense inverse handles faster than another level would.
+_NEAR = 2.5  # A neighbour is strong within this many times the distance to the nearest.
+
+
+class Transfer(NamedTuple):
+    """How to lay out a prolongator P and its transpose."""
+
+    up: list[Tier]
+    down: list[Tier]
+    transposed: Int[np.ndarray, " entry"]
+
+    @staticmethod
+    def of(pattern: Pattern) -> "Transfer":
+        flipped, source = pattern.transposed
+        return Transfer(plan_tiers(pattern), plan_tiers(flipped), source)
+
+
+class Aggregation(NamedTuple):
+    """One level's recipe for P = (I − ωD⁻¹A) T and for Pᵀ A P."""
+
+    tentative: Float[np.ndarray, "row b mode"] | None  # None stands for ones.
+    own: Int[np.ndarray, " row"]  # The entry of P where T has each row's block.
+    targets: Int[np.ndarray, " entry"]  # The entry of P that each entry of A adds to.
+    rows: Int[np.ndarray, " entry"]
+    transfer: Transfer
+    AP: Triples
+    RAP: Triples
+
+
+class Level(NamedTuple):
+    indices: Indices
+    aggregation: Aggregation | None
+
+
+def hierarchy(layout: Layout) -> list[Level]:
+    """Levels down to one that is small, or that has no couplings left to coarsen."""
+    step = _coarsen(layout) if layout.num_dofs > COARSEST else None
+    if step is None:
+        return [Level(layout.indices, None)]
+    return [Level(layout.indices, step[0]), *hierarchy(step[1])]
+
+
+def strong_couplings(layout: Layout) -> Bool[np.ndarray, " entry"]:
+    A = layout.pattern
+    alike = (A.rows != A.columns) & (layout.kinds.take(A.rows) == layout.kinds.take(A.columns))
+    if layout.modes.shape[1] > 1:
+        return alike  # Lumping a weak block would spoil the rigid rotations.
+    squares = sum((np.repeat(x, A.lengths) - x.take(A.columns)) ** 2 for x in layout.points.T)
+    squares = np.where(alike, squares, np.inf)
+    nearest = np.minimum.reduceat(squares, A.starts[:-1])
+    return alike & (squares <= _NEAR**2 * np.maximum(nearest.take(A.rows), nearest.take(A.columns)))
+
+
+def _coarsen(layout: Layout) -> tuple[Aggregation, Layout] | None:
+    from pyamg.aggregation import fit_candidates, standard_aggregation
+
+    A, (n, b, k) = layout.pattern, layout.modes.shape
+    strong = strong_couplings(layout)
+    if not strong.any():
+        return None
+    members = sparse.csr_array(standard_aggregation(A.where(strong).to_scipy())[0])
+    count = members.shape[1]
+    # A row with no neighbours is in no aggregate: the smoother solves it.
+    aggregate = np.full(n, count, np.int32)
+    aggregate[np.diff(members.indptr) > 0] = members.indices
+    sizes = np.bincount(aggregate)[:count]
+    mean = lambda values: np.bincount(aggregate, values)[:count] / sizes
+
+    tentative, modes = None, np.ones((count, 1, 1))
+    if b > 1:
+        T, coarse_modes = fit_candidates(members, layout.modes.reshape(n * b, k))
+        tentative, modes = np.zeros((n, b, k)), coarse_modes.reshape(count, k, k)
+        tentative[aggregate < count] = T.data
+
+    # A weak coupling is lumped onto the diagonal, which keeps P as sparse as the strong ones.
+    reached = aggregate.take(np.where(strong, A.columns, A.rows))
+    spread = sparse.csr_array((np.ones(A.size, bool), reached, A.starts), shape=(n, count + 1))
+    P = Pattern(spread[:, :count])
+    AP, first = multiply(A, P)
+    RAP, second = multiply(P.transposed[0], AP)
+    own, targets = P.find(np.arange(n), aggregate), P.find(A.rows, reached)
+    points = np.stack([mean(x) for x in layout.points.T], axis=1)
+    return (
+        Aggregation(tentative, own, targets, P.rows, Transfer.of(P), first, second),
+        Layout(RAP, modes, points, np.rint(mean(layout.kinds)).astype(np.int32)),
+    )

@@ -1,0 +1,40 @@
+"""Looking for a direction in which a symmetric matrix is not positive."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from jaxfem.core.arrays import epsilon
+from jaxfem.core.compiled import vary_alike, while_loop
+from jaxfem.linalg.ell import Matrix, Vector
+from jaxfem.linalg.layout import reciprocal, scattered
+
+_STEPS = 500
+
+
+def negative_curvature(A: Matrix, wanted: Bool[Array, ""]) -> tuple[Vector, Bool[Array, ""]]:
+    """A direction p, and whether pᵀAp < 0.
+
+    Conjugate gradients cannot converge on a general right-hand side without meeting such a
+    direction if there is one. A weak one on a fine mesh may take more steps than are spent here.
+    """
+    shape = A.values[0].shape[1:3]
+    sizes = abs(A) @ jnp.ones(shape)
+    weights = reciprocal(sizes)
+    r = scattered(shape) * jnp.sqrt(sizes)
+    first = jnp.sum(r * weights * r)
+
+    def step(state: Any) -> Any:
+        count, r, p, rho, _ = state
+        Ap = A @ p
+        curvature = jnp.sum(p * Ap)
+        found = curvature < -100 * epsilon() * jnp.sum(sizes * p * p)
+        r = r - rho / curvature * Ap
+        new = jnp.sum(r * weights * r)
+        return count + 1, r, jnp.where(found, p, weights * r + new / rho * p), new, found
+
+    go_on = lambda s: wanted & ~s[4] & (s[0] < _STEPS) & (s[3] > epsilon() ** 0.75 * first)
+    start = vary_alike((0, r, weights * r, first, jnp.array(False)), wanted)
+    _, _, p, _, found = while_loop(go_on, step, start)
+    return p, found

@@ -1,0 +1,87 @@
+"""Derivatives of a solution from the equations that it solves, in both modes and to any order.
+
+This is the rule of `lax.custom_root`, on a primitive of its own. In JAX 0.10, `scan` inlines a
+`custom_root` when it is differentiated twice, and the second derivative comes out wrong with no
+error. A primitive cannot be inlined. Its rule is also traced only when it is needed.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+from jaxfem.core.compiled import vary_alike
+
+T = TypeVar("T")
+Rule = Callable[[list[Any], list[Any]], list[Any]]
+
+
+def as_root(
+    solution: T,
+    residual: Callable[[T, Any], T],
+    divide: Callable[[T, Any, T], T],
+    params: Any,
+) -> T:
+    """`solution`, whose derivatives are those of the root of `residual(solution, params)`.
+
+    `divide(solution, params, rhs)` applies the inverse of the residual's Jacobian. Neither
+    function may close over a tracer: whatever they need comes in `params`.
+    """
+    arrays, static = eqx.partition((jax.lax.stop_gradient(solution), params), eqx.is_array)
+    leaves, structure = jax.tree.flatten(vary_alike(arrays))
+    rebuild = lambda leaves: eqx.combine(jax.tree.unflatten(structure, leaves), static)
+
+    def rule(primals: list[Any], tangents: list[Any]) -> list[Any]:
+        moving = {i: tangent for i, tangent in enumerate(tangents) if tangent is not None}
+
+        def residual_at(moved: dict[int, Any]) -> T:
+            return residual(*rebuild([moved.get(i, old) for i, old in enumerate(primals)]))
+
+        _, change = jax.jvp(residual_at, ({i: primals[i] for i in moving},), (moving,))
+        return jax.tree.leaves(divide(*rebuild(primals), jax.tree.map(jnp.negative, change)))
+
+    shape = jax.tree.structure(solution)
+    return jax.tree.unflatten(shape, _root.bind(*leaves, count=shape.num_leaves, rule=rule))
+
+
+def stop_gradient(tree: T) -> T:
+    """`lax.stop_gradient` for a pytree that also has static leaves."""
+    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if eqx.is_array(x) else x, tree)
+
+
+def _solution(*operands: Any, count: int, rule: Rule) -> list[Any]:
+    return list(operands[:count])
+
+
+def _jvp(primals: Sequence[Any], tangents: Sequence[Any], *, count: int, rule: Rule) -> Any:
+    solution = _root.bind(*primals, count=count, rule=rule)
+    moving = [None if type(tangent) is ad.Zero else tangent for tangent in tangents[count:]]
+    if all(tangent is None for tangent in moving):
+        return solution, list(tangents[:count])
+    return solution, rule([*solution, *primals[count:]], [None] * count + moving)
+
+
+def _batch(operands: Sequence[Any], axes: Sequence[Any], *, count: int, rule: Rule) -> Any:
+    size = next(x.shape[axis] for x, axis in zip(operands, axes) if axis is not None)
+    solution = [batching.bdim_at_front(x, axis, size) for x, axis in zip(operands, axes[:count])]
+    batched = functools.partial(_batched_rule, rule, [0] * count + list(axes[count:]))
+    return _root.bind(*solution, *operands[count:], count=count, rule=batched), [0] * count
+
+
+def _batched_rule(rule: Rule, axes: list[Any], primals: list[Any], tangents: list[Any]) -> Any:
+    tangent_axes = [None if tangent is None else axis for tangent, axis in zip(tangents, axes)]
+    return jax.vmap(rule, (axes, tangent_axes))(primals, tangents)
+
+
+_root = Primitive("root")
+_root.multiple_results = True
+_root.def_impl(_solution)
+_root.def_abstract_eval(_solution)
+mlir.register_lowering(_root, lambda _, *operands, **params: _solution(*operands, **params))
+ad.primitive_jvps[_root] = _jvp
+batching.primitive_batchers[_root] = _batch

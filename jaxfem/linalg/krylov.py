@@ -1,0 +1,140 @@
+"""Iterative solvers, on `jax.scipy.sparse.linalg`."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.sparse import linalg
+from jaxtyping import Array
+
+from jaxfem.core.arrays import float_dtype, norm
+from jaxfem.core.compiled import while_loop
+from jaxfem.core.errors import whole_number
+from jaxfem.linalg.ell import Entries, Vector
+from jaxfem.linalg.layout import Border, Layout
+from jaxfem.linalg.multigrid import Jacobi, Multigrid, Operator
+
+# Solves A x = r to a relative tolerance. Also says whether it found A singular.
+Attempt = Callable[[Vector, Array], tuple[Vector, Any]]
+_RESTART = 40
+
+
+def default_rtol() -> float:
+    return 1e-10 if float_dtype() == np.float64 else 1e-5
+
+
+@dataclass(frozen=True)
+class Krylov:
+    """`rtol` bounds the true relative residual: by default 1e-10, or 1e-5 in float32."""
+
+    rtol: float | None = None
+    maxiter: int | None = None
+    preconditioner: Multigrid | Jacobi | None = field(default_factory=Multigrid)
+
+    def __post_init__(self) -> None:
+        if self.rtol is not None and not 0 < self.rtol < 1:
+            raise ValueError(f"rtol must lie between 0 and 1, but is {self.rtol!r}.")
+        if self.maxiter is not None:
+            whole_number(self.maxiter, "maxiter", 1)
+        if not isinstance(self.preconditioner, Multigrid | Jacobi | None):
+            raise TypeError(
+                "preconditioner must be fem.Multigrid(), fem.Jacobi() or None, but is "
+                f"{self.preconditioner!r}."
+            )
+
+    def _plan(self, layout: Layout) -> "Iteration":
+        default = 3000 if self.preconditioner == Multigrid() else 1000 + 10 * layout.num_dofs
+        return Iteration(
+            type(self),
+            np.asarray(self.rtol or default_rtol(), float_dtype()),
+            np.int32(min(self.maxiter or default, 2**31 - 1)),
+            self.preconditioner and self.preconditioner._plan(layout),
+        )
+
+
+@jax.tree_util.register_static
+class CG(Krylov):
+    """Conjugate gradients, for symmetric positive definite matrices."""
+
+    _drift = 2
+
+    @staticmethod
+    def _iterate(A: Operator, M: Operator, b: Vector, tol: Array, maxiter: Array) -> Vector:
+        return linalg.cg(A, b, 0 * b, tol=tol, maxiter=maxiter, M=M)[0]
+
+
+@jax.tree_util.register_static
+class BiCGStab(Krylov):
+    """Stabilised biconjugate gradients, for matrices that need not be symmetric."""
+
+    _drift = 1000
+
+    @staticmethod
+    def _iterate(A: Operator, M: Operator, b: Vector, tol: Array, maxiter: Array) -> Vector:
+        return linalg.bicgstab(A, b, 0 * b, tol=tol, maxiter=maxiter, M=M)[0]
+
+
+@jax.tree_util.register_static
+class GMRES(Krylov):
+    """Minimal residuals, restarted every 40 iterations. `maxiter` counts restarts."""
+
+    _drift = 1000
+
+    @staticmethod
+    def _iterate(A: Operator, M: Operator, b: Vector, tol: Array, maxiter: Array) -> Vector:
+        # Preconditioning on the right makes it minimise the true residual. It drops any vector
+        # that is shorter than the rounding unit, so the operator is scaled to about one.
+        scale = norm(b) / norm(A(M(b)))
+        AM = jax.jit(lambda y: scale * A(M(y)))
+        # A cycle that cannot reach its tolerance would run until `maxiter`, so cycles go singly.
+        cycle = lambda r, tol: linalg.gmres(
+            AM, r, 0 * r, tol=tol, restart=_RESTART, maxiter=1, solve_method="incremental"
+        )[0]
+
+        def restart(state: tuple[Array, Vector, Vector, Array]) -> Any:
+            count, y, r, _ = state
+            y += norm(r) * cycle(r / norm(r), tol * norm(b) / norm(r))
+            return count + 1, y, b - AM(y), norm(r)
+
+        def go_on(state: tuple[Array, Vector, Vector, Array]) -> Array:
+            count, _, r, before = state
+            return (count < maxiter) & (norm(r) > tol * norm(b)) & (norm(r) < 0.999 * before)
+
+        return scale * M(while_loop(go_on, restart, (0 * maxiter, 0 * b, b, 2 * norm(b)))[1])
+
+
+class Iteration(NamedTuple):
+    """A Krylov solver, planned for one layout. Its numbers are leaves, so new ones are free."""
+
+    kind: Any
+    rtol: np.ndarray
+    maxiter: np.int32
+    preconditioner: Any
+
+    @property
+    def needs_coarse(self) -> bool:
+        return self.preconditioner is not None and self.preconditioner.needs_coarse
+
+    @property
+    def drift(self) -> float:
+        """How far off the true residual may be when the solver's own has converged."""
+        return self.kind._drift
+
+    def prepare(self, matrices: Sequence[Entries], border: Border | None) -> Any:
+        if self.preconditioner is None:
+            return None
+        return self.preconditioner.prepare(matrices, border is not None)
+
+    def inverse(self, state: Any, border: Border | None, transpose: bool) -> Operator:
+        """The preconditioner alone."""
+        if self.preconditioner is None:
+            return lambda r: r
+        M = self.preconditioner.operator(state, transpose and self.kind is not CG)
+        return M if border is None else border.around(M)
+
+    def attempt(self, state: Any, A: Operator, border: Border | None, transpose: bool) -> Attempt:
+        M = self.inverse(state, border, transpose)
+        return lambda r, tol: (self.kind._iterate(A, M, r, tol, self.maxiter), jnp.array(False))

@@ -1,0 +1,122 @@
+"""What the solvers know about a square matrix before its values exist."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxfem.core.arrays import divide, einsum, take
+from jaxfem.linalg.ell import Entries, Matrix, Tier, Vector, plan_tiers
+from jaxfem.linalg.pattern import Pattern
+
+
+class Coarse(NamedTuple):
+    """A smaller problem that the caller assembles too, and the interpolation from it."""
+
+    layout: "Layout"
+    pattern: Pattern
+    weights: Float[np.ndarray, " entry"]
+    sweeps: int  # How much smoothing the step down to it needs.
+
+
+class Indices(NamedTuple):
+    """The index arrays of a structurally symmetric pattern, for use on the device."""
+
+    rows: Int[np.ndarray, " entry"]
+    columns: Int[np.ndarray, " entry"]
+    diagonal: Int[np.ndarray, " row"]
+    mirror: Int[np.ndarray, " entry"]
+    tiers: list[Tier]
+
+    def transpose(self, entries: Entries) -> Entries:
+        return take(entries, self.mirror).mT
+
+    def diagonal_of(self, entries: Entries) -> Vector:
+        return jnp.diagonal(take(entries, self.diagonal), axis1=1, axis2=2)
+
+    def dense(self, entries: Entries) -> Float[Array, "dof dof"]:
+        n, b = len(self.diagonal), entries.shape[1]
+        blocks = jnp.zeros((n, n, b, b), entries.dtype).at[self.rows, self.columns].set(entries)
+        return blocks.transpose(0, 2, 1, 3).reshape(n * b, n * b)
+
+
+@dataclass(eq=False)
+class Layout:
+    """A pattern of b × b blocks, with what multigrid needs to coarsen it.
+
+    `modes` are the vectors that the matrix may barely see, such as constants or rigid motions.
+    Only rows of the same `kind` are aggregated, and `points` says which rows are close.
+    """
+
+    pattern: Pattern
+    modes: Float[np.ndarray, "row b mode"]
+    points: Float[np.ndarray, "row dim"]
+    kinds: Int[np.ndarray, " row"]
+    coarse: Callable[[], Coarse | None] = lambda: None
+
+    @property
+    def num_dofs(self) -> int:
+        return self.modes.shape[0] * self.modes.shape[1]
+
+    @cached_property
+    def indices(self) -> Indices:
+        p = self.pattern
+        return Indices(p.rows, p.columns, p.diagonal, p.transposed[1], plan_tiers(p))
+
+
+class Border(NamedTuple):
+    """The term scale · W Wᵀ that lifts a null space Z off zero. Wᵀ Z is the identity."""
+
+    Z: Float[Array, "k row b"]
+    W: Float[Array, "k row b"]
+    scale: Float[Array, ""]
+
+    def __matmul__(self, x: Vector) -> Vector:
+        return self.scale * expand(self.W, project(self.W, x))
+
+    def around(self, inverse: Callable[[Vector], Vector]) -> Callable[[Vector], Vector]:
+        """An approximate inverse of A + W Wᵀ, from one of A that may be wild along Z."""
+
+        def bordered(r: Vector) -> Vector:
+            along = project(self.Z, r)
+            x = inverse(r - expand(self.W, along))
+            return x + expand(self.Z, along / self.scale - project(self.W, x))
+
+        return bordered
+
+
+def project(vectors: Float[Array, "k row b"], x: Vector) -> Float[Array, " k"]:
+    return einsum("knb,nb->k", vectors, x)
+
+
+def expand(vectors: Float[Array, "k row b"], weights: Float[Array, " k"]) -> Vector:
+    return einsum("knb,k->nb", vectors, weights)
+
+
+def products(
+    A: Matrix, border: Border | None
+) -> tuple[Callable[[Vector], Vector], Callable[[Vector], Vector]]:
+    """x ↦ A x, and x ↦ |A| |x|, which bounds the rounding in it."""
+    if border is None:
+        return jax.jit(lambda x: A @ x), jax.jit(lambda x: abs(A) @ jnp.abs(x))
+    size = border._replace(W=jnp.abs(border.W))
+    return jax.jit(lambda x: A @ x + border @ x), lambda x: abs(A) @ abs(x) + size @ abs(x)
+
+
+def reciprocal(x: Array) -> Array:
+    return divide(jnp.ones_like(x), x)
+
+
+def scattered(shape: tuple[int, ...]) -> Array:
+    """Fixed numbers with no pattern that a mesh could share, to start an iteration from."""
+    index = jax.lax.iota(jnp.uint32, math.prod(shape)) + 1
+    for _ in range(3):
+        index *= np.uint32(2654435769)
+        index ^= index >> 15
+    return (index.astype(float) / 2.0**31 - 1).reshape(shape)

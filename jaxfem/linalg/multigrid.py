@@ -1,0 +1,199 @@
+"""Preconditioners whose values are computed in JAX at every solve."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxfem.core.arrays import epsilon, matmul, norm, take
+from jaxfem.core.compiled import vary_alike
+from jaxfem.core.loops import scatter_sum
+from jaxfem.core.small import product
+from jaxfem.linalg.aggregation import COARSEST, Aggregation, Level, Transfer, hierarchy
+from jaxfem.linalg.ell import Entries, Matrix, Vector, fill
+from jaxfem.linalg.layout import Indices, Layout, reciprocal, scattered
+from jaxfem.linalg.pattern import Triples
+
+Operator = Callable[[Vector], Vector]
+_DAMPING = 1.6
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Jacobi:
+    """Divide by the diagonal. Iterations grow as the mesh is refined."""
+
+    def _plan(self, layout: Layout) -> "Diagonal":
+        return Diagonal(layout.indices)
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Multigrid:
+    """One V-cycle of smoothed aggregation. Higher degrees are first coarsened to degree 1."""
+
+    def _plan(self, layout: Layout) -> "Hierarchy":
+        return layout.pattern.cache.get("hierarchy", lambda: _plan_hierarchy(layout))
+
+
+class Diagonal(NamedTuple):
+    indices: Indices
+    needs_coarse = False  # type: ignore[misc]
+
+    def prepare(self, entries: Sequence[Entries], singular: bool) -> Vector:
+        diagonal = self.indices.diagonal_of(entries[0])
+        # The constraints of a saddle point have no diagonal.
+        return reciprocal(jnp.where(diagonal == 0, jnp.abs(diagonal).mean(), diagonal))
+
+    def operator(self, weights: Vector, transpose: bool) -> Operator:
+        return lambda r: weights * r
+
+
+class Interpolation(NamedTuple):
+    """A first level whose prolongator is known, and whose coarse matrix is assembled."""
+
+    indices: Indices
+    transfer: Transfer
+    weights: Float[np.ndarray, " entry"]
+    sweeps: int
+
+
+class Grid(NamedTuple):
+    """The values of one level."""
+
+    entries: Entries
+    A: Matrix
+    weights: Vector  # The smoother's diagonal, scaled so that weights * A has no eigenvalue over 1.
+    up: Matrix | None
+    down: Matrix | None
+
+
+class Hierarchy(NamedTuple):
+    first: Interpolation | None
+    levels: list[Level]
+
+    @property
+    def needs_coarse(self) -> bool:
+        return self.first is not None
+
+    def prepare(self, matrices: Sequence[Entries], singular: bool) -> tuple[list[Grid], Any]:
+        """The grids, and the inverse of the last matrix if that is small."""
+        grids, entries = [], matrices[0]
+        if first := self.first:
+            A, weights = _smoother(first.indices, entries, estimate=True)
+            P = jnp.asarray(first.weights)[:, None, None]
+            grids.append(Grid(entries, A, weights, *_transfers(first.transfer, P)))
+            entries = matrices[1]
+        for indices, aggregation in self.levels:
+            if aggregation is None and len(indices.diagonal) * entries.shape[1] <= COARSEST:
+                return grids, _dense_inverse(indices.dense(entries), singular)
+            A, weights = _smoother(indices, entries, estimate=entries.shape[1] > 1)
+            if aggregation is None:
+                return [*grids, Grid(entries, A, weights, None, None)], None
+            P = _prolongator(aggregation, indices, entries, weights)
+            grids.append(Grid(entries, A, weights, *_transfers(aggregation.transfer, P)))
+            R = take(P, aggregation.transfer.transposed).mT
+            entries = _multiply(aggregation.RAP, R, _multiply(aggregation.AP, entries, P))
+        raise AssertionError("the last level has no aggregation")
+
+    def operator(self, state: tuple[list[Grid], Any], transpose: bool) -> Operator:
+        grids, inverse = state
+        plans = [self.first, *self.levels] if self.first else self.levels
+        if transpose:
+            flipped = lambda indices, grid: fill(indices.tiers, indices.transpose(grid.entries))
+            grids = [grid._replace(A=flipped(p.indices, grid)) for p, grid in zip(plans, grids)]
+            inverse = None if inverse is None else inverse.T
+
+        def cycle(b: Vector, depth: int = 0) -> Vector:
+            if depth == len(grids):
+                return matmul(inverse, b.ravel()).reshape(b.shape)
+            _, A, weights, up, down = grids[depth]
+            sweeps = getattr(plans[depth], "sweeps", 1 if b.shape[1] == 1 else 2)
+            x = _chebyshev(A, weights, b, sweeps)
+            if up is None or down is None:
+                return x
+            x += _transfer(up, cycle(_transfer(down, b - A @ x), depth + 1))
+            return x + _chebyshev(A, weights, b - A @ x, sweeps)
+
+        return jax.jit(lambda b: cycle(b))
+
+
+def _plan_hierarchy(layout: Layout) -> Hierarchy:
+    coarse = layout.coarse() if layout.num_dofs > COARSEST else None
+    if coarse is None:
+        return Hierarchy(None, hierarchy(layout))
+    first = Interpolation(layout.indices, Transfer.of(coarse.pattern), coarse.weights, coarse.sweeps)
+    return Hierarchy(first, hierarchy(coarse.layout))
+
+
+def _transfers(transfer: Transfer, P: Entries) -> tuple[Matrix, Matrix]:
+    return fill(transfer.up, P), fill(transfer.down, take(P, transfer.transposed).mT)
+
+
+def _transfer(P: Matrix, x: Vector) -> Vector:
+    """A matrix of scalars acts on each component alike."""
+    if P.values[0].shape[3] == x.shape[1]:
+        return P @ x
+    return jax.vmap(lambda column: (P @ column[:, None])[:, 0], 1, 1)(x)
+
+
+def _smoother(indices: Indices, entries: Entries, estimate: bool) -> tuple[Matrix, Vector]:
+    """Weights from each row's absolute sum, which bounds the spectrum whatever the values.
+
+    The bound is loose for blocks and high degrees. There a few power iterations tighten it.
+    """
+    A = fill(indices.tiers, entries)
+    if not estimate:
+        return A, reciprocal(abs(A) @ jnp.ones((len(indices.diagonal), 1), entries.dtype))
+    root = jnp.sqrt(reciprocal(jnp.abs(indices.diagonal_of(entries))))
+    weights = root * reciprocal(abs(A) @ root)
+    half = jnp.sqrt(weights)
+    power = lambda _, x: half * (A @ (half * x / norm(x)))
+    largest = norm(lax.fori_loop(0, 12, power, vary_alike(scattered(root.shape), entries)))
+    return A, weights / jnp.minimum(1.15 * largest, 1)
+
+
+def _chebyshev(A: Matrix, weights: Vector, r: Vector, sweeps: int) -> Vector:
+    """From x = 0, the polynomial that best damps the top of the spectrum (0, 1]."""
+    if sweeps == 1:
+        return _DAMPING * weights * r
+    lowest = 1 / (2.5 * sweeps**2)
+    centre, radius = (1 + lowest) / 2, (1 - lowest) / 2
+    rho = radius / centre
+    x = step = weights * r / centre
+    for _ in range(sweeps - 1):
+        r = r - A @ step
+        rho, previous = 1 / (2 * centre / radius - rho), rho
+        step = rho * previous * step + 2 * rho / radius * weights * r
+        x = x + step
+    return x
+
+
+def _prolongator(plan: Aggregation, indices: Indices, A: Entries, weights: Vector) -> Entries:
+    if plan.tentative is None:
+        T, AT = jnp.ones((len(weights), 1, 1), A.dtype), A
+    else:
+        T = jnp.asarray(plan.tentative)
+        AT = product(A, take(T, indices.columns))
+    smoothed = jax.ops.segment_sum(AT, plan.targets, len(plan.rows))
+    return (-_DAMPING * take(weights, plan.rows)[..., None] * smoothed).at[plan.own].add(T)
+
+
+def _multiply(triples: Triples, left: Entries, right: Entries) -> Entries:
+    terms = lambda at: [product(take(left, at[0]), take(right, at[1]))]
+    cost = max(1, left.shape[1] * right.shape[2] // 2)
+    return scatter_sum(terms, triples[:2], [(triples.out, triples.size)], cost)[0]
+
+
+def _dense_inverse(A: Float[Array, "n n"], singular: bool) -> Float[Array, "n n"]:
+    """The inverse, shifted just enough that a null space or an empty row does no harm."""
+    size = jnp.abs(A).max(1)
+    scale = jnp.sqrt(reciprocal(jnp.where(jnp.diagonal(A) == 0, size, jnp.abs(jnp.diagonal(A)))))
+    shift = jnp.where(size == 0, 1, epsilon() ** 0.5 if singular else 4 * epsilon())
+    scales = jnp.outer(scale, scale)
+    return jnp.linalg.inv(A * scales + jnp.diag(shift)) * scales

@@ -1,0 +1,105 @@
+"""Where the entries of a sparse matrix lie. All of it is integer work on the host."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Int
+from scipy import sparse
+
+from jaxfem.core.errors import check_size
+from jaxfem.core.static import Static
+
+
+class Pattern(Static):
+    """Compressed rows. The values that go with it are one array, in the same order."""
+
+    def __init__(self, matrix: Any) -> None:
+        matrix = sparse.csr_array(matrix)
+        matrix.sum_duplicates()
+        check_size(matrix.nnz, "matrix entries")
+        self.shape: tuple[int, int] = matrix.shape
+        self.size: int = matrix.nnz
+        self.starts = matrix.indptr.astype(np.int32, copy=False)
+        self.columns = matrix.indices.astype(np.int32, copy=False)
+
+    def content(self) -> tuple[Any, ...]:
+        return self.shape, self.starts, self.columns
+
+    def __repr__(self) -> str:
+        return f"{self.size} entries in {self.shape}"
+
+    @cached_property
+    def lengths(self) -> Int[np.ndarray, " row"]:
+        return np.diff(self.starts)
+
+    @cached_property
+    def rows(self) -> Int[np.ndarray, " entry"]:
+        return np.repeat(np.arange(self.shape[0], dtype=np.int32), self.lengths)
+
+    @cached_property
+    def diagonal(self) -> Int[np.ndarray, " row"]:
+        return np.flatnonzero(self.rows == self.columns).astype(np.int32)
+
+    @cached_property
+    def transposed(self) -> tuple["Pattern", Int[np.ndarray, " entry"]]:
+        """The transpose's pattern, and the entry of this one that each of its entries is."""
+        flipped = self.to_scipy(np.arange(self.size, dtype=np.int32)).T.tocsr()
+        return Pattern(flipped), flipped.data
+
+    def to_scipy(self, values: np.ndarray | None = None) -> Any:
+        values = np.ones(self.size, bool) if values is None else values
+        return sparse.csr_array((values, self.columns, self.starts), shape=self.shape)
+
+    def where(self, keep: Bool[np.ndarray, " entry"]) -> "Pattern":
+        starts = np.append(np.int32(0), np.cumsum(keep, dtype=np.int32))[self.starts]
+        ones = np.ones(starts[-1], bool)
+        return Pattern(sparse.csr_array((ones, self.columns[keep], starts), shape=self.shape))
+
+    def find(self, rows: np.ndarray, columns: np.ndarray) -> Int[np.ndarray, "..."]:
+        """The entry at each (row, column), or `size` if there is none, as one past the edge."""
+        rows, columns = np.broadcast_arrays(rows, columns)
+        if not rows.size:
+            return np.zeros(rows.shape, np.int32)
+        countdown = np.arange(self.size, 0, -1, dtype=np.int32)
+        padded = (countdown, self.columns, np.append(self.starts, self.starts[-1]))
+        table = sparse.csr_array(padded, shape=(self.shape[0] + 1, self.shape[1] + 1))
+        found = np.asarray(table[rows.ravel(), columns.ravel()], np.int32)
+        return np.subtract(self.size, found, out=found).reshape(rows.shape)
+
+
+def incidence(tables: Sequence[Int[np.ndarray, "item k"]], count: int) -> Any:
+    """A matrix with a row for each row of the tables, true at its numbers below `count`."""
+    widths = np.concatenate([np.full(len(table), table.shape[1], np.int32) for table in tables])
+    columns = np.concatenate([table.ravel() for table in tables])
+    entries = np.ones(len(columns), bool), columns, np.cumsum(np.append(0, widths), dtype=np.int32)
+    return sparse.csr_array(entries, shape=(len(widths), count + 1))[:, :count]
+
+
+def couplings(
+    rows: Sequence[np.ndarray], columns: Sequence[np.ndarray], shape: tuple[int, int]
+) -> Pattern:
+    """An entry wherever a row and a column appear in the same item of their tables."""
+    check_size(sum(r.size * c.shape[1] for r, c in zip(rows, columns)), "element matrix entries")
+    return Pattern(incidence(rows, shape[0]).T.tocsr() @ incidence(columns, shape[1]))
+
+
+class Triples(NamedTuple):
+    """A sparse product, as the terms `out += left * right` over entries of three patterns."""
+
+    left: Int[np.ndarray, " term"]
+    right: Int[np.ndarray, " term"]
+    out: Int[np.ndarray, " term"]
+    size: int
+
+
+def multiply(left: Pattern, right: Pattern) -> tuple[Pattern, Triples]:
+    product = Pattern(left.to_scipy() @ right.to_scipy())
+    counts = right.lengths[left.columns]
+    check_size(int(counts.sum()), "terms in a multigrid product")
+    first = np.repeat(np.arange(left.size, dtype=np.int32), counts)
+    offsets = right.starts[left.columns] - (np.cumsum(counts, dtype=np.int32) - counts)
+    second = offsets.take(first) + np.arange(len(first), dtype=np.int32)
+    out = product.find(left.rows.take(first), right.columns.take(second))
+    return product, Triples(first, second, out, product.size)

@@ -1,0 +1,1 @@
+"""Topology, groups and places, geometry, generators, refinement and point location."""

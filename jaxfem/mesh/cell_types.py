@@ -1,0 +1,117 @@
+"""Cell types by meshio's names, and the element that maps each from its reference cell."""
+
+import functools
+import re
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxfem.core.errors import MeshError
+from jaxfem.reference.cells import ReferenceCell, digits, entity_cell, is_simplex, vertex_weights
+from jaxfem.reference.elements import FiniteElement, SerendipityElement
+from jaxfem.reference.nodes import lagrange_nodes
+from jaxfem.reference.polynomials import MAX_DEGREE, mode_degrees
+
+_FAMILIES = ("line", "triangle", "quad", "tetra", "hexahedron")
+_SERENDIPITY = ("quad8", "hexahedron20")
+# The edges and faces of a solid in the order and direction in which Gmsh numbers their nodes.
+_GMSH_ENTITIES = {
+    "tetra": ("01 12 20 30 32 31", "021 013 032 312"),
+    "hexahedron": ("01 03 04 12 15 23 26 37 45 47 56 67", "0321 0154 0473 1265 2376 4567"),
+}
+
+
+def unsupported(name: str) -> MeshError:
+    return MeshError(
+        f"unsupported cell type: {name}. Lines, triangles, quads, tetrahedra and hexahedra are "
+        "supported; mesh the body with tetrahedra or with hexahedra alone."
+    )
+
+
+def type_name(cell: ReferenceCell, degree: int) -> str:
+    family = "line" if cell.dim == 1 else cell.name
+    return family if degree == 1 else f"{family}{len(mode_degrees(cell, degree))}"
+
+
+def family_cell(family: str) -> ReferenceCell:
+    return ReferenceCell("interval" if family == "line" else family)
+
+
+@functools.lru_cache(64)
+def geometry_element(name: str) -> FiniteElement:
+    """The element whose nodes are those of a cell of this type, in meshio's order.
+
+    That is VTK's order up to degree 2. meshio knows higher types only from Gmsh, in its order.
+    """
+    family = re.sub(r"\d+$", "", str(name))
+    if family not in _FAMILIES:
+        raise unsupported(name)
+    cell = family_cell(family)
+    if name in _SERENDIPITY:
+        return SerendipityElement(
+            cell, 2, lagrange_nodes(cell, 2, "equispaced")[: int(name.removeprefix(family))]
+        )
+    for degree in range(1, MAX_DEGREE[cell.dim] + 1):
+        if type_name(cell, degree) == name:
+            if degree <= 2:
+                return FiniteElement(cell, degree, lagrange_nodes(cell, degree, "equispaced"))
+            return FiniteElement(cell, degree, gmsh_nodes(cell, degree))
+    raise unsupported(name)
+
+
+def gmsh_nodes(cell: ReferenceCell, degree: int) -> Float[np.ndarray, "node ref"]:
+    return nested_nodes(cell, degree, _GMSH_ENTITIES)
+
+
+def nested_nodes(
+    cell: ReferenceCell, degree: int, solids: dict[str, tuple[str, str]]
+) -> Float[np.ndarray, "node ref"]:
+    """Equispaced nodes by entity, the inside of each numbered like a smaller cell of its kind."""
+    if degree == 0:
+        return cell.vertices.mean(0, keepdims=True)
+    if cell.dim == 1:
+        return lagrange_nodes(cell, degree, "equispaced")
+    entities = dict(cell.topology)
+    if cell.dim == 3:
+        entities[1], entities[2] = map(digits, solids[cell.name])
+    nodes = [cell.vertices]
+    for dim in range(1, cell.dim + 1):
+        kind = entity_cell(cell, dim)
+        inner = degree - (dim + 1 if is_simplex(kind) else 2)
+        if inner < 0:
+            continue
+        lattice = np.arange(inner + 1)[:, None] if dim == 1 else nested_nodes(kind, inner, solids)
+        weights = vertex_weights(kind, (1 + lattice * (1 if dim == 1 else inner)) / degree)
+        nodes += [weights @ cell.vertices[list(vertices)] for vertices in entities[dim]]
+    return np.rint(np.concatenate(nodes) * degree) / degree
+
+
+def infer_type(points: np.ndarray, cells: np.ndarray) -> str:
+    """The type that a bare array of cells means, from its width and the dimension."""
+    dim, width = points.shape[1], cells.shape[1]
+    if width == 2 or (dim == 1 and width > 2):
+        return "line" if width == 2 else f"line{width}"
+    if dim == 3 and width == 5:
+        return "pyramid"
+    if dim == 3 and width == 20:
+        return "hexahedron20" if _has_midpoint(points, cells, 8) else "tetra20"
+    if dim == 3 and width == 6:
+        return "triangle6" if _has_midpoint(points, cells, 3) else "wedge"
+    if dim == 2 and width == 8:
+        return "quad8"
+    for family in ("tetra", "hexahedron", "triangle", "quad")[2 * (dim == 2) :]:
+        cell = family_cell(family)
+        for degree in range(1, MAX_DEGREE[cell.dim] + 1):
+            if len(mode_degrees(cell, degree)) == width:
+                return type_name(cell, degree)
+    raise MeshError(
+        f"no cell in {dim}D has {width} nodes. Give one row for each cell, or name the type as in "
+        '{"triangle": cells}.'
+    )
+
+
+def _has_midpoint(points: np.ndarray, cells: np.ndarray, node: int) -> bool:
+    """Whether that node mostly lies near the middle of the first edge."""
+    x = points[cells[:100, :].clip(0, len(points) - 1)]
+    offset = np.linalg.norm(x[:, node] - x[:, :2].mean(1), axis=1)
+    return bool(np.mean(offset < 0.4 * np.linalg.norm(x[:, 1] - x[:, 0], axis=1)) > 0.5)

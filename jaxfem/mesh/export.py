@@ -1,0 +1,52 @@
+"""A mesh as meshio's object."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxfem.mesh.cell_types import geometry_element, type_name
+from jaxfem.mesh.places import Groups
+from jaxfem.mesh.topology import SIDES, Block, Topology
+from jaxfem.reference.cells import entity_cell, on_facets
+from jaxfem.reference.elements import SerendipityElement
+from jaxfem.reference.subdivision import positions_in
+
+
+def to_meshio(topology: Topology, groups: Groups, points: np.ndarray) -> Any:
+    """Facets that are in a group become cells of their own, in blocks after the mesh's."""
+    import meshio
+
+    named = groups.members
+    sides = np.unique(np.concatenate([np.zeros(0, int), *named["facet"].values()]))
+    blocks = [
+        (block.type, np.array(block.nodes), "cell", block.start + np.arange(len(block.nodes)))
+        for block in topology.blocks
+    ]
+    for block in topology.blocks:
+        cells = sides // SIDES - block.start
+        here = (cells >= 0) & (cells < len(block.nodes))
+        if here.any():
+            name, local = _facet_type(block)
+            rows = block.nodes[cells[here, None], local[sides[here] % SIDES]]
+            blocks.append((name, rows, "facet", sides[here]))
+    cell_sets = {
+        name: [np.flatnonzero(np.isin(ids, named[kind].get(name, []))) for *_, kind, ids in blocks]
+        for name in {**named["cell"], **named["facet"]}
+    }
+    return meshio.Mesh(
+        np.array(points),
+        [block[:2] for block in blocks],
+        cell_sets=cell_sets,
+        point_sets={name: np.array(members) for name, members in named["point"].items()},
+    )
+
+
+def _facet_type(block: Block) -> tuple[str, np.ndarray]:
+    """The type of a block's facets, and the nodes of each side in that type's order."""
+    cell = block.cell
+    if cell.dim == 1:
+        return "vertex", cell.facets
+    name = type_name(entity_cell(cell, cell.dim - 1), block.element.degree)
+    if isinstance(block.element, SerendipityElement) and cell.dim == 3:
+        name = "quad8"
+    return name, positions_in(block.element.nodes, on_facets(cell, geometry_element(name).nodes))

@@ -1,0 +1,134 @@
+"""The map from the reference cell, and whether it is valid."""
+
+import functools
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxfem.core.arrays import AnyArray, einsum, epsilon, namespace, poison, take, total
+from jaxfem.core.compiled import compiled
+from jaxfem.core.errors import MeshError, and_more
+from jaxfem.core.small import orientation
+from jaxfem.mesh.topology import Block, Topology
+from jaxfem.reference.cells import is_simplex, vertex_weights
+from jaxfem.reference.elements import FiniteElement
+from jaxfem.reference.polynomials import mode_degrees
+
+Corners = Float[AnyArray, "cell node dim"]
+
+
+def is_affine(element: FiniteElement) -> bool:
+    return element.degree == 1 and is_simplex(element.cell)
+
+
+def positions(
+    nodes: Corners, values: Float[AnyArray, "point node"]
+) -> Float[AnyArray, "cell point dim"]:
+    # Offsets from the first node lose no digits on a mesh that lies far from the origin.
+    return nodes[:, :1] + einsum("cnd,pn->cpd", nodes - nodes[:, :1], values)
+
+
+def jacobians(
+    nodes: Corners, gradients: Float[AnyArray, "point node ref"]
+) -> Float[AnyArray, "cell point dim ref"]:
+    return einsum("cnd,pnr->cpdr", nodes - nodes[:, :1], gradients)
+
+
+@functools.lru_cache(64)
+def _probes(element: FiniteElement) -> tuple[np.ndarray, np.ndarray]:
+    """Gradients at the centre and on a lattice, and which of those points are inside the cell."""
+    cell = element.cell
+    X = cell.vertices.mean(0, keepdims=True)
+    if not is_affine(element):
+        parts = 1 if element.degree == 1 and cell.dim == 2 else min(cell.dim + 1, 3) * element.degree
+        X = np.concatenate([X, mode_degrees(cell, parts) / parts])
+    return element.tabulate(X, grad=True), (vertex_weights(cell, X) > 1e-12).all(1)
+
+
+def _signed_measures(nodes: Corners, gradients: np.ndarray, eps: float) -> tuple[AnyArray, AnyArray]:
+    """The map's local measure at the probes, and the rounding error in it, on a unit cell.
+
+    It is signed by the determinant or, on an embedded cell, against the direction at the centre.
+    """
+    xp = namespace(nodes)
+    J = jacobians(nodes, gradients)
+    dim, ref = J.shape[2:]
+    rows = [total(abs(J[:, 0, d, r]) for r in range(ref)) for d in range(dim)]
+    size = total(rows)
+    direction = orientation(J / size[:, None, None, None])
+    # A coordinate is rounded by eps times its magnitude, and moves the measure by a cofactor.
+    noise = [eps * (8 * row + 2 * abs(nodes[:, 0, d])) / size for d, row in enumerate(rows)]
+    if dim == ref:
+        others = [[row / size for k, row in enumerate(rows) if k != d] for d in range(dim)]
+        error = total(functools.reduce(xp.multiply, o, n) for o, n in zip(others, noise))
+        return direction[..., 0], error[:, None]
+    centre = direction[:, :1] / xp.sqrt((direction[:, :1] ** 2).sum(-1, keepdims=True))
+    return (direction * centre).sum(-1), total(noise)[:, None]
+
+
+def _is_valid(measures: AnyArray, error: AnyArray, inside: np.ndarray) -> Bool[AnyArray, " cell"]:
+    """Positive inside. On the cell's boundary it may vanish, as in a quarter-point element."""
+    return namespace(measures).where(inside[None], measures > error, measures >= -8 * error).all(1)
+
+
+def check_cells(
+    topology: Topology, points: np.ndarray, signs: list[np.ndarray] | None = None
+) -> list[Int[np.ndarray, " cell"]]:
+    """Refuse flat cells, folded ones, and any not oriented as `signs`. Gives each one's sign."""
+    found, flat, folded = [], [], []
+    for k, block in enumerate(topology.blocks):
+        gradients, inside = _probes(block.element)
+        sign = np.empty(len(block.nodes), np.int8)
+        chunk = max(1, 2**14 // len(inside))
+        for start in range(0, len(sign), chunk):
+            part = slice(start, start + chunk)
+            nodes = points.take(block.nodes[part], axis=0)
+            with np.errstate(all="ignore"):
+                measures, error = _signed_measures(nodes, gradients, float(np.finfo(float).eps))
+            sign[part] = np.where(measures[:, 0] < 0, -1, 1) if signs is None else signs[k][part]
+            bad = np.flatnonzero(~_is_valid(measures * sign[part, None], error, inside))
+            has_volume = (np.abs(measures[bad]) > error[bad]).any(1)
+            flat += (block.start + start + bad[~has_volume]).tolist()
+            folded += (block.start + start + bad[has_volume]).tolist()
+        found.append(sign)
+    if flat:
+        raise MeshError(
+            f"{len(flat)} zero-volume cell(s): {_describe(topology, points, flat[0])} is flat. "
+            "Look for repeated vertices, and for vertices on one line or plane."
+        )
+    if folded:
+        advice = "Check the order of its nodes." if signs is None else "Move the points less."
+        raise MeshError(
+            f"{_describe(topology, points, folded[0])} is folded or inverted"
+            f"{and_more(len(folded))}: its Jacobian changes sign. {advice}"
+        )
+    return found
+
+
+def _describe(topology: Topology, points: np.ndarray, cell: int) -> str:
+    block: Block = next(b for b in reversed(topology.blocks) if b.start <= cell)
+    vertices = block.vertices[cell - block.start]
+    centre = format_point(points[vertices].mean(0))
+    return f"cell {cell}, a {block.type} with vertices {vertices.tolist()} near {centre},"
+
+
+def format_point(x: np.ndarray) -> str:
+    return "(" + ", ".join(f"{value:.8g}" for value in x) + ")"
+
+
+def nan_unless_valid(
+    topology: Topology, points: Float[Array, "point dim"], signs: list[np.ndarray]
+) -> Float[Array, "point dim"]:
+    """Traced points, all NaN if a cell on them is flat, folded or inverted."""
+    blocks = [(b.nodes, *_probes(b.element), s) for b, s in zip(topology.blocks, signs)]
+    return _nan_unless_valid(points, blocks)
+
+
+@compiled
+def _nan_unless_valid(points: Array, blocks: list[tuple[np.ndarray, ...]]) -> Array:
+    ok = jnp.array(True)
+    for nodes, gradients, inside, sign in blocks:
+        measures, error = _signed_measures(take(points, nodes), gradients, epsilon() / 8)
+        ok &= _is_valid(measures * sign[:, None], error, inside).all()
+    return poison(points, ok)

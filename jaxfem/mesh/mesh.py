@@ -1,0 +1,160 @@
+"""The mesh that users hold: a topology, its groups and, once moved, its points."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxfem.core.arrays import AnyArray, concrete, is_traced
+from jaxfem.core.errors import MeshError, whole_number
+from jaxfem.core.static import replace
+from jaxfem.mesh import geometry, validation
+from jaxfem.mesh.export import to_meshio
+from jaxfem.mesh.places import Groups, Members, Place, new_group, select
+from jaxfem.mesh.refinement import refine
+from jaxfem.mesh.topology import Block, Topology, centroids
+
+NamedSets = Mapping[Any, Any] | None
+
+
+class Mesh(eqx.Module):
+    """Points and the cells between them.
+
+    `cells` is one array, whose type follows from its width and the dimension, or a dict such as
+    `{"triangle": ..., "quad": ...}` with meshio's names and node order.
+    """
+
+    _topology: Topology = eqx.field(static=True)
+    _groups: Groups = eqx.field(static=True)
+    _moved: Float[Array, "point dim"] | None
+
+    def __init__(self, points: Any, cells: Any) -> None:
+        topology = validation.checked_topology(points, cells)
+        topology.signs = geometry.check_cells(topology, topology.points)
+        validation.check_repeats(topology)
+        validation.warn_of_touching_pieces(topology)
+        self._topology, self._groups, self._moved = topology, Groups(), None
+
+    def __repr__(self) -> str:
+        return f"<Mesh of {self._topology}. {self._groups}>"
+
+    @property
+    def points(self) -> Float[AnyArray, "point dim"]:
+        return self._topology.points if self._moved is None else self._moved
+
+    @property
+    def cells(self) -> Any:
+        """The nodes of each cell: an array, or a dict by type where types are mixed."""
+        return by_type(self, list(self._topology.cells.values()))
+
+    @property
+    def num_cells(self) -> int:
+        return self._topology.num_cells
+
+    @property
+    def dim(self) -> int:
+        """The number of coordinates of a point."""
+        return self._topology.points.shape[1]
+
+    @property
+    def centroids(self) -> Float[AnyArray, "cell dim"]:
+        """The image of the reference cell's centre in each cell."""
+        if self._moved is None:
+            return self._topology.centroids
+        return centroids(self._topology.blocks, coordinates(self))
+
+    @property
+    def cell_groups(self) -> dict[Hashable, Int[np.ndarray, " cell"]]:
+        return dict(self._groups.members["cell"])
+
+    @property
+    def facet_groups(self) -> dict[Hashable, Int[np.ndarray, "facet vertex"]]:
+        groups = self._groups.members["facet"]
+        return {name: self._topology.side_vertices(sides) for name, sides in groups.items()}
+
+    @property
+    def point_groups(self) -> dict[Hashable, Int[np.ndarray, " point"]]:
+        return dict(self._groups.members["point"])
+
+    def map(self, X: Any, cell: str | None = None) -> Float[AnyArray, "cell point dim"]:
+        """Reference points carried into every cell. `cell` picks one type of a mixed mesh."""
+        block = self._block(cell)
+        return geometry.positions(coordinates(self)[block.nodes], block.element.tabulate(X))
+
+    def jacobian(self, X: Any, cell: str | None = None) -> Float[AnyArray, "cell point dim ref"]:
+        """J[a, b] = ∂x_a/∂X_b at reference points in every cell."""
+        block = self._block(cell)
+        return geometry.jacobians(coordinates(self)[block.nodes], block.element.tabulate(X, True))
+
+    def _block(self, cell: Any) -> Block:
+        blocks = self._topology.blocks
+        chosen = [b for b in blocks if cell == b.type]
+        chosen = chosen or [b for b in blocks if cell in (None, b.cell.name, b.cell)]
+        if len(chosen) != 1:
+            raise MeshError(f"pick one type with cell=, from: {', '.join(b.type for b in blocks)}.")
+        return chosen[0]
+
+    def with_points(self, points: Float[AnyArray, "point dim"]) -> "Mesh":
+        """The same mesh moved. `points` may be traced: this is how shape derivatives are taken."""
+        points = jnp.asarray(points, float) if is_traced(points) else np.array(points, float)
+        shape = self._topology.points.shape
+        if self.dim == 1 and points.ndim == 1:
+            points = points[:, None]
+        if points.shape != shape:
+            raise MeshError(f"the new points must have shape {shape}, but have {points.shape}.")
+        if (known := concrete(points)) is not None:
+            known = validation.checked_points(known)
+            geometry.check_cells(self._topology, known, self._topology.signs)
+        return replace(self, _moved=points)
+
+    def with_groups(
+        self, cells: NamedSets = None, facets: NamedSets = None, points: NamedSets = None
+    ) -> "Mesh":
+        """The same mesh with more groups, each given by a place or by its members.
+
+        Cells and points are listed by index or by a mask, and facets by rows of vertices.
+        """
+        old = self._groups
+        members = {kind: dict(named) for kind, named in old.members.items()}
+        for kind, named in ("cell", cells), ("facet", facets), ("point", points):
+            for name, given in (named or {}).items():
+                name = int(name) if isinstance(name, np.integer) else name
+                members[kind][name] = new_group(self._topology, old, kind, name, given)
+        return replace(self, _groups=Groups(members, old.numbers, old.source))
+
+    def refined(self, times: int = 1) -> "Mesh":
+        """Each cell halved along every edge, on the same geometry and with the same groups."""
+        times = whole_number(times, "times", 0, MeshError)
+        topology, groups, moved = refine(self._topology, self._groups, self._moved, times)
+        return replace(self, _topology=topology, _groups=groups, _moved=moved)
+
+    def to_meshio(self) -> Any:
+        """A `meshio.Mesh`, with the groups as its cell sets and point sets."""
+        return to_meshio(self._topology, self._groups, np.asarray(self.points))
+
+
+def by_type(mesh: Mesh, items: list[Any]) -> Any:
+    """One item for each block: bare if there is one block, and in a dict by type otherwise."""
+    return items[0] if len(items) == 1 else dict(zip(mesh._topology.cells, items))
+
+
+def members(mesh: Mesh, place: Place, *kinds: str) -> Members:
+    return select(mesh._topology, mesh._groups, place, kinds)
+
+
+def coordinates(mesh: Mesh) -> Float[AnyArray, "point dim"]:
+    """The points to compute with: NaN if they are traced and some cell on them is not valid."""
+    topology, moved = mesh._topology, mesh._moved
+    if moved is None:
+        return topology.points
+    if moved.shape != topology.points.shape:
+        raise MeshError(f"the mesh's points have shape {moved.shape}. Use a batch under jax.vmap.")
+    if is_traced(moved):
+        return geometry.nan_unless_valid(topology, moved, topology.signs)
+    # An optimizer can change this leaf without going through `with_points`.
+    points = np.asarray(moved, float)
+    geometry.check_cells(topology, validation.checked_points(points), topology.signs)
+    return points

@@ -1,0 +1,66 @@
+"""The cells or facets of a place, split by cell type."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Int
+
+from jaxfem.core.static import Static, digest
+from jaxfem.mesh.mesh import Mesh, members
+from jaxfem.mesh.places import Place
+from jaxfem.mesh.topology import SIDES, Topology
+
+
+class Patch(Static):
+    """Some cells of one block, numbered within it. With `sides`, one part of each."""
+
+    def __init__(
+        self,
+        block: int,
+        cells: Int[np.ndarray, " item"],
+        sides: Int[np.ndarray, " item"] | None = None,
+    ) -> None:
+        self.block = block
+        self.cells = cells.astype(np.int32)
+        self.sides = None if sides is None else sides.astype(np.int32)
+
+    def content(self) -> tuple[Any, ...]:
+        return self.block, self.cells, self.sides
+
+    def subset(self, items: np.ndarray) -> "Patch":
+        return Patch(self.block, self.cells[items], None if self.sides is None else self.sides[items])
+
+
+def all_cells(topology: Topology) -> list[Patch]:
+    build = lambda: [Patch(k, order) for k, order in enumerate(topology.local_order)]
+    return topology.cache.get("cells", build)
+
+
+def cell_patches(mesh: Mesh, place: Place | None) -> list[Patch]:
+    if place is None:
+        return all_cells(mesh._topology)
+    return patches_of_cells(mesh._topology, members(mesh, place, "cell")["cell"])
+
+
+def patches_of_cells(topology: Topology, cells: Int[np.ndarray, " cell"]) -> list[Patch]:
+    def build() -> list[Patch]:
+        chosen = np.zeros(topology.num_cells, bool)
+        chosen[cells] = True
+        parts = (p.subset(chosen[global_cells(topology, p)]) for p in all_cells(topology))
+        return [patch for patch in parts if len(patch.cells)]
+
+    return topology.cache.get(("cells", digest(cells)), build)
+
+
+def patches_of_sides(topology: Topology, sides: Int[np.ndarray, " facet"]) -> list[Patch]:
+    patches = []
+    for k, block in enumerate(topology.blocks):
+        cells = sides // SIDES - block.start
+        here = (cells >= 0) & (cells < len(block.nodes))
+        if here.any():
+            patches.append(Patch(k, cells[here], sides[here] % SIDES))
+    return patches
+
+
+def global_cells(topology: Topology, patch: Patch) -> Int[np.ndarray, " item"]:
+    return patch.cells + topology.blocks[patch.block].start

@@ -1,0 +1,194 @@
+"""Groups, and the cells, facets and points that a place selects."""
+
+import difflib
+import enum
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxfem.core.arrays import is_traced
+from jaxfem.core.errors import MeshError
+from jaxfem.core.static import Static, frozen
+from jaxfem.mesh.topology import Topology
+from jaxfem.mesh.validation import index_array
+
+Place = Any
+Members = dict[str, Int[np.ndarray, " member"]]
+KINDS = ("facet", "point", "cell")
+
+
+class Boundary(enum.Enum):
+    """The place of every exterior facet."""
+
+    BOUNDARY = "BOUNDARY"
+
+    def __repr__(self) -> str:
+        return "fem.BOUNDARY"
+
+
+BOUNDARY = Boundary.BOUNDARY
+
+
+@dataclass(frozen=True)
+class Without:
+    """What is left of a place after others are taken away. It may be nothing."""
+
+    place: Place
+    others: tuple[Place, ...]
+
+    def __repr__(self) -> str:
+        return repr(self.place)
+
+
+class Groups(Static):
+    """Named sets of each kind. Facets are held as sides of cells.
+
+    `numbers` gives the name that a file's group number stands for, where it has one.
+    """
+
+    def __init__(
+        self,
+        members: Mapping[str, Mapping[Hashable, np.ndarray]] | None = None,
+        numbers: Mapping[tuple[str, int], Hashable] | None = None,
+        source: str = "this mesh",
+    ) -> None:
+        self.members = {kind: dict((members or {}).get(kind, {})) for kind in KINDS}
+        self.numbers = dict(numbers or {})
+        self.source = source
+
+    def content(self) -> tuple[Any, ...]:
+        return [list(named.items()) for named in self.members.values()], self.numbers
+
+    def __repr__(self) -> str:
+        listed = (
+            f"{kind.capitalize()} groups: {', '.join(sorted(map(str, named)))}."
+            for kind, named in self.members.items()
+            if named
+        )
+        return " ".join(listed) or "It has no groups."
+
+    def find(self, kind: str, name: Hashable) -> np.ndarray | None:
+        named = self.members[kind]
+        return named.get(name, named.get(self.numbers.get((kind, name))))  # type: ignore[arg-type]
+
+
+def as_place(place: Place) -> Place:
+    """A hashable form of the place."""
+    if isinstance(place, tuple | list):
+        return tuple(map(as_place, place))
+    if isinstance(place, int | np.integer) and not isinstance(place, bool):
+        return int(place)
+    if isinstance(place, Boundary | Without | str) or callable(place):
+        return place
+    raise MeshError(
+        "a place is a group's name or number, fem.BOUNDARY, a predicate of one point, or a tuple "
+        f"of places, but this is {place!r:.80}. Name a set of indices with mesh.with_groups."
+    )
+
+
+def select(topology: Topology, groups: Groups, place: Place, kinds: tuple[str, ...]) -> Members:
+    """What a place selects, by kind. A name means the first of `kinds` that has such a group."""
+    place = as_place(place)
+    found: Members = {}
+    if isinstance(place, Without):
+        kept, taken = (select(topology, groups, p, kinds) for p in (place.place, place.others))
+        return {kind: np.setdiff1d(kept[kind], taken.get(kind, [])) for kind in kept}
+    if isinstance(place, tuple):
+        for part in place:
+            for kind, members in select(topology, groups, part, kinds).items():
+                found[kind] = np.union1d(found.get(kind, members), members)
+    elif place is BOUNDARY:
+        if "facet" not in kinds:
+            raise MeshError(f"fem.BOUNDARY is a place of facets, but this takes {kinds[0]}s.")
+        found["facet"] = topology.boundary.sides
+    elif callable(place):
+        found[kinds[0]] = _passing(topology, place, kinds[0])
+    else:
+        kind = next((kind for kind in kinds if groups.find(kind, place) is not None), "")
+        if not kind:
+            raise _no_such_group(groups, place, kinds)
+        found[kind] = np.unique(np.asarray(groups.find(kind, place)))
+    if not any(map(len, found.values())):
+        what = "the predicate" if callable(place) else f"the place {place!r}"
+        raise MeshError(f"{what} selects no {kinds[0]}s in {groups.source}. {groups}")
+    return found
+
+
+def _no_such_group(groups: Groups, name: Hashable, kinds: tuple[str, ...]) -> MeshError:
+    known = {str(key).lower(): key for kind in kinds for key in groups.members[kind]}
+    close = difflib.get_close_matches(str(name).lower(), known, n=1)
+    other = [kind for kind in KINDS if groups.find(kind, name) is not None]
+    quote = lambda key: f'"{key}"' if isinstance(key, str) else str(key)
+    hint = f" Did you mean {quote(known[close[0]])}?" if close else ""
+    if other:
+        hint = f" It is a group of {other[0]}s, but this takes {kinds[0]}s."
+    what = f"{kinds[0]} group" if len(kinds) == 1 else "group"
+    return MeshError(f"no {what} {quote(name)} in {groups.source}.{hint} {groups}")
+
+
+def _passing(topology: Topology, predicate: Callable[..., Any], kind: str) -> np.ndarray:
+    if kind != "facet":
+        points = topology.centroids if kind == "cell" else topology.points
+        return np.flatnonzero(_evaluate(predicate, points))
+    vertices, sides = topology.boundary
+    used, position = np.unique(vertices, return_inverse=True)
+    return sides[_evaluate(predicate, topology.points[used])[position].all(1)]
+
+
+def _evaluate(
+    predicate: Callable[..., Any], points: Float[np.ndarray, "point dim"]
+) -> Bool[np.ndarray, " point"]:
+    """The predicate at each point, now and in float64, whatever is being traced."""
+    with jax.ensure_compile_time_eval(), jax.enable_x64(True):
+        result: Any = None
+        if len(points) > 5000:
+            try:
+                result = jax.vmap(predicate)(jnp.asarray(points))
+            except TypeError:  # It uses NumPy, `and` or `if`, which need one point at a time.
+                result = None
+        if result is None:
+            result = [predicate(point) for point in points]
+    if is_traced(result):
+        raise MeshError("a predicate cannot depend on traced values: places are fixed numbers.")
+    passed = np.asarray(result)
+    if passed.dtype != bool or passed.size != len(points):
+        raise MeshError(
+            "a predicate must give one True or False for a point, as in lambda x: x[0] < 1e-9, "
+            f"but gives {passed.dtype} of shape {passed.shape[1:]}."
+        )
+    return passed.ravel()
+
+
+def new_group(topology: Topology, groups: Groups, kind: str, name: Hashable, given: Any) -> Any:
+    """The members of a group that is given as a place, a mask, indices or rows of vertices."""
+    if not isinstance(name, str | int):
+        raise MeshError(f"a group's name is a string or an integer, but this one is {name!r}.")
+    is_place = lambda item: item is BOUNDARY or isinstance(item, str) or callable(item)
+    if is_place(given) or (isinstance(given, tuple) and any(map(is_place, given))):
+        return frozen(select(topology, groups, given, (kind,))[kind], np.int64)
+    what = f"the {kind} group {name!r}"
+    count = topology.num_cells if kind == "cell" else len(topology.points)
+    width = topology.blocks[0].cell.facets.shape[1]
+    members = np.asarray(given)
+    if members.dtype == bool and members.shape == (count,) and kind != "facet":
+        members = np.flatnonzero(members)
+    if kind == "facet" and members.ndim < 2 and (width == 1 or not members.size):
+        members = members.reshape(-1, width)
+    members = index_array(members, what, 2 if kind == "facet" else 1)
+    if members.size and not 0 <= members.min() <= members.max() < count:
+        raise MeshError(f"{what} has an index out of range: it must be from 0 to {count - 1}.")
+    if kind == "facet":
+        if members.shape[1] != width:
+            raise MeshError(f"{what} needs a row of {width} vertices for each facet.")
+        sides = topology.find_facets(members.astype(np.int64))
+        if (sides < 0).any():
+            row = members[np.argmin(sides)].tolist()
+            raise MeshError(f"{what} lists the vertices {row}, which are no facet of any cell.")
+        members = sides
+    members = members.ravel()
+    return frozen(members if (members[1:] > members[:-1]).all() else np.unique(members), np.int64)

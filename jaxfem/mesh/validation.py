@@ -1,0 +1,167 @@
+"""From the arrays that users give to a topology, or to an error that says what to change."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxfem.core.arrays import is_traced
+from jaxfem.core.errors import MeshError, and_more, check_size
+from jaxfem.core.static import frozen
+from jaxfem.mesh.cell_types import geometry_element, infer_type
+from jaxfem.mesh.geometry import format_point
+from jaxfem.mesh.topology import Topology, group_rows, row_keys
+
+
+def checked_topology(points: Any, cells: Any) -> Topology:
+    if is_traced((points if not isinstance(points, list) else points[:1], cells)):
+        raise MeshError(
+            "a Mesh is built from known numbers, but these are traced. Build it once, and move it "
+            "with mesh.with_points(points)."
+        )
+    points = checked_points(points)
+    if not isinstance(cells, Mapping):
+        cells = index_array(cells, "cells", 2)
+        cells = {infer_type(points, cells): cells} if cells.size else {}
+    blocks = {name: index_array(rows, "cells", 2) for name, rows in cells.items() if len(rows)}
+    if not blocks:
+        raise MeshError("the mesh has no cells.")
+    _check_types(blocks, points.shape[1])
+    _check_range(blocks, len(points))
+    topology = Topology(points, {name: frozen(rows, np.int32) for name, rows in blocks.items()})
+    _check_duplicates(topology)
+    return topology
+
+
+def checked_points(points: Any) -> Float[np.ndarray, "point dim"]:
+    try:
+        if np.iscomplexobj(points):
+            raise TypeError("they are complex")
+        array = frozen(points, float)
+    except (TypeError, ValueError) as error:
+        raise MeshError(f"points must be an array of real coordinates: {error}") from None
+    if array.ndim == 1:
+        array = array[:, None]
+    if array.ndim != 2 or not 1 <= array.shape[1] <= 3 or not len(array):
+        raise MeshError(
+            f"points must have shape (points, dim) with dim 1, 2 or 3, but have {array.shape}. "
+            "Transpose them if each row is one coordinate."
+        )
+    check_size(len(array), "points", MeshError)
+    if not np.isfinite(array).all():
+        bad = np.flatnonzero(~np.isfinite(array).all(1))
+        raise MeshError(
+            f"point {bad[0]}{and_more(len(bad))} has a NaN or infinite coordinate: "
+            f"{format_point(array[bad[0]])}."
+        )
+    return array
+
+
+def index_array(values: Any, name: str, ndim: int) -> np.ndarray:
+    try:
+        array = np.asarray(values)
+    except ValueError:
+        raise MeshError(
+            f"the rows of {name} differ in length. Give mixed cells by type, as in "
+            '{"triangle": ..., "quad": ...}.'
+        ) from None
+    if array.dtype.kind == "f" and (np.abs(array) < 2**53).all() and (array % 1 == 0).all():
+        array = array.astype(np.int64)
+    if array.dtype.kind not in "iu":
+        raise MeshError(f"{name} must hold integer indices, but holds {array.dtype} values.")
+    if array.ndim != ndim and array.size:
+        raise MeshError(f"{name} must be a {ndim}-dimensional array, but has shape {array.shape}.")
+    return array
+
+
+def _check_types(blocks: dict[str, np.ndarray], dim: int) -> None:
+    cells = set()
+    for name, rows in blocks.items():
+        element = geometry_element(name)
+        cells.add(element.cell)
+        if rows.shape[1] != len(element.nodes):
+            raise MeshError(f"a {name} has {len(element.nodes)} nodes, not {rows.shape[1]}.")
+        if element.cell.dim > dim:
+            raise MeshError(f"a {name} needs points in {element.cell.dim}D, not in {dim}D.")
+    if len({cell.dim for cell in cells}) > 1:
+        raise MeshError(
+            f"the cells differ in dimension: {', '.join(blocks)}. Give those of the highest, and "
+            "name facets with mesh.with_groups(facets=...)."
+        )
+    if len({cell.facets.shape[1] for cell in cells}) > 1:
+        raise MeshError("tetrahedra and hexahedra share no facets. Use one of the two.")
+
+
+def _check_range(blocks: dict[str, np.ndarray], count: int) -> None:
+    check_size(sum(rows.size for rows in blocks.values()), "cell nodes", MeshError)
+    lowest = min(rows.min() for rows in blocks.values())
+    start = 0
+    for rows in blocks.values():
+        if rows.min() < 0 or rows.max() >= count:
+            cell, node = np.argwhere((rows < 0) | (rows >= count))[0]
+            one_based = lowest >= 1 and rows.max() == count
+            raise MeshError(
+                f"cell {start + cell} names point {rows[cell, node]}, which is out of range: the "
+                f"points are numbered 0 to {count - 1}."
+                + (" The cells look 1-based: subtract 1." if one_based else "")
+            )
+        start += len(rows)
+
+
+def _check_duplicates(topology: Topology) -> None:
+    for cell in {block.cell for block in topology.blocks}:
+        blocks = [block for block in topology.blocks if block.cell == cell]
+        vertices = np.concatenate([block.vertices for block in blocks])
+        keys = np.sort(row_keys(vertices))
+        if (keys[1:] == keys[:-1]).any():
+            numbers = np.concatenate([b.start + np.arange(len(b.nodes)) for b in blocks])
+            order, first = group_rows(vertices)
+            again = np.flatnonzero(~first)
+            a, b = sorted(numbers[order[again[0] - 1 : again[0] + 1]])
+            raise MeshError(
+                f"cell {b} is a duplicate of cell {a}{and_more(len(again))}: they have the same "
+                "vertices. List each cell once."
+            )
+
+
+def check_repeats(topology: Topology) -> None:
+    """Refuse a cell that names a node twice, as a quad collapsed to a triangle does."""
+    for block in topology.blocks:
+        if block.nodes.shape[1] == block.cell.dim + 1:
+            continue  # Such a simplex is flat, and has been refused as that.
+        nodes = np.sort(block.nodes, axis=1)
+        bad = np.flatnonzero((nodes[:, 1:] == nodes[:, :-1]).any(1))
+        if len(bad):
+            raise MeshError(
+                f"cell {block.start + bad[0]}{and_more(len(bad))} has a repeated vertex: "
+                f"{block.nodes[bad[0]].tolist()}. Give a collapsed quad as a triangle; a collapsed "
+                "hexahedron is a wedge or a pyramid, which are not supported."
+            )
+
+
+def warn_of_touching_pieces(topology: Topology) -> None:
+    """Warn where separate pieces meet, which is usually a mesh whose nodes were never merged."""
+    pieces = topology.pieces
+    if (pieces == pieces[0]).all():
+        return
+    from scipy.spatial import KDTree
+
+    piece_of = np.full(len(topology.points), -1)
+    spacing = np.inf
+    for block in topology.blocks:
+        piece_of[block.vertices] = pieces[block.start : block.start + len(block.nodes), None]
+        edges = topology.points[block.nodes[:, 1]] - topology.points[block.nodes[:, 0]]
+        spacing = min(spacing, np.linalg.norm(edges, axis=1).min())
+    used = np.flatnonzero(piece_of >= 0)
+    pairs = used[KDTree(topology.points[used]).query_pairs(1e-6 * spacing, output_type="ndarray")]
+    pairs = pairs[piece_of[pairs[:, 0]] != piece_of[pairs[:, 1]]]
+    if len(pairs):
+        warnings.warn(
+            f"separate pieces of the mesh touch without sharing nodes, at "
+            f"{format_point(topology.points[pairs[0, 0]])}{and_more(len(pairs))}. Nothing flows "
+            "between them. If they are one body, merge the nodes (in Gmsh: Coherence or "
+            "BooleanFragments).",
+            stacklevel=4,
+        )

@@ -1,0 +1,1 @@
+"""Constraints, and one module for each kind of problem."""

@@ -1,0 +1,107 @@
+"""Dirichlet conditions: which values are fixed, and to what."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool
+
+from jaxfem.core.errors import MeshError
+from jaxfem.core.static import digest
+from jaxfem.forms.binding import Spaces
+from jaxfem.forms.integral import Values
+from jaxfem.mesh.mesh import members
+from jaxfem.mesh.patches import Patch, all_cells, patches_of_cells, patches_of_sides
+from jaxfem.mesh.places import BOUNDARY, KINDS, Members, Place
+from jaxfem.reference.elements import facet_nodes
+from jaxfem.reference.subdivision import positions_in
+from jaxfem.spaces.coefficients import as_coefficient
+from jaxfem.spaces.interpolation import Assignment, assign
+from jaxfem.spaces.numbering import Numbering
+from jaxfem.spaces.space import FunctionSpace, value_shape
+
+
+def nodes_on(V: FunctionSpace, place: Place) -> list[Patch]:
+    """The nodes of a place, sought among facet, then point, then cell groups."""
+    found, numbering = members(V.mesh, place, *KINDS), V._numbering
+    key = ("nodes on", digest(list(found.items())))
+    patches = numbering.cache.get(key, lambda: numbering.once_each(_candidates(numbering, found)))
+    if not patches:
+        raise MeshError(
+            f"this space has no node on {place!r}. A discontinuous element has none on facets, "
+            "and a point that no cell uses is not a node."
+        )
+    return patches
+
+
+def _candidates(numbering: Numbering, found: Members) -> list[tuple[Patch, Any]]:
+    topology, elements = numbering.topology, numbering.elements
+    sides = found.get("facet", np.zeros(0, int))
+    candidates: list[tuple[Patch, Any]] = []
+    if "point" in found:
+        marked = np.zeros(len(topology.points), bool)
+        marked[found["point"]] = True
+        sides = np.union1d(sides, topology.boundary.sides[marked[topology.boundary.vertices].all(1)])
+        for block, element, patch in zip(topology.blocks, elements, all_cells(topology)):
+            at = positions_in(block.element.nodes, element.nodes)
+            candidates.append((patch, marked[block.nodes[patch.cells][:, at]] & (at >= 0)))
+    if "cell" in found:
+        candidates += [(patch, True) for patch in patches_of_cells(topology, found["cell"])]
+    patches = patches_of_sides(topology, sides)
+    return [(p, facet_nodes(elements[p.block])[p.sides]) for p in patches] + candidates
+
+
+class Dirichlet(NamedTuple):
+    """For each space, its conditions in the order in which they apply."""
+
+    spaces: Sequence[FunctionSpace]
+    assignments: list[list[Assignment]]
+
+    @staticmethod
+    def of(spaces: Spaces, given: Any) -> "Dirichlet":
+        if isinstance(spaces, FunctionSpace):
+            spaces, given = (spaces,), (given,)
+        elif given is None:
+            given = (None,) * len(spaces)
+        if not isinstance(given, tuple | list) or len(given) != len(spaces):
+            raise ValueError(
+                f"with {len(spaces)} spaces, dirichlet must be a tuple with one entry for each. "
+                "Give None for a space that has no condition."
+            )
+        return Dirichlet(spaces, [list(_assignments(V, g)) for V, g in zip(spaces, given)])
+
+    def fixed(self) -> list[Bool[np.ndarray, "node ..."]]:
+        masks = [np.zeros(value_shape(V), bool) for V in self.spaces]
+        for V, mask, assignments in zip(self.spaces, masks, self.assignments):
+            for _, patches, component in assignments:
+                for patch in patches:
+                    mask[(V._numbering.ids(patch), *component)] = True
+        return masks
+
+    @property
+    def uses_time(self) -> bool:
+        return any(c.uses_time for assignments in self.assignments for c, _, _ in assignments)
+
+    def values(self, t: Any = None) -> Values:
+        return tuple(assign(V, a, t) for V, a in zip(self.spaces, self.assignments))
+
+
+def _assignments(V: FunctionSpace, given: Any) -> Iterator[Assignment]:
+    if given is None:
+        return
+    for place, value in (given if isinstance(given, Mapping) else {BOUNDARY: given}).items():
+        patches, name = nodes_on(V, place), f"the Dirichlet value on {place!r}"
+        for component, part in _components(value, V.shape, name):
+            yield as_coefficient(part, name), patches, component
+
+
+def _components(value: Any, shape: tuple[int, ...], name: str) -> Iterator[tuple[Any, Any]]:
+    if not isinstance(value, tuple | list):
+        if value is not None:
+            yield (), value
+        return
+    if (len(value),) != shape[:1]:
+        raise ValueError(f"{name} has {len(value)} entries, but the values have shape {shape}.")
+    for k, entry in enumerate(value):
+        for rest, part in _components(entry, shape[1:], name):
+            yield (k, *rest), part

@@ -1,0 +1,89 @@
+"""What is computed from a coefficient or a solution: projections, fluxes and reactions."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxfem.core.arrays import einsum
+from jaxfem.core.compiled import compiled
+from jaxfem.forms.assemble import assemble
+from jaxfem.forms.binding import each, like
+from jaxfem.forms.form import Form, dx
+from jaxfem.forms.integrals import check_function
+from jaxfem.linalg.krylov import CG
+from jaxfem.linalg.solve import Solver
+from jaxfem.mesh.geometry import is_affine
+from jaxfem.mesh.mesh import coordinates
+from jaxfem.mesh.patches import Patch
+from jaxfem.mesh.places import Place
+from jaxfem.problems.constraints import nodes_on
+from jaxfem.problems.linear import linear_terms, solve_terms
+from jaxfem.problems.poisson import conduct
+from jaxfem.problems.setup import Setup
+from jaxfem.reference.elements import DiscontinuousElement
+from jaxfem.reference.polynomials import MAX_DEGREE
+from jaxfem.reference.quadrature import quadrature
+from jaxfem.spaces.coefficients import as_coefficient, shaped
+from jaxfem.spaces.function import Function, nodal_values
+from jaxfem.spaces.sites import Sites
+from jaxfem.spaces.space import FunctionSpace
+
+
+def project(
+    coefficient: Any, V: FunctionSpace, *, solver: Solver | None = None, full_output: bool = False
+) -> Any:
+    """The Function of `V` that is nearest to the coefficient in the L2 norm."""
+    setup, name = Setup(V, None), "the coefficient"
+    a = dx(lambda u, v: jnp.sum(u.value * v.value))
+    L = dx(
+        lambda v, coefficient: jnp.sum(shaped(coefficient, V.shape, name, 0) * v.value),
+        coefficient=as_coefficient(coefficient, name, onto=V.mesh),
+    )
+    known: Any = {"default": CG(), "fallback": False, "regular": True, "symmetric": True}
+    return solve_terms(setup, linear_terms(a, L, setup), (), solver, full_output, **known)
+
+
+def flux(u: Function, alpha: Any = 1.0) -> Function:
+    """−α∇u as a discontinuous Function. It is exact for polynomial α on straight simplices."""
+    V, field = check_function(u, "flux").space, as_coefficient(alpha, "alpha")
+    if V.shape:
+        raise ValueError(f"flux takes a scalar Function, but this one has shape {V.shape}.")
+    mesh, topology = V.mesh, V.mesh._topology
+    slope = as_coefficient(u.grad, "u")
+    degree = max(
+        slope.degree(k)
+        + (field.degree(k) if math.isfinite(field.degree(k)) else 2)
+        + (0 if is_affine(block.element) else 1)
+        for k, block in enumerate(topology.blocks)
+    )
+    W = FunctionSpace(mesh, min(int(degree), MAX_DEGREE[topology.dim]), (mesh.dim,), DiscontinuousElement)
+    points, values = coordinates(mesh), []
+    for k, (block, element) in enumerate(zip(topology.blocks, W._numbering.elements)):
+        # A fit at interior points, unlike nodes, never samples α across a jump at a facet.
+        rule = quadrature(block.cell, 2 * element.degree)
+        root = np.sqrt(rule.weights)
+        fit = np.linalg.pinv(root[:, None] * element.tabulate(rule.points)) * root
+        sites = Sites(mesh, points, Patch(k, np.arange(len(block.nodes))), rule.points[None])
+        values.append(_flux(fit, field.sample(sites), sites.gradients(V._numbering, nodal_values(u))))
+    return Function(W, jnp.concatenate(values))
+
+
+@compiled
+def _flux(fit: Array, alpha: Array, gradients: Array) -> Array:
+    signature = f"({','.join('ab'[: alpha.ndim - 2])}),(d)->(d)"
+    with jax.numpy_rank_promotion("allow"), jax.default_matmul_precision("highest"):
+        samples = -jnp.vectorize(conduct, signature=signature)(alpha, gradients)
+    samples = jnp.broadcast_to(samples, (len(samples), fit.shape[1], samples.shape[2]))
+    return einsum("nq,cqd->cnd", fit, samples).reshape(-1, samples.shape[2])
+
+
+def reaction(a: Form, L: Form, u: Any, on: Place) -> Any:
+    """The vector a(u, ·) − L summed over the nodes of a place: what flows in there."""
+    spaces = [check_function(part, "reaction").space for part in each(u)]
+    vectors = each(assemble(a - L, u, like(u, spaces)))
+    nodes = lambda V: np.concatenate([V._numbering.ids(patch) for patch in nodes_on(V, on)])
+    return like(u, [vector[nodes(V)].sum(0) for V, vector in zip(spaces, vectors)])

@@ -1,0 +1,98 @@
+"""Linear problems: a(u, v) = L(v) for all v."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxfem.core.compiled import compiled, only_if
+from jaxfem.forms.binding import Bound, Spaces, bind
+from jaxfem.forms.form import Form, check_fields
+from jaxfem.forms.integral import Values
+from jaxfem.linalg.ell import Vector
+from jaxfem.linalg.implicit import stop_gradient
+from jaxfem.linalg.solve import Solver
+from jaxfem.linalg.status import Info, amended
+from jaxfem.problems.discrete import Problem, all_fixed, input_faults
+from jaxfem.problems.failure import Check, conclude, verify
+from jaxfem.problems.setup import Setup
+
+
+def solve(
+    a: Form,
+    L: Form,
+    V: Spaces,
+    *,
+    dirichlet: Any = None,
+    nullspace: Sequence[Any] = (),
+    solver: Solver | None = None,
+    full_output: bool = False,
+) -> Any:
+    """The u in `V` with a(u, v) = L(v) for all v that vanish where `dirichlet` fixes u.
+
+    With a tuple of spaces, u, v, `dirichlet` and the result are tuples too. `nullspace` lists
+    the Functions that `a` does not see, and u is L2-orthogonal to them.
+    """
+    setup = Setup(V, dirichlet)
+    return solve_terms(setup, linear_terms(a, L, setup), nullspace, solver, full_output)
+
+
+def bilinear_terms(a: Form, setup: Setup, name: str, timed: bool = False) -> list[Bound]:
+    check_fields(a, 2, name)
+    terms = bind(a, [setup.spaces] * 2, setup.mesh, timed)
+    for term in terms:
+        term.require_linear(-1, "Every part must have the test function as a factor.")
+        term.require_linear(-2, "Move known parts to the other side, or use solve_nonlinear.")
+    return terms
+
+
+def linear_terms(a: Form, L: Form, setup: Setup) -> list[Bound]:
+    """The terms of the residual a − L."""
+    terms = bilinear_terms(a, setup, "a")
+    check_fields(L, 1, "L")
+    loads = bind(-L, [setup.spaces], setup.mesh)
+    for term in loads:
+        term.require_linear(-1, "Every part must have the test function as a factor.")
+    return terms + loads
+
+
+def solve_terms(
+    setup: Setup,
+    terms: list[Bound],
+    nullspace: Any,
+    solver: Solver | None,
+    full_output: bool,
+    checks: Sequence[Check] = (),
+    balanced: bool = False,
+    **known: Any,
+) -> Any:
+    """`solve`, for callers that check their own input and know something of their matrix."""
+    valid, boundary = verify(checks, full_output), setup.dirichlet.values()
+    if setup.system.size:
+        plan = setup.solver(solver, **known)
+        problem = setup.problem(setup.equations(terms, plan), plan, boundary, nullspace)
+        values, info = _solve(problem, valid, not balanced)
+    else:
+        values, info = all_fixed(boundary, valid)
+    return conclude(setup.functions(values), info, full_output, lambda i: setup.describe(i, terms))
+
+
+@compiled
+def _solve(problem: Problem, valid: Array, check_balance: bool) -> tuple[Values, Info]:
+    matrices = stop_gradient(problem.equations).jacobian(None)
+    problem = problem.bordered(matrices[0])
+    fixed = stop_gradient(problem)
+    prepared = fixed.solver.prepare(matrices, fixed.border)
+    x, info = fixed.solver.solve(prepared, jnp.where(valid, _load(fixed), jnp.nan))
+    info = amended(fixed.checked(x, info, prepared, check_balance), *input_faults(valid, fixed.boundary))
+    return problem.solution(x, info, prepared), info
+
+
+def _load(problem: Problem) -> Vector:
+    """L(v) − a(g, v) for the Dirichlet values g. The second part is skipped where they are zero."""
+    g, restrict = problem.boundary, problem.unknowns.restrict
+    part = lambda coupled: restrict(problem.equations.only(coupled).residual(g))
+    load = -part(False)
+    needed = jnp.array([(values != 0).any() for values in g]).any()
+    return only_if(needed, lambda: load - part(True), load)

@@ -1,0 +1,130 @@
+"""Nonlinear problems: the root of a residual form, and the minimiser of an energy."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxfem.core.arrays import total
+from jaxfem.core.compiled import compiled, while_loop
+from jaxfem.core.errors import whole_number
+from jaxfem.forms.assembly import total_integral
+from jaxfem.forms.binding import Bound, bind, each
+from jaxfem.forms.form import Form, check_fields
+from jaxfem.forms.integral import Integral, Values
+from jaxfem.linalg.curvature import negative_curvature
+from jaxfem.linalg.ell import Vector, fill
+from jaxfem.linalg.implicit import stop_gradient
+from jaxfem.linalg.krylov import CG
+from jaxfem.linalg.solve import Solver
+from jaxfem.linalg.status import Info, Status, amended, outcome
+from jaxfem.problems.discrete import Problem, all_fixed
+from jaxfem.problems.failure import conclude
+from jaxfem.problems.newton import newton
+from jaxfem.problems.setup import Setup
+
+MAXITER = 100
+_ESCAPES = 10
+
+
+def solve_nonlinear(
+    F: Form,
+    guess: Any,
+    *,
+    dirichlet: Any = None,
+    nullspace: Sequence[Any] = (),
+    maxiter: int = MAXITER,
+    solver: Solver | None = None,
+    full_output: bool = False,
+) -> Any:
+    """The u with F(u, v) = 0 for all v, by at most `maxiter` Newton steps from `guess`."""
+    setup, start = Setup.around(guess, dirichlet, "guess")
+    terms = residual_terms(F, setup, "F")
+    return _find(setup, terms, None, start, nullspace, maxiter, solver, full_output)
+
+
+def minimize(
+    energy: Form,
+    guess: Any,
+    *,
+    dirichlet: Any = None,
+    maxiter: int = MAXITER,
+    solver: Solver | None = None,
+    full_output: bool = False,
+) -> Any:
+    """A local minimiser of a form of one field, downhill from `guess`."""
+    setup, start = Setup.around(guess, dirichlet, "guess")
+    check_fields(energy, 1, "energy")
+    parts = [term for term in bind(energy, [setup.spaces], setup.mesh) if term.term.fields]
+    shapes = [V.shape for V in each(setup.spaces)]
+    terms = [part._replace(integral=part.integral.variation(shapes)) for part in parts]
+    integrals = [part.integral for part in parts]
+    return _find(setup, terms, integrals, start, (), maxiter, solver, full_output)
+
+
+def residual_terms(F: Form, setup: Setup, name: str, timed: bool = False) -> list[Bound]:
+    check_fields(F, 2, name)
+    terms = bind(F, [setup.spaces] * 2, setup.mesh, timed)
+    for term in terms:
+        term.require_linear(-1, "Every part must have the test function as a factor.")
+    return terms
+
+
+def _find(
+    setup: Setup,
+    terms: list[Bound],
+    energy: list[Integral] | None,
+    start: Values,
+    nullspace: Any,
+    maxiter: int,
+    solver: Solver | None,
+    full_output: bool,
+) -> Any:
+    steps, boundary = np.int32(whole_number(maxiter, "maxiter", 1)), setup.dirichlet.values()
+    if setup.system.size:
+        plan = setup.solver(solver, CG() if energy else None, symmetric=bool(energy))
+        problem = setup.problem(setup.equations(terms, plan), plan, boundary, nullspace)
+        values, info = _solve(problem, start, steps, energy)
+    else:
+        values, info = all_fixed(boundary, np.True_)
+    return conclude(setup.functions(values), info, full_output, lambda i: setup.describe(i, terms))
+
+
+@compiled
+def _solve(
+    problem: Problem, guess: Values, maxiter: Array, energy: list[Integral] | None
+) -> tuple[Values, Info]:
+    guess, energy = stop_gradient((guess, energy))
+    if problem.nullspace is not None:
+        problem = problem.bordered(stop_gradient(problem.equations).jacobian(guess)[0])
+    fixed = stop_gradient(problem)
+    x, info = newton(fixed, guess, maxiter) if energy is None else _descend(fixed, guess, maxiter, energy)
+    info = fixed.checked(x, info, None)
+    return problem.solution(x, info, None), info
+
+
+def _descend(
+    problem: Problem, guess: Values, maxiter: Array, integrals: list[Integral]
+) -> tuple[Vector, Info]:
+    """Newton's method also stops at saddle points. From one, step off downhill and go on."""
+    energy = lambda u: total(total_integral(integral, [u]) for integral in integrals)
+    unknowns = problem.unknowns
+
+    def attempt(state: Any) -> Any:
+        x, info = newton(problem, state[1], maxiter, energy)
+        u = unknowns.extend(x, problem.boundary)
+        hessian = fill(problem.solver.indices.tiers, problem.equations.jacobian(u)[0])
+        d, saddle = negative_curvature(hessian, info.converged)
+        d = unknowns.restrict(unknowns.extend(d / jnp.abs(d).max()))
+        moved = lambda length: unknowns.extend(x + length * d, problem.boundary)
+        size = jnp.abs(unknowns.join(u)).max()
+        longest, level = jnp.maximum(size, jnp.ptp(problem.equations.points)), energy(u)
+        too_far = lambda s: saddle & ~(energy(moved(s)) < level) & (s > 1e-9 * longest)
+        length = while_loop(too_far, lambda s: s / 2, longest + 0 * level)
+        return state[0] + 1, moved(length), x, info, saddle & (length > 1e-9 * longest)
+
+    start = 0, guess, unknowns.restrict(guess), outcome(jnp.zeros(())), jnp.array(True)
+    *_, x, info, saddle = while_loop(lambda s: s[4] & (s[0] < _ESCAPES), attempt, start)
+    return x, amended(info, (saddle, Status.DIVERGED))

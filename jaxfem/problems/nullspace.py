@@ -1,0 +1,87 @@
+"""Functions that a form does not see, and to which the solution is L2-orthogonal."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Bool, Float
+
+from jaxfem.core.arrays import epsilon, matmul
+from jaxfem.forms.assemble import assemble
+from jaxfem.forms.binding import Spaces, each
+from jaxfem.forms.form import dx
+from jaxfem.forms.integral import Values
+from jaxfem.linalg.ell import Entries, Vector
+from jaxfem.linalg.layout import Border, expand, products, project
+from jaxfem.linalg.solve import Prepared
+from jaxfem.linalg.status import Status
+from jaxfem.problems.system import Unknowns
+from jaxfem.spaces.function import Function, nodal_values
+from jaxfem.spaces.space import same_space, value_shape
+
+# A mismatch under this share of the total load is taken for quadrature error.
+IMBALANCE = 0.05
+
+
+class Nullspace(NamedTuple):
+    """The functions Z, and W = M Z with the mass matrix M."""
+
+    Z: Float[Array, "k unit b"]
+    W: Float[Array, "k unit b"]
+
+    @staticmethod
+    def of(given: Any, spaces: Spaces, unknowns: Unknowns) -> "Nullspace | None":
+        given = [given] if isinstance(given, Function) else given
+        if not given:
+            return None
+        mass = dx(lambda z, v: jnp.sum(z.value * v.value))
+        Z, W = [], []
+        for entry in given:
+            parts = _parts(entry, each(spaces))
+            Z.append(unknowns.join(tuple(map(nodal_values, parts))))
+            W.append(unknowns.join(tuple(assemble(mass, z, V) for z, V in zip(parts, each(spaces)))))
+        return Nullspace(jnp.stack(Z), jnp.stack(W))
+
+    def orthonormal(self) -> "Nullspace":
+        Z, W = (vectors.reshape(len(vectors), -1) for vectors in self)
+        factor = jnp.linalg.cholesky(matmul(Z, W.T))
+        return Nullspace(*(solve_triangular(factor, v, lower=True).reshape(self.Z.shape) for v in (Z, W)))
+
+    def border(self, unknowns: Unknowns, entries: Entries) -> Border:
+        """The term that lifts the null space to the middle of the spectrum of these entries."""
+        Z, W = (jax.vmap(lambda v: unknowns.restrict(unknowns.split(v)))(v) for v in self)
+        scale = jnp.abs(entries).sum() / Z[0].size / jnp.sum(W**2) * len(W)
+        return Border(Z, W, jax.lax.stop_gradient(scale))
+
+    def remove_from(self, u: Values, unknowns: Unknowns) -> Values:
+        joined = unknowns.join(u)
+        return unknowns.split(joined - expand(self.Z, project(self.W, joined)))
+
+    def faults(
+        self, unknowns: Unknowns, prepared: Prepared, x: Vector, load: Vector | None
+    ) -> list[tuple[Bool[Array, ""], Status]]:
+        """Whether the matrix sees a function after all, and whether the load is out of balance."""
+        assert prepared.border is not None
+        Z, W, scale = prepared.border
+        A, bound = products(prepared.A, None)
+        small = epsilon() ** 0.7
+        unseen = jax.vmap(lambda z: jnp.abs(A(z)).sum() <= small * bound(z).sum())(Z).all()
+        unfixed = jnp.abs(jnp.where(unknowns.free[None], 0, self.Z)).max() <= small * abs(Z).max()
+        faults = [(~(unseen & unfixed) & jnp.isfinite(prepared.entries).all(), Status.NOT_A_NULLSPACE)]
+        if load is not None:
+            allowed = project(jnp.abs(Z), IMBALANCE * jnp.abs(load) + 100 * epsilon() * bound(x))
+            faults.append(((jnp.abs(scale * project(W, x)) > allowed).any(), Status.UNBALANCED))
+        return faults
+
+
+def _parts(entry: Any, spaces: Sequence[Any]) -> list[Function]:
+    parts = each(entry)
+    fits = lambda z, V: z is None or (isinstance(z, Function) and same_space(z.space, V))
+    if len(parts) != len(spaces) or not all(map(fits, parts, spaces)):
+        raise ValueError(
+            "nullspace must be a list of Functions of the problem's space. With a tuple of "
+            "spaces each entry is a tuple, as in nullspace=[(None, fem.interpolate(1.0, Q))]."
+        )
+    return [Function(V, jnp.zeros(value_shape(V))) if z is None else z for z, V in zip(parts, spaces)]

@@ -1,0 +1,166 @@
+"""The unknowns of a problem: what is left of its spaces once fixed values are removed.
+
+They are renumbered so that neighbours are near in memory. A single space keeps the components
+of a node together as a block. A tuple of spaces has one scalar unknown for each value.
+"""
+
+import itertools
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float, Int
+from scipy import sparse
+
+from jaxfem.core.arrays import take
+from jaxfem.core.static import digest, replace
+from jaxfem.forms.integral import Values
+from jaxfem.forms.sparsity import Sparsity, cell_dofs, space_key
+from jaxfem.linalg.ell import Entries, Vector
+from jaxfem.linalg.layout import Coarse, Layout
+from jaxfem.linalg.pattern import Pattern, couplings
+from jaxfem.reference.cells import vertex_weights
+from jaxfem.reference.elements import LagrangeElement
+from jaxfem.spaces.numbering import numbering
+from jaxfem.spaces.space import FunctionSpace, value_shape
+
+
+class Unknowns(NamedTuple):
+    """Between the values of the spaces and the vector that a solver sees."""
+
+    units: Int[np.ndarray, " row"]  # The node, or the value, that each row is.
+    row_of: Int[np.ndarray, " unit"]
+    free: Bool[np.ndarray, "unit b"]
+    shapes: tuple[tuple[int, ...], ...]
+
+    def join(self, values: Values) -> Float[Any, "unit b"]:
+        return jnp.concatenate([v.reshape(-1, self.free.shape[1]) for v in values])
+
+    def split(self, joined: Float[Any, "unit b"]) -> Values:
+        ends = list(itertools.accumulate(map(math.prod, self.shapes)))[:-1]
+        return tuple(v.reshape(s) for v, s in zip(jnp.split(joined.ravel(), ends), self.shapes))
+
+    def restrict(self, values: Values) -> Vector:
+        return take(jnp.where(self.free, self.join(values), 0), self.units)
+
+    def extend(self, x: Vector, boundary: Values | None = None) -> Values:
+        spread = take(x, self.row_of) if len(x) else 0.0
+        return self.split(jnp.where(self.free, spread, self.join(boundary) if boundary else 0))
+
+
+class Masks(NamedTuple):
+    """For nodes with only some components fixed, which stay as rows of their diagonal alone."""
+
+    keep: Bool[np.ndarray, "entry b b"] | None
+
+    def __call__(self, entries: Entries) -> Entries:
+        return entries if self.keep is None else jnp.where(self.keep, entries, 0)
+
+
+class System:
+    """Everything integer about the matrix of some spaces with some values fixed."""
+
+    def __init__(self, spaces: Sequence[FunctionSpace], fixed: Sequence[np.ndarray]) -> None:
+        # A cached system must not keep a traced mesh alive.
+        self.spaces = [replace(V, mesh=replace(V.mesh, _moved=None)) for V in spaces]
+        single = len(spaces) == 1
+        self.block = math.prod(spaces[0].shape) if single else 1
+        self.tables = spaces[0]._numbering.cell_nodes if single else cell_dofs(spaces)
+        free = ~np.concatenate([mask.reshape(-1, self.block) for mask in fixed])
+        units = np.flatnonzero(free.any(1)).astype(np.int32)
+        self.size = len(units)
+        rows = self._rows(units, len(free))[1]
+        pattern = couplings(rows, rows, (self.size, self.size))
+        if self.size:
+            from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+            order = reverse_cuthill_mckee(pattern.to_scipy(), symmetric_mode=True)
+            units, pattern = units[order], Pattern(pattern.to_scipy()[order][:, order])
+        self.row_of, rows = self._rows(units, len(free))
+        self.sparsity = Sparsity(rows, rows, pattern)
+        nearest = np.minimum(self.row_of, np.int32(self.size - 1))
+        self.unknowns = Unknowns(units, nearest, free, tuple(map(value_shape, spaces)))
+
+    @staticmethod
+    def of(spaces: Sequence[FunctionSpace], fixed: Sequence[np.ndarray]) -> "System":
+        key = ("system", space_key(spaces), digest(list(fixed)))
+        return spaces[0]._numbering.cache.get(key, lambda: System(spaces, fixed))
+
+    def _rows(self, units: np.ndarray, count: int) -> tuple[np.ndarray, list[np.ndarray]]:
+        row_of = np.full(count, len(units), np.int32)
+        row_of[units] = np.arange(len(units))
+        return row_of, [row_of.take(table) for table in self.tables]
+
+    @cached_property
+    def masks(self) -> Masks:
+        free, pattern = self.unknowns.free[self.unknowns.units], self.sparsity.pattern
+        if free.all():
+            return Masks(None)
+        keep = free[pattern.rows][:, :, None] & free[pattern.columns][:, None, :]
+        keep[pattern.diagonal] |= np.eye(self.block, dtype=bool)
+        return Masks(keep)
+
+    @cached_property
+    def layout(self) -> Layout:
+        units, V = self.unknowns.units, self.spaces[0]
+        if len(self.spaces) == 1:
+            points, kinds = V._numbering.points[units], np.zeros(self.size, np.int32)
+            modes = _rigid_motions(points, V.shape) * self.unknowns.free[units][..., None]
+        else:
+            sizes = [math.prod(V.shape) for V in self.spaces]
+            first = np.cumsum([0, *sizes])
+            labels = [np.tile(np.arange(*first[k : k + 2]), V.num_nodes) for k, V in enumerate(self.spaces)]
+            places = [np.repeat(V._numbering.points, n, 0) for V, n in zip(self.spaces, sizes)]
+            points, kinds = np.concatenate(places)[units], np.concatenate(labels)[units]
+            modes = np.eye(first[-1])[kinds][:, None]
+        return Layout(self.sparsity.pattern, modes, points, kinds, self._coarse)
+
+    @cached_property
+    def interpolations(self) -> list[Float[np.ndarray, "node vertex"]]:
+        """On each block, the degree-1 basis at the element's nodes."""
+        elements = self.spaces[0]._numbering.elements
+        weights = [vertex_weights(element.cell, element.nodes) for element in elements]
+        return [np.where(np.abs(w) < 1e-13, 0, w) for w in weights]
+
+    @cached_property
+    def linear(self) -> "System | None":
+        """The same problem at degree 1, where that is a smaller part of it."""
+        V, fine = self.spaces[0], self.spaces[0]._numbering
+        corners = [list(element.entity_nodes[0].values()) for element in fine.elements]
+        has_vertices = all(len(nodes) == 1 for block in corners for nodes in block)
+        if len(self.spaces) > 1 or fine.degree < 2 or not has_vertices:
+            return None
+        elements = [LagrangeElement(element.cell, 1) for element in fine.elements]
+        W = replace(V, _numbering=numbering(fine.topology, elements, fine.periodic))
+        fixed = np.empty((W.num_nodes, self.block), bool)
+        for coarse, nodes, local in zip(W._numbering.cell_nodes, fine.cell_nodes, corners):
+            fixed[coarse] = ~self.unknowns.free[nodes[:, np.ravel(local)]]
+        return None if fixed.all() else System([W], [fixed])
+
+    def _coarse(self) -> Coarse | None:
+        if (linear := self.linear) is None:
+            return None
+        fine, parts = self.spaces[0]._numbering, []
+        for patch in fine.owners:
+            weights = self.interpolations[patch.block][patch.sides]
+            columns = linear.sparsity.rows[patch.block][patch.cells]
+            rows = np.broadcast_to(self.row_of[fine.ids(patch)][:, None], columns.shape)
+            keep = (weights != 0) & (rows < self.size) & (columns < linear.size)
+            parts.append((weights[keep], rows[keep], columns[keep]))
+        weights, *at = map(np.concatenate, zip(*parts))
+        P = sparse.csr_array((weights, tuple(at)), shape=(self.size, linear.size))
+        return Coarse(linear.layout, Pattern(P), P.data, min(fine.degree, 4))
+
+
+def _rigid_motions(x: np.ndarray, shape: tuple[int, ...]) -> Float[np.ndarray, "row b mode"]:
+    """A constant for each component and, for a displacement, the rotations too."""
+    (n, dim), b = x.shape, math.prod(shape)
+    modes = [np.broadcast_to(unit, (n, b)) for unit in np.eye(b)]
+    if shape == (dim,):
+        x = (x - x.mean(0)) / (np.ptp(x, axis=0).max() or 1)
+        for i, j in itertools.combinations(range(dim), 2):
+            modes.append(np.outer(x[:, i], np.eye(dim)[j]) - np.outer(x[:, j], np.eye(dim)[i]))
+    return np.stack(modes, axis=-1)

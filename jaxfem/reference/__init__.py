@@ -1,0 +1,1 @@
+"""Cells, orthogonal polynomials, nodes, elements and quadrature. Knows no mesh."""

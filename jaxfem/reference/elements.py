@@ -1,0 +1,147 @@
+"""Nodal finite elements, each built by inverting a Vandermonde matrix."""
+
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxfem.core.arrays import AnyArray, einsum
+from jaxfem.core.static import Static, frozen
+from jaxfem.reference.cells import ReferenceCell, as_cell, entity_cell, on_facets
+from jaxfem.reference.nodes import EntityNodes, lagrange_nodes, nodes_by_entity
+from jaxfem.reference.polynomials import (
+    check_degree,
+    mode_degrees,
+    reference_points,
+    vandermonde_matrix,
+)
+from jaxfem.reference.quadrature import quadrature
+
+
+class FiniteElement(Static):
+    """The basis of P (simplices) or Q (cubes) that is 1 at one node and 0 at the others.
+
+    `entity_nodes[dim][entity]` lists the nodes that a sub-entity owns, which cells that meet
+    there share. By default a node belongs to the lowest sub-entity that it lies on.
+    """
+
+    def __init__(
+        self,
+        cell: ReferenceCell | str,
+        degree: int,
+        nodes: Float[AnyArray, "node ref"],
+        entity_nodes: Mapping[int, Mapping[int, Sequence[int]]] | None = None,
+    ) -> None:
+        self.cell = as_cell(cell)
+        self.degree = check_degree(self.cell, degree)
+        self.nodes = frozen(reference_points(self.cell, nodes))
+        self.basis_coefs = frozen(self._invert_vandermonde())
+        self.entity_nodes = (
+            nodes_by_entity(self.cell, self.nodes)
+            if entity_nodes is None
+            else _complete(self.cell, entity_nodes, len(self.nodes))
+        )
+
+    def _modes(self) -> Bool[np.ndarray, " mode"]:
+        """Which polynomials of the prime basis the element spans."""
+        return np.ones(len(mode_degrees(self.cell, self.degree)), bool)
+
+    def _invert_vandermonde(self) -> Float[np.ndarray, "mode node"]:
+        modes = self._modes()
+        matrix = vandermonde_matrix(self.cell, self.degree, self.nodes)[:, modes]
+        problem = f"the nodes are not unisolvent for degree {self.degree} on the {self.cell.name}"
+        if len(self.nodes) != modes.sum():
+            raise ValueError(f"{problem}: it takes {modes.sum()} nodes, not {len(self.nodes)}.")
+        if not np.isfinite(matrix).all() or np.linalg.cond(matrix, 1) > 1e12:
+            raise ValueError(
+                f"{problem}: a nonzero polynomial vanishes at all of them. "
+                "Look for repeated nodes, or too many on one line."
+            )
+        coefs = np.zeros((len(modes), len(self.nodes)))
+        coefs[modes] = np.linalg.inv(matrix)
+        return coefs
+
+    def tabulate(
+        self, points: Float[AnyArray, "point ref"], grad: bool = False
+    ) -> Float[AnyArray, "point node *ref"]:
+        """Each basis function, or its gradient, at each point. The points may be traced."""
+        prime = vandermonde_matrix(self.cell, self.degree, points, grad)
+        return einsum("pm...,mn->pn...", prime, self.basis_coefs)
+
+    def interpolate(self, fn: Callable[[Any], Any]) -> Float[Array, "node ..."]:
+        """The values of a function of one point at the nodes."""
+        return jnp.asarray([fn(node) for node in self.nodes])
+
+    def content(self) -> tuple[Any, ...]:
+        return self.cell, self.degree, self.nodes, self.entity_nodes
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.cell.name!r}, {self.degree})"
+
+
+class LagrangeElement(FiniteElement):
+    """Continuous P or Q, with `nodes="lobatto"` or `"equispaced"`."""
+
+    def __init__(self, cell: ReferenceCell | str, degree: int, nodes: str = "lobatto") -> None:
+        cell = as_cell(cell)
+        if degree == 0:
+            raise ValueError("degree 0 is not continuous. Use family=DiscontinuousElement.")
+        super().__init__(cell, degree, lagrange_nodes(cell, check_degree(cell, degree, 1), nodes))
+
+
+class DiscontinuousElement(FiniteElement):
+    """P or Q from degree 0, with no node shared between cells."""
+
+    def __init__(self, cell: ReferenceCell | str, degree: int) -> None:
+        cell = as_cell(cell)
+        nodes = lagrange_nodes(cell, check_degree(cell, degree), "lobatto")
+        super().__init__(cell, degree, nodes, {cell.dim: {0: range(len(nodes))}})
+
+
+class SerendipityElement(FiniteElement):
+    """The geometry of 8-node quads and 20-node hexahedra: quadratic in one direction at most."""
+
+    def _modes(self) -> Bool[np.ndarray, " mode"]:
+        return (mode_degrees(self.cell, 2) == 2).sum(1) <= 1
+
+
+def _complete(
+    cell: ReferenceCell, given: Mapping[int, Mapping[int, Sequence[int]]], count: int
+) -> EntityNodes:
+    result = {
+        dim: {e: [int(n) for n in given.get(dim, {}).get(e, ())] for e in range(len(entities))}
+        for dim, entities in cell.topology.items()
+    }
+    listed = sorted(n for entities in result.values() for nodes in entities.values() for n in nodes)
+    if listed != list(range(count)):
+        raise ValueError(
+            f"entity_nodes must give each of the nodes 0 to {count - 1} to one sub-entity of the "
+            f"{cell.name}, as {{dim: {{entity: [nodes]}}}}, but gives {listed}."
+        )
+    return result
+
+
+@functools.lru_cache(64)
+def facet_nodes(element: FiniteElement) -> Bool[np.ndarray, "facet node"]:
+    """The nodes that belong to each facet, or to its edges and vertices."""
+    cell = element.cell
+    table = np.zeros((len(cell.facets), len(element.nodes)), bool)
+    for row, facet in zip(table, cell.facets):
+        for dim in range(cell.dim):
+            for entity, vertices in enumerate(cell.topology[dim]):
+                row[element.entity_nodes[dim][entity]] = set(vertices) <= set(facet)
+    return table
+
+
+@functools.lru_cache(64)
+def is_continuous(element: FiniteElement) -> bool:
+    """Whether the values on a facet depend on that facet's nodes alone."""
+    cell = element.cell
+    rule = quadrature(entity_cell(cell, cell.dim - 1), 2 * element.degree)
+    return all(
+        np.abs(element.tabulate(X)[:, ~own]).max(initial=0) < 1e-8
+        for X, own in zip(on_facets(cell, rule.points), facet_nodes(element))
+    )

@@ -1,0 +1,56 @@
+"""Quadrature rules with positive weights, of any degree on every cell."""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxfem.core.errors import whole_number
+from jaxfem.core.static import frozen
+from jaxfem.reference.cells import ReferenceCell, as_cell, is_simplex, volume
+
+MAX_POINTS = 10**7
+_XIAO_GIMBUTAS = {"triangle": 50, "tetra": 15}
+
+
+class QuadratureRule(NamedTuple):
+    points: Float[np.ndarray, "point ref"]
+    weights: Float[np.ndarray, " point"]
+
+
+def quadrature(cell: ReferenceCell | str, degree: int) -> QuadratureRule:
+    """A rule that is exact to `degree`: in total on a simplex, and in each direction on a cube."""
+    cell, degree = as_cell(cell), whole_number(degree, "the quadrature degree", 0)
+    if (degree // 2 + 1) ** max(cell.dim, 2) > MAX_POINTS:
+        raise ValueError(f"quadrature degree {degree} on the {cell.name} is past the limit.")
+    return _rule(cell, degree)
+
+
+@functools.lru_cache(64)
+def _rule(cell: ReferenceCell, degree: int) -> QuadratureRule:
+    if degree <= 1 or cell.dim == 0:
+        points, weights = cell.vertices.mean(0, keepdims=True), np.array([volume(cell)])
+    elif degree <= _XIAO_GIMBUTAS.get(cell.name, 0):
+        import modepy  # Slow to import, and many programs never need it.
+
+        rule = modepy.XiaoGimbutasSimplexQuadrature(degree, cell.dim)
+        points, weights = (rule.nodes.T + 1) / 2, rule.weights / 2**cell.dim
+    else:
+        points, weights = _gauss_product(cell, degree // 2 + 1)
+    return QuadratureRule(frozen(points), frozen(weights))
+
+
+def _gauss_product(cell: ReferenceCell, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Gauss rules multiplied together. A simplex is a collapsed cube, with Jacobi weights."""
+    from scipy.special import roots_jacobi
+
+    points, weights = np.zeros((1, 0)), np.ones(1)
+    for k in range(cell.dim):
+        power = k if is_simplex(cell) else 0
+        z, w = roots_jacobi(count, power, 0)
+        x = np.repeat((z + 1) / 2, len(points))[:, None]
+        shrink = 1 - x if is_simplex(cell) else 1
+        points = np.hstack([np.tile(points, (count, 1)) * shrink, x])
+        weights = np.outer(w / 2 ** (power + 1), weights).ravel()
+    return points, weights

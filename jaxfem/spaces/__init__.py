@@ -1,0 +1,1 @@
+"""Node numbering, function spaces, functions, coefficients and interpolation."""

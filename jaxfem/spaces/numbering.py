@@ -1,0 +1,142 @@
+"""Which global node each node of each cell is."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxfem.core.arrays import AnyArray, namespace
+from jaxfem.core.errors import MeshError
+from jaxfem.core.small import product
+from jaxfem.core.static import Static, digest, frozen
+from jaxfem.mesh.entities import mesh_points_at, number_nodes
+from jaxfem.mesh.geometry import format_point
+from jaxfem.mesh.patches import Patch, patches_of_sides
+from jaxfem.mesh.topology import Topology, connect
+from jaxfem.reference.elements import FiniteElement, facet_nodes, is_continuous
+
+# Pairs of sets of sides whose nodes are identified.
+Periodic = tuple[tuple[np.ndarray, np.ndarray], ...]
+
+
+class Numbering(Static):
+    """The nodes of one element on each block of a topology."""
+
+    def __init__(
+        self, topology: Topology, elements: Sequence[FiniteElement], periodic: Periodic
+    ) -> None:
+        self.topology, self.elements, self.periodic = topology, tuple(elements), periodic
+        node_sets = [(element.nodes, element.entity_nodes) for element in elements]
+        self.cell_nodes, self.count = number_nodes(topology, node_sets)
+        # The mesh point that each node is, or −1.
+        self.mesh_points = mesh_points_at(topology, node_sets, self.cell_nodes, self.count)
+        if self.is_continuous and (self.mesh_points >= 0).all():
+            if (np.diff(self.mesh_points) < 0).any():
+                self._relabel(np.argsort(np.argsort(self.mesh_points)))
+        if periodic:
+            self._relabel(connect([self._partners(*pair) for pair in periodic], self.count))
+        self.cell_nodes = [
+            block.nodes if np.array_equal(block.nodes, nodes) else frozen(nodes, np.int32)
+            for block, nodes in zip(topology.blocks, self.cell_nodes)
+        ]
+
+    def content(self) -> tuple[Any, ...]:
+        return self.topology, self.elements, self.periodic
+
+    def __repr__(self) -> str:
+        return f"{self.count} nodes of {', '.join(map(repr, self.elements))}"
+
+    @property
+    def degree(self) -> int:
+        return max(element.degree for element in self.elements)
+
+    @property
+    def is_continuous(self) -> bool:
+        return all(map(is_continuous, self.elements))
+
+    def _relabel(self, labels: Int[np.ndarray, " node"]) -> None:
+        self.count = int(labels.max()) + 1
+        self.cell_nodes = [labels[nodes] for nodes in self.cell_nodes]
+        old, self.mesh_points = self.mesh_points, np.empty(self.count, int)
+        self.mesh_points[labels[::-1]] = old[::-1]
+
+    def _partners(self, first: np.ndarray, second: np.ndarray) -> Int[np.ndarray, "pair 2"]:
+        """Pairs of nodes on two sets of facets, one of which is a translate of the other."""
+        from scipy.spatial import KDTree
+
+        found = []
+        for sides in first, second:
+            patches = self.on_sides(sides)
+            if not patches:
+                raise MeshError("a periodic space needs an element with nodes on its facets.")
+            found.append([np.concatenate([f(p) for p in patches]) for f in (self.ids, self._place)])
+        (a, x), (b, y) = found
+        shift = (y.min(0) + y.max(0) - x.min(0) - x.max(0)) / 2
+        tree = KDTree(y)
+        distance, nearest = tree.query(x + shift)
+        spacing = np.minimum(tree.query(y[nearest], k=2)[0][:, 1], np.linalg.norm(shift))
+        if len(a) != len(b) or not (distance < 1e-4 * spacing).all():
+            raise MeshError(
+                f"periodic places must match node for node after a translation. These have "
+                f"{len(a)} and {len(b)} nodes, and the one at {format_point(x[distance.argmax()])} "
+                "has no partner. Mesh both sides alike (in Gmsh: Periodic)."
+            )
+        return np.stack([a, b[nearest]], axis=1)
+
+    def ids(self, patch: Patch) -> Int[np.ndarray, " item"]:
+        """The nodes that a patch stands for, whose `sides` are local node numbers."""
+        return self.cell_nodes[patch.block][patch.cells, patch.sides]
+
+    def _place(self, patch: Patch, points: Any = None) -> Float[AnyArray, "item dim"]:
+        block = self.topology.blocks[patch.block]
+        nodes = (self.topology.points if points is None else points)[block.nodes[patch.cells]]
+        weights = block.element.tabulate(self.elements[patch.block].nodes)[patch.sides]
+        return nodes[:, 0] + product(weights[:, None], nodes - nodes[:, :1])[:, 0]
+
+    def once_each(self, candidates: Sequence[tuple[Patch, Any]]) -> list[Patch]:
+        """Patches with one (cell, local node) for each node among the cells' masked ones."""
+        seen = np.zeros(self.count, bool)
+        found = []
+        for patch, mask in candidates:
+            nodes = self.cell_nodes[patch.block][patch.cells]
+            slots = np.flatnonzero(np.broadcast_to(mask, nodes.shape))[::-1]
+            slot_of = np.full(self.count, -1)
+            slot_of[nodes.ravel()[slots]] = slots
+            new = (slot_of >= 0) & ~seen
+            seen |= new
+            items, local = np.divmod(slot_of[new], nodes.shape[1])
+            if len(items):
+                found.append(Patch(patch.block, patch.cells[items], local))
+        return found
+
+    def on_sides(self, sides: Int[np.ndarray, " facet"]) -> list[Patch]:
+        patches = patches_of_sides(self.topology, sides)
+        return self.once_each([(p, facet_nodes(self.elements[p.block])[p.sides]) for p in patches])
+
+    @cached_property
+    def owners(self) -> list[Patch]:
+        """For each node, the first cell that has it."""
+        every = [Patch(k, np.arange(len(nodes))) for k, nodes in enumerate(self.cell_nodes)]
+        return self.once_each([(patch, True) for patch in every])
+
+    def locations(self, points: Float[AnyArray, "point dim"]) -> Float[AnyArray, "node dim"]:
+        if (self.mesh_points >= 0).all():
+            return points[self.mesh_points]
+        xp = namespace(points)
+        order = np.argsort(np.concatenate([self.ids(patch) for patch in self.owners]))
+        mapped = xp.concatenate([self._place(patch, points) for patch in self.owners])[order]
+        return xp.where(self.mesh_points[:, None] >= 0, points[self.mesh_points], mapped)
+
+    @cached_property
+    def points(self) -> Float[np.ndarray, "node dim"]:
+        """Where the nodes lie on the mesh as first built."""
+        return frozen(self.locations(self.topology.points))
+
+
+def numbering(
+    topology: Topology, elements: Sequence[FiniteElement], periodic: Periodic = ()
+) -> Numbering:
+    key = ("numbering", digest(elements, periodic))
+    return topology.cache.get(key, lambda: Numbering(topology, elements, periodic))
