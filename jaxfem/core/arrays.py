@@ -54,9 +54,10 @@ def as_float(value: Any, name: str) -> Float[AnyArray, "..."]:
 
 def take(values: Float[AnyArray, "n ..."], indices: Int[AnyArray, "..."]) -> Float[Array, "..."]:
     """`values[indices]`, for indices that are known to be in range."""
-    return jnp.asarray(values).at[indices].get(
-        mode="promise_in_bounds", wrap_negative_indices=False
-    )
+    rank, rest = np.ndim(indices), values.shape[1:]
+    numbers = lax.GatherDimensionNumbers(tuple(range(rank, rank + len(rest))), (0,), (0,))
+    starts = lax.expand_dims(indices, [rank])
+    return lax.gather(jnp.asarray(values), starts, numbers, (1, *rest), mode="promise_in_bounds")
 
 
 def total(terms: Iterable[Any]) -> Any:

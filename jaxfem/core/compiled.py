@@ -48,11 +48,9 @@ def compiled(function: F) -> F:
 
 def _jit(function: Callable[..., Any], structure: Any, slots: list[Any]) -> Callable[..., Any]:
     def program(*given: Any) -> Any:
-        arrays = list(vary_alike(given))
         # Under an outer `jit` index arrays are constants, which XLA would spend seconds folding.
-        indices = {i: array for i, array in enumerate(arrays) if array.dtype == np.int32}
-        for i, array in lax.optimization_barrier(indices).items():
-            arrays[i] = array
+        opaque = lambda x: lax.optimization_barrier(x) if x.dtype == np.int32 else x
+        arrays = list(map(opaque, vary_alike(given)))
         leaves = [slot[0] if isinstance(slot, tuple) else arrays[slot] for slot in slots]
         return function(*jax.tree.unflatten(structure, leaves))
 

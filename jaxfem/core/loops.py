@@ -1,8 +1,10 @@
 """Loops over many small problems: one traced body, batched, in chunks that bound memory."""
 
+import contextlib
+import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,24 +12,46 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jaxfem.core.arrays import total
+from jaxfem.core.arrays import take, total
 from jaxfem.core.compiled import vary_alike
 from jaxfem.core.program import stage
+from jaxfem.core.scalars import Unsuitable, numbers, run_on_columns
 
+_MANY = 20_000  # Items from which columns repay their longer compilation.
 _SHORT = 4  # Sums of up to this many terms are written out.
 _CHUNK = 2**22  # The numbers in one intermediate array of a chunk.
 
 
-def map_items(function: Callable[..., Any], *data: Any) -> Any:
-    """`vmap`, with the function's short sums written out.
+class Gathered(NamedTuple):
+    """`values[indices]`, read in whichever layout suits the loop."""
 
-    XLA fuses written-out sums into one loop over the items. As a batch of tiny matrix products
-    or reductions, the same work takes several times as long.
+    values: Array
+    indices: Array
+
+
+def map_items(function: Callable[..., Any], *data: Any) -> Any:
+    """`vmap`, without the tiny matrix products and reductions that XLA runs so slowly.
+
+    On many items a short function becomes plain arithmetic on columns. Otherwise it is batched
+    by `vmap`, with its short sums written out.
     """
-    one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), data)
-    staged = stage(function, *one)
+    leaves, structure = jax.tree.flatten(data, lambda x: isinstance(x, Gathered))
+    shapes = [(*x.indices.shape, *x.values.shape[1:]) if isinstance(x, Gathered) else x.shape for x in leaves]
+    specs = [jax.ShapeDtypeStruct(shape[1:], getattr(x, "values", x).dtype) for x, shape in zip(leaves, shapes)]
+    staged = stage(function, *jax.tree.unflatten(structure, specs))
+    if shapes[0][0] >= _MANY:
+        with contextlib.suppress(Unsuitable):
+            inputs = [numbers(spec.shape, functools.partial(_column, x)) for x, spec in zip(leaves, specs)]
+            return jax.tree.unflatten(staged.structure, run_on_columns(staged, inputs, shapes[0][0]))
     rules = {"reduce_sum": _short_sum, "dot_general": _short_product}
-    return jax.vmap(lambda *item: staged(*item, rules=rules))(*data)
+    arrays = [take(*x) if isinstance(x, Gathered) else x for x in leaves]
+    return jax.vmap(lambda *item: staged(*item, rules=rules))(*arrays)
+
+
+def _column(x: Any, index: tuple[int, ...]) -> Array:
+    if isinstance(x, Gathered):
+        return take(x.values[(slice(None), *index[1:])], x.indices[:, index[0]])
+    return x[(slice(None), *index)]
 
 
 def _short_sum(x: Any, *, axes: Sequence[int], **_: Any) -> Array | None:
@@ -70,29 +94,36 @@ def scatter_sum(
 ) -> list[Array]:
     """Sum each result of `compute(data)` into the segments of its `(indices, size)` target.
 
-    `data` and the indices have one row for each item, and one item needs `cost` numbers of
-    working memory. An index of `size` drops its term.
+    Items are on the first axis of `data` and of the results, and on the last of the indices. One
+    item needs `cost` numbers of working memory. An index of `size` drops its term.
     """
-    count = len(targets[0][0])
+    count = targets[0][0].shape[-1]
     chunks = -(-count // max(1, _CHUNK // cost))
+    flat = lambda terms, at: jnp.moveaxis(terms, 0, at.ndim - 1).reshape(-1, *terms.shape[at.ndim :])
     if chunks <= 1:
         return [
-            jax.ops.segment_sum(terms.reshape(-1, *terms.shape[at.ndim :]), at.ravel(), size)
+            jax.ops.segment_sum(flat(terms, at), at.ravel(), size)
             for terms, (at, size) in zip(compute(data), targets)
         ]
     length = -(-count // chunks)
+    columns = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), data)
+    window = lambda x, start: lax.dynamic_slice_in_dim(x, start, length, x.ndim - 1)
+
+    @jax.jit
+    def chunk(start: Array) -> Sequence[Array]:
+        return compute(jax.tree.map(lambda x: jnp.moveaxis(window(x, start), -1, 0), columns))
 
     def add(sums: list[Array], start: Array) -> tuple[list[Array], None]:
         # The last chunk slides back to fit, and drops the items that it sees again.
-        rows = lambda x: lax.dynamic_slice_in_dim(x, start, length)
         again = jnp.minimum(start, count - length) + jnp.arange(length) < start
         new = []
-        for old, terms, (at, size) in zip(sums, compute(jax.tree.map(rows, data)), targets):
-            index = jnp.where(again.reshape(-1, *[1] * (at.ndim - 1)), size, rows(at))
-            new.append(old.at[index].add(terms, mode="drop", wrap_negative_indices=False))
+        for old, terms, (at, size) in zip(sums, chunk(start), targets):
+            index = jnp.where(jnp.expand_dims(again, range(at.ndim - 1)), size, window(at, start))
+            into = old.at[index.ravel()]
+            new.append(into.add(flat(terms, at), mode="drop", wrap_negative_indices=False))
         return new, None
 
-    shapes = jax.eval_shape(compute, data)
-    zeros = [jnp.zeros((n, *s.shape[at.ndim :]), s.dtype) for s, (at, n) in zip(shapes, targets)]
     starts = length * jnp.arange(chunks, dtype=jnp.int32)
+    shapes = chunk.eval_shape(starts[0])
+    zeros = [jnp.zeros((n, *s.shape[at.ndim :]), s.dtype) for s, (at, n) in zip(shapes, targets)]
     return lax.scan(add, vary_alike(zeros, data, [at for at, _ in targets]), starts)[0]

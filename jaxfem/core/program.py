@@ -39,6 +39,7 @@ class Program:
         self.number_slots: list[int] = []
         self.num_inputs = self._slots = len(closed.in_avals)
         self.outputs = self._inline(closed, range(self.num_inputs), numbers)
+        self.live = self._prune()
         self._key = (
             tuple((aval.shape, aval.dtype) for aval in closed.in_avals),
             tuple((s.primitive, _key(s.params), s.inputs, s.outputs) for s in self.steps),
@@ -83,6 +84,16 @@ class Program:
                 self.steps.append(Step(equation.primitive, equation.params, reads, writes))
             slots.update(zip(equation.outvars, writes))
         return list(map(read, jaxpr.outvars))
+
+    def _prune(self) -> set[int]:
+        """Drop the steps that no output needs, and give the slots that are still read."""
+        live, kept = set(self.outputs), []
+        for step in reversed(self.steps):
+            if not step.outputs or live.intersection(step.outputs):
+                live.update(step.inputs)
+                kept.append(step)
+        self.steps = kept[::-1]
+        return live
 
     def run(self, numbers: Sequence[Any], inputs: Sequence[Any], rules: Rules) -> list[Any]:
         """Evaluate. A rule may stand in for a primitive, or return None to leave it be."""

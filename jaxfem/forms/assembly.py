@@ -58,7 +58,7 @@ def element_vectors(
 def vector(integral: Integral, given: Given, field: int, shapes: Shapes) -> Values:
     """The element vectors, summed into arrays of the given shapes."""
     compute = lambda cells: element_vectors(integral, given, field, shapes, cells)
-    targets = [(basis.nodes, shape[0]) for basis, shape in zip(integral.bases[field], shapes)]
+    targets = [(basis.columns, shape[0]) for basis, shape in zip(integral.bases[field], shapes)]
     return tuple(scatter_sum(compute, integral.cells(), targets, _cost(integral, shapes)[1]))
 
 

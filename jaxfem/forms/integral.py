@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxfem.core.arrays import AnyArray, einsum, take
+from jaxfem.core.loops import Gathered
 from jaxfem.core.program import Staged, stage
 from jaxfem.core.small import inverse, length, orientation
 from jaxfem.forms.form import Field
@@ -71,8 +72,8 @@ class Integral(NamedTuple):
 
     def gather(self, cells: Cell, values: Sequence[Values | None]) -> tuple[Any, ...]:
         """The coordinates of the items, and the local values of the fields that are given."""
-        local = [v and tuple(map(take, v, nodes)) for v, nodes in zip(values, cells.nodes)]
-        return take(self.points, cells.corners), cells.side, cells.coefficients, local
+        local = [v and tuple(map(Gathered, v, nodes)) for v, nodes in zip(values, cells.nodes)]
+        return Gathered(self.points, cells.corners), cells.side, cells.coefficients, local
 
     def on_cell(self, nodes: Array, side: Any, varying: dict[str, Array]) -> Callable[..., Array]:
         """The integral over one item, as a function of the fields' local values."""
@@ -88,7 +89,7 @@ class Integral(NamedTuple):
             normal = normal / stretch[:, None]
             measure = measure * stretch if J.shape[2] > 1 else jnp.ones_like(measure)
         x = geometry.value(nodes)
-        coefficients = {name: varying.get(name, c[0]) for name, c in self.coefficients.items()}
+        coefficients = {name: c[0] for name, c in self.coefficients.items() if len(c) == 1} | varying
         t = jnp.zeros(1, x.dtype) if self.t is None else self.t[None]
 
         def field(basis: Basis, local: Array) -> Field:

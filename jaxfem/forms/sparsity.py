@@ -42,10 +42,10 @@ class Sparsity:
 
         return test[0]._numbering.cache.get(("sparsity", space_key(test), space_key(trial)), build)
 
-    def slots(self, patch: Patch) -> Int[np.ndarray, "item test trial"]:
+    def slots(self, patch: Patch) -> Int[np.ndarray, "test trial item"]:
         def build() -> np.ndarray:
             rows, columns = (t[patch.block].take(patch.cells, 0) for t in (self.rows, self.columns))
-            return self.pattern.find(rows[:, :, None], columns[:, None, :])
+            return np.moveaxis(self.pattern.find(rows[:, :, None], columns[:, None]), 0, -1).copy()
 
         return self.pattern.cache.get(("slots", patch), build)
 

@@ -15,7 +15,9 @@ from jaxfem.linalg.layout import Indices, Layout
 from jaxfem.linalg.pattern import Pattern, Triples, multiply
 
 COARSEST = 400  # Unknowns that a dense inverse handles faster than another level would.
-_NEAR = 2.5  # A neighbour is strong within this many times the distance to the nearest.
+# A neighbour is strong within this many times the distance to the nearest. Coarse matrices also
+# couple second neighbours, weakly, and need the stricter bound.
+_NEAR, _NEAR_ON_COARSE = 2.0, 1.6
 
 
 class Transfer(NamedTuple):
@@ -41,6 +43,15 @@ class Aggregation(NamedTuple):
     transfer: Transfer
     AP: Triples
     RAP: Triples
+    smoothed: "Smoothed | None"
+
+
+class Smoothed(NamedTuple):
+    """How to lay out (I − wA) P, which prolongs and smooths in one product."""
+
+    tiers: list[Tier]
+    rows: Int[np.ndarray, " entry"]
+    of_P: Int[np.ndarray, " entry"]  # The entry of A P under each entry of P.
 
 
 class Level(NamedTuple):
@@ -48,15 +59,15 @@ class Level(NamedTuple):
     aggregation: Aggregation | None
 
 
-def hierarchy(layout: Layout) -> list[Level]:
+def hierarchy(layout: Layout, near: float = _NEAR) -> list[Level]:
     """Levels down to one that is small, or that has no couplings left to coarsen."""
-    step = _coarsen(layout) if layout.num_dofs > COARSEST else None
+    step = _coarsen(layout, near) if layout.num_dofs > COARSEST else None
     if step is None:
         return [Level(layout.indices, None)]
-    return [Level(layout.indices, step[0]), *hierarchy(step[1])]
+    return [Level(layout.indices, step[0]), *hierarchy(step[1], _NEAR_ON_COARSE)]
 
 
-def strong_couplings(layout: Layout) -> Bool[np.ndarray, " entry"]:
+def strong_couplings(layout: Layout, near: float) -> Bool[np.ndarray, " entry"]:
     A = layout.pattern
     alike = (A.rows != A.columns) & (layout.kinds.take(A.rows) == layout.kinds.take(A.columns))
     if layout.modes.shape[1] > 1:
@@ -64,14 +75,14 @@ def strong_couplings(layout: Layout) -> Bool[np.ndarray, " entry"]:
     squares = sum((np.repeat(x, A.lengths) - x.take(A.columns)) ** 2 for x in layout.points.T)
     squares = np.where(alike, squares, np.inf)
     nearest = np.minimum.reduceat(squares, A.starts[:-1])
-    return alike & (squares <= _NEAR**2 * np.maximum(nearest.take(A.rows), nearest.take(A.columns)))
+    return alike & (squares <= near**2 * np.maximum(nearest.take(A.rows), nearest.take(A.columns)))
 
 
-def _coarsen(layout: Layout) -> tuple[Aggregation, Layout] | None:
+def _coarsen(layout: Layout, near: float) -> tuple[Aggregation, Layout] | None:
     from pyamg.aggregation import fit_candidates, standard_aggregation
 
     A, (n, b, k) = layout.pattern, layout.modes.shape
-    strong = strong_couplings(layout)
+    strong = strong_couplings(layout, near)
     if not strong.any():
         return None
     members = sparse.csr_array(standard_aggregation(A.where(strong).to_scipy())[0])
@@ -96,7 +107,8 @@ def _coarsen(layout: Layout) -> tuple[Aggregation, Layout] | None:
     RAP, second = multiply(P.transposed[0], AP)
     own, targets = P.find(np.arange(n), aggregate), P.find(A.rows, reached)
     points = np.stack([mean(x) for x in layout.points.T], axis=1)
+    smoothed = Smoothed(plan_tiers(AP), AP.rows, AP.find(P.rows, P.columns)) if b == 1 else None
     return (
-        Aggregation(tentative, own, targets, P.rows, Transfer.of(P), first, second),
+        Aggregation(tentative, own, targets, P.rows, Transfer.of(P), first, second, smoothed),
         Layout(RAP, modes, points, np.rint(mean(layout.kinds)).astype(np.int32)),
     )

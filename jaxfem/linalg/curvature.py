@@ -19,7 +19,7 @@ def negative_curvature(A: Matrix, wanted: Bool[Array, ""]) -> tuple[Vector, Bool
     Conjugate gradients cannot converge on a general right-hand side without meeting such a
     direction if there is one. A weak one on a fine mesh may take more steps than are spent here.
     """
-    shape = A.values[0].shape[1:3]
+    shape = A.values[0].shape[::2]
     sizes = abs(A) @ jnp.ones(shape)
     weights = reciprocal(sizes)
     r = scattered(shape) * jnp.sqrt(sizes)

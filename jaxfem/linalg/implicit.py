@@ -37,6 +37,7 @@ def as_root(
     rebuild = lambda leaves: eqx.combine(jax.tree.unflatten(structure, leaves), static)
 
     def rule(primals: list[Any], tangents: list[Any]) -> list[Any]:
+        primals = list(map(jnp.asarray, primals))  # Constants arrive as Python scalars.
         moving = {i: tangent for i, tangent in enumerate(tangents) if tangent is not None}
 
         def residual_at(moved: dict[int, Any]) -> T:

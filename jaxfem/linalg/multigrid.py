@@ -20,7 +20,7 @@ from jaxfem.linalg.layout import Indices, Layout, reciprocal, scattered
 from jaxfem.linalg.pattern import Triples
 
 Operator = Callable[[Vector], Vector]
-_DAMPING = 1.6
+_DAMPING = 1.75
 
 
 @jax.tree_util.register_static
@@ -71,6 +71,7 @@ class Grid(NamedTuple):
     weights: Vector  # The smoother's diagonal, scaled so that weights * A has no eigenvalue over 1.
     up: Matrix | None
     down: Matrix | None
+    fused: tuple[Matrix, Matrix] | None = None  # A S and (I − S A) P, for one sweep of S.
 
 
 class Hierarchy(NamedTuple):
@@ -96,9 +97,14 @@ class Hierarchy(NamedTuple):
             if aggregation is None:
                 return [*grids, Grid(entries, A, weights, None, None)], None
             P = _prolongator(aggregation, indices, entries, weights)
-            grids.append(Grid(entries, A, weights, *_transfers(aggregation.transfer, P)))
-            R = take(P, aggregation.transfer.transposed).mT
-            entries = _multiply(aggregation.RAP, R, _multiply(aggregation.AP, entries, P))
+            AP, fused = _multiply(aggregation.AP, entries, P), None
+            if plan := aggregation.smoothed:
+                S = _DAMPING * weights[..., None]
+                AS = [values * take(S, tier.columns) for tier, values in zip(*A)]
+                up = (-take(S, plan.rows) * AP).at[plan.of_P].add(P, unique_indices=True)
+                fused = Matrix(A.tiers, AS), fill(plan.tiers, up)
+            grids.append(Grid(entries, A, weights, *_transfers(aggregation.transfer, P), fused))
+            entries = _multiply(aggregation.RAP, take(P, aggregation.transfer.transposed).mT, AP)
         raise AssertionError("the last level has no aggregation")
 
     def operator(self, state: tuple[list[Grid], Any], transpose: bool) -> Operator:
@@ -112,13 +118,16 @@ class Hierarchy(NamedTuple):
         def cycle(b: Vector, depth: int = 0) -> Vector:
             if depth == len(grids):
                 return matmul(inverse, b.ravel()).reshape(b.shape)
-            _, A, weights, up, down = grids[depth]
+            _, A, weights, up, down, fused = grids[depth]
+            if fused and down and not transpose:
+                r = fused[0].add_product(b, b, -1)
+                return fused[1].add_product(cycle(down @ r, depth + 1), _DAMPING * weights * (b + r))
             sweeps = getattr(plans[depth], "sweeps", 1 if b.shape[1] == 1 else 2)
             x = _chebyshev(A, weights, b, sweeps)
             if up is None or down is None:
                 return x
-            x += _transfer(up, cycle(_transfer(down, b - A @ x), depth + 1))
-            return x + _chebyshev(A, weights, b - A @ x, sweeps)
+            x += _transfer(up, cycle(_transfer(down, A.add_product(x, b, -1)), depth + 1))
+            return x + _chebyshev(A, weights, A.add_product(x, b, -1), sweeps)
 
         return jax.jit(lambda b: cycle(b))
 
@@ -167,7 +176,7 @@ def _chebyshev(A: Matrix, weights: Vector, r: Vector, sweeps: int) -> Vector:
     rho = radius / centre
     x = step = weights * r / centre
     for _ in range(sweeps - 1):
-        r = r - A @ step
+        r = A.add_product(step, r, -1)
         rho, previous = 1 / (2 * centre / radius - rho), rho
         step = rho * previous * step + 2 * rho / radius * weights * r
         x = x + step

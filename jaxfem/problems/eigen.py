@@ -139,6 +139,10 @@ def _residual(pairs: tuple[Array, Rows], params: Any) -> tuple[Array, Rows]:
 def _divide(pairs: tuple[Array, Rows], params: Any, rhs: tuple[Array, Rows]) -> Any:
     fixed, A, M, values, V = stop_gradient(params)
     T = None if fixed.dense else fixed.preconditioner(A, M, shift_for(values))
-    solve = lambda _, b: divide_pairs(fixed.pencil(A[0], M[0]), values, V, T, fixed.solver.rtol, *b)
-    matvec = lambda direction: jax.jvp(params[0].residual, pairs, direction)[1]
-    return lax.custom_linear_solve(matvec, rhs, solve, symmetric=True)
+    pencil, rtol = fixed.pencil(A[0], M[0]), fixed.solver.rtol
+    # One array, since reverse mode needs every part of the right-hand side to be a tangent.
+    join = lambda pair: jnp.column_stack(pair)
+    split = lambda b: (b[:, 0], b[:, 1:])
+    solve = lambda _, b: join(divide_pairs(pencil, values, V, T, rtol, *split(b)))
+    matvec = lambda b: join(jax.jvp(params[0].residual, pairs, split(b))[1])
+    return split(lax.custom_linear_solve(matvec, join(rhs), solve, symmetric=True))

@@ -17,7 +17,7 @@ from jaxfem.problems.system import Masks, System
 class Coupling(NamedTuple):
     """Where one integral's element matrices go: to the system, and perhaps to its coarse one."""
 
-    targets: list[tuple[Int[np.ndarray, "item test trial"], int]]
+    targets: list[tuple[Int[np.ndarray, "test trial item"], int]]
     interpolation: Float[np.ndarray, "node vertex"] | None
 
 

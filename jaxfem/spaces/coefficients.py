@@ -168,9 +168,10 @@ def _exact_positions(sites: Sites) -> AnyArray:
     """On the host where they are known, so that they are located once and not at every call."""
     if is_traced(sites.points):
         return sites.positions()
-    nodes, table = sites.geometry
-    corners, sides = sites.points[nodes], sites.patch.sides
-    values = table.values if sides is None else table.values[sides]
+    block, patch = sites.mesh._topology.blocks[sites.patch.block], sites.patch
+    corners = sites.points[block.nodes[patch.cells]]
+    values = np.stack([block.element.tabulate(X) for X in sites.X])
+    values = values if patch.sides is None else values[patch.sides]
     return corners[:, :1] + product(values, corners - corners[:, :1])
 
 

@@ -1,17 +1,16 @@
 """Reference points in the cells of a patch, and what a mesh or a function is there."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxfem.core.arrays import AnyArray, einsum, take
+from jaxfem.core.arrays import AnyArray, einsum, float_dtype, take
 from jaxfem.core.compiled import compiled
-from jaxfem.core.loops import map_items
+from jaxfem.core.loops import Gathered, map_items
 from jaxfem.core.small import inverse
-from jaxfem.core.static import digest
+from jaxfem.core.static import Static, digest
 from jaxfem.mesh.mesh import Mesh
 from jaxfem.mesh.patches import Patch
 from jaxfem.reference.cells import is_simplex
@@ -19,14 +18,30 @@ from jaxfem.reference.elements import FiniteElement
 from jaxfem.spaces.numbering import Numbering
 
 
-class Table(NamedTuple):
-    """An element's basis at some points. A gradient that is constant is given at one point."""
+class Tables(Static):
+    """An element's basis at the points of each side. Static, so that its zeros can fold away."""
 
-    values: Float[AnyArray, "*side point node"]
-    gradients: Float[AnyArray, "*side #point node ref"]
+    def __init__(self, element: FiniteElement, X: Float[np.ndarray, "side point ref"]) -> None:
+        self._content = element, X
+        at = lambda X, grad: np.stack([element.tabulate(x, grad) for x in X])
+        constant = element.degree <= is_simplex(element.cell)
+        tables = at(X, False), at(X[:, :1] if constant else X, True)
+        # Entries that are whole numbers but for rounding become exact.
+        self._tables = [np.where(abs(x - x.round()) < 1e-14, x.round(), x) for x in tables]
+
+    def content(self) -> tuple[Any, ...]:
+        return self._content
 
     def on(self, side: Array | None) -> "Table":
-        return Table(*(x[0] if side is None else take(x, side) for x in self))
+        tables = (x.astype(float_dtype()) for x in self._tables)
+        return Table(*(x[0] if side is None else take(x, side) for x in tables))
+
+
+class Table(NamedTuple):
+    """A basis at some points. A gradient that is constant is given at one point."""
+
+    values: Float[AnyArray, "point node"]
+    gradients: Float[AnyArray, "#point node ref"]
 
     def value(self, local: Float[Array, "node *shape"]) -> Float[Array, "point *shape"]:
         return einsum("qn,n...->q...", self.values, local)
@@ -43,8 +58,12 @@ class Table(NamedTuple):
 
 
 class Basis(NamedTuple):
-    nodes: Int[np.ndarray, "item node"]
-    table: Table
+    columns: Int[np.ndarray, "node item"]  # Items last, the order in which loops read them.
+    table: Tables
+
+    @property
+    def nodes(self) -> Int[AnyArray, "item node"]:
+        return self.columns.T
 
 
 def spread(values: Any, count: int) -> Array:
@@ -75,8 +94,8 @@ class Sites(NamedTuple):
     def _basis(self, element: FiniteElement, nodes: np.ndarray, owner: Any) -> Basis:
         topology, patch = self.mesh._topology, self.patch
         owner = topology if owner is None or nodes is topology.blocks[patch.block].nodes else owner
-        rows = owner.cache.get(("nodes", patch), lambda: nodes.take(patch.cells, axis=0))
-        return Basis(rows, element.cache.get(digest(self.X), lambda: _tabulate(element, self.X)))
+        rows = owner.cache.get(("nodes", patch), lambda: nodes.take(patch.cells, 0).T.copy())
+        return Basis(rows, element.cache.get(digest(self.X), lambda: Tables(element, self.X)))
 
     def positions(self) -> Float[Array, "item point dim"]:
         return _values(self.points, self.geometry, self.patch.sides)
@@ -93,19 +112,11 @@ class Sites(NamedTuple):
         return _gradients(self.points, self.geometry, self.points, self.geometry, self.patch.sides)
 
 
-def _tabulate(element: FiniteElement, X: np.ndarray) -> Table:
-    at: Callable[..., np.ndarray] = lambda X, grad: np.stack([element.tabulate(x, grad) for x in X])
-    constant = element.degree <= is_simplex(element.cell)
-    tables = at(X, False), at(X[:, :1] if constant else X, True)
-    # Entries that are whole numbers but for rounding become exact, and keep exact zeros zero.
-    return Table(*(np.where(abs(x - x.round()) < 1e-14, x.round(), x) for x in tables))
-
-
 @compiled
 def _values(values: Array, basis: Basis, sides: Array | None) -> Array:
-    local = take(values, basis.nodes)
-    if local.shape[1] == 1:
-        return local
+    local = Gathered(values, basis.nodes)
+    if basis.nodes.shape[1] == 1:
+        return take(*local)
     return map_items(lambda local, side: basis.table.on(side).value(local), local, sides)
 
 
@@ -115,4 +126,4 @@ def _gradients(values: Array, basis: Basis, points: Array, geometry: Basis, side
         J = geometry.table.on(side).jacobian(nodes)
         return basis.table.on(side).gradient(local, inverse(J))
 
-    return map_items(gradient, take(values, basis.nodes), take(points, geometry.nodes), sides)
+    return map_items(gradient, Gathered(values, basis.nodes), Gathered(points, geometry.nodes), sides)

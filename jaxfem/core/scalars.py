@@ -1,0 +1,199 @@
+"""A small program rewritten as arithmetic on single numbers, to run on a column for each.
+
+Reshapes, slices and stacks vanish, zeros and ones in tables fold away, and repeated terms are
+shared. What is left is element-wise on long vectors, which every back end runs at full speed.
+"""
+
+import math
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfem.core.arrays import is_traced
+from jaxfem.core.compiled import vary_alike
+from jaxfem.core.program import Staged, Step
+
+_LONGEST = 600  # Operations. A longer program takes more time to compile than it saves.
+_FOLDED: dict[str, Callable[..., Any]] = {
+    "add": operator.add,
+    "sub": operator.sub,
+    "mul": operator.mul,
+    "neg": operator.neg,
+    "eq": operator.eq,
+    "ge": operator.ge,
+}
+_ELEMENTWISE = frozenset(
+    """add sub mul div neg abs sign max min exp log log1p sqrt rsqrt sin cos tanh logistic pow
+    integer_pow square eq ne lt le gt ge select_n convert_element_type""".split()  # noqa: SIM905
+)
+
+
+class Unsuitable(Exception):
+    """The program is too long, or uses an operation that has no rule here."""
+
+
+class Number:
+    """One unknown number: `compute` applied to others."""
+
+    def __init__(self, compute: Callable[..., Any], operands: Sequence[Any] = ()) -> None:
+        self.compute, self.operands = compute, operands
+
+
+def numbers(shape: tuple[int, ...], read: Callable[[tuple[int, ...]], Any]) -> np.ndarray:
+    """An array of unknown numbers, each read by its index when it is needed."""
+    array = np.empty(shape, object)
+    for index in np.ndindex(shape):
+        array[index] = Number(lambda index=index: read(index))
+    return array
+
+
+def run_on_columns(staged: Staged, inputs: Sequence[np.ndarray], count: int) -> list[Any]:
+    """Each output with a leading axis of `count` items, from `numbers` that read columns."""
+    program, rewriter = staged.program, _Rewriter()
+    values = dict(enumerate(inputs))
+    for slot, value in [*program.literals.items(), *zip(program.number_slots, staged.numbers)]:
+        if slot not in program.live:
+            continue
+        if np.size(value) > _LONGEST:
+            raise Unsuitable
+        values[slot] = numbers(value.shape, value.__getitem__) if is_traced(value) else _known(value)
+    for step in program.steps:
+        results = rewriter.apply(step, [values[slot] for slot in step.inputs])
+        results = results if step.primitive.multiple_results else [results]
+        values.update(zip(step.outputs, (np.asarray(r, object) for r in results)))
+    outputs = [values[slot] for slot in program.outputs]
+
+    needed: dict[Number, Any] = {}
+    for output in outputs:
+        for number in output.flat:
+            _collect(number, needed)
+    for number in needed:
+        operands = [needed[x] if isinstance(x, Number) else x for x in number.operands]
+        needed[number] = number.compute(*operands)
+    column = lambda x: jnp.broadcast_to(needed[x] if isinstance(x, Number) else x, (count,))
+    stacked = (jnp.concatenate([column(x) for x in output.flat]) for output in outputs)
+    return [jnp.moveaxis(x.reshape(*o.shape, count), -1, 0) for x, o in zip(stacked, outputs)]
+
+
+def _collect(number: Any, needed: dict[Number, Any]) -> None:
+    """List the number after all that it depends on."""
+    if isinstance(number, Number) and number not in needed:
+        for operand in number.operands:
+            _collect(operand, needed)
+        needed[number] = None
+        if len(needed) > _LONGEST:
+            raise Unsuitable
+
+
+def _known(value: Any) -> np.ndarray:
+    """NumPy scalars in an array of objects, where they keep their type."""
+    array = np.empty(np.size(value), object)
+    array[:] = list(np.ravel(value))
+    return array.reshape(np.shape(value))
+
+
+def _is(x: Any, value: int) -> bool:
+    return not isinstance(x, Number) and x == value
+
+
+class _Rewriter:
+    def __init__(self) -> None:
+        self.seen: dict[Any, Number] = {}
+
+    def scalar(self, name: str, compute: Callable[..., Any], key: Any, *operands: Any) -> Any:
+        a, b = operands[0], operands[-1]
+        if name in _FOLDED and not any(isinstance(x, Number) for x in operands):
+            return _FOLDED[name](*operands)
+        if name == "convert_element_type" and not isinstance(a, Number):
+            return np.dtype(dict(key)["new_dtype"]).type(a)
+        if name == "select_n" and not isinstance(a, Number):
+            return operands[1 + int(a)]
+        if (name == "mul" and (_is(a, 0) or _is(b, 1))) or (name in ("add", "sub") and _is(b, 0)):
+            return a
+        if (name == "mul" and (_is(b, 0) or _is(a, 1))) or (name == "add" and _is(a, 0)):
+            return b
+        if len(self.seen) > 20 * _LONGEST:
+            raise Unsuitable
+        identity = frozenset(operands) if name in ("add", "mul") else operands
+        return self.seen.setdefault((name, key, identity), Number(compute, operands))
+
+    def sum(self, terms: Sequence[Any]) -> Any:
+        result = terms[0]
+        for term in terms[1:]:
+            result = self.scalar("add", operator.add, (), result, term)
+        return result
+
+    def apply(self, step: Step, operands: list[np.ndarray]) -> Any:
+        name, params = step.primitive.name.replace("add_any", "add"), step.params
+        if name in _ELEMENTWISE:
+
+            def compute(*xs: Any) -> Any:
+                return step.primitive.bind(*vary_alike(jnp.broadcast_arrays(*xs)), **params)
+
+            one = lambda *xs: self.scalar(name, _FOLDED.get(name, compute), key, *xs)
+            key = () if name in _FOLDED else tuple(params.items())
+            result = np.empty(np.broadcast_shapes(*(x.shape for x in operands)), object)
+            result.flat = [one(*xs) for xs in zip(*(x.flat for x in np.broadcast_arrays(*operands)))]
+            return result
+        if name == "reduce_sum":
+            x = np.moveaxis(operands[0], params["axes"], range(len(params["axes"])))
+            return self.sum_leading(x, len(params["axes"]))
+        if name == "dot_general":
+            return self.product(*operands, *params["dimension_numbers"])
+        if name not in _MOVES:
+            raise Unsuitable
+        return _MOVES[name](*operands, **params)
+
+    def sum_leading(self, x: np.ndarray, axes: int) -> np.ndarray:
+        result = np.empty(x.shape[axes:], object)
+        result.flat = [self.sum(terms) for terms in x.reshape(-1, result.size).T]
+        return result
+
+    def product(self, a: np.ndarray, b: np.ndarray, summed: Any, batch: Any) -> np.ndarray:
+        front = len(summed[0]) + len(batch[0])
+        a, b = (np.moveaxis(x, (*summed[k], *batch[k]), range(front)) for k, x in enumerate((a, b)))
+        if a.size * math.prod(b.shape[front:]) > 20 * _LONGEST:
+            raise Unsuitable
+        left = a.reshape(*a.shape, *[1] * (b.ndim - front))
+        right = b.reshape(*b.shape[:front], *[1] * (a.ndim - front), *b.shape[front:])
+        left, right = np.broadcast_arrays(left, right)
+        terms = np.empty(left.shape, object)
+        terms.flat = [self.scalar("mul", operator.mul, (), *xs) for xs in zip(left.flat, right.flat)]
+        return self.sum_leading(terms, len(summed[0]))
+
+
+def _broadcast(x: np.ndarray, *, shape: Any, broadcast_dimensions: Any, **_: Any) -> np.ndarray:
+    new = [axis for axis in range(len(shape)) if axis not in broadcast_dimensions]
+    return np.broadcast_to(np.expand_dims(x, new), shape)
+
+
+def _slice(x: np.ndarray, *, start_indices: Any, limit_indices: Any, strides: Any) -> np.ndarray:
+    return x[(*map(slice, start_indices, limit_indices, strides or [1] * x.ndim), ...)]
+
+
+def _pad(x: np.ndarray, fill: np.ndarray, *, padding_config: Any) -> np.ndarray:
+    if any(low < 0 or high < 0 or inner for low, high, inner in padding_config):
+        raise Unsuitable
+    result = np.empty([low + n + high for n, (low, high, _) in zip(x.shape, padding_config)], object)
+    result.flat = [fill[()]]
+    result[tuple(slice(low, low + n) for n, (low, _, _) in zip(x.shape, padding_config))] = x
+    return result
+
+
+# Operations that only move numbers about.
+_MOVES: dict[str, Callable[..., Any]] = {
+    "broadcast_in_dim": _broadcast,
+    "slice": _slice,
+    "pad": _pad,
+    "reshape": lambda x, new_sizes, dimensions, **_: x.transpose(dimensions or range(x.ndim)).reshape(new_sizes),
+    "transpose": lambda x, permutation: x.transpose(permutation),
+    "squeeze": lambda x, dimensions: x.squeeze(dimensions),
+    "concatenate": lambda *xs, dimension: np.concatenate(xs, dimension),
+    "stack": lambda *xs, axis: np.stack(xs, axis),
+    "unstack": lambda x, axis: list(np.moveaxis(x, axis, 0)),
+    "split": lambda x, sizes, axis: np.split(x, np.cumsum(sizes)[:-1], axis),
+    "iota": lambda dtype, shape, dimension, **_: _known(np.indices(shape, dtype)[dimension]),
+}
