@@ -22,6 +22,7 @@ _GMSH_ENTITIES = {
 
 
 def unsupported(name: str) -> MeshError:
+    name = re.sub(r"(?<=wedge|ramid)\d+", "", str(name))
     return MeshError(
         f"unsupported cell type: {name}. Lines, triangles, quads, tetrahedra and hexahedra are "
         "supported; mesh the body with tetrahedra or with hexahedra alone."

@@ -100,3 +100,12 @@ def per_cell(mesh: Mesh, values: Any) -> Function:
             f"have shape {values.shape}. For values at nodes use Function."
         )
     return Function(FunctionSpace(mesh, 0, values.shape[1:], DiscontinuousElement), values)
+
+
+def sample_on_host(
+    u: Function, block: int, X: Float[np.ndarray, "point ref"], cells: Any = slice(None)
+) -> Float[np.ndarray, "cell point *shape"]:
+    """The values at the same reference points in cells of one block, for pictures and files."""
+    numbering = u.space._numbering
+    local = np.asarray(nodal_values(u), float)[numbering.cell_nodes[block][cells]]
+    return np.einsum("pn,cn...->cp...", numbering.elements[block].tabulate(X), local, optimize=True)

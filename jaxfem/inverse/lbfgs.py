@@ -1,0 +1,108 @@
+"""The default optimizer: L-BFGS with bounds, in a given metric, with no scale of its own."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxfem.core.arrays import divide, epsilon, norm
+from jaxfem.inverse.parameters import Flat
+
+_MEMORY = 30
+_TRIALS = 40
+
+
+class Iterate(NamedTuple):
+    """A point that an optimizer has accepted."""
+
+    x: Flat
+    loss: Array
+    gradient: Flat
+    stalled: Array  # No acceptable point was found, and this is the old one.
+    promised: Array  # The decrease that a stalled step had expected.
+
+
+class Memory(NamedTuple):
+    steps: Float[Array, "pair parameter"]
+    changes: Float[Array, "pair parameter"]
+    unit: Array  # The gradient's first size. Changes are stored in this unit.
+
+
+class LBFGS(NamedTuple):
+    """Works on z = x / scales, in which the metric is Euclid's."""
+
+    scales: Flat
+    lower: Flat
+    upper: Flat
+
+    def init(self, x: Flat) -> Memory:
+        zeros = jnp.zeros((_MEMORY, len(x)), x.dtype)
+        return Memory(zeros, zeros, jnp.zeros((), x.dtype))
+
+    def step(
+        self, evaluate: Callable[[Flat], Any], now: Iterate, memory: Memory, first: Array
+    ) -> tuple[Iterate, Memory]:
+        """One line search. The first call only evaluates the loss where it stands."""
+        direction = jnp.where(first, 0, self._direction(now, memory))
+        new = self._search(evaluate, now, direction, first)
+        unit = jnp.where(first, norm(new.gradient * self.scales), memory.unit)
+        s = (new.x - now.x) / self.scales
+        y = divide((new.gradient - now.gradient) * self.scales, unit)
+        # After a stall the memory is dropped, so that the next step is one of steepest descent.
+        push = lambda old, row: jnp.where(new.stalled, 0, jnp.roll(old, 1, axis=0).at[0].set(row))
+        return new, Memory(push(memory.steps, s), push(memory.changes, y), unit)
+
+    def _direction(self, now: Iterate, memory: Memory) -> Flat:
+        """The two-loop recursion, on the parameters that no bound holds back."""
+        free = ~held(now.x, now.gradient, self.lower, self.upper)
+        S, Y = (jnp.where(free[None], rows, 0) for rows in memory[:2])
+        g = jnp.where(free, divide(now.gradient * self.scales, memory.unit), 0)
+        curvature, lengths = jnp.sum(S * Y, axis=1), jnp.sum(Y * Y, axis=1)
+        good = curvature > epsilon() * jnp.sqrt(lengths * jnp.sum(S * S, axis=1))
+        rho = jnp.where(good, divide(1, curvature), 0)
+
+        def down(q: Flat, pair: Any) -> Any:
+            s, y, rho = pair
+            return q - (a := rho * jnp.sum(s * q)) * y, a
+
+        def up(q: Flat, pair: Any) -> Any:
+            s, y, rho, a = pair
+            return q + (a - rho * jnp.sum(y * q)) * s, None
+
+        # With no curvature known: as far as would bring the loss to zero, within the unit ball.
+        guess = divide(jnp.abs(now.loss), memory.unit * jnp.sum(g * g))
+        reach = divide(1, norm(g))
+        guess = jnp.where((guess > 0) & ((guess < reach) | ~now.x.any()), guess, reach)
+        q, a = lax.scan(down, g, (S, Y, rho))
+        q *= jnp.where(good.any(), divide(curvature, lengths)[good.argmax()], guess)
+        return -lax.scan(up, q, (S, Y, rho, a), reverse=True)[0] * self.scales
+
+    def _search(self, evaluate: Any, now: Iterate, direction: Flat, first: Array) -> Iterate:
+        """Wolfe's conditions along the path that the bounds bend. A failed solve is too far."""
+
+        def trial(state: Any) -> Any:
+            count, length, shortened, best, _ = state
+            x = jnp.clip(now.x + length * direction, self.lower, self.upper)
+            loss, gradient = evaluate(x)
+            slope = jnp.sum(now.gradient * (x - now.x))
+            finite = jnp.isfinite(loss) & jnp.isfinite(gradient).all()
+            lower = finite & (loss < best.loss) & (loss <= now.loss + 1e-4 * slope)
+            steep = jnp.sum(gradient * (x - now.x)) < 0.9 * slope
+            found = Iterate(x, loss, gradient, jnp.array(False), 0 * loss)
+            best = Iterate(*(jnp.where(lower | first, a, b) for a, b in zip(found, best)))
+            parabola = -slope / (2 * (loss - now.loss - slope))
+            shrink = jnp.where(finite & (slope < 0), jnp.clip(jnp.nan_to_num(parabola), 0.1, 0.5), 0.25)
+            unfelt = finite & (slope <= 0) & (-slope <= epsilon() * jnp.abs(now.loss))
+            done = first | jnp.where(lower, shortened | ~steep, ~best.stalled | unfelt)
+            return count + 1, length * jnp.where(lower, 4, shrink), shortened | ~lower, best, done
+
+        no = jnp.array(False)
+        stalled = now._replace(stalled=~no, promised=-jnp.sum(now.gradient * direction))
+        start = 0, jnp.ones((), now.x.dtype), no, stalled, no
+        return lax.while_loop(lambda s: ~s[4] & (s[0] < _TRIALS), trial, start)[3]
+
+
+def held(x: Flat, gradient: Flat, lower: Flat, upper: Flat) -> Array:
+    return ((x <= lower) & (gradient > 0)) | ((x >= upper) & (gradient < 0))

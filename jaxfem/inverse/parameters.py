@@ -1,0 +1,83 @@
+"""A pytree of parameters as one flat vector."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float
+
+from jaxfem.core.arrays import as_float
+from jaxfem.core.static import replace
+from jaxfem.forms.assemble import assemble
+from jaxfem.forms.form import dx
+from jaxfem.spaces.function import Function
+
+Flat = Float[Array, " parameter"]
+_is_function: Callable[[Any], bool] = lambda node: isinstance(node, Function)
+
+
+class Parameters:
+    """Splits off what can vary: floats and float arrays, but never the mesh of a Function."""
+
+    def __init__(self, params: Any) -> None:
+        numbers = lambda x: isinstance(x, float) or (x is params and type(x) is int)
+        params = jax.tree.map(lambda x: as_float(x, "params") if numbers(x) else x, params)
+
+        def varies(node: Any) -> Any:
+            if _is_function(node):
+                return replace(jax.tree.map(lambda _: False, node), values=True)
+            return eqx.is_inexact_array(node)
+
+        self._varies = jax.tree.map(varies, params, is_leaf=_is_function)
+        self.free, self._rest = eqx.partition(params, self._varies)
+        self.free = jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), self.free)
+        self.flat, self.unravel = ravel_pytree(self.free)
+        if not self.flat.size:
+            raise ValueError("params holds no floating-point number. Write 1.0 in place of 1.")
+
+    def rebuild(self, free: Any) -> Any:
+        return eqx.combine(free, self._rest)
+
+    def at(self, flat: Flat) -> Any:
+        return self.rebuild(self.unravel(flat))
+
+    def spread(self, given: Any, name: str, missing: float = np.nan) -> Flat:
+        """One number for each parameter, from a number or a pytree that is a prefix of them."""
+
+        def fill(value: Any, part: Any) -> Any:
+            value = value.values if _is_function(value) else missing if value is None else value
+            full = lambda x: jnp.broadcast_to(jnp.asarray(value, x.dtype), x.shape)
+            return [full(x) for x in jax.tree.leaves(part)]
+
+        is_leaf = lambda node: node is None or _is_function(node)
+        if isinstance(given, list | tuple) and eqx.is_array(self.free):
+            given = np.array([missing if value is None else value for value in given])
+        try:
+            return ravel_pytree(jax.tree.map(fill, given, self.free, is_leaf=is_leaf))[0]
+        except ValueError as error:
+            raise ValueError(f"{name} must be a number, or be shaped like params: {error}") from None
+
+    def scales(self) -> Flat:
+        """For each parameter, the typical size of its array, or one where that is all zero."""
+        size = lambda x: np.sqrt(np.mean(np.square(np.asarray(x, float)))) if x.size else 1
+        return self.spread(jax.tree.map(lambda x: size(x) or 1.0, self.free), "params")
+
+    def weights(self) -> Flat:
+        """A Function's share of its domain at each node, and one for any other parameter."""
+
+        def weight(node: Any) -> Any:
+            return _lumped_mass(node) if _is_function(node) else 1.0
+
+        whole = jax.tree.map(weight, self.rebuild(self.free), is_leaf=_is_function)
+        return self.spread(whole, "params")
+
+
+def _lumped_mass(u: Function) -> Function:
+    """The mass matrix's diagonal, scaled to sum to one. Row sums would vanish at degree 2."""
+    V = replace(u.space, shape=())
+    mass = assemble(dx(lambda u, v: u.value * v.value), V, V).to_scipy().diagonal()
+    return replace(u, values=(mass / mass.sum()).reshape(-1, *[1] * len(u.space.shape)))

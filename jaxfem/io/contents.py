@@ -1,0 +1,178 @@
+"""What a file holds, in any format, and the mesh that it means."""
+
+import re
+import warnings
+from collections import defaultdict
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from jaxfem.core.errors import MeshError
+from jaxfem.core.static import replace
+from jaxfem.mesh.cell_types import geometry_element, unsupported
+from jaxfem.mesh.mesh import Mesh
+from jaxfem.mesh.places import Groups
+from jaxfem.mesh.topology import SIDES, row_keys
+from jaxfem.reference.subdivision import positions_in
+
+# Each family's dimension and number of vertices.
+_FAMILIES = {
+    "vertex": (0, 1), "line": (1, 2), "triangle": (2, 3), "quad": (2, 4), "polygon": (2, 0),
+    "tetra": (3, 4), "hexahedron": (3, 8),
+}  # fmt: skip
+_MATERIALS = re.compile(r"physical|material|mat_?id|ref$|region|marker|tag|entity|attribute", re.I)
+_MOST_LABELS = 1000  # An integer field with more values than this is an index, not a grouping.
+
+
+def family(name: str) -> tuple[int, int]:
+    return _FAMILIES.get(name.rstrip("0123456789"), (3, 0))
+
+
+def reordered(nodes: np.ndarray, name: str, given: np.ndarray) -> np.ndarray:
+    """Cells whose nodes lie at the `given` reference points, in the order of the type `name`."""
+    order = positions_in(given, geometry_element(name).nodes)
+    return nodes if (np.diff(order) == 1).all() else nodes[:, order]
+
+
+def group_field(kind: str, name: Hashable) -> str:
+    """The name of the array that carries a group through VTU and XDMF."""
+    return f"{kind}_group{'#' if isinstance(name, int) else ':'}{name}"
+
+
+@dataclass
+class Contents:
+    """Blocks of cells of any dimension, with sets of their rows and of points."""
+
+    points: np.ndarray
+    blocks: list[tuple[str, np.ndarray]] = field(default_factory=list)
+    sets: dict[Hashable, list[tuple[int, Any]]] = field(default_factory=lambda: defaultdict(list))
+    # Sides of cells, as (block, rows, side). The side ~s stands for s where that is exterior.
+    sides: dict[Hashable, list[tuple[int, Any, Any]]] = field(default_factory=lambda: defaultdict(list))
+    point_sets: dict[Hashable, np.ndarray] = field(default_factory=dict)
+    numbers: dict[tuple[int, int], Hashable] = field(default_factory=dict)  # By (dim, number).
+
+    def add_labels(self, block: int, labels: np.ndarray, name: Any = int) -> None:
+        """One set for each distinct label of a block's rows. A name of None is left out."""
+        order = np.argsort(labels, kind="stable")
+        for rows in np.split(order, np.flatnonzero(np.diff(labels[order])) + 1):
+            if len(rows) and (key := name(int(labels[rows[0]]))) is not None:
+                self.sets[key].append((block, rows))
+
+    def add_fields(
+        self, on_cells: Mapping[str, list[np.ndarray]], on_points: Mapping[str, np.ndarray]
+    ) -> None:
+        """Groups from our own arrays, and from integer fields such as a material number."""
+        is_label = lambda x: x.dtype.kind in "iub" and x.ndim > 0 and x.size == len(x)
+        ours = lambda title: re.fullmatch(r"(cell|facet|point)_group([:#])(.*)", title, re.S)
+        key = lambda match: int(match[3]) if match[2] == "#" else match[3]
+        others = []
+        for title, parts in on_cells.items():
+            if not all(map(is_label, parts)):
+                continue
+            parts = [part.ravel().astype(np.int64) for part in parts]
+            if [len(part) for part in parts] != [len(nodes) for _, nodes in self.blocks]:
+                raise MeshError(f"the field {title!r} does not have one value for each cell.")
+            if not (match := ours(title)):
+                others += [(title, parts)] * (len(np.unique(np.concatenate(parts))) <= _MOST_LABELS)
+                continue
+            for k, part in enumerate(parts):
+                if match[1] == "facet":
+                    self.sides[key(match)].append((k, *np.nonzero(part[:, None] >> np.arange(SIDES) & 1)))
+                else:
+                    self.sets[key(match)].append((k, np.flatnonzero(part)))
+        others.sort(key=lambda other: not _MATERIALS.search(other[0]))
+        for rank, (title, parts) in enumerate(others):
+            for k, part in enumerate(parts):
+                self.add_labels(k, part, (lambda n, t=title: f"{t}={n}") if rank else int)
+        for title, values in on_points.items():
+            if not is_label(values) or title == "gmsh:dim_tags":
+                continue
+            if match := ours(title):
+                self.point_sets[key(match)] = np.flatnonzero(values)
+            elif 1 < len(labels := np.unique(values)) <= min(_MOST_LABELS, len(values) / 2):
+                self.point_sets |= {f"{title}={n}": np.flatnonzero(values == n) for n in labels}
+
+
+def to_mesh(contents: Contents, source: str) -> Mesh:
+    blocks = contents.blocks
+    dims = [family(name)[0] if len(nodes) else -1 for name, nodes in blocks]
+    if (top := max(dims, default=0)) < 1:
+        raise MeshError("it holds no cells.")
+    by_type: dict[str, list[int]] = defaultdict(list)
+    for k, (name, _) in enumerate(blocks):
+        if dims[k] == top:
+            if not family(name)[1]:
+                raise unsupported(name)
+            by_type[name].append(k)
+
+    cells, numbers, count = {}, {}, 0
+    for name, ks in by_type.items():
+        nodes = blocks[ks[0]][1] if len(ks) == 1 else np.concatenate([blocks[k][1] for k in ks])
+        number = np.arange(len(nodes))
+        if sum(any(k in ks for k, _ in parts) for parts in contents.sets.values()) > 1:
+            nodes, number = _once_each(nodes, family(name)[1])
+        ends = np.cumsum([len(blocks[k][1]) for k in ks])[:-1]
+        numbers.update(zip(ks, np.split(count + number, ends)))
+        cells[name], count = nodes, count + len(nodes)
+    points = np.asarray(contents.points)
+    while points.ndim == 2 and points.shape[1] > top and not points[:, -1].any():
+        points = points[:, :-1]
+    mesh = Mesh(points, cells)
+
+    groups: dict[str, Any] = {kind: defaultdict(list) for kind in ("cells", "facets", "points")}
+    for key, parts in contents.sets.items():
+        has_points = key in contents.point_sets or any(dims[k] == 0 for k, _ in parts)
+        for k, rows in parts:
+            if dims[k] == top:
+                groups["cells"][key].append(numbers[k][rows])
+            elif dims[k] >= 0 and len(nodes := blocks[k][1][rows]):
+                if dims[k] == top - 1:
+                    groups["facets"][key].append(nodes[:, : family(blocks[k][0])[1]])
+                if dims[k] < top - 1 or dims[k] == 0:
+                    apart = dims[k] > 0 and has_points
+                    groups["points"][f"{key} (edges)" if apart else key].append(nodes.ravel())
+    for key, sides in contents.sides.items():
+        for k, rows, side in sides:
+            if dims[k] == top:
+                if (side < 0).any():
+                    side = ~side
+                    free = np.isin(numbers[k][rows] * SIDES + side, mesh._topology.boundary.sides)
+                    rows, side = rows[free], side[free]
+                facets = geometry_element(blocks[k][0]).cell.facets[side]
+                groups["facets"][key].append(blocks[k][1][rows[:, None], facets])
+    for key, members in contents.point_sets.items():
+        groups["points"][key].append(members)
+    groups["facets"] = {k: [_facets_of(mesh, k, parts)] for k, parts in groups["facets"].items()}
+    joined = lambda named: {k: m for k, parts in named.items() if len(m := np.concatenate(parts))}
+    mesh = mesh.with_groups(**{kind: joined(named) for kind, named in groups.items()})
+
+    kind = lambda dim: "cell" if dim == top else "facet" if dim == top - 1 else "point"
+    ordered = sorted(contents.numbers.items(), key=lambda item: -item[0][0])
+    aliases = {(kind(dim), number): name for (dim, number), name in ordered}
+    return replace(mesh, _groups=Groups(mesh._groups.members, aliases, source))
+
+
+def _once_each(nodes: np.ndarray, vertices: int) -> tuple[np.ndarray, np.ndarray]:
+    """Some files list a cell once for each of its groups. Also gives each row's new number."""
+    if nodes.min() < 0:
+        return nodes, np.arange(len(nodes))
+    _, first, which = np.unique(row_keys(nodes[:, :vertices]), True, True)
+    return nodes[np.sort(first)], np.argsort(np.argsort(first))[which]
+
+
+def _facets_of(mesh: Mesh, name: Hashable, parts: list[np.ndarray]) -> np.ndarray:
+    topology = mesh._topology
+    width = topology.blocks[0].cell.facets.shape[1]
+    rows = np.concatenate([np.zeros((0, width), int), *(p for p in parts if p.shape[1] == width)])
+    if rows.size and not 0 <= rows.min() <= rows.max() < len(topology.points):
+        raise MeshError(f"the group {name!r} names a node that is not defined.")
+    rows = rows[topology.find_facets(rows) >= 0]
+    if lost := sum(map(len, parts)) - len(rows):
+        warnings.warn(
+            f"{lost} member(s) of the group {name!r} are no facet of any cell, and are left out. "
+            "In Gmsh, embed the curve or surface, and put every region in a physical group.",
+            stacklevel=5,
+        )
+    return rows

@@ -1,0 +1,135 @@
+"""`write`: meshes and fields for ParaView."""
+
+import os
+import re
+import uuid
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxfem.core.arrays import is_traced
+from jaxfem.core.static import replace
+from jaxfem.io import vtu, xdmf
+from jaxfem.io.drawing import Drawing
+from jaxfem.mesh.cell_types import geometry_element
+from jaxfem.mesh.mesh import Mesh
+from jaxfem.spaces.coefficients import check_mesh
+from jaxfem.spaces.function import Function, nodal_values, per_cell
+from jaxfem.spaces.space import FunctionSpace, value_shape
+
+_NOT_XML = re.compile("[\0-\b\v\f\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
+
+
+def write(
+    path: str | os.PathLike[str], mesh: Mesh | None = None, *, times: Any = None, **fields: Any
+) -> None:
+    """Write a mesh, its groups and named fields to `.vtu` or `.xdmf`.
+
+    A field is a Function, or an array with a row for each cell or each point. A list of
+    Functions is a series over `times`, and goes to `.pvd` or `.xdmf`. If writing fails, files
+    that were there stay whole.
+    """
+    path = Path(path)
+    suffix = path.suffix.lower()
+    if suffix not in (".vtu", ".pvd", ".xdmf", ".xmf"):
+        raise ValueError(f"cannot write {path.name}: use .vtu, .xdmf or, for a series, .pvd.")
+    if is_traced((mesh, fields)):
+        raise TypeError("write needs known numbers. Call it outside jit, vmap and grad.")
+    series = {name: steps for name, value in fields.items() if (steps := _steps(value))}
+    functions = [u for u in fields.values() if isinstance(u, Function)]
+    functions += [u for steps in series.values() for u in steps]
+    if mesh is None and functions:
+        mesh = functions[0].space.mesh
+    if not isinstance(mesh, Mesh):
+        raise TypeError("write needs a Mesh, or a Function given by name, as in write(path, u=u).")
+    steady = {k: _as_function(k, v, mesh) for k, v in fields.items() if k not in series}
+    for name, steps in [*series.items(), *((name, [u]) for name, u in steady.items())]:
+        for u in steps:
+            check_mesh(u.space.mesh, mesh, f"the field {name!r}")
+            nodal_values(u)
+    times = _checked_times(times, {len(steps) for steps in series.values()}, suffix)
+
+    numberings = {u.space._numbering for u in [*functions, *steady.values()]}
+    drawing = Drawing(mesh, list(numberings), highest=2 if suffix in (".xdmf", ".xmf") else None)
+    reserved = [*drawing.groups.on_points, *drawing.groups.on_cells]
+    for name in [*fields, *reserved]:
+        if not name or _NOT_XML.search(name) or (name in fields and name in reserved):
+            raise ValueError(f"the name {name!r} is empty, has a control character, or is taken.")
+    steps = range(1 if times is None else len(times))
+    frames = (drawing.frame(steady | {name: us[k] for name, us in series.items()}) for k in steps)
+
+    def files() -> Iterator[tuple[Path, bytes]]:
+        if suffix == ".vtu":
+            yield path, vtu.encode(drawing, next(frames))
+        elif suffix == ".pvd":
+            names = [f"{path.stem}_{k:04d}.vtu" for k in steps]
+            yield from ((path.with_name(n), vtu.encode(drawing, f)) for n, f in zip(names, frames))
+            yield path, vtu.collection(names, np.zeros(1) if times is None else times)
+        else:
+            heavy = path.with_name(path.stem.replace(":", "_").strip() + ".h5")
+            text, numbers = xdmf.encode(drawing, frames, times, heavy.name)
+            yield from ((heavy, numbers), (path, text))
+
+    _replace_all(files())
+
+
+def _steps(value: Any) -> list[Function]:
+    """The Functions of a series: a list of them, or one whose values have a leading axis."""
+    if isinstance(value, Function) and value.values.shape[1:] == value_shape(value.space):
+        return [replace(value, values=values) for values in np.asarray(value.values)]
+    is_series = isinstance(value, list | tuple) and all(isinstance(u, Function) for u in value)
+    return list(value) if is_series else []
+
+
+def _as_function(name: str, value: Any, mesh: Mesh) -> Function:
+    if isinstance(value, Function):
+        return value
+    if callable(value):
+        raise TypeError(f"the field {name!r} is not a Function. Use fem.interpolate on it first.")
+    values = np.asarray(value, float)
+    on_cells, on_points = (values.shape[:1] == (n,) for n in (mesh.num_cells, len(mesh.points)))
+    if on_cells == on_points:
+        raise ValueError(
+            f"the field {name!r} has shape {values.shape}, on a mesh of {mesh.num_cells} cells and "
+            f"{len(mesh.points)} points. Say where it belongs with fem.per_cell or fem.Function."
+        )
+    if on_cells:
+        return per_cell(mesh, values)
+    elements = iter(map(geometry_element, mesh._topology.cells))
+    V = FunctionSpace(mesh, 1, values.shape[1:], lambda cell, degree: next(elements))
+    return Function(V, values[V._numbering.mesh_points])
+
+
+def _checked_times(given: Any, lengths: set[int], suffix: str) -> np.ndarray | None:
+    if not lengths and given is None:
+        return None
+    if suffix == ".vtu":
+        raise ValueError("a .vtu file holds one time. Write a series to .pvd or .xdmf.")
+    times = np.arange(max(lengths), dtype=float) if given is None else np.asarray(given, float)
+    if times.ndim != 1 or lengths != {len(times)} or not (np.diff(times) > 0).all():
+        raise ValueError(
+            f"a series needs increasing times and one Function for each, but there are "
+            f"{times.size} times and {sorted(lengths) or 'no'} Functions."
+        )
+    return times
+
+
+def _replace_all(files: Iterable[tuple[Path, bytes]]) -> None:
+    """Nothing is moved into place until everything is on the disk."""
+    moves = []
+    try:
+        for path, data in files:
+            path = Path(os.path.realpath(path))
+            if not path.parent.is_dir():
+                raise FileNotFoundError(f"cannot write {path.name}: there is no {path.parent}.")
+            if path.is_dir():
+                raise IsADirectoryError(f"cannot write {path}: it is a folder.")
+            moves.append((path.with_name(f".{uuid.uuid4().hex}.part"), path))
+            moves[-1][0].write_bytes(data)
+        for temporary, path in moves:
+            os.replace(temporary, path)
+    finally:
+        for temporary, _ in moves:
+            temporary.unlink(missing_ok=True)

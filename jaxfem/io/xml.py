@@ -1,0 +1,32 @@
+"""XML in any encoding, in and out."""
+
+import re
+from xml.etree import ElementTree
+
+from jaxfem.core.errors import MeshError
+from jaxfem.io.parsing import as_text
+
+
+def parse(data: bytes, root_tag: str) -> ElementTree.Element:
+    """The declared encoding is ignored, since editors seldom update it."""
+    text = re.sub(r"^\s*<\?xml[^>]*\?>", "", as_text(data), count=1)
+    if "<!ENTITY" in text[:10000]:
+        raise MeshError("XML entities are not supported.")
+    try:
+        root = ElementTree.fromstring(text)
+    except ElementTree.ParseError as error:
+        raise MeshError(f"it is not valid XML ({error}): it is cut short or of another format.") from None
+    if root.tag != root_tag:
+        raise MeshError(f"its root is <{root.tag}>, not <{root_tag}>: it is of another format.")
+    return root
+
+
+def child(parent: ElementTree.Element, tag: str, text: str = "", **options: object) -> ElementTree.Element:
+    element = ElementTree.SubElement(parent, tag, {name: str(value) for name, value in options.items()})
+    element.text = text or None
+    return element
+
+
+def serialise(root: ElementTree.Element) -> bytes:
+    ElementTree.indent(root)
+    return ElementTree.tostring(root, "utf-8", xml_declaration=True) + b"\n"

@@ -1,0 +1,94 @@
+"""Axes, and the lines and triangles that stand for curved cells."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.collections import LineCollection
+from mpl_toolkits.mplot3d.art3d import Line3DCollection
+
+from jaxfem.mesh.geometry import positions
+from jaxfem.mesh.mesh import Mesh
+from jaxfem.mesh.topology import SIDES
+from jaxfem.reference.cells import ReferenceCell, entity_cell, on_facets
+from jaxfem.reference.polynomials import mode_degrees
+from jaxfem.reference.subdivision import positions_in, subdivide
+
+Axes = Any
+
+
+def axes(ax: Axes | None, three_d: bool = False) -> Axes:
+    if ax is None:
+        return plt.figure(layout="constrained").add_subplot(projection="3d" if three_d else None)
+    if three_d and ax.name != "3d":
+        raise ValueError('this picture needs 3D axes, as from add_subplot(projection="3d").')
+    return ax
+
+
+def frame(ax: Axes, points: np.ndarray) -> None:
+    """Label the axes, and fit them around the points with equal scales."""
+    dim = points.shape[1]
+    ax.set(**{f"{name}label": name for name in "xyz"[:dim]})
+    if dim == 3:
+        size = np.maximum(np.ptp(points, axis=0), 0.05 * np.ptp(points, axis=0).max())
+        ax.set(**{f"{n}lim": (a, a + s) for n, a, s in zip("xyz", points.min(0), size)})
+        ax.set_box_aspect(size, zoom=0.85)
+        return
+    ax.update_datalim(flat(points))
+    ax.autoscale_view()
+    if dim == 2:
+        ax.set_aspect("equal")
+
+
+def flat(points: np.ndarray) -> np.ndarray:
+    """Points of a line gain a zero y."""
+    return np.concatenate([points, 0 * points], axis=-1) if points.shape[-1] == 1 else points
+
+
+def add_lines(ax: Axes, lines: Any, **style: Any) -> Any:
+    if ax.name == "3d":
+        return ax.add_collection3d(Line3DCollection(list(lines), **style))
+    return ax.add_collection(LineCollection([flat(line) for line in lines], **style))
+
+
+def lattice(cell: ReferenceCell, parts: int) -> tuple[np.ndarray, np.ndarray]:
+    """Points of a line or a face, and the segments or triangles between them."""
+    X = mode_degrees(cell, parts) / parts
+    if cell.dim == 0:
+        return np.zeros((1, 0)), np.zeros((1, 1), int)
+    pieces = positions_in(X, subdivide(cell, parts))
+    return X, pieces[:, [0, 1, 2, 0, 2, 3]].reshape(-1, 3) if cell.name == "quad" else pieces
+
+
+def visible(mesh: Mesh, parts: int, sides: Any = None) -> Iterator[tuple[int, Any, Any, Any]]:
+    """The cells, or some facets, or a body's boundary, as (block, cells, points, pieces)."""
+    topology = mesh._topology
+    if sides is None and topology.dim == 3:
+        sides = topology.boundary.sides
+    for k, block in enumerate(topology.blocks):
+        if sides is None:
+            yield k, np.arange(len(block.nodes)), *lattice(block.cell, parts)
+            continue
+        X, pieces = lattice(entity_cell(block.cell, topology.dim - 1), parts)
+        cells = sides // SIDES - block.start
+        for side, points in enumerate(on_facets(block.cell, X)):
+            chosen = cells[(sides % SIDES == side) & (cells >= 0) & (cells < len(block.nodes))]
+            if len(chosen):
+                yield k, chosen, points, pieces
+
+
+def mapped(mesh: Mesh, k: int, cells: np.ndarray, X: np.ndarray) -> np.ndarray:
+    block = mesh._topology.blocks[k]
+    return positions(np.asarray(mesh.points, float)[block.nodes[cells]], block.element.tabulate(X))
+
+
+def resolution(mesh: Mesh, degree: int) -> int:
+    """Parts along each cell's edge: enough to look smooth, and few enough to draw quickly."""
+    topology = mesh._topology
+    degree = max(degree, *(block.element.degree for block in topology.blocks))
+    if degree == 1 and all(block.nodes.shape[1] == topology.dim + 1 for block in topology.blocks):
+        return 1
+    count = len(topology.boundary.sides) if topology.dim == 3 else mesh.num_cells
+    room = (40_000 / count) ** (1 / min(topology.dim, 2))
+    return int(np.clip(room, min(degree, 2), 4 * degree + (12 if topology.dim == 1 else 0)))
