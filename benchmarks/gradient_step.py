@@ -112,7 +112,9 @@ def race(label, case, steps, with_skfem):
     warm = {name: np.median(seconds[1:]) for name, seconds in times.items()}
     plain = case.degree == 1 and not case.elastic
     for name in names:
-        products = f"{warm[name] / csr_product_time(case):.0f}" if plain and name == "jaxfem" else ""
+        products = (
+            f"{warm[name] / csr_product_time(case):.0f}" if plain and name == "jaxfem" else ""
+        )
         print(
             f"| {label} | {name} | {warm[name]:.3g} | {warm[name] / warm['jaxfem']:.2f} "
             f"| {times[name][0]:.1f} | {peaks[name]:.2f} | {products} |",

@@ -55,7 +55,8 @@ def ngsolve_step(points, cells, degree, elastic, method):
     u, v = V.TnT()
     a = ng.BilinearForm(alpha * energy(u, v) * ng.dx, symmetric=True)
     load = ng.LinearForm((v[dim - 1] if elastic else v) * ng.dx)
-    slope = ng.LinearForm(-energy(solution, adjoint) * cellwise.TestFunction() * ng.dx)
+    exact = ng.dx(bonus_intorder=2 * degree - 2)
+    slope = ng.LinearForm(-energy(solution, adjoint) * cellwise.TestFunction() * exact)
     preconditioner = None if method == "sparsecholesky" else ng.Preconditioner(a, method)
     rhs, inverse = solution.vec.CreateVector(), None
     vertices = len(points) * (dim if elastic else 1)

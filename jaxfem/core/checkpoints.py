@@ -27,7 +27,9 @@ def checkpointed_scan(step: Callable[[Any, Any], Any], start: Any, data: Any) ->
 
     def masked(state: Any, item: Any) -> Any:
         new, output = step(state, item[1])
-        return vary_alike(jax.tree.map(lambda a, b: jnp.where(item[0], a, b), new, state), state), output
+        return vary_alike(
+            jax.tree.map(lambda a, b: jnp.where(item[0], a, b), new, state), state
+        ), output
 
     body = jax.checkpoint(masked, policy=jax.checkpoint_policies.save_only_these_names(KEEP))
     for _ in range(levels - 1):

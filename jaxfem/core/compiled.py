@@ -14,7 +14,7 @@ from jaxfem.core.static import Cache
 F = TypeVar("F", bound=Callable[..., Any])
 T = TypeVar("T")
 
-_PROGRAMS = Cache(64)
+_PROGRAMS = Cache(96)
 
 
 def compiled(function: F) -> F:

@@ -36,13 +36,23 @@ def map_items(function: Callable[..., Any], *data: Any) -> Any:
     by `vmap`, with its short sums written out.
     """
     leaves, structure = jax.tree.flatten(data, lambda x: isinstance(x, Gathered))
-    shapes = [(*x.indices.shape, *x.values.shape[1:]) if isinstance(x, Gathered) else x.shape for x in leaves]
-    specs = [jax.ShapeDtypeStruct(shape[1:], getattr(x, "values", x).dtype) for x, shape in zip(leaves, shapes)]
+    shapes = [
+        (*x.indices.shape, *x.values.shape[1:]) if isinstance(x, Gathered) else x.shape
+        for x in leaves
+    ]
+    specs = [
+        jax.ShapeDtypeStruct(shape[1:], getattr(x, "values", x).dtype)
+        for x, shape in zip(leaves, shapes)
+    ]
     staged = stage(function, *jax.tree.unflatten(structure, specs))
     if shapes[0][0] >= _MANY:
         with contextlib.suppress(Unsuitable):
-            inputs = [numbers(spec.shape, functools.partial(_column, x)) for x, spec in zip(leaves, specs)]
-            return jax.tree.unflatten(staged.structure, run_on_columns(staged, inputs, shapes[0][0]))
+            inputs = [
+                numbers(spec.shape, functools.partial(_column, x)) for x, spec in zip(leaves, specs)
+            ]
+            return jax.tree.unflatten(
+                staged.structure, run_on_columns(staged, inputs, shapes[0][0])
+            )
     rules = {"reduce_sum": _short_sum, "dot_general": _short_product}
     arrays = [take(*x) if isinstance(x, Gathered) else x for x in leaves]
     return jax.vmap(lambda *item: staged(*item, rules=rules))(*arrays)
@@ -99,7 +109,9 @@ def scatter_sum(
     """
     count = targets[0][0].shape[-1]
     chunks = -(-count // max(1, _CHUNK // cost))
-    flat = lambda terms, at: jnp.moveaxis(terms, 0, at.ndim - 1).reshape(-1, *terms.shape[at.ndim :])
+    flat = lambda terms, at: jnp.moveaxis(terms, 0, at.ndim - 1).reshape(
+        -1, *terms.shape[at.ndim :]
+    )
     if chunks <= 1:
         return [
             jax.ops.segment_sum(flat(terms, at), at.ravel(), size)

@@ -59,7 +59,9 @@ def run_on_columns(staged: Staged, inputs: Sequence[np.ndarray], count: int) -> 
             continue
         if np.size(value) > _LONGEST:
             raise Unsuitable
-        values[slot] = numbers(value.shape, value.__getitem__) if is_traced(value) else _known(value)
+        values[slot] = (
+            numbers(value.shape, value.__getitem__) if is_traced(value) else _known(value)
+        )
     for step in program.steps:
         results = rewriter.apply(step, [values[slot] for slot in step.inputs])
         results = results if step.primitive.multiple_results else [results]
@@ -136,7 +138,9 @@ class _Rewriter:
             one = lambda *xs: self.scalar(name, _FOLDED.get(name, compute), key, *xs)
             key = () if name in _FOLDED else tuple(params.items())
             result = np.empty(np.broadcast_shapes(*(x.shape for x in operands)), object)
-            result.flat = [one(*xs) for xs in zip(*(x.flat for x in np.broadcast_arrays(*operands)))]
+            result.flat = [
+                one(*xs) for xs in zip(*(x.flat for x in np.broadcast_arrays(*operands)))
+            ]
             return result
         if name == "reduce_sum":
             x = np.moveaxis(operands[0], params["axes"], range(len(params["axes"])))
@@ -161,7 +165,9 @@ class _Rewriter:
         right = b.reshape(*b.shape[:front], *[1] * (a.ndim - front), *b.shape[front:])
         left, right = np.broadcast_arrays(left, right)
         terms = np.empty(left.shape, object)
-        terms.flat = [self.scalar("mul", operator.mul, (), *xs) for xs in zip(left.flat, right.flat)]
+        terms.flat = [
+            self.scalar("mul", operator.mul, (), *xs) for xs in zip(left.flat, right.flat)
+        ]
         return self.sum_leading(terms, len(summed[0]))
 
 
@@ -177,7 +183,9 @@ def _slice(x: np.ndarray, *, start_indices: Any, limit_indices: Any, strides: An
 def _pad(x: np.ndarray, fill: np.ndarray, *, padding_config: Any) -> np.ndarray:
     if any(low < 0 or high < 0 or inner for low, high, inner in padding_config):
         raise Unsuitable
-    result = np.empty([low + n + high for n, (low, high, _) in zip(x.shape, padding_config)], object)
+    result = np.empty(
+        [low + n + high for n, (low, high, _) in zip(x.shape, padding_config)], object
+    )
     result.flat = [fill[()]]
     result[tuple(slice(low, low + n) for n, (low, _, _) in zip(x.shape, padding_config))] = x
     return result
@@ -188,7 +196,9 @@ _MOVES: dict[str, Callable[..., Any]] = {
     "broadcast_in_dim": _broadcast,
     "slice": _slice,
     "pad": _pad,
-    "reshape": lambda x, new_sizes, dimensions, **_: x.transpose(dimensions or range(x.ndim)).reshape(new_sizes),
+    "reshape": lambda x, new_sizes, dimensions, **_: x.transpose(
+        dimensions or range(x.ndim)
+    ).reshape(new_sizes),
     "transpose": lambda x, permutation: x.transpose(permutation),
     "squeeze": lambda x, dimensions: x.squeeze(dimensions),
     "concatenate": lambda *xs, dimension: np.concatenate(xs, dimension),

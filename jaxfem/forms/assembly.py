@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxfem.core.compiled import compiled
 from jaxfem.core.loops import map_items, scatter_sum
 from jaxfem.forms.integral import Cell, Integral, Values
 
@@ -55,6 +56,7 @@ def element_vectors(
     return map_items(vector, *integral.gather(cells, given))
 
 
+@compiled
 def vector(integral: Integral, given: Given, field: int, shapes: Shapes) -> Values:
     """The element vectors, summed into arrays of the given shapes."""
     compute = lambda cells: element_vectors(integral, given, field, shapes, cells)

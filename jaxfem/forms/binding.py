@@ -219,7 +219,10 @@ def _check_interior(bound: Bound, fields: Sequence[Spaces]) -> None:
             suspects[name] = blank._replace(coefficients=blank.coefficients | {name: LINEAR})
     for k, (name, spaces) in enumerate(zip(term.fields, fields)):
         jumps: Any = [CONSTANT if V._numbering.is_continuous else LINEAR for V in each(spaces)]
-        for part, pair in ("grad", lambda _: (CONSTANT, LINEAR)), ("value", lambda j: (j, CONSTANT)):
+        for part, pair in (
+            ("grad", lambda _: (CONSTANT, LINEAR)),
+            ("value", lambda j: (j, CONSTANT)),
+        ):
             field = tuple(Field(*pair(jump)) for jump in jumps)
             changed = (*blank.fields[:k], field, *blank.fields[k + 1 :])
             suspects[f"{name}.{part}"] = blank._replace(fields=changed)

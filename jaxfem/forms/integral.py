@@ -89,7 +89,9 @@ class Integral(NamedTuple):
             normal = normal / stretch[:, None]
             measure = measure * stretch if J.shape[2] > 1 else jnp.ones_like(measure)
         x = geometry.value(nodes)
-        coefficients = {name: c[0] for name, c in self.coefficients.items() if len(c) == 1} | varying
+        coefficients = {
+            name: c[0] for name, c in self.coefficients.items() if len(c) == 1
+        } | varying
         t = jnp.zeros(1, x.dtype) if self.t is None else self.t[None]
 
         def field(basis: Basis, local: Array) -> Field:

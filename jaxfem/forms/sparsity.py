@@ -19,7 +19,9 @@ def cell_dofs(spaces: Sequence[FunctionSpace]) -> Tables:
     for V in spaces:
         components = np.arange(size := math.prod(V.shape), dtype=np.int32)
         tables = V._numbering.cell_nodes
-        parts.append([(start + size * t[..., None] + components).reshape(len(t), -1) for t in tables])
+        parts.append(
+            [(start + size * t[..., None] + components).reshape(len(t), -1) for t in tables]
+        )
         start += V.num_dofs
     return [np.concatenate(block, axis=1) for block in zip(*parts)]
 

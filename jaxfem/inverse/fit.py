@@ -60,7 +60,9 @@ class _Optax(NamedTuple):
             return carry[0] + 1, Iterate(x, loss, gradient, failed, now.promised)
 
         stalled = now._replace(stalled=jnp.array(True), promised=jnp.full_like(now.loss, jnp.inf))
-        _, new = lax.while_loop(lambda c: c[1].stalled & (c[0] < _HALVINGS), trial, (jnp.zeros(()), stalled))
+        _, new = lax.while_loop(
+            lambda c: c[1].stalled & (c[0] < _HALVINGS), trial, (jnp.zeros(()), stalled)
+        )
         return jax.tree.map(lambda a, b: jnp.where(new.stalled, a, b), stalled, new), state
 
 
@@ -101,12 +103,18 @@ def fit(
 
         if not isinstance(optimizer, optax.GradientTransformation):
             raise TypeError(f"optimizer must be one such as optax.adam(0.1), not {optimizer!r}.")
-        method = _Optax(optax.with_extra_args_support(optimizer), parameters, flat_loss, lower, upper)
+        method = _Optax(
+            optax.with_extra_args_support(optimizer), parameters, flat_loss, lower, upper
+        )
 
     @jax.jit
     def advance(now: Iterate, state: Any, first: Array) -> tuple[Iterate, Any, Array]:
         new, state = method.step(jax.value_and_grad(flat_loss), now, state, first)
-        return new, state, norm(jnp.where(held(new.x, new.gradient, lower, upper), 0, new.gradient) * scales)
+        return (
+            new,
+            state,
+            norm(jnp.where(held(new.x, new.gradient, lower, upper), 0, new.gradient) * scales),
+        )
 
     zero = jnp.zeros((), x.dtype)
     now, state = Iterate(x, zero, jnp.zeros_like(x), jnp.array(False), zero), method.init(x)
@@ -121,7 +129,9 @@ def fit(
                 _explain_failure(loss, parameters.at(x))
             if value <= min(history.losses, default=np.inf):
                 best = now.x
-            converged, stop = history.add(value, float(slope), bool(now.stalled), float(now.promised))
+            converged, stop = history.add(
+                value, float(slope), bool(now.stalled), float(now.promised)
+            )
             if step:
                 bar.set_postfix_str(f"loss {value:.4g}", refresh=False)
                 bar.update()

@@ -93,7 +93,9 @@ class LBFGS(NamedTuple):
             found = Iterate(x, loss, gradient, jnp.array(False), 0 * loss)
             best = Iterate(*(jnp.where(lower | first, a, b) for a, b in zip(found, best)))
             parabola = -slope / (2 * (loss - now.loss - slope))
-            shrink = jnp.where(finite & (slope < 0), jnp.clip(jnp.nan_to_num(parabola), 0.1, 0.5), 0.25)
+            shrink = jnp.where(
+                finite & (slope < 0), jnp.clip(jnp.nan_to_num(parabola), 0.1, 0.5), 0.25
+            )
             unfelt = finite & (slope <= 0) & (-slope <= epsilon() * jnp.abs(now.loss))
             done = first | jnp.where(lower, shortened | ~steep, ~best.stalled | unfelt)
             return count + 1, length * jnp.where(lower, 4, shrink), shortened | ~lower, best, done

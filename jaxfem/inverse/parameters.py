@@ -59,7 +59,9 @@ class Parameters:
         try:
             return ravel_pytree(jax.tree.map(fill, given, self.free, is_leaf=is_leaf))[0]
         except ValueError as error:
-            raise ValueError(f"{name} must be a number, or be shaped like params: {error}") from None
+            raise ValueError(
+                f"{name} must be a number, or be shaped like params: {error}"
+            ) from None
 
     def scales(self) -> Flat:
         """For each parameter, the typical size of its array, or one where that is all zero."""

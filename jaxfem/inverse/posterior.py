@@ -68,13 +68,17 @@ def laplace_posterior(
     parameters = Parameters(params)
     x, root = parameters.flat, _prior_root(parameters, prior_precision)
     shapes = jax.eval_shape(lambda x: predict(parameters.at(x)), x)
-    sigma = Parameters(jax.tree.map(lambda s: jnp.zeros(s.shape, x.dtype), shapes)).spread(noise, "noise")
+    sigma = Parameters(jax.tree.map(lambda s: jnp.zeros(s.shape, x.dtype), shapes)).spread(
+        noise, "noise"
+    )
     _check_positive(sigma, "noise")
     n, m = len(x), len(sigma)
     kept = min(n, m, n if rank is None else whole_number(rank, "rank", 1))
     width = min(n, m, kept + _OVERSAMPLING)
     if width * max(n, m) > _MOST_NUMBERS:
-        raise ValueError(f"{width:,} directions of {n:,} parameters are too many. Give a lower rank.")
+        raise ValueError(
+            f"{width:,} directions of {n:,} parameters are too many. Give a lower rank."
+        )
     batch = max(1, min(16, 2**20 // n))
 
     @jax.jit
@@ -101,7 +105,9 @@ def laplace_posterior(
         raise SolveError("the predictions or their derivatives are not finite at these parameters.")
 
     def rebuild(flat: Array) -> Any:
-        return parameters.rebuild((parameters.unravel if flat.ndim == 1 else jax.vmap(parameters.unravel))(flat))
+        return parameters.rebuild(
+            (parameters.unravel if flat.ndim == 1 else jax.vmap(parameters.unravel))(flat)
+        )
 
     return Posterior(x, root, V, gains, rebuild)
 

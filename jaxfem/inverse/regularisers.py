@@ -52,7 +52,9 @@ def _across(m: Function, penalty: Callable[[Array, Array], Array]) -> Any:
         return 0
     plans = numbering.cache.get("jumps", lambda: _plan_jumps(numbering))
     cells = (numbering.topology.neighbours // SIDES).astype(np.int32)
-    squares, distance, measure = _jumps(nodal_values(m), coordinates(mesh), mesh.centroids, cells, plans)
+    squares, distance, measure = _jumps(
+        nodal_values(m), coordinates(mesh), mesh.centroids, cells, plans
+    )
     return jnp.sum(measure * penalty(squares, distance[:, None]))
 
 
@@ -77,7 +79,15 @@ def _plan_jumps(numbering: Numbering) -> list[tuple[Any, ...]]:
         normals = facet_normals(cell)[sides[here] % SIDES]
         tables = values, gradients, rule.weights, normals
         if len(here):
-            plans.append((here.astype(np.int32), kind.astype(np.int32), nodes[cells], block.nodes[cells], *tables))
+            plans.append(
+                (
+                    here.astype(np.int32),
+                    kind.astype(np.int32),
+                    nodes[cells],
+                    block.nodes[cells],
+                    *tables,
+                )
+            )
     return plans
 
 

@@ -80,7 +80,9 @@ def _element_type(name: str) -> tuple[str, int] | None:
     if beam := re.match(_BEAMS, name):
         return ("line3", 3) if beam[1] == "2" else ("line", 2)
     for pattern, types in _SHAPES:
-        if (match := re.match(pattern, name)) and (width := int(match[match.lastindex or 0])) in types:
+        if (match := re.match(pattern, name)) and (
+            width := int(match[match.lastindex or 0])
+        ) in types:
             return types[width], width
     raise MeshError(f"unsupported cell type: {name}.")
 
@@ -97,14 +99,18 @@ def _table(card: _Card) -> np.ndarray:
 
 def _placed(points: np.ndarray, card: _Card | None) -> np.ndarray:
     """An instance is translated, and then turned about the axis through two points."""
-    lines = [parse_numbers(line) for line in (card.body if card else b"").split(b"\n") if line.strip()]
+    lines = [
+        parse_numbers(line) for line in (card.body if card else b"").split(b"\n") if line.strip()
+    ]
     if lines:
         points = points + np.pad(lines[0], (0, 3))[:3]
     if len(lines) > 1:
         from scipy.spatial.transform import Rotation
 
         start, axis, angle = lines[1][:3], lines[1][3:6] - lines[1][:3], np.radians(lines[1][6])
-        points = start + Rotation.from_rotvec(angle * axis / np.linalg.norm(axis)).apply(points - start)
+        points = start + Rotation.from_rotvec(angle * axis / np.linalg.norm(axis)).apply(
+            points - start
+        )
     return points
 
 
@@ -151,7 +157,9 @@ class _Deck:
 
     def add(self, scope: str, cards: list[_Card], instance: _Card | None) -> None:
         scope = self._key(scope)
-        tables = [(card, _table(card)) for card in cards if card.keyword == "NODE" and card.body.strip()]
+        tables = [
+            (card, _table(card)) for card in cards if card.keyword == "NODE" and card.body.strip()
+        ]
         if any(card.options.get("SYSTEM", "R").upper() != "R" for card, _ in tables):
             raise MeshError("only Cartesian nodes are supported.")
         table = np.concatenate([np.zeros((0, 4)), *(table for _, table in tables)])
@@ -159,7 +167,9 @@ class _Deck:
         self.labels["NSET", scope] = nodes, start
         self.points = np.concatenate([self.points, _placed(table[:, 1:], instance)])
         for card, rows in tables:
-            self._extend("NSET", scope, card.options.get("NSET"), start + nodes(as_integers(rows[:, 0])))
+            self._extend(
+                "NSET", scope, card.options.get("NSET"), start + nodes(as_integers(rows[:, 0]))
+            )
 
         first = count = sum(len(cells) for _, cells in self.blocks)
         labels = [np.zeros(0, np.int64)]
@@ -179,7 +189,9 @@ class _Deck:
 
         for card in cards:
             if card.keyword in ("NSET", "ELSET"):
-                self._extend(card.keyword, scope, card.options[card.keyword], self._set(card, scope))
+                self._extend(
+                    card.keyword, scope, card.options[card.keyword], self._set(card, scope)
+                )
             elif card.keyword == "SURFACE":
                 self._surface(card, scope)
 
@@ -197,7 +209,9 @@ class _Deck:
         kind, scope = card.keyword, card.options.get("INSTANCE", scope).upper()
         if kind == "NSET" and "ELSET" in card.options:
             cells = self._members("ELSET", scope, [card.options["ELSET"]])
-            return np.concatenate([self.blocks[k][1][rows].ravel() for k, rows in self._split(cells)])
+            return np.concatenate(
+                [self.blocks[k][1][rows].ravel() for k, rows in self._split(cells)]
+            )
         if "GENERATE" not in card.options:
             return self._members(kind, scope, [word for row in card.rows for word in row])
         labels, start = self.labels[kind, scope]
@@ -213,7 +227,9 @@ class _Deck:
         found, numbers = [np.zeros(0, np.int64)], dict[str, list[int]]()
         for word in map(str.upper, words):
             prefix, _, rest = word.partition(".")
-            where, word = (prefix, rest) if rest and (kind, prefix) in self.labels else (scope, word)
+            where, word = (
+                (prefix, rest) if rest and (kind, prefix) in self.labels else (scope, word)
+            )
             if word.isdigit():
                 numbers.setdefault(where, []).append(int(word))
             elif (kind, where, word) in self.sets:
@@ -231,13 +247,20 @@ class _Deck:
         kind, name = card.options.get("TYPE", "ELEMENT").upper(), card.options["NAME"]
         faces: dict[str, list[str]] = {}
         for row in card.rows if kind in ("ELEMENT", "NODE") else ():
-            faces.setdefault(row[1].upper() if row[1:] and kind != "NODE" else "", []).append(row[0])
+            faces.setdefault(row[1].upper() if row[1:] and kind != "NODE" else "", []).append(
+                row[0]
+            )
         for face, words in faces.items():
             if kind == "NODE":
                 self._extend("NSET", scope, name, self._members("NSET", scope, words))
             else:
                 as_cells = face in ("SPOS", "SNEG")
-                self._extend("ELSET" if as_cells else f"FACE{face[1:]}", scope, name, self._members("ELSET", scope, words))
+                self._extend(
+                    "ELSET" if as_cells else f"FACE{face[1:]}",
+                    scope,
+                    name,
+                    self._members("ELSET", scope, words),
+                )
 
     def _split(self, cells: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
         start = 0
@@ -249,10 +272,14 @@ class _Deck:
     def contents(self, qualify: bool) -> Contents:
         contents = Contents(self.points, self.blocks)
         for (kind, scope, key), members in self.sets.items():
-            names = [self.spelling[key]] + [f"{self.spelling[scope]}.{self.spelling[key]}"] * bool(qualify and scope)
+            names = [self.spelling[key]] + [f"{self.spelling[scope]}.{self.spelling[key]}"] * bool(
+                qualify and scope
+            )
             for name in names:
                 if kind == "NSET":
-                    contents.point_sets[name] = np.union1d(contents.point_sets.get(name, members), members)
+                    contents.point_sets[name] = np.union1d(
+                        contents.point_sets.get(name, members), members
+                    )
                 elif kind == "ELSET":
                     contents.sets[name] += self._split(members)
                 else:

@@ -49,7 +49,9 @@ class Contents:
     blocks: list[tuple[str, np.ndarray]] = field(default_factory=list)
     sets: dict[Hashable, list[tuple[int, Any]]] = field(default_factory=lambda: defaultdict(list))
     # Sides of cells, as (block, rows, side). The side ~s stands for s where that is exterior.
-    sides: dict[Hashable, list[tuple[int, Any, Any]]] = field(default_factory=lambda: defaultdict(list))
+    sides: dict[Hashable, list[tuple[int, Any, Any]]] = field(
+        default_factory=lambda: defaultdict(list)
+    )
     point_sets: dict[Hashable, np.ndarray] = field(default_factory=dict)
     numbers: dict[tuple[int, int], Hashable] = field(default_factory=dict)  # By (dim, number).
 
@@ -79,7 +81,9 @@ class Contents:
                 continue
             for k, part in enumerate(parts):
                 if match[1] == "facet":
-                    self.sides[key(match)].append((k, *np.nonzero(part[:, None] >> np.arange(SIDES) & 1)))
+                    self.sides[key(match)].append(
+                        (k, *np.nonzero(part[:, None] >> np.arange(SIDES) & 1))
+                    )
                 else:
                     self.sets[key(match)].append((k, np.flatnonzero(part)))
         others.sort(key=lambda other: not _MATERIALS.search(other[0]))

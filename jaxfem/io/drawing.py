@@ -40,7 +40,9 @@ class Drawing:
         as_given = needed <= 1 and all(block.element.degree == degree for block in blocks)
         names = [block.type if as_given else type_name(block.cell, degree) for block in blocks]
         self.X = [
-            geometry_element(name).nodes if self.parts == 1 else lagrange_nodes(block.cell, degree * self.parts, "equispaced")
+            geometry_element(name).nodes
+            if self.parts == 1
+            else lagrange_nodes(block.cell, degree * self.parts, "equispaced")
             for name, block in zip(names, blocks)
         ]
         node_sets = [(X, nodes_by_entity(block.cell, X)) for block, X in zip(blocks, self.X)]
@@ -55,13 +57,17 @@ class Drawing:
         self.tables = [number[table] for table in self.tables]
 
         x = np.asarray(coordinates(mesh))
-        points = self._nodal([positions(x[b.nodes], b.element.tabulate(X)) for b, X in zip(blocks, self.X)])
+        points = self._nodal(
+            [positions(x[b.nodes], b.element.tabulate(X)) for b, X in zip(blocks, self.X)]
+        )
         points[point_of >= 0] = x[point_of[point_of >= 0]]
         self.points = np.pad(points, ((0, 0), (0, 3 - mesh.dim)))
         self.cells: dict[str, np.ndarray] = {}
         for name, block, X, table in zip(names, blocks, self.X, self.tables):
             weights = vertex_weights(block.cell, geometry_element(name).nodes)
-            corners = subdivide(block.cell, self.parts) if self.parts > 1 else block.cell.vertices[None]
+            corners = (
+                subdivide(block.cell, self.parts) if self.parts > 1 else block.cell.vertices[None]
+            )
             cells = table[:, positions_in(X, weights @ corners)].reshape(-1, len(weights))
             if name in self.cells and name != list(self.cells)[-1]:
                 raise ValueError("cells of one shape must be next to each other in the mesh.")
@@ -71,7 +77,9 @@ class Drawing:
         self.groups = Frame({}, {})
         named = mesh._groups.members
         for key, members in named["point"].items():
-            self.groups.on_points[group_field("point", key)] = np.isin(point_of, members).astype(np.int32)
+            self.groups.on_points[group_field("point", key)] = np.isin(point_of, members).astype(
+                np.int32
+            )
         for key, members in named["cell"].items():
             inside = np.isin(np.arange(mesh.num_cells), members).astype(np.int32)
             self.groups.on_cells[group_field("cell", key)] = np.repeat(inside, self.children)

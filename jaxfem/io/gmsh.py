@@ -39,7 +39,9 @@ def read(data: bytes) -> Contents:
     if file.version is None:
         raise MeshError("it has no $MeshFormat section, so it is not a Gmsh file.")
     if not file.points or not file.blocks:
-        raise MeshError(f"it has no {'$Elements' if file.points else '$Nodes'}: it is empty or cut short.")
+        raise MeshError(
+            f"it has no {'$Elements' if file.points else '$Nodes'}: it is empty or cut short."
+        )
     index = Labels(np.concatenate(file.tags), "node")
     contents = Contents(np.concatenate(file.points), numbers=file.names)
     for k, (name, nodes, entity, physical) in enumerate(file.blocks):
@@ -76,20 +78,26 @@ class _File:
         cursor = None
         if parse and self.binary:
             parse(cursor := Cursor(data, start, self.order))
-        end = closing.search(data, cursor.position if cursor else max(data.find(b"$", start), start))
+        end = closing.search(
+            data, cursor.position if cursor else max(data.find(b"$", start), start)
+        )
         if end is None:
             raise MeshError(f"it is cut short: ${title} has no $End{title}.")
         if cursor:
             if data[cursor.position : end.start()].strip():
                 raise MeshError(f"${title} holds more than its header announces.")
         elif parse:
-            cursor = Cursor(parse_numbers(data[start : end.start()], int if name == "elements" else float))
+            cursor = Cursor(
+                parse_numbers(data[start : end.start()], int if name == "elements" else float)
+            )
             parse(cursor)
             cursor.finish()
         elif name == "meshformat":
             self._format(data[start : end.start()])
         elif name == "physicalnames":
-            for dim, tag, text in re.findall(rb"(?m)^\s*(\d)[ \t]+(\d+)[ \t]+(.*\S)", data[start : end.start()]):
+            for dim, tag, text in re.findall(
+                rb"(?m)^\s*(\d)[ \t]+(\d+)[ \t]+(.*\S)", data[start : end.start()]
+            ):
                 quoted = re.match(rb'"(.*)"', text)
                 self.names[int(dim), int(tag)] = as_text(quoted[1] if quoted else text) or int(tag)
         return end.end()
@@ -141,7 +149,9 @@ class _File:
                 raise MeshError("a header in $Elements claims more than the file holds.")
             length = 3 + each * (self.binary + tags + width)
             room = (len(cursor.data) - start) // (4 if self.binary else 1) // length
-            rows = cursor.read(max(1, min(window, room, left // each)) * length, "i4").reshape(-1, length)
+            rows = cursor.read(max(1, min(window, room, left // each)) * length, "i4").reshape(
+                -1, length
+            )
             shape = slice(0 if self.binary else 1, 3)
             alike = (rows[:, shape] == header[shape]).all(1)
             count = len(rows) if alike.all() else int(alike.argmin())

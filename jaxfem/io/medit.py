@@ -28,7 +28,9 @@ def read(data: bytes) -> Contents:
     sections = [(name.lower(), body) for name, body in zip(pieces[1::2], pieces[2::2])]
     named = dict(sections)
     if b"dimension" not in named or b"vertices" not in named:
-        raise MeshError("it has no Dimension and Vertices, so it is not a Medit file or is cut short.")
+        raise MeshError(
+            "it has no Dimension and Vertices, so it is not a Medit file or is cut short."
+        )
 
     def table(body: bytes, width: int, dtype: type) -> np.ndarray:
         cursor = Cursor(parse_numbers(body, dtype))
@@ -36,7 +38,9 @@ def read(data: bytes) -> Contents:
         cursor.finish()
         return rows
 
-    vertices = table(named[b"vertices"], Cursor(parse_numbers(named[b"dimension"])).one("i8"), float)
+    vertices = table(
+        named[b"vertices"], Cursor(parse_numbers(named[b"dimension"])).one("i8"), float
+    )
     contents, index = Contents(vertices[:, :-1]), Labels(np.arange(len(vertices)) + 1, "vertex")
     for keyword, body in sections:
         if keyword in _TYPES:

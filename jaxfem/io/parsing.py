@@ -16,7 +16,10 @@ def as_utf8(data: bytes) -> bytes:
     """Without a byte-order mark, and out of UTF-16. Binary files pass through."""
     if data[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE):
         return data.decode("utf-16").encode()
-    for zeros, rest, encoding in (data[1:16:2], data[:16:2], "le"), (data[:16:2], data[1:16:2], "be"):
+    for zeros, rest, encoding in (
+        (data[1:16:2], data[:16:2], "le"),
+        (data[:16:2], data[1:16:2], "be"),
+    ):
         if zeros == bytes(8) and all(rest):
             return data.decode(f"utf-16-{encoding}").encode()
     return data.removeprefix(codecs.BOM_UTF8)
@@ -110,5 +113,7 @@ class Labels:
     def __call__(self, labels: np.ndarray, user: str = "a cell") -> np.ndarray:
         found = self.find(labels)
         if found.size and found.min() < 0:
-            raise MeshError(f"{user} names {self.what} {labels[found < 0][0]}, which is not defined.")
+            raise MeshError(
+                f"{user} names {self.what} {labels[found < 0][0]}, which is not defined."
+            )
         return found

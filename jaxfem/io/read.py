@@ -16,7 +16,16 @@ from jaxfem.io.vtk_cells import from_lagrange
 from jaxfem.mesh.mesh import Mesh
 
 # What a reader trips over when a file is damaged in a way that it has no message for.
-_DAMAGE = (ValueError, LookupError, TypeError, AttributeError, OverflowError, OSError, zlib.error, lzma.LZMAError)
+_DAMAGE = (
+    ValueError,
+    LookupError,
+    TypeError,
+    AttributeError,
+    OverflowError,
+    OSError,
+    zlib.error,
+    lzma.LZMAError,
+)
 
 
 def read_mesh(path: str | os.PathLike[str]) -> Mesh:
@@ -79,6 +88,8 @@ def from_meshio(m: Any) -> Mesh:
         for k, (block, tags) in enumerate(zip(m.cells, m.cell_data["gmsh:physical"])):
             key = lambda tag, dim=block.dim: contents.numbers.get((dim, tag), tag) if tag else None
             contents.add_labels(k, np.asarray(tags), key)
-    fields = {k: list(map(np.asarray, v)) for k, v in m.cell_data.items() if not k.startswith("gmsh:")}
+    fields = {
+        k: list(map(np.asarray, v)) for k, v in m.cell_data.items() if not k.startswith("gmsh:")
+    }
     contents.add_fields(fields, {name: np.asarray(values) for name, values in m.point_data.items()})
     return to_mesh(contents, "this mesh")

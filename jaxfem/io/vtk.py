@@ -49,7 +49,9 @@ class _File:
             return values
         end = _WORD_LINE.search(self.data, self.position - 1)
         start, self.position = self.position, end.start() if end else len(self.data)
-        cursor = Cursor(parse_numbers(self.data[start : self.position], float if kind[0] == "f" else int))
+        cursor = Cursor(
+            parse_numbers(self.data[start : self.position], float if kind[0] == "f" else int)
+        )
         values = cursor.read(count, kind)
         cursor.finish()
         return values
@@ -72,7 +74,9 @@ class _File:
 
 
 def read(data: bytes) -> Contents:
-    header = re.match(rb"\s*# *vtk.*?\n.*?\n(?=\s*(ascii|binary))|\s*# *vtk.*?\n\s*.*\n", data, re.I)
+    header = re.match(
+        rb"\s*# *vtk.*?\n.*?\n(?=\s*(ascii|binary))|\s*# *vtk.*?\n\s*.*\n", data, re.I
+    )
     if not header:
         raise MeshError('it does not begin with "# vtk DataFile", so it is not a VTK file.')
     file = _File(data, header.end())
@@ -98,12 +102,16 @@ def read(data: bytes) -> Contents:
         elif keyword == "FIELD":
             for _ in range(int(words[2])):
                 name, width, length, kind = file.words()
-                target[unquote(name)] = file.array(int(width) * int(length), kind).reshape(-1, int(width))
+                target[unquote(name)] = file.array(int(width) * int(length), kind).reshape(
+                    -1, int(width)
+                )
         elif keyword == "SCALARS" or keyword in _COMPONENTS:
             components = _COMPONENTS.get(keyword) or int([*words, 1][3])
             if keyword == "SCALARS" and file.next_is(b"LOOKUP_TABLE"):
                 file.words()
-            target[unquote(words[1])] = file.array(count * components, words[2]).reshape(-1, components)
+            target[unquote(words[1])] = file.array(count * components, words[2]).reshape(
+                -1, components
+            )
         elif keyword in ("LOOKUP_TABLE", "COLOR_SCALARS"):
             size = int(words[2]) * (4 if keyword == "LOOKUP_TABLE" else count)
             file.array(size, "unsigned_char" if file.binary else "float")
@@ -114,4 +122,12 @@ def read(data: bytes) -> Contents:
     if points is None or not types or not cells:
         raise MeshError("it lacks POINTS, CELLS or CELL_TYPES: it is empty or cut short.")
     starts, ends, table = map(np.concatenate, zip(*cells))
-    return contents_of(points, np.concatenate(types), starts, ends, table, fields["CELL_DATA"], fields["POINT_DATA"])
+    return contents_of(
+        points,
+        np.concatenate(types),
+        starts,
+        ends,
+        table,
+        fields["CELL_DATA"],
+        fields["POINT_DATA"],
+    )

@@ -51,7 +51,9 @@ def _block(number: int, nodes: np.ndarray, old: bool) -> tuple[str, np.ndarray]:
     if number in (8, 11):  # Pixels and voxels number their corners like a grid.
         return "quad" if number == 8 else "hexahedron", nodes[:, [0, 1, 3, 2, 4, 5, 7, 6][:width]]
     if number in (4, 7):
-        return {(4, 2): "line", (7, 3): "triangle", (7, 4): "quad"}.get((number, width), "polygon"), nodes
+        return {(4, 2): "line", (7, 3): "triangle", (7, 4): "quad"}.get(
+            (number, width), "polygon"
+        ), nodes
     if number not in _NAMES:
         raise MeshError(f"unsupported cell type: VTK's type {number}.")
     return _NAMES[number], nodes
@@ -69,7 +71,9 @@ def contents_of(
 ) -> Contents:
     """Cell i has the type `types[i]` and the nodes `connectivity[starts[i]:ends[i]]`."""
     widths = ends - starts
-    if len(types) != len(ends) or (len(ends) and (widths.min() < 1 or starts.min() < 0 or ends.max() > len(connectivity))):
+    if len(types) != len(ends) or (
+        len(ends) and (widths.min() < 1 or starts.min() < 0 or ends.max() > len(connectivity))
+    ):
         raise MeshError("its cell types, offsets and connectivity do not match: it is damaged.")
     if any(len(values) != len(types) for values in on_cells.values()):
         raise MeshError("a field does not have one value for each cell.")
@@ -80,7 +84,9 @@ def contents_of(
         nodes = connectivity[starts[rows, None] + np.arange(widths[first])]
         contents.blocks.append(_block(int(types[first]), nodes, old))
     if chosen:
-        contents.add_fields({k: [v[rows] for rows in chosen] for k, v in on_cells.items()}, on_points)
+        contents.add_fields(
+            {k: [v[rows] for rows in chosen] for k, v in on_cells.items()}, on_points
+        )
     return contents
 
 

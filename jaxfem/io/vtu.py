@@ -57,58 +57,111 @@ class _File:
             payload = cursor.read(cursor.one(self.header), "V1").tobytes()
         else:
             blocks, size, _ = cursor.read(3, self.header).tolist()
-            inflate = lambda n: _INFLATERS[self.compressor]().decompress(cursor.read(n, "V1").tobytes(), max(size, 1))
+            inflate = lambda n: _INFLATERS[self.compressor]().decompress(
+                cursor.read(n, "V1").tobytes(), max(size, 1)
+            )
             payload = b"".join(map(inflate, cursor.read(blocks, self.header)))
         return np.frombuffer(payload, dtype.newbyteorder(self.order))
 
     def labels(self, piece: Element, tag: str) -> dict[str, np.ndarray]:
         """The integer fields of one component, which alone can be groups."""
         arrays = (a for a in piece.findall(f"{tag}/DataArray") if "Int" in a.get("type", ""))
-        return {a.get("Name", ""): self.array(a) for a in arrays if a.get("NumberOfComponents", "1") == "1"}
+        return {
+            a.get("Name", ""): self.array(a)
+            for a in arrays
+            if a.get("NumberOfComponents", "1") == "1"
+        }
 
 
 def read(data: bytes) -> Contents:
     file = _File(data)
-    pieces, points, tables, on_cells, on_points = file.root.findall("UnstructuredGrid/Piece"), [], [], [], []
+    pieces, points, tables, on_cells, on_points = (
+        file.root.findall("UnstructuredGrid/Piece"),
+        [],
+        [],
+        [],
+        [],
+    )
     if not pieces:
         raise MeshError("it holds no UnstructuredGrid.")
     nodes = entries = 0
     for piece in pieces:
         coordinates: Any = piece.find("Points/DataArray")
-        points.append(file.array(coordinates).reshape(-1, int(coordinates.get("NumberOfComponents", 3))))
+        points.append(
+            file.array(coordinates).reshape(-1, int(coordinates.get("NumberOfComponents", 3)))
+        )
         cells = {a.get("Name"): a for a in piece.findall("Cells/DataArray")}
-        types, ends, table = (as_integers(file.array(cells[n])) for n in ("types", "offsets", "connectivity"))
+        types, ends, table = (
+            as_integers(file.array(cells[n])) for n in ("types", "offsets", "connectivity")
+        )
         for what, found in ("Points", len(points[-1])), ("Cells", len(types)):
             if (claimed := int(piece.get(f"NumberOf{what}", found))) != found:
-                raise MeshError(f"its header claims {claimed:,} {what.lower()}, but it holds {found:,}.")
+                raise MeshError(
+                    f"its header claims {claimed:,} {what.lower()}, but it holds {found:,}."
+                )
         tables.append((types, np.append(0, ends)[:-1] + entries, ends + entries, table + nodes))
         on_cells.append(file.labels(piece, "CellData"))
         on_points.append(file.labels(piece, "PointData"))
         nodes, entries = nodes + len(points[-1]), entries + len(table)
-    joined = lambda parts: {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    joined = lambda parts: {
+        name: np.concatenate([part[name] for part in parts]) for name in parts[0]
+    }
     types, starts, ends, table = map(np.concatenate, zip(*tables))
     old = float(file.root.get("version", 0)) < 2.1
-    return contents_of(np.concatenate(points), types, starts, ends, table, joined(on_cells), joined(on_points), old)
+    return contents_of(
+        np.concatenate(points), types, starts, ends, table, joined(on_cells), joined(on_points), old
+    )
 
 
 def encode(drawing: Drawing, frame: Frame) -> bytes:
     """A whole file. It is of version 1, which meshio reads too."""
-    root = Element("VTKFile", type="UnstructuredGrid", version="1.0", byte_order="LittleEndian", header_type="UInt64", compressor="vtkZLibDataCompressor")
-    widths = np.concatenate([np.full(len(nodes), nodes.shape[1]) for nodes in drawing.cells.values()])
-    piece = xml.child(xml.child(root, "UnstructuredGrid"), "Piece", NumberOfPoints=len(drawing.points), NumberOfCells=len(widths))
+    root = Element(
+        "VTKFile",
+        type="UnstructuredGrid",
+        version="1.0",
+        byte_order="LittleEndian",
+        header_type="UInt64",
+        compressor="vtkZLibDataCompressor",
+    )
+    widths = np.concatenate(
+        [np.full(len(nodes), nodes.shape[1]) for nodes in drawing.cells.values()]
+    )
+    piece = xml.child(
+        xml.child(root, "UnstructuredGrid"),
+        "Piece",
+        NumberOfPoints=len(drawing.points),
+        NumberOfCells=len(widths),
+    )
     types, tables = [], []
     for name, nodes in drawing.cells.items():
         number, order = written_type(name)
         types.append(np.full(len(nodes), number, np.uint8))
         tables.append(nodes[:, positions_in(geometry_element(name).nodes, order)].ravel())
-    cells = {"connectivity": np.concatenate(tables), "offsets": np.cumsum(widths), "types": np.concatenate(types)}
-    sections = {"Points": {"Points": drawing.points}, "Cells": cells, "PointData": frame.on_points, "CellData": frame.on_cells}
+    cells = {
+        "connectivity": np.concatenate(tables),
+        "offsets": np.cumsum(widths),
+        "types": np.concatenate(types),
+    }
+    sections = {
+        "Points": {"Points": drawing.points},
+        "Cells": cells,
+        "PointData": frame.on_points,
+        "CellData": frame.on_cells,
+    }
     for tag, arrays in sections.items():
         section = xml.child(piece, tag)
         for name, values in arrays.items():
             kind = values.dtype.name.capitalize().replace("Uint", "UInt")
             shape = {"NumberOfComponents": values.shape[1]} if values.ndim > 1 else {}
-            xml.child(section, "DataArray", _compressed(values), type=kind, Name=name, format="binary", **shape)
+            xml.child(
+                section,
+                "DataArray",
+                _compressed(values),
+                type=kind,
+                Name=name,
+                format="binary",
+                **shape,
+            )
     return xml.serialise(root)
 
 

@@ -70,7 +70,9 @@ def _grid(grid: Any, points: np.ndarray, folder: Path) -> Contents:
     if title == "mixed":
         types, starts, ends = _mixed(table.tolist())
     else:
-        short = lambda text: text[:3].lower() + text.partition("_")[2] if "_" in text else text.lower()
+        short = lambda text: (
+            text[:3].lower() + text.partition("_")[2] if "_" in text else text.lower()
+        )
         name = next((name for name, row in _TYPES.items() if short(row[0]) == short(title)), None)
         if name is None:
             raise MeshError(f"unsupported cell type: {title}.")
@@ -135,7 +137,9 @@ def encode(
     root, buffer = Element("Xdmf", Version="3.0"), io.BytesIO()
     parent = xml.child(root, "Domain")
     if times is not None:
-        parent = xml.child(parent, "Grid", Name="series", GridType="Collection", CollectionType="Temporal")
+        parent = xml.child(
+            parent, "Grid", Name="series", GridType="Collection", CollectionType="Temporal"
+        )
     count = sum(map(len, drawing.cells.values()))
     if len(drawing.cells) == 1:
         ((name, table),) = drawing.cells.items()
@@ -156,7 +160,15 @@ def encode(
                 file[stored[id(values)][0]] = values
             kind = "Float" if values.dtype.kind == "f" else "Int"
             text, size = f"{heavy}:/{stored[id(values)][0]}", " ".join(map(str, values.shape))
-            xml.child(parent, "DataItem", text, DataType=kind, Precision=values.itemsize, Dimensions=size, Format="HDF")
+            xml.child(
+                parent,
+                "DataItem",
+                text,
+                DataType=kind,
+                Precision=values.itemsize,
+                Dimensions=size,
+                Format="HDF",
+            )
 
         for k, frame in enumerate(frames):
             grid = xml.child(parent, "Grid", Name="mesh", GridType="Uniform")
@@ -166,6 +178,11 @@ def encode(
             item(xml.child(grid, "Geometry", GeometryType="XYZ"), drawing.points)
             for centre, arrays in ("Node", frame.on_points), ("Cell", frame.on_cells):
                 for title, values in arrays.items():
-                    kind = {(): "Scalar", (3,): "Vector", (9,): "Tensor"}.get(values.shape[1:], "Matrix")
-                    item(xml.child(grid, "Attribute", Name=title, AttributeType=kind, Center=centre), values)
+                    kind = {(): "Scalar", (3,): "Vector", (9,): "Tensor"}.get(
+                        values.shape[1:], "Matrix"
+                    )
+                    item(
+                        xml.child(grid, "Attribute", Name=title, AttributeType=kind, Center=centre),
+                        values,
+                    )
     return xml.serialise(root), buffer.getvalue()

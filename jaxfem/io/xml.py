@@ -15,14 +15,20 @@ def parse(data: bytes, root_tag: str) -> ElementTree.Element:
     try:
         root = ElementTree.fromstring(text)
     except ElementTree.ParseError as error:
-        raise MeshError(f"it is not valid XML ({error}): it is cut short or of another format.") from None
+        raise MeshError(
+            f"it is not valid XML ({error}): it is cut short or of another format."
+        ) from None
     if root.tag != root_tag:
         raise MeshError(f"its root is <{root.tag}>, not <{root_tag}>: it is of another format.")
     return root
 
 
-def child(parent: ElementTree.Element, tag: str, text: str = "", **options: object) -> ElementTree.Element:
-    element = ElementTree.SubElement(parent, tag, {name: str(value) for name, value in options.items()})
+def child(
+    parent: ElementTree.Element, tag: str, text: str = "", **options: object
+) -> ElementTree.Element:
+    element = ElementTree.SubElement(
+        parent, tag, {name: str(value) for name, value in options.items()}
+    )
     element.text = text or None
     return element
 

@@ -26,13 +26,15 @@ class Pencil(NamedTuple):
     M: Apply
     bound: Apply  # |A| |x|, for the rounding in A x.
 
-    def residuals(self, values: Array, X: Rows, rtol: Array) -> tuple[Rows, Array, Array]:
-        """The residuals, their relative sizes, and which are within tolerance or rounding."""
+    def residuals(
+        self, values: Array, X: Rows, rtol: Array, wanted: int
+    ) -> tuple[Rows, Array, Array]:
+        """The residuals, their relative sizes, and whether the wanted ones are small enough."""
         MX, norms = self.M(X), jax.vmap(norm)
         R = self.A(X) - values[:, None] * MX
-        size = jnp.abs(values).max() * norms(MX)
+        size = jnp.abs(values[:wanted]).max() * norms(MX)
         passed = norms(R) <= rtol * size + 20 * epsilon() * norms(self.bound(X))
-        return R, divide(norms(R), size), passed
+        return R, divide(norms(R), size), passed[:wanted].all()
 
 
 def dense_pairs(A: Float[Array, "n n"], M: Float[Array, "n n"]) -> tuple[Array, Rows]:
@@ -85,7 +87,7 @@ def lobpcg(
 
     def iterate(T: Apply, state: Any) -> Any:
         steps, values, X, P, _ = state
-        R, _, passed = pencil.residuals(values, X, rtol)
+        R, _, passed = pencil.residuals(values, X, rtol / 2, wanted)
         MX = M(X)
         clean = lambda _, S: _orthonormal(S - matmul(matmul(S, MX.T), X), M)
         S = jax.lax.fori_loop(0, 2, clean, jnp.concatenate([T(R), P]))
@@ -93,7 +95,7 @@ def lobpcg(
         P = matmul(Y[:, count:], S)
         new = matmul(Y[:, :count], X) + P
         new /= jnp.sqrt(jnp.sum(new * M(new), axis=1, keepdims=True))
-        done = passed[:wanted].all() | ~jnp.isfinite(values).all()
+        done = passed | ~jnp.isfinite(values).all()
         X = jnp.where(done, X, new)
         return steps + 1, jnp.sum(X * A(X), axis=1), X, P, done
 
@@ -142,7 +144,9 @@ def divide_pairs(
             inverse = lambda r: outward(precondition(inward(r))) + matmul(matmul(V, r), V) / lift
             x = cg(operator, b, 0 * b, tol=rtol, maxiter=2000, M=inverse)[0]
             allowed = 10 * rtol * norm(b) + 20 * epsilon() * norm(bound(x))
-            return poison(size * outward(x), norm(operator(x) - b) <= jnp.minimum(allowed, norm(b) / 2))
+            return poison(
+                size * outward(x), norm(operator(x) - b) <= jnp.minimum(allowed, norm(b) / 2)
+            )
 
         dX += jax.vmap(rest)(values[:k], R)
     return -jnp.diagonal(along), dX

@@ -106,7 +106,10 @@ def _plan_tiers(pattern: Pattern) -> list[Tier]:
     if second:
         pieces = -(-np.maximum(pattern.lengths - first, 0) // second)
         rows = np.repeat(np.arange(len(pieces), dtype=np.int32), pieces)
-        within = np.arange(len(rows), dtype=np.int32) - (np.cumsum(pieces, dtype=np.int32) - pieces)[rows]
+        within = (
+            np.arange(len(rows), dtype=np.int32)
+            - (np.cumsum(pieces, dtype=np.int32) - pieces)[rows]
+        )
         tiers.append(tier(rows, starts[rows] + first + second * within, stops[rows], second))
     return tiers
 
@@ -121,5 +124,7 @@ def _widths(lengths: Int[np.ndarray, " row"]) -> tuple[int, int]:
     for first in range(1, min(longest, 2 * _WIDEST)):
         for second in range(1, _WIDEST + 1):
             pieces = counts @ -(-np.maximum(sizes - first, 0) // second)
-            options.append((_SMALL // 4 + len(lengths) * first + pieces * (second + _ADDING), first, second))
+            options.append(
+                (_SMALL // 4 + len(lengths) * first + pieces * (second + _ADDING), first, second)
+            )
     return min(options)[1:]

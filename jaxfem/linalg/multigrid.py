@@ -21,6 +21,7 @@ from jaxfem.linalg.pattern import Triples
 
 Operator = Callable[[Vector], Vector]
 _DAMPING = 1.75
+_PIVOTS = 16
 
 
 @jax.tree_util.register_static
@@ -121,7 +122,9 @@ class Hierarchy(NamedTuple):
             _, A, weights, up, down, fused = grids[depth]
             if fused and down and not transpose:
                 r = fused[0].add_product(b, b, -1)
-                return fused[1].add_product(cycle(down @ r, depth + 1), _DAMPING * weights * (b + r))
+                return fused[1].add_product(
+                    cycle(down @ r, depth + 1), _DAMPING * weights * (b + r)
+                )
             sweeps = getattr(plans[depth], "sweeps", 1 if b.shape[1] == 1 else 2)
             x = _chebyshev(A, weights, b, sweeps)
             if up is None or down is None:
@@ -136,7 +139,9 @@ def _plan_hierarchy(layout: Layout) -> Hierarchy:
     coarse = layout.coarse() if layout.num_dofs > COARSEST else None
     if coarse is None:
         return Hierarchy(None, hierarchy(layout))
-    first = Interpolation(layout.indices, Transfer.of(coarse.pattern), coarse.weights, coarse.sweeps)
+    first = Interpolation(
+        layout.indices, Transfer.of(coarse.pattern), coarse.weights, coarse.sweeps
+    )
     return Hierarchy(first, hierarchy(coarse.layout))
 
 
@@ -205,4 +210,28 @@ def _dense_inverse(A: Float[Array, "n n"], singular: bool) -> Float[Array, "n n"
     scale = jnp.sqrt(reciprocal(jnp.where(jnp.diagonal(A) == 0, size, jnp.abs(jnp.diagonal(A)))))
     shift = jnp.where(size == 0, 1, epsilon() ** 0.5 if singular else 4 * epsilon())
     scales = jnp.outer(scale, scale)
-    return jnp.linalg.inv(A * scales + jnp.diag(shift)) * scales
+    n, padding = len(A), -len(A) % _PIVOTS
+    padded = jnp.pad(A * scales, (0, padding)) + jnp.diag(
+        jnp.pad(shift, (0, padding), constant_values=1)
+    )
+    return _gauss_jordan(padded, _PIVOTS)[:n, :n] * scales
+
+
+def _gauss_jordan(A: Float[Array, "n n"], width: int) -> Float[Array, "n n"]:
+    """The inverse, by blocks and without pivoting, which a preconditioner can do without.
+
+    LAPACK's threads would go on spinning after the call, on the cores that the solve needs.
+    """
+
+    def eliminate(k: Array, A: Array) -> Array:
+        at = k * width
+        rows, columns = (lax.dynamic_slice_in_dim(A, at, width, axis) for axis in (0, 1))
+        pivot = lax.dynamic_slice_in_dim(rows, at, width, 1)
+        inverse = 1 / pivot if width == 1 else _gauss_jordan(pivot, 1)
+        times = jnp.multiply if width == 1 else matmul
+        identity = jnp.eye(width, dtype=A.dtype)
+        rows = times(inverse, lax.dynamic_update_slice_in_dim(rows, identity, at, 1))
+        A = lax.dynamic_update_slice_in_dim(A, 0 * columns, at, 1) - times(columns, rows)
+        return lax.dynamic_update_slice_in_dim(A, rows, at, 0)
+
+    return lax.fori_loop(0, len(A) // width, eliminate, A)

@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxfem.core.arrays import divide, epsilon, float_dtype, norm, poison
-from jaxfem.core.compiled import vary_alike, while_loop
+from jaxfem.core.compiled import compiled, vary_alike, while_loop
 from jaxfem.linalg.dense import DENSE_LIMIT, Dense
 from jaxfem.linalg.direct import Direct
 from jaxfem.linalg.ell import Entries, Matrix, Vector, fill
@@ -66,8 +66,11 @@ class LinearSolver(NamedTuple):
 
     def solve(self, prepared: Prepared, b: Vector, transpose: bool = False) -> tuple[Vector, Info]:
         """The solution and how it went. The solution is meaningless unless it converged."""
+        return self._solve(prepared, b, transpose and not self.symmetric)
+
+    @compiled  # So that the forward and the adjoint solve are traced once.
+    def _solve(self, prepared: Prepared, b: Vector, transpose: bool) -> tuple[Vector, Info]:
         entries, matrix, border, states, singular = prepared
-        transpose &= not self.symmetric
         if transpose:
             matrix = fill(self.indices.tiers, self.indices.transpose(entries))
         A, bound = products(matrix, border)
@@ -141,7 +144,11 @@ def _refine(
         x = jnp.where(first, 0, x) + size * change
         verdict = judge(x, method.rtol)
         singular |= verdict.singular
-        return count + 1, x, verdict._replace(converged=verdict.converged & ~singular, singular=singular)
+        return (
+            count + 1,
+            x,
+            verdict._replace(converged=verdict.converged & ~singular, singular=singular),
+        )
 
     return while_loop(go_on, step, (jnp.int32(0), x, last))[1:]
 
@@ -169,7 +176,9 @@ def plan_solver(
         methods = [first._plan(layout), Direct()._plan(layout)]
     else:
         methods = [default._plan(layout)]
-    return LinearSolver(layout.indices, methods, None if regular else Suspects.of(layout), symmetric)
+    return LinearSolver(
+        layout.indices, methods, None if regular else Suspects.of(layout), symmetric
+    )
 
 
 def check_solver(solver: Any) -> Solver:

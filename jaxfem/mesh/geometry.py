@@ -41,12 +41,16 @@ def _probes(element: FiniteElement) -> tuple[np.ndarray, np.ndarray]:
     cell = element.cell
     X = cell.vertices.mean(0, keepdims=True)
     if not is_affine(element):
-        parts = 1 if element.degree == 1 and cell.dim == 2 else min(cell.dim + 1, 3) * element.degree
+        parts = (
+            1 if element.degree == 1 and cell.dim == 2 else min(cell.dim + 1, 3) * element.degree
+        )
         X = np.concatenate([X, mode_degrees(cell, parts) / parts])
     return element.tabulate(X, grad=True), (vertex_weights(cell, X) > 1e-12).all(1)
 
 
-def _signed_measures(nodes: Corners, gradients: np.ndarray, eps: float) -> tuple[AnyArray, AnyArray]:
+def _signed_measures(
+    nodes: Corners, gradients: np.ndarray, eps: float
+) -> tuple[AnyArray, AnyArray]:
     """The map's local measure at the probes, and the rounding error in it, on a unit cell.
 
     It is signed by the determinant or, on an embedded cell, against the direction at the centre.

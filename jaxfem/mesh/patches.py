@@ -28,7 +28,9 @@ class Patch(Static):
         return self.block, self.cells, self.sides
 
     def subset(self, items: np.ndarray) -> "Patch":
-        return Patch(self.block, self.cells[items], None if self.sides is None else self.sides[items])
+        return Patch(
+            self.block, self.cells[items], None if self.sides is None else self.sides[items]
+        )
 
 
 def all_cells(topology: Topology) -> list[Patch]:

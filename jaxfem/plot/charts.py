@@ -24,8 +24,14 @@ def convergence(
     ax, sizes = axes(ax), np.asarray(h, float)
     for name, given in errors.items() if isinstance(errors, Mapping) else [(label, errors)]:
         values = np.asarray(given, float)
-        if values.shape != sizes.shape or len(sizes) < 2 or not (np.minimum(values, sizes) > 0).all():
-            raise ValueError("a rate needs two or more positive sizes, and a positive error for each.")
+        if (
+            values.shape != sizes.shape
+            or len(sizes) < 2
+            or not (np.minimum(values, sizes) > 0).all()
+        ):
+            raise ValueError(
+                "a rate needs two or more positive sizes, and a positive error for each."
+            )
         rate = np.polyfit(np.log(sizes), np.log(values), 1)[0]
         ax.loglog(sizes, values, **{"marker": "o", "label": f"{name}: rate {rate:.2f}", **style})
     ax.set(xlabel="h", ylabel="error")

@@ -35,7 +35,9 @@ def nodes(element: FiniteElement, ax: Axes | None = None, *, numbers: bool = Tru
     return ax
 
 
-def basis(element: FiniteElement, index: int | None = None, ax: Axes | None = None, **style: Any) -> Axes:
+def basis(
+    element: FiniteElement, index: int | None = None, ax: Axes | None = None, **style: Any
+) -> Axes:
     """One basis function, drawn as by `function`. By default all in 1D, and otherwise the first."""
     cell, count = element.cell, len(element.nodes)
     if index is not None and not 0 <= index < count:
@@ -47,7 +49,14 @@ def basis(element: FiniteElement, index: int | None = None, ax: Axes | None = No
         ax = function(Function(V, np.arange(count) == i), ax, **{"label": f"φ{i}", **style})
     assert ax is not None
     if cell.dim == 1 or (cell.dim == 2 and ax.name != "3d"):
-        ax.plot(*flat(element.nodes).T, "o", color="black", markerfacecolor="white", markersize=4, clip_on=False)
+        ax.plot(
+            *flat(element.nodes).T,
+            "o",
+            color="black",
+            markerfacecolor="white",
+            markersize=4,
+            clip_on=False,
+        )
     return ax
 
 
@@ -55,7 +64,11 @@ def quadrature(cell: Any, degree: int | None = None, ax: Axes | None = None) -> 
     """The points of `quadrature(cell, degree)`, or of a given rule, with areas as their weights."""
     if isinstance(cell, rules.QuadratureRule):
         rule, simplex = cell, cell.weights.sum() < 0.75
-        names = ["interval", "triangle" if simplex else "quad", "tetra" if simplex else "hexahedron"]
+        names = [
+            "interval",
+            "triangle" if simplex else "quad",
+            "tetra" if simplex else "hexahedron",
+        ]
         cell = names[rule.points.shape[1] - 1]
     else:
         rule = rules.quadrature(cell, degree)  # type: ignore[arg-type]

@@ -48,7 +48,9 @@ def function(
     style = {"cmap": "viridis", **style}
     limits = style.pop("vmin", None), style.pop("vmax", None)
     if surface and table.shape[1] == 3:
-        artist = ax.plot_trisurf(*x.T, values, triangles=table, linewidth=0, antialiased=False, **style)
+        artist = ax.plot_trisurf(
+            *x.T, values, triangles=table, linewidth=0, antialiased=False, **style
+        )
         ax.set(xlabel="x", ylabel="y")
     elif table.shape[1] == 2 or mesh.dim == 3:
         if table.shape[1] == 2:
@@ -65,14 +67,18 @@ def function(
     if shape == (mesh.dim,) and not surface and values.max() > 0:
         _arrows(ax, x[table].mean(1), vectors[table].mean(1))
     if colorbar:
-        ax.figure.colorbar(artist, ax=ax, label=label, shrink=0.8, pad=0.12 if ax.name == "3d" else 0.04)
+        ax.figure.colorbar(
+            artist, ax=ax, label=label, shrink=0.8, pad=0.12 if ax.name == "3d" else 0.04
+        )
     return ax
 
 
 def _curve(ax: Axes, samples: list[Any], label: str | None, style: dict[str, Any]) -> Axes:
     """One line, broken between cells so that jumps show."""
     x, y = (np.concatenate([sample[i] for sample in samples]) for i in (0, 1))
-    gap = lambda v: np.concatenate([v, np.full_like(v[:, :1], np.nan)], axis=1).reshape(x.size + len(x), -1)
+    gap = lambda v: np.concatenate([v, np.full_like(v[:, :1], np.nan)], axis=1).reshape(
+        x.size + len(x), -1
+    )
     ax.plot(gap(x), gap(y), label=label, **style)
     ax.set_xlabel("x")
     return ax
@@ -87,6 +93,14 @@ def _arrows(ax: Axes, x: np.ndarray, vectors: np.ndarray) -> None:
     longest = np.linalg.norm(vectors[chosen], axis=1).max() or 1
     arrows = vectors[chosen] * (1.3 * spacing / longest)
     if x.shape[1] == 2:
-        ax.quiver(*x[chosen].T, *arrows.T, color="white", angles="xy", scale_units="xy", scale=1, pivot="mid")
+        ax.quiver(
+            *x[chosen].T,
+            *arrows.T,
+            color="white",
+            angles="xy",
+            scale_units="xy",
+            scale=1,
+            pivot="mid",
+        )
     else:
         ax.quiver(*x[chosen].T, *arrows.T, color="black", linewidth=0.7)

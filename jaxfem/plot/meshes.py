@@ -33,7 +33,9 @@ def mesh(
         for k, block in enumerate(topology.blocks):
             t = np.linspace(0, 1, parts + 1)[:, None]
             for a, b in block.cell.vertices[np.array(block.cell.topology[1])]:
-                add_lines(ax, mapped(mesh, k, np.arange(len(block.nodes)), a + t * (b - a)), **style)
+                add_lines(
+                    ax, mapped(mesh, k, np.arange(len(block.nodes)), a + t * (b - a)), **style
+                )
         for name, sides in named["facet"].items():
             for k, cells, X, pieces in visible(mesh, parts, sides):
                 _fill(ax, mapped(mesh, k, cells, X)[:, pieces], colours["facet", name], 1)
@@ -47,8 +49,16 @@ def mesh(
                 box = {"facecolor": "white", "edgecolor": "none", "alpha": 0.7, "pad": 1}
                 ax.text(*x, str(i), color=colour, ha="center", va="center", fontsize=8, bbox=box)
     if colours:
-        handles = [Patch(color=colour, label=str(name).replace("$", r"\$")) for (_, name), colour in colours.items()]
-        ax.legend(handles=handles[:20], loc="upper left", bbox_to_anchor=(1.12 if mesh.dim == 3 else 1, 1), frameon=False)
+        handles = [
+            Patch(color=colour, label=str(name).replace("$", r"\$"))
+            for (_, name), colour in colours.items()
+        ]
+        ax.legend(
+            handles=handles[:20],
+            loc="upper left",
+            bbox_to_anchor=(1.12 if mesh.dim == 3 else 1, 1),
+            frameon=False,
+        )
     frame(ax, points)
     if mesh.dim == 1:
         ax.set_yticks([])

@@ -41,7 +41,9 @@ def _candidates(numbering: Numbering, found: Members) -> list[tuple[Patch, Any]]
     if "point" in found:
         marked = np.zeros(len(topology.points), bool)
         marked[found["point"]] = True
-        sides = np.union1d(sides, topology.boundary.sides[marked[topology.boundary.vertices].all(1)])
+        sides = np.union1d(
+            sides, topology.boundary.sides[marked[topology.boundary.vertices].all(1)]
+        )
         for block, element, patch in zip(topology.blocks, elements, all_cells(topology)):
             at = positions_in(block.element.nodes, element.nodes)
             candidates.append((patch, marked[block.nodes[patch.cells][:, at]] & (at >= 0)))

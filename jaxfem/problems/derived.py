@@ -60,7 +60,9 @@ def flux(u: Function, alpha: Any = 1.0) -> Function:
         + (0 if is_affine(block.element) else 1)
         for k, block in enumerate(topology.blocks)
     )
-    W = FunctionSpace(mesh, min(int(degree), MAX_DEGREE[topology.dim]), (mesh.dim,), DiscontinuousElement)
+    W = FunctionSpace(
+        mesh, min(int(degree), MAX_DEGREE[topology.dim]), (mesh.dim,), DiscontinuousElement
+    )
     points, values = coordinates(mesh), []
     for k, (block, element) in enumerate(zip(topology.blocks, W._numbering.elements)):
         # A fit at interior points, unlike nodes, never samples α across a jump at a facet.
@@ -68,7 +70,9 @@ def flux(u: Function, alpha: Any = 1.0) -> Function:
         root = np.sqrt(rule.weights)
         fit = np.linalg.pinv(root[:, None] * element.tabulate(rule.points)) * root
         sites = Sites(mesh, points, Patch(k, np.arange(len(block.nodes))), rule.points[None])
-        values.append(_flux(fit, field.sample(sites), sites.gradients(V._numbering, nodal_values(u))))
+        values.append(
+            _flux(fit, field.sample(sites), sites.gradients(V._numbering, nodal_values(u)))
+        )
     return Function(W, jnp.concatenate(values))
 
 

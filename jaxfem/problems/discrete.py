@@ -47,7 +47,9 @@ class Problem(NamedTuple):
     def prepare(self, u: Values | None) -> Prepared:
         return self.solver.prepare(self.equations.jacobian(u), self.border)
 
-    def checked(self, x: Vector, info: Info, prepared: Prepared | None, balance: bool = True) -> Info:
+    def checked(
+        self, x: Vector, info: Info, prepared: Prepared | None, balance: bool = True
+    ) -> Info:
         """`info`, amended by what can be wrong with a null space."""
         if self.nullspace is None:
             return info

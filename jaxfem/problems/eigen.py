@@ -54,15 +54,21 @@ def eigenpairs(
     if k > len(free):
         raise ValueError(f"k is {k}, but the problem has only {len(free)} free value(s).")
     terms = [bilinear_terms(form, setup, name) for form, name in ((a, "a"), (m, "m"))]
-    dense = len(free) <= (DENSE_LIMIT if solver is None else 0) or len(free) < 5 * (k + _EXTRA + _GUARD)
+    dense = len(free) <= (DENSE_LIMIT if solver is None else 0) or len(free) < 5 * (
+        k + _EXTRA + _GUARD
+    )
     method = check_solver(solver or CG(maxiter=_MAXITER))
-    plan = plan_solver(setup.system.layout, CG(preconditioner=None) if dense else method, method, regular=True)
+    plan = plan_solver(
+        setup.system.layout, CG(preconditioner=None) if dense else method, method, regular=True
+    )
     problem = _Problem(*(setup.equations(t, plan) for t in terms), unknowns, plan, free, dense)
     values, vectors, info = _solve(problem, setup.dirichlet.values(), k)
 
     def explain(info: Info) -> str:
         if info.status == Status.BAD_INPUT:
-            return "eigenpairs needs a symmetric a, a positive definite m and zero Dirichlet values."
+            return (
+                "eigenpairs needs a symmetric a, a positive definite m and zero Dirichlet values."
+            )
         return setup.describe(info, terms[0] + terms[1])
 
     return conclude((values, list(map(setup.functions, vectors))), info, full_output, explain)
@@ -108,7 +114,9 @@ def _solve(problem: _Problem, boundary: Values, k: int) -> tuple[Array, list[Val
     size = len(unknowns.units) * A[0].shape[1]
     spread = lambda X: jnp.zeros((len(X), size)).at[:, problem.free].set(X)
     if problem.dense:
-        values, V = dense_pairs(*(indices.dense(x[0])[problem.free][:, problem.free] for x in (A, M)))
+        values, V = dense_pairs(
+            *(indices.dense(x[0])[problem.free][:, problem.free] for x in (A, M))
+        )
         V = spread(V)
     else:
         start = vary_alike(spread(scattered((k + _EXTRA + _GUARD, len(problem.free)))), A)
@@ -118,14 +126,16 @@ def _solve(problem: _Problem, boundary: Values, k: int) -> tuple[Array, list[Val
     # The sign is the one that a fixed, nearly constant probe sees as positive.
     V *= jnp.where(jnp.sum(V * (1 + scattered((1, size)) / 2), axis=1) < 0, -1, 1)[:, None]
 
-    _, errors, passed = pencil.residuals(values[: k + _EXTRA], V[: k + _EXTRA], rtol)
+    _, errors, passed = pencil.residuals(values[: k + _EXTRA], V[: k + _EXTRA], rtol, k + _EXTRA)
     skew = lambda x: jnp.abs(x - indices.transpose(x)).max() > epsilon() ** 0.5 * jnp.abs(x).max()
-    indefinite = (indices.diagonal_of(M[0]).ravel()[problem.free] <= 0).any() | jnp.isnan(values).any()
+    indefinite = (indices.diagonal_of(M[0]).ravel()[problem.free] <= 0).any() | jnp.isnan(
+        values
+    ).any()
     info = outcome(
         errors[:k].max(),
         (~jnp.isfinite(A[0]).all() | ~jnp.isfinite(M[0]).all(), Status.NOT_FINITE),
         (skew(A[0]) | skew(M[0]) | indefinite | unknowns.join(boundary).any(), Status.BAD_INPUT),
-        (~(passed.all() | problem.dense), Status.NOT_CONVERGED),
+        (~(passed | problem.dense), Status.NOT_CONVERGED),
     )
     pairs = as_root((values[:k], V[:k]), _residual, _divide, (problem, A, M, values, V))
     values, X = poison(pairs, info.converged)

@@ -36,7 +36,9 @@ class Equations(NamedTuple):
             if len(term.integral.bases) < 2:
                 return None
             targets = [(s.sparsity.slots(term.patch), s.sparsity.pattern.size) for s in systems]
-            return Coupling(targets, system.interpolations[term.patch.block] if with_coarse else None)
+            return Coupling(
+                targets, system.interpolations[term.patch.block] if with_coarse else None
+            )
 
         return Equations(
             [term.integral for term in terms],

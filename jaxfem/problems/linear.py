@@ -85,7 +85,9 @@ def _solve(problem: Problem, valid: Array, check_balance: bool) -> tuple[Values,
     fixed = stop_gradient(problem)
     prepared = fixed.solver.prepare(matrices, fixed.border)
     x, info = fixed.solver.solve(prepared, jnp.where(valid, _load(fixed), jnp.nan))
-    info = amended(fixed.checked(x, info, prepared, check_balance), *input_faults(valid, fixed.boundary))
+    info = amended(
+        fixed.checked(x, info, prepared, check_balance), *input_faults(valid, fixed.boundary)
+    )
     return problem.solution(x, info, prepared), info
 
 

@@ -100,7 +100,9 @@ def _solve(
     if problem.nullspace is not None:
         problem = problem.bordered(stop_gradient(problem.equations).jacobian(guess)[0])
     fixed = stop_gradient(problem)
-    x, info = newton(fixed, guess, maxiter) if energy is None else _descend(fixed, guess, maxiter, energy)
+    x, info = (
+        newton(fixed, guess, maxiter) if energy is None else _descend(fixed, guess, maxiter, energy)
+    )
     info = fixed.checked(x, info, None)
     return problem.solution(x, info, None), info
 

@@ -41,13 +41,17 @@ class Nullspace(NamedTuple):
         for entry in given:
             parts = _parts(entry, each(spaces))
             Z.append(unknowns.join(tuple(map(nodal_values, parts))))
-            W.append(unknowns.join(tuple(assemble(mass, z, V) for z, V in zip(parts, each(spaces)))))
+            W.append(
+                unknowns.join(tuple(assemble(mass, z, V) for z, V in zip(parts, each(spaces))))
+            )
         return Nullspace(jnp.stack(Z), jnp.stack(W))
 
     def orthonormal(self) -> "Nullspace":
         Z, W = (vectors.reshape(len(vectors), -1) for vectors in self)
         factor = jnp.linalg.cholesky(matmul(Z, W.T))
-        return Nullspace(*(solve_triangular(factor, v, lower=True).reshape(self.Z.shape) for v in (Z, W)))
+        return Nullspace(
+            *(solve_triangular(factor, v, lower=True).reshape(self.Z.shape) for v in (Z, W))
+        )
 
     def border(self, unknowns: Unknowns, entries: Entries) -> Border:
         """The term that lifts the null space to the middle of the spectrum of these entries."""
@@ -69,7 +73,9 @@ class Nullspace(NamedTuple):
         small = epsilon() ** 0.7
         unseen = jax.vmap(lambda z: jnp.abs(A(z)).sum() <= small * bound(z).sum())(Z).all()
         unfixed = jnp.abs(jnp.where(unknowns.free[None], 0, self.Z)).max() <= small * abs(Z).max()
-        faults = [(~(unseen & unfixed) & jnp.isfinite(prepared.entries).all(), Status.NOT_A_NULLSPACE)]
+        faults = [
+            (~(unseen & unfixed) & jnp.isfinite(prepared.entries).all(), Status.NOT_A_NULLSPACE)
+        ]
         if load is not None:
             allowed = project(jnp.abs(Z), IMBALANCE * jnp.abs(load) + 100 * epsilon() * bound(x))
             faults.append(((jnp.abs(scale * project(W, x)) > allowed).any(), Status.UNBALANCED))
@@ -84,4 +90,6 @@ def _parts(entry: Any, spaces: Sequence[Any]) -> list[Function]:
             "nullspace must be a list of Functions of the problem's space. With a tuple of "
             "spaces each entry is a tuple, as in nullspace=[(None, fem.interpolate(1.0, Q))]."
         )
-    return [Function(V, jnp.zeros(value_shape(V))) if z is None else z for z, V in zip(parts, spaces)]
+    return [
+        Function(V, jnp.zeros(value_shape(V))) if z is None else z for z, V in zip(parts, spaces)
+    ]

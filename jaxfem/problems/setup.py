@@ -42,7 +42,9 @@ class Setup:
         spaces = like(functions, [u.space for u in each(functions)])
         return Setup(spaces, dirichlet), tuple(map(nodal_values, each(functions)))
 
-    def solver(self, named: Solver | None, default: Solver | None = None, **known: bool) -> LinearSolver:
+    def solver(
+        self, named: Solver | None, default: Solver | None = None, **known: bool
+    ) -> LinearSolver:
         """Multigrid is no use on a saddle point, so mixed problems go straight to `Direct()`."""
         default = Direct() if len(each(self.spaces)) > 1 else default or BiCGStab()
         return plan_solver(self.system.layout, named, default, **known)
@@ -50,7 +52,9 @@ class Setup:
     def equations(self, terms: Sequence[Bound], solver: LinearSolver) -> Equations:
         return Equations.of(terms, self.system, solver.needs_coarse)
 
-    def problem(self, equations: Any, solver: LinearSolver, boundary: Any, nullspace: Any) -> Problem:
+    def problem(
+        self, equations: Any, solver: LinearSolver, boundary: Any, nullspace: Any
+    ) -> Problem:
         unknowns = self.system.unknowns
         null = Nullspace.of(nullspace, self.spaces, unknowns)
         return Problem(equations, unknowns, solver, boundary, null)

@@ -112,7 +112,10 @@ class System:
         else:
             sizes = [math.prod(V.shape) for V in self.spaces]
             first = np.cumsum([0, *sizes])
-            labels = [np.tile(np.arange(*first[k : k + 2]), V.num_nodes) for k, V in enumerate(self.spaces)]
+            labels = [
+                np.tile(np.arange(*first[k : k + 2]), V.num_nodes)
+                for k, V in enumerate(self.spaces)
+            ]
             places = [np.repeat(V._numbering.points, n, 0) for V, n in zip(self.spaces, sizes)]
             points, kinds = np.concatenate(places)[units], np.concatenate(labels)[units]
             modes = np.eye(first[-1])[kinds][:, None]

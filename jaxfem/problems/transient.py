@@ -119,7 +119,9 @@ def _coefficients(times: Array, scheme: str) -> tuple[Array, Array]:
     steps = jnp.diff(times)
     # Steps that differ only by the rounding of the times are made equal, to share one matrix.
     same = jnp.abs(steps - steps.mean()) <= 4 * epsilon() * jnp.abs(times).max()
-    steps = jnp.where(same.all(), lax.stop_gradient(steps.mean()) + (steps - lax.stop_gradient(steps)), steps)
+    steps = jnp.where(
+        same.all(), lax.stop_gradient(steps.mean()) + (steps - lax.stop_gradient(steps)), steps
+    )
     if scheme != "bdf2":
         return 1 / steps, 0 * steps
     ratio = jnp.concatenate([jnp.zeros(1), steps[1:] / steps[:-1]])  # The first step is Euler's.
@@ -164,11 +166,19 @@ def _march(
 
 
 def _poison_floats(tree: Any, ok: Array) -> Any:
-    return jax.tree.map(lambda x: poison(x, ok) if jnp.issubdtype(x.dtype, jnp.inexact) else x, tree)
+    return jax.tree.map(
+        lambda x: poison(x, ok) if jnp.issubdtype(x.dtype, jnp.inexact) else x, tree
+    )
 
 
 def _stepper(
-    problem: Problem, u0: Values, t0: Array, weights: Array, theta: float, linear: bool, constant: bool
+    problem: Problem,
+    u0: Values,
+    t0: Array,
+    weights: Array,
+    theta: float,
+    linear: bool,
+    constant: bool,
 ) -> Callable[..., tuple[Values, Info]]:
     """A function that takes one step, with whatever all steps share set up once."""
     m, F = problem.equations
@@ -200,7 +210,9 @@ def _stepper(
             x = fixed.unknowns.restrict(u)
             change, info = solver.solve(prepared, -fixed.residual(x))
             x += change
-        info = amended(fixed.checked(x, info, prepared), *input_faults(jnp.array(True), fixed.boundary))
+        info = amended(
+            fixed.checked(x, info, prepared), *input_faults(jnp.array(True), fixed.boundary)
+        )
         x, converged = (checkpoint_name(value, KEEP) for value in (x, info.converged))
         return current.solution(x, info._replace(converged=converged), prepared), info
 

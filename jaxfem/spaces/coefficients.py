@@ -69,7 +69,11 @@ class Formula(Coefficient):
     def sample(self, sites: Sites, t: Any = None) -> Samples:
         function = eqx.combine(self.arrays, self.rest)
         time = {"t": t} if self.uses_time and t is not None else {}
-        if self.uses_time and not time and _parameters(function)["t"].default is inspect.Parameter.empty:
+        if (
+            self.uses_time
+            and not time
+            and _parameters(function)["t"].default is inspect.Parameter.empty
+        ):
             raise ValueError(f"{self.name} takes the time t, which only solve_transient gives.")
         result = lambda *x: as_float(function(*x, **time), f"the value of {self.name}")
         if not self.takes_x:
@@ -206,7 +210,12 @@ def as_coefficient(value: Any, name: str, onto: Mesh | None = None) -> Coefficie
         return Piecewise(name, tuple(map(as_place, value)), pieces)
     if callable(value):
         names = list(_parameters(value))
-        return Formula(name, *eqx.partition(value, eqx.is_array), names[:1] != ["t"] or "x" in names, "t" in names)
+        return Formula(
+            name,
+            *eqx.partition(value, eqx.is_array),
+            names[:1] != ["t"] or "x" in names,
+            "t" in names,
+        )
     array = as_float(value, name)
     if max(array.shape, default=0) > _LONGEST_AXIS:
         raise ValueError(

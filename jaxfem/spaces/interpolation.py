@@ -51,7 +51,9 @@ def assign(
 
 
 @compiled
-def _assign(shape: tuple[int, ...], updates: list[tuple[Array, tuple[int, ...], Array, str]]) -> Any:
+def _assign(
+    shape: tuple[int, ...], updates: list[tuple[Array, tuple[int, ...], Array, str]]
+) -> Any:
     result = jnp.zeros(shape)
     for nodes, component, values, name in updates:
         values = shaped(values, shape[1 + len(component) :], name)[:, 0]

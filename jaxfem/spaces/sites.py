@@ -126,4 +126,6 @@ def _gradients(values: Array, basis: Basis, points: Array, geometry: Basis, side
         J = geometry.table.on(side).jacobian(nodes)
         return basis.table.on(side).gradient(local, inverse(J))
 
-    return map_items(gradient, Gathered(values, basis.nodes), Gathered(points, geometry.nodes), sides)
+    return map_items(
+        gradient, Gathered(values, basis.nodes), Gathered(points, geometry.nodes), sides
+    )

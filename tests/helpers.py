@@ -1,0 +1,85 @@
+import os
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.spatial import Delaunay
+
+import jaxfem as fem
+
+ROOT = Path(__file__).parents[1]
+CELLS = ["interval", "triangle", "quad", "tetra", "hexahedron"]
+MASS = fem.dx(lambda u, v: jnp.sum(u.value * v.value))
+STIFFNESS = fem.dx(lambda u, v: jnp.sum(u.grad * v.grad))
+
+
+def shared(name):
+    path = ROOT.parent / "shared" / "data" / name
+    if not path.exists():
+        pytest.skip(f"../shared/data/{name} is absent")
+    return path
+
+
+def load_gmsh():
+    try:
+        import gmsh
+    except (ImportError, OSError) as error:
+        if os.environ.get("CI"):
+            raise
+        pytest.skip(f"gmsh cannot load: {error}")
+    return gmsh
+
+
+def unit(cell, n):
+    if cell == "interval":
+        return fem.interval(n)
+    return (fem.unit_square if cell in ("triangle", "quad") else fem.unit_cube)(n, cell)
+
+
+def unstructured(dim, n):
+    """A Delaunay mesh of the unit square or cube, with its inner points shaken."""
+    x = unit(CELLS[2 * dim - 3], n).points
+    inner = ((x > 0) & (x < 1)).all(1, keepdims=True)
+    x = x + inner * np.random.default_rng(0).uniform(-0.25, 0.25, x.shape) / n
+    return fem.Mesh(x, Delaunay(x).simplices if dim == 2 else unit("tetra", n).cells)
+
+
+def mixed(n=4):
+    """Quads on the left and triangles on the right."""
+    grid = fem.unit_square(n, "quad")
+    left = grid.centroids[:, 0] < 0.5
+    triangles = grid.cells[~left][:, [0, 1, 2, 0, 2, 3]].reshape(-1, 3)
+    return fem.Mesh(grid.points, {"quad": grid.cells[left], "triangle": triangles})
+
+
+def curved(mesh, degree=2, amount=0.04):
+    """The same cells at a higher degree, bent smoothly."""
+    from jaxfem.mesh.cell_types import geometry_element, type_name
+
+    family = lambda cell, p: geometry_element(type_name(cell, p))
+    V = fem.FunctionSpace(mesh, degree, family=family)
+    tables = V._numbering.cell_nodes
+    cells = {type_name(e.cell, degree): t for e, t in zip(V._numbering.elements, tables)}
+    return fem.Mesh(V.points + amount * np.sin(3 * V.points[:, ::-1] + 1), cells)
+
+
+def measures(mesh):
+    return [float(fem.assemble(d(lambda: 1.0), mesh=mesh)) for d in (fem.dx, fem.ds)]
+
+
+def check_derivatives(f, x, rtol=1e-6, h=1e-4):
+    """Forward, reverse and second derivatives against central differences, under jit and vmap."""
+    x = jnp.asarray(x, float)
+    d = np.random.default_rng(1).uniform(0.5, 1, x.shape)
+    everything = lambda x: jax.jvp(jax.value_and_grad(f), (x,), (d,))
+    points = jnp.stack([x, x + h * d, x - h * d])
+    (values, gradients), (slopes, curvatures) = jax.jit(jax.vmap(everything))(points)
+    assert np.isfinite(curvatures).all() and slopes[0] != 0
+    assert_allclose(slopes[0], (values[1] - values[2]) / (2 * h), rtol=rtol)
+    assert_allclose(np.vdot(gradients[0], d), slopes[0], rtol=1e-7)
+    size = np.abs(curvatures[0]).max() + np.abs(gradients[0]).max()
+    assert_allclose(curvatures[0], (gradients[1] - gradients[2]) / (2 * h), atol=10 * rtol * size)
+    return values[0], gradients[0]

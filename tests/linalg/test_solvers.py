@@ -1,0 +1,108 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import MASS, STIFFNESS
+from numpy.testing import assert_allclose
+from scipy.sparse import linalg
+
+import jaxfem as fem
+from jaxfem.linalg import direct
+from jaxfem.linalg.ell import fill, plan_tiers
+from jaxfem.linalg.pattern import Pattern
+
+LOAD = fem.dx(lambda v: v.value)
+
+
+def test_padded_product_with_a_few_long_rows():
+    random = np.random.default_rng(0)
+    A = (random.random((600, 500)) < 0.01) * random.normal(size=(600, 500))
+    A[3], A[7] = 1, 0
+    pattern, x = Pattern(A), random.normal(size=(500, 1))
+    tiers = plan_tiers(pattern)
+    assert len(tiers) == 2
+    assert_allclose(fill(tiers, A[A != 0][:, None, None]) @ x, A @ x, atol=1e-12)
+
+
+@pytest.mark.parametrize(("degree", "n"), [(2, 48), (3, 32), (4, 24)])
+def test_multigrid_at_higher_degrees(degree, n):
+    V = fem.FunctionSpace(fem.unit_square(n), degree)
+    _, info = fem.solve_poisson(
+        V, f=1.0, dirichlet=0.0, solver=fem.CG(maxiter=30), full_output=True
+    )
+    assert info.converged and info.residual < 1e-10
+
+
+@pytest.mark.parametrize(("cell", "degree"), [("triangle", 1), ("quad", 1), ("quad", 2)])
+def test_multigrid_on_cells_stretched_a_thousand_to_one(cell, degree):
+    V = fem.FunctionSpace(fem.rectangle(40, 40, upper=(1000, 1), cell=cell), degree)
+    u = fem.solve_poisson(
+        V, f=1.0, dirichlet={"bottom": 0.0, "top": 0.0}, solver=fem.CG(maxiter=60)
+    )
+    assert_allclose(u([500, 0.5]), 1 / 8, rtol=1e-8)
+
+
+@pytest.mark.parametrize(
+    "solver", [None, fem.GMRES(), fem.Direct()], ids=["default", "gmres", "direct"]
+)
+def test_unsymmetric_adjoint(solver):
+    V = fem.FunctionSpace(fem.unit_square(22))
+    a = STIFFNESS + fem.dx(lambda u, v: 20 * u.grad[0] * v.value)
+    probe = lambda f: fem.solve(
+        a, fem.dx(lambda v, f: f * v.value, f=f), V, dirichlet=0.0, solver=solver
+    ).values[100]
+    gradient = jax.jit(jax.grad(probe))(fem.Function(V, np.ones(V.num_nodes))).values
+    free = np.flatnonzero(((V.points > 0) & (V.points < 1)).all(1))
+    A, M = (fem.assemble(form, V, V).to_scipy() for form in (a, MASS))
+    assert_allclose(
+        gradient, M[:, free] @ linalg.spsolve(A[free][:, free].T, 1.0 * (free == 100)), atol=1e-11
+    )
+
+
+def test_the_fallback_runs_only_for_members_that_need_it(monkeypatch):
+    factorised, splu = [], linalg.splu
+    monkeypatch.setattr(linalg, "splu", lambda *a, **k: factorised.append(1) or splu(*a, **k))
+    monkeypatch.setattr(direct, "_FACTORS", direct.Cache(4))
+    V = fem.FunctionSpace(fem.unit_square(30))
+    A, M, b = (
+        *(fem.assemble(form, V, V).to_scipy() for form in (STIFFNESS, MASS)),
+        fem.assemble(LOAD, V),
+    )
+    middle = lambda k: fem.solve(STIFFNESS - k * MASS, LOAD, V, dirichlet=0.0).values[480]
+    batch = jax.jit(jax.vmap(jax.value_and_grad(middle)))
+    batch(jnp.array([0.0, 1.0]))[0].block_until_ready()
+    assert not factorised
+    values, slopes = batch(jnp.array([1.0, 5000.0]))
+    free = np.flatnonzero(((V.points > 0) & (V.points < 1)).all(1))
+    expected = linalg.spsolve((A - 5000 * M)[free][:, free], np.asarray(b)[free])[free == 480]
+    assert_allclose(values[1:], expected, rtol=1e-8)
+    assert np.isfinite(slopes).all() and len(factorised) == 1
+
+
+@pytest.mark.parametrize("solver", [None, fem.CG(), fem.Direct()], ids=["dense", "cg", "direct"])
+def test_singular_systems_and_null_spaces(solver):
+    V = fem.FunctionSpace(fem.interval(20), 2)
+    one, balanced = fem.Function(V, np.ones(41)), fem.dx(lambda v, x: (x[0] - 0.5) * v.value)
+    with pytest.raises(fem.SolveError, match="singular"):
+        fem.solve(STIFFNESS, balanced, V, solver=solver)
+    x = V.points[:21, 0]
+    u = fem.solve(STIFFNESS, balanced, V, nullspace=[one], solver=solver)
+    assert_allclose(u.values[:21], x**2 / 4 - x**3 / 6 - 1 / 24, atol=1e-10)
+    with pytest.raises(fem.SolveError, match="does not balance"):
+        fem.solve(
+            STIFFNESS,
+            fem.dx(lambda v, x: (x[0] - 0.1) * v.value),
+            V,
+            nullspace=[one],
+            solver=solver,
+        )
+    with pytest.raises(fem.SolveError, match="does not see"):
+        fem.solve(
+            STIFFNESS, balanced, V, nullspace=[fem.Function(V, V.points[:, 0])], solver=solver
+        )
+
+
+def test_huge_rows_do_not_hide_the_others():
+    V = fem.FunctionSpace(fem.interval(30))
+    u = fem.solve_poisson(V, f=1.0, robin=(1e14, 1.0), solver=fem.CG(preconditioner=fem.Jacobi()))
+    assert_allclose(u.values[15], 1 + 1 / 8, rtol=1e-7)

@@ -1,0 +1,100 @@
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import pytest
+from helpers import MASS, STIFFNESS
+
+import jaxfem as fem
+from jaxfem.__main__ import main
+
+V = fem.FunctionSpace(fem.unit_square(12), 2)
+ZERO = fem.Function(V, jnp.zeros(V.num_nodes))
+NONLINEAR = lambda k: fem.dx(lambda u, v: (k + u.value**2) * u.grad @ v.grad - v.value)
+SOLVES = {
+    "poisson": lambda k: fem.solve_poisson(V, k, 1.0, dirichlet=0.0).values,
+    "nonlinear": lambda k: (
+        fem.solve_nonlinear(NONLINEAR(k), ZERO, dirichlet=0.0, solver=fem.BiCGStab()).values
+    ),
+    "transient": lambda k: fem.solve_transient(
+        MASS, k * STIFFNESS, ZERO, [0, 1, 2], dirichlet=1.0, solver=fem.CG()
+    ),
+}
+
+SHARDED = """
+import jax
+jax.config.update("jax_num_cpu_devices", 4)
+jax.config.update("jax_enable_x64", True)
+import jax.numpy as jnp, numpy as np, jaxfem as fem
+from jax.sharding import PartitionSpec as P
+
+devices, V = jax.sharding.Mesh(jax.devices(), ("batch",)), fem.FunctionSpace(fem.interval(450))
+small = fem.interpolate(0.0, fem.FunctionSpace(fem.interval(4)))
+
+def poisson(k, a):
+    return fem.solve_poisson(V, k * a, lambda x: a * x[0], dirichlet=a)(a / 4)
+
+def transient(k, a):
+    F = fem.dx(lambda u, v: (k + a * u.value**2) * u.grad @ v.grad - v.value)
+    m = fem.dx(lambda u, v: u.value * v.value)
+    return fem.solve_transient(m, F, small, [0, 0.1, 0.2], dirichlet=0.0)[-1, 2]
+
+def over_devices(function):
+    return jax.shard_map(function, mesh=devices, in_specs=(P(), P("batch")), out_specs=P("batch"))
+
+a = np.linspace(1, 2, 8)
+for experiment in poisson, transient:
+    batch = jax.vmap(experiment, (None, 0))
+    step = lambda f: jax.jit(jax.value_and_grad(lambda k, a: jnp.sum(f(k, a) ** 2), (0, 1)))(2.0, a)
+    for one, four in zip(*(jax.tree.leaves(step(f)) for f in (batch, over_devices(batch)))):
+        np.testing.assert_allclose(one, four, rtol=1e-8)
+assert "all_reduce" not in jax.jit(over_devices(jax.vmap(poisson, (None, 0)))).lower(2.0, a).as_text()
+
+batch = over_devices(jax.vmap(lambda k, a: fem.solve_poisson(small.space, k, a, dirichlet=0.0)(0.5), (None, 0)))
+result = fem.fit(lambda k: jnp.sum((batch(k, a) - a / 24) ** 2), 1.0, progress=False)
+np.testing.assert_allclose(result.params, 3, rtol=1e-7)
+print("equal")
+"""
+
+
+def run(code):
+    result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert result.returncode == 0, result.stderr[-3000:]
+    return result.stdout
+
+
+@pytest.mark.parametrize("kind", SOLVES)
+def test_gradients_lower_for_gpus_and_tpus_with_no_callback(kind):
+    step = jax.jit(jax.value_and_grad(lambda k: jnp.sum(SOLVES[kind](k) ** 2)))
+    text = jax.export.export(step, platforms=["cuda", "tpu"])(2.0).mlir_module()
+    assert "callback" not in text
+
+
+def test_the_fence_between_products_is_for_cpus_only():
+    step = jax.jit(SOLVES["poisson"])
+    cpu, cuda = (jax.export.export(step, platforms=[p])(2.0).mlir_module() for p in ("cpu", "cuda"))
+    assert cpu.count("stablehlo.case") > cuda.count("stablehlo.case")
+
+
+def test_a_warm_step_makes_no_transfer():
+    step, k = jax.jit(jax.grad(lambda k: SOLVES["poisson"](k).sum())), jnp.array(2.0)
+    expected = step(k)
+    with jax.transfer_guard("disallow"):
+        again = step(k).block_until_ready()
+    assert again == expected
+
+
+def test_a_batch_shards_over_four_devices():
+    assert run(SHARDED) == "equal\n"
+
+
+def test_importing_changes_nothing():
+    code = "import jax, sys; old = dict(jax.config.values); import jaxfem\n"
+    assert (
+        run(code + "print(old == jax.config.values, 'matplotlib' in sys.modules)") == "True False\n"
+    )
+
+
+def test_self_check_in_float32(float32, capsys):
+    assert main() == 0 and "OK" in capsys.readouterr().out

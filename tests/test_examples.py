@@ -1,0 +1,63 @@
+"""Each example at its small size, checked against the answer that it prints beside its own."""
+
+import runpy
+import subprocess
+import sys
+
+import jax
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from helpers import ROOT, shared
+
+import jaxfem as fem
+
+near = lambda value, known, tolerance: abs(value - known) < tolerance
+CHECKS = {
+    "recover_conductivity": lambda e: e["errors"][1] < 0.3 and e["result"].losses[-1] < 2,
+    "heat_source": lambda e: e["error"] < 0.15,
+    "tomography": lambda e: np.linalg.norm(e["found"] - e["centre"]) < 0.08,
+    "aristoff_bangerth": lambda e: (
+        e["covered"] >= 60 and near(e["best"][1:3, 1:3].mean(), 0.1, 0.03)
+    ),
+    "neural_conductivity": lambda e: e["error"] < 0.08,
+    "optimal_shape": lambda e: near(e["torsion"] * 8 * np.pi, 1, 1e-3),
+    "heat_sink": lambda e: (
+        e["result"].losses[-1] < e["result"].losses[0] / 4 and near(e["rho"].mean(), 0.3, 1e-6)
+    ),
+    "elliptic_membrane": lambda e: near(e["peak"], 92.7, 0.3),  # B4
+    "cooks_membrane": lambda e: near(e["lift"], 23.97, 0.02),  # B5
+    "hyperelastic_block": lambda e: near(e["width"], e["exact"], 1e-9),
+    "heated_bar": lambda e: near(e["temperature"], 36.60, 0.01),  # B3
+    "lid_driven_cavity": lambda e: near(e["centre"], -0.206, 0.02 * 0.206),  # B7
+    "l_shaped_drum": lambda e: near(e["values"][0], 9.6397238, 1e-3),  # B6
+    "recover_stiffness": lambda e: e["error"] < 0.25,
+    "recover_material_law": lambda e: e["error"] < 0.05,
+}
+
+
+@pytest.mark.parametrize("name", CHECKS)
+def test_example(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", [name, "--quick"])
+    with jax.numpy_rank_promotion("allow"):
+        example = runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
+        assert CHECKS[name](example)
+        assert (tmp_path / f"{name}.png").stat().st_size > 5000
+        if name in list(CHECKS)[1:7]:
+            assert near(fem.taylor_test(example["loss"], example["result"].params), 2, 0.2)
+    plt.close("all")
+
+
+def test_the_demo_runs_on_another_mesh(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", ["demo", str(shared("meshes/skfem_annulus.msh")), "--quick"])
+    with jax.numpy_rank_promotion("allow"):
+        assert runpy.run_path(str(ROOT / "examples/recover_conductivity.py"))["errors"][1] < 0.4
+    plt.close("all")
+
+
+def test_two_processes_give_the_one_process_answer():
+    script = ROOT / "examples/two_processes.py"
+    output = subprocess.run([sys.executable, script], capture_output=True, text=True, timeout=600)
+    assert output.stdout.count("α = [2.  0.5]") == 2, output.stdout + output.stderr
