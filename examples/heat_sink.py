@@ -39,9 +39,7 @@ def loss(design):
 start = fem.per_cell(mesh, np.zeros(mesh.num_cells))
 result = fem.fit(loss, start, optax.adam(0.2), steps=60 if quick else 200, bounds=(-12.0, 12.0))
 rho = density(result.params)
-print(
-    f"mean temperature: {result.losses.min():.2f} (evenly spread conductor gives {result.losses[0]:.2f})"
-)
+print(f"mean temperature: {result.losses.min():.2f} (spread evenly: {result.losses[0]:.2f})")
 print(f"share of conductor: {rho.mean():.3f} (allowed {share})")
 
 ax = fem.plot.function(fem.per_cell(mesh, rho), cmap="magma", label="conductor", vmin=0, vmax=1)

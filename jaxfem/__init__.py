@@ -38,14 +38,14 @@ if TYPE_CHECKING:
 
 __all__ = [
     "BOUNDARY",
-    "BiCGStab",
     "CG",
+    "GMRES",
+    "BiCGStab",
     "Direct",
     "DiscontinuousElement",
     "FiniteElement",
     "Function",
     "FunctionSpace",
-    "GMRES",
     "Jacobi",
     "LagrangeElement",
     "Mesh",

@@ -49,9 +49,11 @@ for experiment in poisson, transient:
     step = lambda f: jax.jit(jax.value_and_grad(lambda k, a: jnp.sum(f(k, a) ** 2), (0, 1)))(2.0, a)
     for one, four in zip(*(jax.tree.leaves(step(f)) for f in (batch, over_devices(batch)))):
         np.testing.assert_allclose(one, four, rtol=1e-8)
-assert "all_reduce" not in jax.jit(over_devices(jax.vmap(poisson, (None, 0)))).lower(2.0, a).as_text()
+sharded = jax.jit(over_devices(jax.vmap(poisson, (None, 0))))
+assert "all_reduce" not in sharded.lower(2.0, a).as_text()
 
-batch = over_devices(jax.vmap(lambda k, a: fem.solve_poisson(small.space, k, a, dirichlet=0.0)(0.5), (None, 0)))
+middle = lambda k, a: fem.solve_poisson(small.space, k, a, dirichlet=0.0)(0.5)
+batch = over_devices(jax.vmap(middle, (None, 0)))
 result = fem.fit(lambda k: jnp.sum((batch(k, a) - a / 24) ** 2), 1.0, progress=False)
 np.testing.assert_allclose(result.params, 3, rtol=1e-7)
 print("equal")

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -11,13 +11,12 @@ from jax import lax
 from jaxfem.core.arrays import float_dtype
 from jaxfem.core.static import Cache
 
-F = TypeVar("F", bound=Callable[..., Any])
 T = TypeVar("T")
 
 _PROGRAMS = Cache(96)
 
 
-def compiled(function: F) -> F:
+def compiled(function: Callable[..., T]) -> Callable[..., T]:
     """Compile `function` once for each structure and shape of its arguments.
 
     Arrays are traced and every other leaf is static. Plans are pytrees of arrays, so the
@@ -43,7 +42,7 @@ def compiled(function: F) -> F:
         key = (function, structure, tuple(slots), shapes, float_dtype())
         return _PROGRAMS.get(key, lambda: _jit(function, structure, slots))(*arrays)
 
-    return cast(F, call)
+    return call
 
 
 def _jit(function: Callable[..., Any], structure: Any, slots: list[Any]) -> Callable[..., Any]:

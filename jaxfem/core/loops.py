@@ -14,7 +14,7 @@ from jaxtyping import Array
 
 from jaxfem.core.arrays import take, total
 from jaxfem.core.compiled import vary_alike
-from jaxfem.core.program import stage
+from jaxfem.core.program import Rules, stage
 from jaxfem.core.scalars import Unsuitable, numbers, run_on_columns
 
 _MANY = 20_000  # Items from which columns repay their longer compilation.
@@ -53,7 +53,7 @@ def map_items(function: Callable[..., Any], *data: Any) -> Any:
             return jax.tree.unflatten(
                 staged.structure, run_on_columns(staged, inputs, shapes[0][0])
             )
-    rules = {"reduce_sum": _short_sum, "dot_general": _short_product}
+    rules: Rules = {"reduce_sum": _short_sum, "dot_general": _short_product}
     arrays = [take(*x) if isinstance(x, Gathered) else x for x in leaves]
     return jax.vmap(lambda *item: staged(*item, rules=rules))(*arrays)
 
@@ -99,7 +99,7 @@ def _short_product(a: Any, b: Any, *, dimension_numbers: Any, **_: Any) -> Array
 def scatter_sum(
     compute: Callable[[Any], Sequence[Array]],
     data: Any,
-    targets: Sequence[tuple[Array, int]],
+    targets: Sequence[tuple[Any, int]],
     cost: int,
 ) -> list[Array]:
     """Sum each result of `compute(data)` into the segments of its `(indices, size)` target.

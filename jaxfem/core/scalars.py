@@ -135,10 +135,10 @@ class _Rewriter:
             def compute(*xs: Any) -> Any:
                 return step.primitive.bind(*vary_alike(jnp.broadcast_arrays(*xs)), **params)
 
-            one = lambda *xs: self.scalar(name, _FOLDED.get(name, compute), key, *xs)
             key = () if name in _FOLDED else tuple(params.items())
+            one = lambda *xs: self.scalar(name, _FOLDED.get(name, compute), key, *xs)
             result = np.empty(np.broadcast_shapes(*(x.shape for x in operands)), object)
-            result.flat = [
+            result.flat[:] = [
                 one(*xs) for xs in zip(*(x.flat for x in np.broadcast_arrays(*operands)))
             ]
             return result
@@ -153,7 +153,7 @@ class _Rewriter:
 
     def sum_leading(self, x: np.ndarray, axes: int) -> np.ndarray:
         result = np.empty(x.shape[axes:], object)
-        result.flat = [self.sum(terms) for terms in x.reshape(-1, result.size).T]
+        result.flat[:] = [self.sum(terms) for terms in x.reshape(-1, result.size).T]
         return result
 
     def product(self, a: np.ndarray, b: np.ndarray, summed: Any, batch: Any) -> np.ndarray:
@@ -165,7 +165,7 @@ class _Rewriter:
         right = b.reshape(*b.shape[:front], *[1] * (a.ndim - front), *b.shape[front:])
         left, right = np.broadcast_arrays(left, right)
         terms = np.empty(left.shape, object)
-        terms.flat = [
+        terms.flat[:] = [
             self.scalar("mul", operator.mul, (), *xs) for xs in zip(left.flat, right.flat)
         ]
         return self.sum_leading(terms, len(summed[0]))
@@ -176,7 +176,7 @@ def _broadcast(x: np.ndarray, *, shape: Any, broadcast_dimensions: Any, **_: Any
     return np.broadcast_to(np.expand_dims(x, new), shape)
 
 
-def _slice(x: np.ndarray, *, start_indices: Any, limit_indices: Any, strides: Any) -> np.ndarray:
+def _slice(x: Any, *, start_indices: Any, limit_indices: Any, strides: Any) -> np.ndarray:
     return x[(*map(slice, start_indices, limit_indices, strides or [1] * x.ndim), ...)]
 
 
@@ -186,7 +186,7 @@ def _pad(x: np.ndarray, fill: np.ndarray, *, padding_config: Any) -> np.ndarray:
     result = np.empty(
         [low + n + high for n, (low, high, _) in zip(x.shape, padding_config)], object
     )
-    result.flat = [fill[()]]
+    result.flat[:] = [fill[()]]
     result[tuple(slice(low, low + n) for n, (low, _, _) in zip(x.shape, padding_config))] = x
     return result
 

@@ -33,7 +33,7 @@ class Cell(NamedTuple):
     """What varies from one item of a patch to the next."""
 
     corners: Int[Array, " node"]
-    side: Int[Array, ""] | None
+    side: Int[AnyArray, ""] | None
     nodes: tuple[tuple[Int[Array, " node"], ...], ...]
     coefficients: dict[str, Array]
 
@@ -111,7 +111,7 @@ def example_point(
     shapes: Sequence[Sequence[tuple[int, ...]]], coefficients: dict[str, Any], dim: int
 ) -> Point:
     """The shapes of a point, for fields with these value shapes and for these samples."""
-    spec = lambda *shape: jax.ShapeDtypeStruct(shape, jnp.result_type(float))
+    spec: Any = lambda *shape: jax.ShapeDtypeStruct(shape, jnp.result_type(float))
     fields = tuple(tuple(Field(spec(*s), spec(*s, dim)) for s in field) for field in shapes)
     now = lambda c: jax.eval_shape(lambda t: c(t), spec()) if isinstance(c, Staged) else c
     values = {name: spec(*now(c).shape[2:]) for name, c in coefficients.items()}

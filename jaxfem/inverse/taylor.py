@@ -28,7 +28,7 @@ def taylor_test(loss: Callable[[Any], Any], params: Any) -> float:
     direction = np.asarray(parameters.scales()) * (noise - 0.25) * np.where(gradient < 0, -1, 1)
 
     eps = np.finfo(x.dtype).eps
-    remainders = []
+    remainders: list[float] = []
     for h in 0.1 * 0.5 ** np.arange(int(-np.log2(eps) / 3)):
         moved = (x + h * direction).astype(x.dtype)
         new, linear = float(evaluate(moved)[0]), gradient @ (moved - x)

@@ -61,7 +61,10 @@ def _text(data: bytes, folder: Path, depth: int = 0) -> bytes:
         keyword = b"" if match[1].lower().startswith(b"*include") else match[1] + match[3]
         return keyword + _text(as_utf8(path.read_bytes()), path.parent, depth + 1)
 
-    pattern = rb'(\*(?i:include|node|element)[ \t]*(?:,[^\n]*?)?),[ \t]*(?i:input)[ \t]*=("[^"]*"|[^,\n]*)([^\n]*)'
+    pattern = (
+        rb"(\*(?i:include|node|element)[ \t]*(?:,[^\n]*?)?)"
+        rb',[ \t]*(?i:input)[ \t]*=("[^"]*"|[^,\n]*)([^\n]*)'
+    )
     return re.sub(pattern, include, text)
 
 

@@ -81,9 +81,8 @@ class Contents:
                 continue
             for k, part in enumerate(parts):
                 if match[1] == "facet":
-                    self.sides[key(match)].append(
-                        (k, *np.nonzero(part[:, None] >> np.arange(SIDES) & 1))
-                    )
+                    rows, sides = np.nonzero(part[:, None] >> np.arange(SIDES) & 1)
+                    self.sides[key(match)].append((k, rows, sides))
                 else:
                     self.sets[key(match)].append((k, np.flatnonzero(part)))
         others.sort(key=lambda other: not _MATERIALS.search(other[0]))
@@ -111,7 +110,7 @@ def to_mesh(contents: Contents, source: str) -> Mesh:
                 raise unsupported(name)
             by_type[name].append(k)
 
-    cells, numbers, count = {}, {}, 0
+    cells, numbers, count = {}, dict[int, np.ndarray](), 0
     for name, ks in by_type.items():
         nodes = blocks[ks[0]][1] if len(ks) == 1 else np.concatenate([blocks[k][1] for k in ks])
         number = np.arange(len(nodes))

@@ -60,7 +60,7 @@ def as_integers(values: np.ndarray) -> np.ndarray:
 
 
 class Cursor:
-    """Reads on through parsed numbers or through bytes. No count is trusted before it is checked."""
+    """Reads on through parsed numbers or through bytes. Every count is checked first."""
 
     def __init__(self, data: np.ndarray | bytes, position: int = 0, order: str = "<") -> None:
         self.data, self.position, self.order = data, position, order

@@ -80,7 +80,7 @@ def read(data: bytes) -> Contents:
     if not header:
         raise MeshError('it does not begin with "# vtk DataFile", so it is not a VTK file.')
     file = _File(data, header.end())
-    points, types, cells = None, [], []
+    points, types, cells = None, [], list[Any]()
     fields: dict[str, dict[str, np.ndarray]] = {"": {}, "CELL_DATA": {}, "POINT_DATA": {}}
     target, count = fields[""], 0
     while words := file.words():
@@ -106,7 +106,7 @@ def read(data: bytes) -> Contents:
                     -1, int(width)
                 )
         elif keyword == "SCALARS" or keyword in _COMPONENTS:
-            components = _COMPONENTS.get(keyword) or int([*words, 1][3])
+            components = _COMPONENTS.get(keyword) or int([*words, "1"][3])
             if keyword == "SCALARS" and file.next_is(b"LOOKUP_TABLE"):
                 file.words()
             target[unquote(words[1])] = file.array(count * components, words[2]).reshape(

@@ -57,14 +57,14 @@ def write(
     for name in [*fields, *reserved]:
         if not name or _NOT_XML.search(name) or (name in fields and name in reserved):
             raise ValueError(f"the name {name!r} is empty, has a control character, or is taken.")
-    steps = range(1 if times is None else len(times))
-    frames = (drawing.frame(steady | {name: us[k] for name, us in series.items()}) for k in steps)
+    indices = range(1 if times is None else len(times))
+    frames = (drawing.frame(steady | {name: us[k] for name, us in series.items()}) for k in indices)
 
     def files() -> Iterator[tuple[Path, bytes]]:
         if suffix == ".vtu":
             yield path, vtu.encode(drawing, next(frames))
         elif suffix == ".pvd":
-            names = [f"{path.stem}_{k:04d}.vtu" for k in steps]
+            names = [f"{path.stem}_{k:04d}.vtu" for k in indices]
             yield from ((path.with_name(n), vtu.encode(drawing, f)) for n, f in zip(names, frames))
             yield path, vtu.collection(names, np.zeros(1) if times is None else times)
         else:

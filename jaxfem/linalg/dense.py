@@ -26,8 +26,8 @@ def singular_below(eps: float) -> float:
 class Dense(NamedTuple):
     indices: Indices
     rtol: np.ndarray
-    needs_coarse = False  # type: ignore[misc]
-    drift = math.inf  # type: ignore[misc]
+    needs_coarse: bool = False
+    drift: float = math.inf
 
     def prepare(self, matrices: Sequence[Entries], border: Border | None) -> Any:
         A = self.indices.dense(matrices[0])

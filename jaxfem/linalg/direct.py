@@ -36,8 +36,8 @@ class HostLU(NamedTuple):
     starts: np.ndarray
     columns: np.ndarray
     rtol: np.ndarray
-    needs_coarse = False  # type: ignore[misc]
-    drift = math.inf  # type: ignore[misc]
+    needs_coarse: bool = False
+    drift: float = math.inf
 
     def prepare(self, matrices: Sequence[Entries], border: Border | None) -> Entries:
         return matrices[0]

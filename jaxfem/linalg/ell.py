@@ -64,7 +64,7 @@ def _add_product(A: Matrix, x: Vector, base: Vector | None, sign: int) -> Vector
     return y.at[A.tiers[1].rows].add(rest[0], mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def _tier_product(columns: Array, values: Array, x: Vector) -> Vector:
+def _tier_product(columns: Any, values: Array, x: Vector) -> Vector:
     rows, width, b, c = values.shape
     if b * c > 1:
         return (values * take(x, columns)[:, :, None]).sum((1, 3))

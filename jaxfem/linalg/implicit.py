@@ -44,9 +44,10 @@ def as_root(
             return residual(*rebuild([moved.get(i, old) for i, old in enumerate(primals)]))
 
         _, change = jax.jvp(residual_at, ({i: primals[i] for i in moving},), (moving,))
-        return jax.tree.leaves(divide(*rebuild(primals), jax.tree.map(jnp.negative, change)))
+        root, given = rebuild(primals)
+        return jax.tree.leaves(divide(root, given, jax.tree.map(jnp.negative, change)))
 
-    shape = jax.tree.structure(solution)
+    shape: Any = jax.tree.structure(solution)
     return jax.tree.unflatten(shape, _root.bind(*leaves, count=shape.num_leaves, rule=rule))
 
 

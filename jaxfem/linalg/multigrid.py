@@ -44,7 +44,7 @@ class Multigrid:
 
 class Diagonal(NamedTuple):
     indices: Indices
-    needs_coarse = False  # type: ignore[misc]
+    needs_coarse: bool = False
 
     def prepare(self, entries: Sequence[Entries], singular: bool) -> Vector:
         diagonal = self.indices.diagonal_of(entries[0])
@@ -110,7 +110,7 @@ class Hierarchy(NamedTuple):
 
     def operator(self, state: tuple[list[Grid], Any], transpose: bool) -> Operator:
         grids, inverse = state
-        plans = [self.first, *self.levels] if self.first else self.levels
+        plans: list[Any] = [self.first, *self.levels] if self.first else self.levels
         if transpose:
             flipped = lambda indices, grid: fill(indices.tiers, indices.transpose(grid.entries))
             grids = [grid._replace(A=flipped(p.indices, grid)) for p, grid in zip(plans, grids)]

@@ -18,7 +18,7 @@ class Suspects(NamedTuple):
 
     modes: Float[np.ndarray, "row b mode"]
     pieces: Int[np.ndarray, " row"]
-    count: int
+    num_pieces: int
 
     @staticmethod
     def of(layout: Layout) -> "Suspects":
@@ -31,7 +31,7 @@ class Suspects(NamedTuple):
         return layout.pattern.cache.get("suspects", build)
 
     def include_null_vector(self, A: Operator, bound: Operator) -> Bool[Array, ""]:
-        by_piece = lambda x: jax.ops.segment_sum(x, self.pieces, self.count)
+        by_piece = lambda x: jax.ops.segment_sum(x, self.pieces, self.num_pieces)
         candidates = jnp.moveaxis(self.modes, 2, 0)
         if len(candidates) > 1:
             gram = by_piece(einsum("jnb,knb->njk", candidates, jax.lax.map(A, candidates)))

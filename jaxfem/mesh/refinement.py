@@ -79,7 +79,7 @@ def _inherit(topology: Topology, groups: Groups, fine: Topology) -> Groups:
     children = np.arange(2**topology.dim)
 
     def points(members: np.ndarray) -> np.ndarray:
-        """A point group stands for the exterior facets in it too, so it gains their new vertices."""
+        """A point group stands for the exterior facets in it, so it gains their new vertices."""
         vertices, sides = topology.boundary
         inside = child_sides(topology, sides[np.isin(vertices, members).all(1)], 2)
         return np.union1d(members, fine.side_vertices(inside))

@@ -76,11 +76,13 @@ def _fill(ax: Axes, pieces: np.ndarray, colour: str, alpha: float) -> None:
     elif ax.name == "3d":
         ax.add_collection3d(Poly3DCollection(pieces, facecolors=colour, alpha=alpha))
     else:
-        ax.add_collection(PolyCollection(pieces, facecolors=colour, alpha=alpha, antialiased=False))
+        ax.add_collection(
+            PolyCollection(list(pieces), facecolors=colour, alpha=alpha, antialiased=False)
+        )
 
 
 def _draw_body(ax: Axes, mesh: Mesh, parts: int, named: Any, colours: Any, style: Any) -> None:
-    """Each exterior facet as one polygon, in a single collection so that near ones hide far ones."""
+    """Each exterior facet as one polygon, in one collection so that near ones hide far ones."""
     topology = mesh._topology
     sides = topology.boundary.sides
     paint = np.tile(to_rgba("0.9"), (len(sides), 1))

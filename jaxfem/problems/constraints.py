@@ -77,7 +77,8 @@ class Dirichlet(NamedTuple):
         for V, mask, assignments in zip(self.spaces, masks, self.assignments):
             for _, patches, component in assignments:
                 for patch in patches:
-                    mask[(V._numbering.ids(patch), *component)] = True
+                    index: Any = V._numbering.ids(patch), *component
+                    mask[index] = True
         return masks
 
     @property

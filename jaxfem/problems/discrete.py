@@ -88,7 +88,7 @@ def input_faults(valid: Array, *values: Values) -> list[tuple[Array, Status]]:
     return [(~valid, Status.BAD_INPUT), (~finite, Status.NOT_FINITE)]
 
 
-def all_fixed(boundary: Values, valid: Array) -> tuple[Values, Info]:
+def all_fixed(boundary: Values, valid: Any) -> tuple[Values, Info]:
     """The solution of a problem with no unknowns."""
     info = outcome(jnp.zeros(()), *input_faults(valid, boundary))
     return poison(boundary, info.converged), info

@@ -61,7 +61,8 @@ def eigenpairs(
     plan = plan_solver(
         setup.system.layout, CG(preconditioner=None) if dense else method, method, regular=True
     )
-    problem = _Problem(*(setup.equations(t, plan) for t in terms), unknowns, plan, free, dense)
+    stiffness, mass = (setup.equations(part, plan) for part in terms)
+    problem = _Problem(stiffness, mass, unknowns, plan, free, dense)
     values, vectors, info = _solve(problem, setup.dirichlet.values(), k)
 
     def explain(info: Info) -> str:

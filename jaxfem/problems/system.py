@@ -22,6 +22,7 @@ from jaxfem.forms.sparsity import Sparsity, cell_dofs, space_key
 from jaxfem.linalg.ell import Entries, Vector
 from jaxfem.linalg.layout import Coarse, Layout
 from jaxfem.linalg.pattern import Pattern, couplings
+from jaxfem.mesh.topology import Topology
 from jaxfem.reference.cells import vertex_weights
 from jaxfem.reference.elements import LagrangeElement
 from jaxfem.spaces.numbering import numbering
@@ -134,7 +135,7 @@ class System:
         V, fine = self.spaces[0], self.spaces[0]._numbering
         corners = [list(element.entity_nodes[0].values()) for element in fine.elements]
         has_vertices = all(len(nodes) == 1 for block in corners for nodes in block)
-        if len(self.spaces) > 1 or fine.degree < 2 or not has_vertices:
+        if len(self.spaces) > 1 or fine.degree < 2 or not has_vertices or _stretched(fine.topology):
             return None
         elements = [LagrangeElement(element.cell, 1) for element in fine.elements]
         W = replace(V, _numbering=numbering(fine.topology, elements, fine.periodic))
@@ -156,6 +157,17 @@ class System:
         weights, *at = map(np.concatenate, zip(*parts))
         P = sparse.csr_array((weights, tuple(at)), shape=(self.size, linear.size))
         return Coarse(linear.layout, Pattern(P), P.data, min(fine.degree, 4))
+
+
+def _stretched(topology: Topology) -> bool:
+    """Whether many cells are so long that only aggregates along their short edges can help."""
+    ratios = []
+    for block in topology.blocks:
+        cells = block.nodes[:: 1 + len(block.nodes) // 2000]
+        ends = topology.points[cells[:, np.array(block.cell.topology[1])]]
+        lengths = np.linalg.norm(ends[:, :, 0] - ends[:, :, 1], axis=2)
+        ratios.append(lengths.max(1) / lengths.min(1))
+    return bool(np.median(np.concatenate(ratios)) > 8)
 
 
 def _rigid_motions(x: np.ndarray, shape: tuple[int, ...]) -> Float[np.ndarray, "row b mode"]:

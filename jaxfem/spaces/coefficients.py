@@ -88,7 +88,7 @@ class Formula(Coefficient):
 
 
 class Nodal(Coefficient):
-    """A Function or its gradient. One on another mesh is found by its points, if that is allowed."""
+    """A Function or its gradient. A `foreign` one, on another mesh, is found by its points."""
 
     function: Function
     gradient: bool = eqx.field(static=True)

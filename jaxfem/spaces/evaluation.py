@@ -38,7 +38,8 @@ def evaluate(V: FunctionSpace, values: Array, points: Any, grad: bool) -> Float[
                 f"point {outside[0]}{and_more(len(outside))}, at "
                 f"{format_point(known_x[outside[0]])}, lies outside the mesh or in a hole of it."
             )
-    parts = []
+    parts: list[Any] = []
+    local: Any
     numbering = V._numbering
     for k, (block, (cells, X)) in enumerate(zip(topology.blocks, found)):
         if is_traced((mesh_points, x)):
@@ -65,7 +66,7 @@ def _tabulate(
     geometry: FiniteElement, element: FiniteElement, nodes: Array, x: Array, X: Array, grad: bool
 ) -> Float[Array, "point node *dim"]:
     """The basis at reference points that follow the physical points and the mesh."""
-    residual = lambda X, params: miss(geometry, *params, X)
+    residual = lambda X, params: miss(geometry, params[0], params[1], X)
     divide = lambda X, params, r: product(inverse_jacobians(geometry, params[0], X), r[..., None])
     X = as_root(X, residual, lambda *args: divide(*args)[..., 0], (nodes, x))
     table = element.tabulate(X, grad)

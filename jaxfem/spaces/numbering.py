@@ -32,9 +32,9 @@ class Numbering(Static):
         self.cell_nodes, self.count = number_nodes(topology, node_sets)
         # The mesh point that each node is, or −1.
         self.mesh_points = mesh_points_at(topology, node_sets, self.cell_nodes, self.count)
-        if self.is_continuous and (self.mesh_points >= 0).all():
-            if (np.diff(self.mesh_points) < 0).any():
-                self._relabel(np.argsort(np.argsort(self.mesh_points)))
+        on_points = self.is_continuous and (self.mesh_points >= 0).all()
+        if on_points and (np.diff(self.mesh_points) < 0).any():
+            self._relabel(np.argsort(np.argsort(self.mesh_points)))
         if periodic:
             self._relabel(connect([self._partners(*pair) for pair in periodic], self.count))
         self.cell_nodes = [

@@ -1,0 +1,174 @@
+"""Costs as ratios within one run, and iteration counts.
+
+python benchmarks/ratios.py [derivatives] [float32] [iterations] [elasticity] [transient]
+                            [files] [startup] [--spe10 FOLDER]
+"""
+
+import argparse
+import functools
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import timeit
+import tracemalloc
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import meshio
+import numpy as np
+from gradient_step import conductivity
+from meshes import unit_mesh
+from ours import Problem, iterations
+
+import jaxfem as fem
+
+
+def in_turns(calls, rounds=3):
+    """The least time of each call, after one round to warm up."""
+    once = lambda call: timeit.timeit(lambda: jax.block_until_ready(call()), number=1)
+    return np.min([[once(call) for call in calls] for _ in range(1 + rounds)][1:], axis=0)
+
+
+def benchmark_problem(dim, divisions, **options):
+    problem = Problem(*unit_mesh(dim, divisions), **options)
+    return problem, conductivity(problem.mesh.centroids, 0)
+
+
+def derivatives():
+    problem, alpha = benchmark_problem(2, 430)
+    work = {
+        "forward solve": problem.loss,
+        "value and gradient": jax.value_and_grad(problem.loss),
+        "Hessian-vector product": lambda a: jax.jvp(jax.grad(problem.loss), (a,), (a**2,)),
+        "16 sources": lambda a: jax.vmap(lambda f: problem.loss(a, f=f))(jnp.arange(1.0, 17)),
+    }
+    times = in_turns([functools.partial(jax.jit(f), alpha) for f in work.values()])
+    for name, seconds in zip(work, times):
+        print(f"{name}: {seconds / times[0]:.1f} forward solves")
+
+
+def float32():
+    for case in (2, 430), (3, 52):
+        problem, alpha = benchmark_problem(*case)
+        step = lambda p=problem, a=alpha: jax.jit(
+            jax.value_and_grad(lambda a: p.loss(a, solver=None))
+        )(a)
+        exact = [np.asarray(x) for x in step()]
+        with jax.enable_x64(False):
+            errors = [
+                np.linalg.norm(np.asarray(x) - y) / np.linalg.norm(y) for x, y in zip(step(), exact)
+            ]
+        print(f"{case[0]}D: float32 errors: {errors[0]:.1e} in J, {errors[1]:.1e} in the gradient")
+
+
+def iteration_counts():
+    def count(name, V, alpha=1.0, f=1.0, dirichlet=0.0):
+        solve = functools.partial(fem.solve_poisson, V, alpha, f, dirichlet=dirichlet)
+        print(f"{name}, {V.num_dofs} unknowns: {iterations(solve)} iterations", flush=True)
+
+    for case in (2, 430), (3, 52):
+        problem, alpha = benchmark_problem(*case)
+        count(f"{case[0]}D benchmark", problem.V, fem.per_cell(problem.mesh, alpha))
+    for degree in 2, 3, 4:
+        for n in 16, 64:
+            count(f"degree {degree}", fem.FunctionSpace(fem.unit_square(n), degree))
+    for cell, degree in ("triangle", 1), ("quad", 1), ("quad", 2):
+        mesh = fem.rectangle(100, 100, upper=(1000, 1), cell=cell)
+        count(f"1000:1 {cell}, degree {degree}", fem.FunctionSpace(mesh, degree))
+    for path in sorted(args.spe10.glob("model*.txt")) if args.spe10 else ():
+        case = json.loads((args.spe10 / "expected.json").read_text())[path.name]
+        size = case["nx"] * case["dx_ft"], case["ny"] * case["dy_ft"]
+        mesh = fem.rectangle(case["nx"], case["ny"], upper=size, cell="quad").refined(2)
+        alpha = fem.per_cell(mesh, np.repeat(np.loadtxt(path), 16))
+        count(path.stem, fem.FunctionSpace(mesh), alpha, 0.0, {"left": 1.0, "right": 0.0})
+
+
+def elasticity():
+    for divisions in 18, 43:
+        problem, alpha = benchmark_problem(3, divisions, elastic=True)
+        count = iterations(functools.partial(problem.solve, alpha))
+        print(f"3D elasticity, {problem.V.num_dofs} unknowns: {count} iterations")
+
+
+def transient():
+    V = fem.FunctionSpace(fem.unit_square(100))
+    m, u0 = fem.dx(lambda u, v: u.value * v.value), fem.interpolate(1.0, V)
+
+    def memory(steps):
+        def loss(values):
+            F = fem.poisson_forms(fem.per_cell(V.mesh, values))[0]
+            times, observe = np.linspace(0, 0.1, steps + 1), lambda u: u([0.5, 0.5])
+            return fem.solve_transient(m, F, u0, times, dirichlet=0.0, observe=observe).sum()
+
+        program = jax.jit(jax.grad(loss)).lower(np.ones(V.mesh.num_cells)).compile()
+        return program.memory_analysis().temp_size_in_bytes
+
+    print(f"gradient through 1,000 steps: {memory(1000) / memory(100):.2f} times the memory of 100")
+
+
+def files():
+    for kind, binary in ("text", False), ("binary", True):
+        for n in 224, 707:
+            grid = fem.unit_square(n)
+            with tempfile.TemporaryDirectory() as folder:
+                path = Path(folder) / "grid.msh"
+                meshio.write(
+                    path,
+                    meshio.Mesh(grid.points, [("triangle", grid.cells)]),
+                    "gmsh",
+                    binary=binary,
+                )
+                read, bare = (
+                    functools.partial(fem.read_mesh, path),
+                    functools.partial(meshio.gmsh.read, path),
+                )
+                space = lambda read=read: fem.FunctionSpace(read(), 2)
+                ours, theirs, whole = in_turns([read, bare, space], 2)
+                tracemalloc.start()
+                space()
+                peak = tracemalloc.get_traced_memory()[1]
+                tracemalloc.stop()
+            print(
+                f"{kind}, {grid.num_cells} cells: {ours / theirs:.1f} times meshio; with P2, "
+                f"{1e6 * whole / grid.num_cells:.1f} µs, {peak / grid.num_cells:.0f} bytes a cell"
+            )
+
+
+def startup():
+    solve = (
+        "import jaxfem as fem; V = fem.FunctionSpace(fem.unit_square(8));"
+        "fem.solve_poisson(V, f=1.0, dirichlet=0.0)"
+    )
+    run = lambda code, **env: (
+        lambda: subprocess.run([sys.executable, "-c", code], env=os.environ | env, check=True)
+    )
+    with tempfile.TemporaryDirectory() as folder:
+        cache = {
+            "JAX_COMPILATION_CACHE_DIR": folder,
+            "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+        }
+        times = in_turns([run("import jax"), run(solve), run(solve, **cache)], 2)
+        print(f"import and a first solve: {times[1] / times[0]:.1f} times `import jax`")
+        print(f"the same with the persistent cache: {times[2] / times[0]:.1f}")
+        step = (
+            f"import sys; sys.path.insert(0, {str(Path(__file__).parent)!r});"
+            "import ours, meshes, numpy; x, c = meshes.unit_mesh(2, 430);"
+            "ours.jaxfem_step(x, c, 1, False, 1)(numpy.ones(len(c)))"
+        )
+        first, second = (timeit.timeit(run(step, **cache), number=1) for _ in "12")
+        print(f"cold 2D step with the cache filled: {second / first:.2f} of the time with it empty")
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    parts = {f.__name__: f for f in (derivatives, float32, elasticity, transient, files, startup)}
+    parts["iterations"] = iteration_counts
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*")
+    parser.add_argument("--spe10", type=Path, help="a folder with the SPE10 fields")
+    args = parser.parse_args()
+    for name in args.parts or parts:
+        parts[name]()
