@@ -67,7 +67,7 @@ def curved(mesh, degree=2, amount=0.04):
 
 
 def measures(mesh):
-    return [float(fem.assemble(d(lambda: 1.0), mesh=mesh)) for d in (fem.dx, fem.ds)]
+    return [float(fem.assemble(d(lambda: 1.0, degree=20), mesh=mesh)) for d in (fem.dx, fem.ds)]
 
 
 def check_derivatives(f, x, rtol=1e-6, h=1e-4):

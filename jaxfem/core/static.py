@@ -1,6 +1,5 @@
 """Host data that JAX treats as static: compared by content, with bounded caches."""
 
-import copy
 import hashlib
 import threading
 from collections import OrderedDict
@@ -38,9 +37,9 @@ def frozen(values: Any, dtype: Any = None) -> np.ndarray:
 
 def replace(module: T, **fields: Any) -> T:
     """A copy of a frozen object with some fields changed, its constructor not run again."""
-    new = copy.copy(module)
-    for name, value in fields.items():
-        object.__setattr__(new, name, value)
+    # Not `copy.copy`: Equinox would keep for good a module whose constructor never finishes.
+    new = object.__new__(type(module))
+    vars(new).update(vars(module), **fields)
     return new
 
 

@@ -294,6 +294,8 @@ class _Deck:
         for k, rows in self._split(cells):
             name = self.blocks[k][0]
             sides = _SIDES.get(name.rstrip("0123456789"), range(family(name)[1]))
+            if not sides:
+                continue  # The cell's type is refused later, by name.
             if face:
                 yield k, rows, np.full(len(rows), sides[int(face) - 1])
             else:

@@ -81,6 +81,8 @@ def _ranks(
     _, examples, which = np.unique(codes, return_index=True, return_inverse=True)
     ranks = []
     for order in orders[examples]:
+        if len(order) == 4:  # Around a quad: the lowest vertex, its neighbours, then its opposite.
+            order = order[np.argsort(order == (order[0] + 2) % 4, kind="stable")]
         sequence = np.lexsort(weights[:, order].T)
         layouts.add(weights[sequence][:, order].tobytes())
         ranks.append(np.argsort(sequence))

@@ -72,8 +72,13 @@ def _signed_measures(
 
 
 def _is_valid(measures: AnyArray, error: AnyArray, inside: np.ndarray) -> Bool[AnyArray, " cell"]:
-    """Positive inside. On the cell's boundary it may vanish, as in a quarter-point element."""
-    return namespace(measures).where(inside[None], measures > error, measures >= -8 * error).all(1)
+    """Positive inside. On the cell's boundary it may vanish, as in a quarter-point element.
+
+    Where two edges of a quad follow one smooth curve, it vanishes only up to the error of their
+    interpolation, so there it may dip a little below zero.
+    """
+    on_boundary = measures >= -8 * error - 0.02 * measures[:, :1]
+    return namespace(measures).where(inside[None], measures > error, on_boundary).all(1)
 
 
 def check_cells(

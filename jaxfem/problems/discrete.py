@@ -79,8 +79,8 @@ def _divide(x: Vector, params: tuple[Problem, Prepared | None], rhs: Vector) -> 
     if prepared is None:
         fixed, root = stop_gradient((problem, x))
         prepared = fixed.prepare(fixed.unknowns.extend(root, fixed.boundary))
-    matvec = lambda direction: jax.jvp(problem.residual, (x,), (direction,))[1]
-    return problem.solver.divide(prepared, matvec, rhs)
+    solver, prepared = stop_gradient((problem.solver, prepared))
+    return solver.divide(prepared, jax.linearize(problem.residual, x)[1], rhs)
 
 
 def input_faults(valid: Array, *values: Values) -> list[tuple[Array, Status]]:

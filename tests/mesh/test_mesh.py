@@ -61,7 +61,7 @@ def test_refinement_keeps_groups_and_geometry(cell):
 
 def test_curved_and_mixed_refinement():
     mesh = curved(mixed())
-    assert_allclose(measures(mesh.refined()), measures(mesh), rtol=1e-9)
+    assert_allclose(measures(mesh.refined()), measures(mesh), rtol=1e-12)
     assert mesh.map([[0.1, 0.2]], cell="quad9").shape == (8, 1, 2)
     with pytest.raises(fem.MeshError, match="cell="):
         mesh.map([[0.1, 0.2]])

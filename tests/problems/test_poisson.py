@@ -168,9 +168,9 @@ def test_periodic_space():
 def test_crouzeix_raviart_from_outside():
     family = lambda cell, degree: fem.FiniteElement(cell, 1, [[0.5, 0], [0.5, 0.5], [0, 0.5]])
     spaces = [fem.FunctionSpace(fem.unit_square(n), family=family) for n in (8, 16)]
-    errors = [
-        fem.integrate(fem.solve_poisson(V, f=1.0, dirichlet=0.0)) - 0.03514425374 for V in spaces
-    ]
+    exact = lambda x: jnp.sin(x.sum())
+    solutions = [fem.solve_poisson(V, f=lambda x: 2 * exact(x), dirichlet=exact) for V in spaces]
+    errors = [fem.errornorm(u, exact) for u in solutions]
     assert spaces[0].num_nodes == 3 * 64 + 16
     assert_allclose(np.log2(errors[0] / errors[1]), 2, atol=0.15)
 
