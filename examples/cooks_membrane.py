@@ -11,7 +11,7 @@ import jaxfem as fem
 jax.config.update("jax_enable_x64", True)
 quick = "--quick" in sys.argv
 nu = 1 / 3
-grid = fem.unit_square(8 if quick else 32, "quad")
+grid = fem.unit_square(8 if quick else 16, "quad")
 s, t = (1 - np.cos(np.pi * grid.points.T)) / 2  # Graded towards the corners.
 mesh = grid.with_points(np.stack([48 * s, 44 * s + (44 - 28 * s) * t], axis=1))
 

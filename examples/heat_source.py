@@ -11,7 +11,7 @@ import jaxfem as fem
 
 jax.config.update("jax_enable_x64", True)
 quick = "--quick" in sys.argv
-mesh = fem.unit_square(16 if quick else 48)
+mesh = fem.unit_square(32 if quick else 64)
 V = fem.FunctionSpace(mesh)
 sensors = np.stack(np.meshgrid(*[np.linspace(0.08, 0.92, 12)] * 2), axis=-1)
 
@@ -28,7 +28,7 @@ readings = clean + noise * np.random.default_rng(0).standard_normal(clean.shape)
 
 def loss(f):
     u = fem.solve_poisson(V, f=f, dirichlet=0.0)
-    return jnp.sum(((u(sensors) - readings) / noise) ** 2) + 10 * fem.tikhonov(f)
+    return jnp.sum(((u(sensors) - readings) / noise) ** 2) + 20 * fem.tikhonov(f)
 
 
 start, truth = fem.interpolate(0.0, V), fem.interpolate(true_source, V)

@@ -12,7 +12,7 @@ import jaxfem as fem
 jax.config.update("jax_enable_x64", True)
 quick = "--quick" in sys.argv
 mu, lame, stretch = 1.0, 4.0, 1.5
-mesh = fem.unit_cube(2 if quick else 10)
+mesh = fem.unit_cube(2 if quick else 8)
 V = fem.FunctionSpace(mesh, shape=(3,))
 
 

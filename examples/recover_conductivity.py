@@ -22,7 +22,7 @@ paths = [word for word in sys.argv[1:] if word != "--quick"]
 mesh = fem.read_mesh(paths[0] if paths else Path(__file__).with_name("plate.msh"))
 if mesh.dim != 2:
     sys.exit("This example needs a mesh in 2D.")
-while mesh.num_cells < 1500:
+while mesh.num_cells < 1000:
     mesh = mesh.refined()
 V = fem.FunctionSpace(mesh)
 corner, size = mesh.points.min(0), np.ptp(mesh.points, axis=0)
@@ -76,7 +76,7 @@ def loss(log_alpha):
 
 
 start, truth = fem.interpolate(0.0, V), fem.interpolate(true_log_alpha, V)
-result = fem.fit(loss, start, steps=40 if quick else 200)
+result = fem.fit(loss, start, steps=25 if quick else 100)
 
 errors = [fem.errornorm(m, truth) / fem.errornorm(start, truth) for m in (start, result.params)]
 print(

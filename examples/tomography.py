@@ -11,8 +11,8 @@ import jaxfem as fem
 
 jax.config.update("jax_enable_x64", True)
 quick = "--quick" in sys.argv
-mesh = fem.disk(7 if quick else 20)
-V = fem.FunctionSpace(mesh, 2 if quick else 1)
+mesh = fem.disk(8 if quick else 16)
+V = fem.FunctionSpace(mesh)
 electrodes = mesh.points[np.unique(mesh.facet_groups["boundary"])]
 centre, radius, contrast = np.array([0.35, 0.25]), 0.3, 3.0
 waves, phases = (grid.ravel() for grid in np.meshgrid(np.arange(1.0, 7), [0, np.pi / 2]))
@@ -34,7 +34,7 @@ def true_alpha(x):
 
 
 # Measuring the change from an empty disk cancels most of the error of the coarser model.
-fine = fem.FunctionSpace(mesh.refined(), 2)
+fine = fem.FunctionSpace(mesh.refined())
 clean = voltages(fine, true_alpha) - voltages(fine, lambda x: 1.0)
 noise = 0.003 * jnp.abs(clean).max()
 readings = voltages(V, 1.0) + clean + noise * np.random.default_rng(0).standard_normal(clean.shape)
@@ -46,7 +46,7 @@ def loss(alpha):
 
 
 start = fem.per_cell(mesh, np.ones(mesh.num_cells))
-result = fem.fit(loss, start, bounds=(1.0, 10.0), steps=60 if quick else 400)
+result = fem.fit(loss, start, bounds=(1.0, 10.0), steps=40 if quick else 200)
 excess = result.params - start
 found = np.average(mesh.centroids, axis=0, weights=excess.values**2)
 print(f"centre of the inclusion: {found.round(2)} (true {centre})")

@@ -16,6 +16,10 @@ MASS = fem.dx(lambda u, v: jnp.sum(u.value * v.value))
 STIFFNESS = fem.dx(lambda u, v: jnp.sum(u.grad * v.grad))
 
 
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
 def shared(name):
     path = ROOT.parent / "shared" / "data" / name
     if not path.exists():

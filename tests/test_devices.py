@@ -36,7 +36,8 @@ def poisson(k, a):
     return fem.solve_poisson(V, k * a, lambda x: a * x[0], dirichlet=a)(a / 4)
 
 def transient(k, a):
-    F = fem.dx(lambda u, v: (k + a * u.value**2) * u.grad @ v.grad - v.value)
+    flux = jax.grad(lambda g: k * g @ g + a * (g @ g) ** 2)
+    F = fem.dx(lambda u, v: flux(u.grad) @ v.grad - v.value)
     m = fem.dx(lambda u, v: u.value * v.value)
     return fem.solve_transient(m, F, small, [0, 0.1, 0.2], dirichlet=0.0)[-1, 2]
 

@@ -68,6 +68,15 @@ def vary_alike(tree: T, *others: Any) -> T:
     """
     tracers = [x for x in jax.tree.leaves((tree, others)) if isinstance(x, jax.core.Tracer)]
     axes = frozenset().union(*map(_varying, tracers))
+    return _vary(tree, axes)
+
+
+def vary_everywhere(tree: T) -> T:
+    """Vary over all axes. A gradient with respect to anything less is summed over devices."""
+    return _vary(tree, frozenset(jax.sharding.get_abstract_mesh().manual_axes))
+
+
+def _vary(tree: T, axes: frozenset[Any]) -> T:
     if not axes:
         return tree
 

@@ -14,7 +14,7 @@ import numpy as np
 from jax.extend import core
 
 from jaxfem.core.arrays import is_traced
-from jaxfem.core.compiled import vary_alike
+from jaxfem.core.compiled import vary_alike, vary_everywhere
 from jaxfem.core.static import digest
 
 Rules = Mapping[str, Callable[..., Any]]
@@ -152,6 +152,7 @@ def stage(function: Callable[..., Any], *examples: Any) -> Staged:
     """Trace `function` for arguments with the shapes and types of `examples`."""
     specs = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), examples)
     # The lambda is new each time: JAX would remember what `function` closed over last time.
-    closed, result = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*specs)
+    local = lambda *args: function(*vary_everywhere(args))
+    closed, result = jax.make_jaxpr(local, return_shape=True)(*specs)
     numbers: list[Any] = []
     return Staged(numbers, Program(closed, numbers), jax.tree.structure(result))

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxfem.core.compiled import compiled
+from jaxfem.core.compiled import compiled, vary_everywhere
 from jaxfem.core.loops import map_items, scatter_sum
 from jaxfem.forms.integral import Cell, Integral, Values
 
@@ -26,7 +26,8 @@ def _cost(integral: Integral, shapes: Shapes) -> tuple[int, int]:
 
 def _zeros(integral: Integral, field: int, shapes: Shapes) -> Values:
     bases = integral.bases[field]
-    return tuple(jnp.zeros((b.nodes.shape[1], *shape[1:])) for b, shape in zip(bases, shapes))
+    sizes = [(len(basis.columns), *shape[1:]) for basis, shape in zip(bases, shapes)]
+    return vary_everywhere(tuple(map(jnp.zeros, sizes)))
 
 
 def _put(local: Sequence[Any], field: int, values: Values) -> list[Any]:

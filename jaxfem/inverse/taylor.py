@@ -28,13 +28,14 @@ def taylor_test(loss: Callable[[Any], Any], params: Any) -> float:
     direction = np.asarray(parameters.scales()) * (noise - 0.25) * np.where(gradient < 0, -1, 1)
 
     eps = np.finfo(x.dtype).eps
+    terms = np.abs(gradient * x).sum()  # Rounding is relative to these, even where they cancel.
     remainders: list[float] = []
     for h in 0.1 * 0.5 ** np.arange(int(-np.log2(eps) / 3)):
         moved = (x + h * direction).astype(x.dtype)
         new, linear = float(evaluate(moved)[0]), gradient @ (moved - x)
         if not np.isfinite(new):
             remainders.clear()  # The step is too long for some solve.
-        elif abs(new - value - linear) > eps**0.75 * max(abs(value), abs(new)):
+        elif abs(new - value - linear) > eps**0.75 * max(abs(value), abs(new), terms):
             remainders.append(abs(new - value - linear))
         elif len(remainders) >= 3:
             break

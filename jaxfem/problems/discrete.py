@@ -13,7 +13,7 @@ from jaxfem.linalg.implicit import as_root, stop_gradient
 from jaxfem.linalg.layout import Border
 from jaxfem.linalg.solve import LinearSolver, Prepared
 from jaxfem.linalg.status import Info, Status, amended, outcome
-from jaxfem.problems.nullspace import Nullspace
+from jaxfem.problems.nullspace import IMBALANCE, Nullspace
 from jaxfem.problems.system import Unknowns
 
 
@@ -54,8 +54,10 @@ class Problem(NamedTuple):
         if self.nullspace is None:
             return info
         prepared = prepared or self.prepare(self.unknowns.extend(x, self.boundary))
-        load = self.residual(0 * x) if balance else None
-        return amended(info, *self.nullspace.faults(self.unknowns, prepared, x, load))
+        slack = None
+        if balance:  # The solver's own residual is no imbalance, even in rows that have no load.
+            slack = IMBALANCE * jnp.abs(self.residual(0 * x)) + 2 * jnp.abs(self.residual(x))
+        return amended(info, *self.nullspace.faults(self.unknowns, prepared, x, slack))
 
     def solution(self, x: Vector, info: Info, prepared: Prepared | None) -> Values:
         """The values at a root that was found without derivatives, now with all of them.

@@ -64,9 +64,9 @@ class Nullspace(NamedTuple):
         return unknowns.split(joined - expand(self.Z, project(self.W, joined)))
 
     def faults(
-        self, unknowns: Unknowns, prepared: Prepared, x: Vector, load: Vector | None
+        self, unknowns: Unknowns, prepared: Prepared, x: Vector, slack: Vector | None
     ) -> list[tuple[Bool[Array, ""], Status]]:
-        """Whether the matrix sees a function after all, and whether the load is out of balance."""
+        """Whether the matrix sees a function, and whether the load's imbalance exceeds `slack`."""
         assert prepared.border is not None
         Z, W, scale = prepared.border
         A, bound = products(prepared.A, None)
@@ -76,8 +76,8 @@ class Nullspace(NamedTuple):
         faults = [
             (~(unseen & unfixed) & jnp.isfinite(prepared.entries).all(), Status.NOT_A_NULLSPACE)
         ]
-        if load is not None:
-            allowed = project(jnp.abs(Z), IMBALANCE * jnp.abs(load) + 100 * epsilon() * bound(x))
+        if slack is not None:
+            allowed = project(jnp.abs(Z), slack + 100 * epsilon() * bound(x))
             faults.append(((jnp.abs(scale * project(W, x)) > allowed).any(), Status.UNBALANCED))
         return faults
 

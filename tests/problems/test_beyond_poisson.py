@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import MASS, STIFFNESS, check_derivatives
+from helpers import MASS, STIFFNESS, check_derivatives, slow
 from numpy.testing import assert_allclose
 
 import jaxfem as fem
@@ -112,7 +112,7 @@ def test_newton_converges_quadratically_or_says_why_not():
         solve(4.0)
 
 
-@pytest.mark.parametrize("cells", [6, 210], ids=["dense", "iterative"])
+@pytest.mark.parametrize("cells", [6, slow(210)], ids=["dense", "iterative"])
 def test_nonlinear_derivatives_inside_scan(cells):
     guess = fem.interpolate(0.0, fem.FunctionSpace(fem.interval(cells), 2))
 
@@ -199,7 +199,9 @@ def test_transient_failures():
         )
 
 
-@pytest.mark.parametrize(("n", "shift", "dirichlet"), [(3, 0, 0.0), (6, 0, None), (6, -200, 0.0)])
+@pytest.mark.parametrize(
+    ("n", "shift", "dirichlet"), [(3, 0, 0.0), (6, 0, None), slow(6, -200, 0.0)]
+)
 def test_eigenvalues_of_a_square(n, shift, dirichlet):
     V = fem.FunctionSpace(fem.unit_square(n, "quad"), 5)
     values, modes = fem.eigenpairs(STIFFNESS + shift * MASS, MASS, V, 4, dirichlet=dirichlet)

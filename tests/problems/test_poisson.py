@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import CELLS, check_derivatives, curved, mixed, shared, unit
+from helpers import CELLS, check_derivatives, curved, mixed, shared, slow, unit
 from numpy.testing import assert_allclose
 
 import jaxfem as fem
@@ -82,7 +82,7 @@ def test_a15_curved_edges_keep_the_rate():
     assert rate(2) > 3 and 1.8 < rate(1) < 2.2
 
 
-@pytest.mark.parametrize("degree", [1, 2, 3, 4])
+@pytest.mark.parametrize("degree", [1, 2, slow(3), 4])
 @pytest.mark.parametrize("cell", CELLS)
 def test_convergence_rates(cell, degree):
     exact = lambda x: jnp.sin(x.sum() + 0.3)
@@ -115,7 +115,7 @@ def test_b2_nafems_t4():
 
 
 @pytest.mark.parametrize(
-    "name", ["model1_perm", "model2_layer01_tarbert_kx", "model2_layer85_upper_ness_kx"]
+    "name", ["model1_perm", slow("model2_layer01_tarbert_kx"), "model2_layer85_upper_ness_kx"]
 )
 def test_b9_spe10_refined_twice(name):
     case = json.loads(shared("spe10/expected.json").read_text())[f"{name}.txt"]
@@ -181,7 +181,7 @@ def test_dirichlet_on_a_point_group():
     assert_allclose(u([[0, 0.25], [0, 0.6], [1, 1]]), [0, 0, 1], atol=1e-14)
 
 
-@pytest.mark.parametrize("rings", [2, 7])
+@pytest.mark.parametrize("rings", [slow(2), 7])
 def test_derivatives_with_respect_to_everything(rings):
     mesh = fem.disk(rings, degree=2)
     upper, lower, right = (lambda x: x[1] > 0.1), (lambda x: x[1] < -0.1), (lambda x: x[0] > 0.8)
