@@ -67,7 +67,10 @@ def _add_product(A: Matrix, x: Vector, base: Vector | None, sign: int) -> Vector
 def _tier_product(columns: Any, values: Array, x: Vector) -> Vector:
     rows, width, b, c = values.shape
     if b * c > 1:
-        return (values * take(x, columns)[:, :, None]).sum((1, 3))
+        if values.size <= 10 * _SMALL or width * c > 4 * _WIDEST:
+            return (values * take(x, columns)[:, :, None]).sum((1, 3))
+        near = [take(x, columns[:, k]) for k in range(width)]
+        return total(values[:, k, :, j] * near[k][:, j, None] for k, j in np.ndindex(width, c))
     values, x = values.reshape(rows, width), x.ravel()
     if columns.size <= _SMALL:
         return (values * take(x, columns)).sum(1)[:, None]
