@@ -8,8 +8,9 @@ to α in every cell. Each contender has a process of its own, for its cold time 
 
 import argparse
 import multiprocessing
-import resource
+import re
 import time
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -44,6 +45,16 @@ def conductivity(centroids, k):
     return np.exp(2.3 * np.prod(np.sin((5 + 0.3 * k) * centroids + k), axis=1))
 
 
+def peak_gigabytes():
+    """From Linux's /proc. `getrusage` would report the parent's peak if that is higher."""
+    status = Path("/proc/self/status")
+    return (
+        int(re.search(r"VmHWM:\s*(\d+)", status.read_text())[1]) / 1e6
+        if status.exists()
+        else np.nan
+    )
+
+
 def work(name, case, pipe):
     """Answer each step number with the time taken, J, the gradient and the peak memory."""
     points, cells = unit_mesh(case.dim, case.divisions)
@@ -70,7 +81,7 @@ def work(name, case, pipe):
         gradient = np.empty_like(local)
         gradient[order] = local
         assert abs(local @ alpha / J + 2) < 1e-5, f"{name}: the gradient is wrong"
-        pipe.send((seconds, J, gradient, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6))
+        pipe.send((seconds, J, gradient, peak_gigabytes()))
 
 
 def csr_product_time(case):
