@@ -73,7 +73,7 @@ def iteration_counts():
         problem, alpha = benchmark_problem(*case)
         count(f"{case[0]}D benchmark", problem.V, fem.per_cell(problem.mesh, alpha))
     for degree in 2, 3, 4:
-        for n in 16, 64:
+        for n in 16, 64, 128:
             count(f"degree {degree}", fem.FunctionSpace(fem.unit_square(n), degree))
     for cell, degree in ("triangle", 1), ("quad", 1), ("quad", 2):
         mesh = fem.rectangle(100, 100, upper=(1000, 1), cell=cell)
