@@ -1,8 +1,9 @@
 """Array helpers that serve NumPy on the host and JAX on the device alike."""
 
 import functools
+import math
 import operator
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
@@ -55,9 +56,46 @@ def as_float(value: Any, name: str) -> Float[AnyArray, "..."]:
 def take(values: Float[AnyArray, "n ..."], indices: Int[AnyArray, "..."]) -> Float[Array, "..."]:
     """`values[indices]`, for indices that are known to be in range."""
     rank, rest = np.ndim(indices), values.shape[1:]
+    if rest and math.prod(rest) == 1:  # Axes of length one make XLA copy between layouts.
+        return take(values.reshape(-1), indices).reshape(*np.shape(indices), *rest)
     numbers = lax.GatherDimensionNumbers(tuple(range(rank, rank + len(rest))), (0,), (0,))
     starts = lax.expand_dims(indices, [rank])
     return lax.gather(jnp.asarray(values), starts, numbers, (1, *rest), mode="promise_in_bounds")
+
+
+def add_at(
+    sums: Float[Array, "n ..."], indices: Int[AnyArray, " term"], terms: Float[Array, "term ..."]
+) -> Float[Array, "n ..."]:
+    """`sums.at[indices].add(terms)`, which drops a term whose index is too large.
+
+    It leaves out the handling of negative indices, each step of which XLA compiles on its own.
+    """
+    rest = () if math.prod(sums.shape[1:]) == 1 else (math.prod(sums.shape[1:]),)
+    numbers = lax.ScatterDimensionNumbers((1,) * len(rest), (0,), (0,))
+    into, terms = sums.reshape(len(sums), *rest), terms.reshape(len(terms), *rest)
+    starts = lax.expand_dims(indices, [1])
+    return lax.scatter_add(into, starts, terms, numbers, mode="drop").reshape(sums.shape)
+
+
+def segment_sum(
+    terms: Float[Array, "term ..."], indices: Int[AnyArray, " term"], size: int
+) -> Float[Array, "n ..."]:
+    return add_at(jnp.zeros((size, *terms.shape[1:]), terms.dtype), indices, terms)
+
+
+def all_finite(x: Float[AnyArray, "..."]) -> Bool[Array, ""]:
+    """As a sum, since XLA compiles a reduction of booleans into a tree of several kernels."""
+    return jnp.sum(0 * lax.stop_gradient(jnp.ravel(x))) == 0
+
+
+def all_true(x: Bool[Array, "..."]) -> Bool[Array, ""]:
+    return all_finite(jnp.where(x.ravel(), np.float32(0), np.float32(np.nan)))
+
+
+def in_chunks(function: Callable[[np.ndarray], np.ndarray], rows: np.ndarray) -> np.ndarray:
+    """A function of each row, on few enough at once that NumPy's temporaries stay in the cache."""
+    starts = range(0, len(rows) or 1, 2**14)
+    return np.concatenate([function(rows[start : start + starts.step]) for start in starts])
 
 
 def total(terms: Iterable[Any]) -> Any:
@@ -73,7 +111,12 @@ def poison(tree: Any, ok: Bool[AnyArray, ""]) -> Any:
 def norm(x: Float[Array, "..."]) -> Float[Array, ""]:
     """The 2-norm of all entries, safe from overflow and underflow."""
     largest = jnp.max(jnp.abs(x), initial=0)
-    return largest * jnp.sqrt(jnp.sum(divide(x, largest) ** 2))
+    return largest * plain_norm(divide(x, largest))
+
+
+def plain_norm(x: Float[Array, "..."]) -> Float[Array, ""]:
+    """The 2-norm in one pass, for entries that are known to be scaled."""
+    return jnp.sqrt(jnp.sum(x * x))
 
 
 def divide(a: Float[AnyArray, "..."], b: Float[AnyArray, "..."]) -> Float[Array, "..."]:

@@ -90,9 +90,3 @@ def _vary(tree: T, axes: frozenset[Any]) -> T:
 def while_loop(go_on: Callable[[T], Any], step: Callable[[T], T], start: T) -> T:
     """`lax.while_loop` for a state that mixes computed values with constants."""
     return lax.while_loop(go_on, lambda state: vary_alike(step(state)), vary_alike(start))
-
-
-def only_if(needed: Any, compute: Callable[[], T], otherwise: T) -> T:
-    """`compute()` if needed. Unlike `lax.cond`, `vmap` skips it unless some member needs it."""
-    start = (needed, otherwise)
-    return while_loop(lambda state: state[0], lambda state: (~state[0], compute()), start)[1]

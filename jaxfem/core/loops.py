@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jaxfem.core.arrays import take, total
+from jaxfem.core.arrays import add_at, segment_sum, take, total
 from jaxfem.core.compiled import vary_alike
 from jaxfem.core.program import Rules, stage
 from jaxfem.core.scalars import Unsuitable, numbers, run_on_columns
@@ -114,7 +114,7 @@ def scatter_sum(
     )
     if chunks <= 1:
         return [
-            jax.ops.segment_sum(flat(terms, at), at.ravel(), size)
+            segment_sum(flat(terms, at), at.ravel(), size)
             for terms, (at, size) in zip(compute(data), targets)
         ]
     length = -(-count // chunks)
@@ -131,8 +131,7 @@ def scatter_sum(
         new = []
         for old, terms, (at, size) in zip(sums, chunk(start), targets):
             index = jnp.where(jnp.expand_dims(again, range(at.ndim - 1)), size, window(at, start))
-            into = old.at[index.ravel()]
-            new.append(into.add(flat(terms, at), mode="drop", wrap_negative_indices=False))
+            new.append(add_at(old, index.ravel(), flat(terms, at)))
         return new, None
 
     starts = length * jnp.arange(chunks, dtype=jnp.int32)

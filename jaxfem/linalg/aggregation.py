@@ -10,9 +10,11 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import sparse
 
+from jaxfem.core.packing import ABSENT, Packed, pack
 from jaxfem.linalg.ell import Tier, plan_tiers
 from jaxfem.linalg.layout import Indices, Layout
-from jaxfem.linalg.pattern import Pattern, Triples, multiply
+from jaxfem.linalg.pattern import Pattern
+from jaxfem.linalg.triples import Triples, plan_product
 
 COARSEST = 400  # Unknowns that a dense inverse handles faster than another level would.
 # A neighbour is strong within this many times the distance to the nearest. Coarse matrices also
@@ -25,12 +27,10 @@ class Transfer(NamedTuple):
 
     up: list[Tier]
     down: list[Tier]
-    transposed: Int[np.ndarray, " entry"]
 
     @staticmethod
     def of(pattern: Pattern) -> "Transfer":
-        flipped, source = pattern.transposed
-        return Transfer(plan_tiers(pattern), plan_tiers(flipped), source)
+        return Transfer(plan_tiers(pattern), plan_tiers(*pattern.transposed))
 
 
 class Aggregation(NamedTuple):
@@ -38,7 +38,7 @@ class Aggregation(NamedTuple):
 
     tentative: Float[np.ndarray, "row b mode"] | None  # None stands for ones.
     own: Int[np.ndarray, " row"]  # The entry of P where T has each row's block.
-    targets: Int[np.ndarray, " entry"]  # The entry of P that each entry of A adds to.
+    targets: Packed  # The entry of P that each entry of A adds to.
     rows: Int[np.ndarray, " entry"]
     transfer: Transfer
     AP: Triples
@@ -49,9 +49,8 @@ class Aggregation(NamedTuple):
 class Smoothed(NamedTuple):
     """How to lay out (I − wA) P, which prolongs and smooths in one product."""
 
-    tiers: list[Tier]
-    rows: Int[np.ndarray, " entry"]
-    of_P: Int[np.ndarray, " entry"]  # The entry of A P under each entry of P.
+    AP: list[Tier]
+    P: list[Tier]  # The same slots, filled from P.
 
 
 class Level(NamedTuple):
@@ -103,11 +102,15 @@ def _coarsen(layout: Layout, near: float) -> tuple[Aggregation, Layout] | None:
     reached = aggregate.take(np.where(strong, A.columns, A.rows))
     spread = sparse.csr_array((np.ones(A.size, bool), reached, A.starts), shape=(n, count + 1))
     P = Pattern(spread[:, :count])
-    AP, first = multiply(A, P)
-    RAP, second = multiply(P.transposed[0], AP)
-    own, targets = P.find(np.arange(n), aggregate), P.find(A.rows, reached)
+    AP, first = plan_product(A, P, b * k)
+    RAP, second = plan_product(P, AP, k * k, transpose=True)
+    own, targets = P.find(np.arange(n), aggregate), pack(P.find(A.rows, reached))
     points = np.stack([mean(x) for x in layout.points.T], axis=1)
-    smoothed = Smoothed(plan_tiers(AP), AP.rows, AP.find(P.rows, P.columns)) if b == 1 else None
+    smoothed = None
+    if b == 1:
+        places = np.full(AP.size, ABSENT)
+        places[AP.find(P.rows, P.columns)] = np.arange(P.size)
+        smoothed = Smoothed(plan_tiers(AP), plan_tiers(AP, places))
     return (
         Aggregation(tentative, own, targets, P.rows, Transfer.of(P), first, second, smoothed),
         Layout(RAP, modes, points, np.rint(mean(layout.kinds)).astype(np.int32)),

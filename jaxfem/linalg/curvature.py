@@ -19,10 +19,9 @@ def negative_curvature(A: Matrix, wanted: Bool[Array, ""]) -> tuple[Vector, Bool
     Conjugate gradients cannot converge on a general right-hand side without meeting such a
     direction if there is one. A weak one on a fine mesh may take more steps than are spent here.
     """
-    shape = A.values[0].shape[::2]
-    sizes = abs(A) @ jnp.ones(shape)
+    sizes = abs(A).row_sums()
     weights = reciprocal(sizes)
-    r = scattered(shape) * jnp.sqrt(sizes)
+    r = scattered(sizes.shape) * jnp.sqrt(sizes)
     first = jnp.sum(r * weights * r)
 
     def step(state: Any) -> Any:

@@ -32,8 +32,7 @@ class Dense(NamedTuple):
     def prepare(self, matrices: Sequence[Entries], border: Border | None) -> Any:
         A = self.indices.dense(matrices[0])
         if border is not None:
-            W = border.W.reshape(len(border.W), -1)
-            A += border.scale * matmul(W.T, W)
+            A += border.scale * matmul(border.W.T, border.W)
         rows = columns = jnp.ones(len(A), A.dtype)
         for _ in range(4):  # Ruiz's equilibration, so that units and contrasts do not matter.
             scaled = jnp.abs(A) * jnp.outer(rows, columns)
@@ -50,7 +49,6 @@ class Dense(NamedTuple):
             rows, columns = columns, rows
 
         def solve(r: Vector, tol: Array) -> tuple[Vector, Array]:
-            x = columns * lu_solve(factors, rows * r.ravel(), trans=int(transpose))
-            return x.reshape(r.shape), singular
+            return columns * lu_solve(factors, rows * r, trans=int(transpose)), singular
 
         return solve

@@ -74,8 +74,8 @@ _FACTORS = Cache(40_000_000, lambda f: 1_000_000 + (f.lu.nnz if f.lu else 0))
 def _solve_batch(transpose: bool, dtype: np.dtype, *operands: Any) -> tuple[np.ndarray, np.ndarray]:
     starts, columns = (np.asarray(x).ravel() for x in operands[:2])
     entries, W, rhs = (np.ascontiguousarray(x).view(dtype)[..., 0] for x in operands[2:])
-    batch = np.broadcast_shapes(entries.shape[:-3], W.shape[:-3], rhs.shape[:-2])
-    x, singular = np.zeros((*batch, *rhs.shape[-2:]), dtype), np.zeros(batch, bool)
+    batch = np.broadcast_shapes(entries.shape[:-3], W.shape[:-2], rhs.shape[:-1])
+    x, singular = np.zeros((*batch, rhs.shape[-1]), dtype), np.zeros(batch, bool)
     member = lambda array, index: tuple(min(i, n - 1) for i, n in zip(index, array.shape))
 
     @functools.cache
@@ -96,9 +96,9 @@ def _solve_batch(transpose: bool, dtype: np.dtype, *operands: Any) -> tuple[np.n
             singular[index] = True
             continue
         left, right = (right, left) if transpose else (left, right)
-        y = lu.solve(np.pad(left * r.ravel(), (0, W.shape[-3])), "T" if transpose else "N")
+        y = lu.solve(np.pad(left * r, (0, W.shape[-2])), "T" if transpose else "N")
         with np.errstate(over="ignore"):
-            x[index] = (right * y[: r.size]).reshape(r.shape)
+            x[index] = right * y[: r.size]
     return x[..., None].view(np.uint8), singular
 
 
@@ -118,7 +118,7 @@ def _factorise(starts: Any, columns: Any, entries: np.ndarray, W: np.ndarray) ->
     options: dict[str, Any] = {"options": {"Equil": False}}
     if len(W):
         # A + W Wᵀ as a bordered matrix, its dense rows scaled down so that they pivot last.
-        flat = W.reshape(len(W), n).astype(float)
+        flat = W.astype(float)
         corner = -1e-6 * np.eye(len(W))
         A = sparse.block_array([[A, (rows * flat).T], [1e-6 * cols * flat, corner]])
     elif np.abs(A.diagonal()).min() > 0.1:

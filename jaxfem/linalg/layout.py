@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxfem.core.arrays import divide, einsum, take
+from jaxfem.core.arrays import divide, einsum, segment_sum, take
 from jaxfem.linalg.ell import Entries, Matrix, Tier, Vector, plan_tiers
 from jaxfem.linalg.pattern import Pattern
 
@@ -38,11 +38,11 @@ class Indices(NamedTuple):
         return take(entries, self.mirror).mT
 
     def diagonal_of(self, entries: Entries) -> Vector:
-        return jnp.diagonal(take(entries, self.diagonal), axis1=1, axis2=2)
+        return jnp.diagonal(take(entries, self.diagonal), axis1=1, axis2=2).ravel()
 
     def dense(self, entries: Entries) -> Float[Array, "dof dof"]:
         n, b = len(self.diagonal), entries.shape[1]
-        blocks = jnp.zeros((n, n, b, b), entries.dtype).at[self.rows, self.columns].set(entries)
+        blocks = segment_sum(entries, self.rows * n + self.columns, n * n).reshape(n, n, b, b)
         return blocks.transpose(0, 2, 1, 3).reshape(n * b, n * b)
 
 
@@ -73,8 +73,8 @@ class Layout:
 class Border(NamedTuple):
     """The term scale · W Wᵀ that lifts a null space Z off zero. Wᵀ Z is the identity."""
 
-    Z: Float[Array, "k row b"]
-    W: Float[Array, "k row b"]
+    Z: Float[Array, "k dof"]
+    W: Float[Array, "k dof"]
     scale: Float[Array, ""]
 
     def __matmul__(self, x: Vector) -> Vector:
@@ -91,12 +91,12 @@ class Border(NamedTuple):
         return bordered
 
 
-def project(vectors: Float[Array, "k row b"], x: Vector) -> Float[Array, " k"]:
-    return einsum("knb,nb->k", vectors, x)
+def project(vectors: Float[Array, "k dof"], x: Vector) -> Float[Array, " k"]:
+    return einsum("kn,n->k", vectors, x)
 
 
-def expand(vectors: Float[Array, "k row b"], weights: Float[Array, " k"]) -> Vector:
-    return einsum("knb,k->nb", vectors, weights)
+def expand(vectors: Float[Array, "k dof"], weights: Float[Array, " k"]) -> Vector:
+    return einsum("kn,k->n", vectors, weights)
 
 
 def products(
@@ -104,9 +104,9 @@ def products(
 ) -> tuple[Callable[[Vector], Vector], Callable[[Vector], Vector]]:
     """x ↦ A x, and x ↦ |A| |x|, which bounds the rounding in it."""
     if border is None:
-        return jax.jit(lambda x: A @ x), jax.jit(lambda x: abs(A) @ jnp.abs(x))
+        return A.__matmul__, lambda x: abs(A) @ abs(x)
     size = border._replace(W=jnp.abs(border.W))
-    return jax.jit(lambda x: A @ x + border @ x), lambda x: abs(A) @ abs(x) + size @ abs(x)
+    return lambda x: A @ x + border @ x, lambda x: abs(A) @ abs(x) + size @ abs(x)
 
 
 def reciprocal(x: Array) -> Array:

@@ -10,14 +10,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxfem.core.arrays import epsilon, matmul, norm, take
+from jaxfem.core.arrays import add_at, epsilon, matmul, plain_norm, segment_sum, take
 from jaxfem.core.compiled import vary_alike
-from jaxfem.core.loops import scatter_sum
 from jaxfem.core.small import product
-from jaxfem.linalg.aggregation import COARSEST, Aggregation, Level, Transfer, hierarchy
+from jaxfem.linalg.aggregation import COARSEST, Aggregation, Level, Smoothed, Transfer, hierarchy
 from jaxfem.linalg.ell import Entries, Matrix, Vector, fill
 from jaxfem.linalg.layout import Indices, Layout, reciprocal, scattered
-from jaxfem.linalg.pattern import Triples
 
 Operator = Callable[[Vector], Vector]
 _DAMPING = 1.75
@@ -72,7 +70,7 @@ class Grid(NamedTuple):
     weights: Vector  # The smoother's diagonal, scaled so that weights * A has no eigenvalue over 1.
     up: Matrix | None
     down: Matrix | None
-    fused: tuple[Matrix, Matrix] | None = None  # A S and (I − S A) P, for one sweep of S.
+    fused: Matrix | None = None  # (I − S A) P, for one sweep of S.
 
 
 class Hierarchy(NamedTuple):
@@ -98,14 +96,10 @@ class Hierarchy(NamedTuple):
             if aggregation is None:
                 return [*grids, Grid(entries, A, weights, None, None)], None
             P = _prolongator(aggregation, indices, entries, weights)
-            AP, fused = _multiply(aggregation.AP, entries, P), None
-            if plan := aggregation.smoothed:
-                S = _DAMPING * weights[..., None]
-                AS = [values * take(S, tier.columns) for tier, values in zip(*A)]
-                up = (-take(S, plan.rows) * AP).at[plan.of_P].add(P, unique_indices=True)
-                fused = Matrix(A.tiers, AS), fill(plan.tiers, up)
+            AP = aggregation.AP.multiply(entries, P)
+            fused = aggregation.smoothed and _smoothed(aggregation.smoothed, P, AP, weights)
             grids.append(Grid(entries, A, weights, *_transfers(aggregation.transfer, P), fused))
-            entries = _multiply(aggregation.RAP, take(P, aggregation.transfer.transposed).mT, AP)
+            entries = aggregation.RAP.multiply(P, AP, transpose=True)
         raise AssertionError("the last level has no aggregation")
 
     def operator(self, state: tuple[list[Grid], Any], transpose: bool) -> Operator:
@@ -118,18 +112,19 @@ class Hierarchy(NamedTuple):
 
         def cycle(b: Vector, depth: int = 0) -> Vector:
             if depth == len(grids):
-                return matmul(inverse, b.ravel()).reshape(b.shape)
-            _, A, weights, up, down, fused = grids[depth]
+                return matmul(inverse, b)
+            entries, A, weights, up, down, fused = grids[depth]
             if fused and down and not transpose:
-                r = fused[0].add_product(b, b, -1)
-                return fused[1].add_product(
-                    cycle(down @ r, depth + 1), _DAMPING * weights * (b + r)
-                )
-            sweeps = getattr(plans[depth], "sweeps", 1 if b.shape[1] == 1 else 2)
+                x = _DAMPING * weights * b
+                r = A.add_product(x, b, -1)
+                return fused.add_product(cycle(down @ r, depth + 1), x + _DAMPING * weights * r)
+            block = entries.shape[1]
+            sweeps = getattr(plans[depth], "sweeps", 1 if block == 1 else 2)
             x = _chebyshev(A, weights, b, sweeps)
             if up is None or down is None:
                 return x
-            x += _transfer(up, cycle(_transfer(down, A.add_product(x, b, -1)), depth + 1))
+            r = _transfer(down, A.add_product(x, b, -1), block)
+            x += _transfer(up, cycle(r, depth + 1), block)
             return x + _chebyshev(A, weights, A.add_product(x, b, -1), sweeps)
 
         return jax.jit(lambda b: cycle(b))
@@ -146,14 +141,20 @@ def _plan_hierarchy(layout: Layout) -> Hierarchy:
 
 
 def _transfers(transfer: Transfer, P: Entries) -> tuple[Matrix, Matrix]:
-    return fill(transfer.up, P), fill(transfer.down, take(P, transfer.transposed).mT)
+    return fill(transfer.up, P), fill(transfer.down, P.mT)
 
 
-def _transfer(P: Matrix, x: Vector) -> Vector:
+def _transfer(P: Matrix, x: Vector, block: int) -> Vector:
     """A matrix of scalars acts on each component alike."""
-    if P.values[0].shape[3] == x.shape[1]:
+    if P.values[0].ndim == 4 or block == 1:
         return P @ x
-    return jax.vmap(lambda column: (P @ column[:, None])[:, 0], 1, 1)(x)
+    return jax.vmap(P.__matmul__, 1, 1)(x.reshape(-1, block)).ravel()
+
+
+def _smoothed(plan: Smoothed, P: Entries, AP: Entries, weights: Vector) -> Matrix:
+    scales = [weights if t.rows is None else take(weights, t.rows) for t in plan.AP]
+    tiers = zip(fill(plan.P, P).values, fill(plan.AP, AP).values, scales)
+    return Matrix(plan.AP, [p - _DAMPING * scale[:, None] * ap for p, ap, scale in tiers])
 
 
 def _smoother(indices: Indices, entries: Entries, estimate: bool) -> tuple[Matrix, Vector]:
@@ -163,12 +164,12 @@ def _smoother(indices: Indices, entries: Entries, estimate: bool) -> tuple[Matri
     """
     A = fill(indices.tiers, entries)
     if not estimate:
-        return A, reciprocal(abs(A) @ jnp.ones((len(indices.diagonal), 1), entries.dtype))
+        return A, reciprocal(abs(A).row_sums())
     root = jnp.sqrt(reciprocal(jnp.abs(indices.diagonal_of(entries))))
     weights = root * reciprocal(abs(A) @ root)
     half = jnp.sqrt(weights)
-    power = lambda _, x: half * (A @ (half * x / norm(x)))
-    largest = norm(lax.fori_loop(0, 12, power, vary_alike(scattered(root.shape), entries)))
+    power = lambda _, x: half * (A @ (half * x / plain_norm(x)))
+    largest = plain_norm(lax.fori_loop(0, 12, power, vary_alike(scattered(root.shape), entries)))
     return A, weights / jnp.minimum(1.15 * largest, 1)
 
 
@@ -194,14 +195,9 @@ def _prolongator(plan: Aggregation, indices: Indices, A: Entries, weights: Vecto
     else:
         T = jnp.asarray(plan.tentative)
         AT = product(A, take(T, indices.columns))
-    smoothed = jax.ops.segment_sum(AT, plan.targets, len(plan.rows))
-    return (-_DAMPING * take(weights, plan.rows)[..., None] * smoothed).at[plan.own].add(T)
-
-
-def _multiply(triples: Triples, left: Entries, right: Entries) -> Entries:
-    terms = lambda at: [product(take(left, at[0]), take(right, at[1]))]
-    cost = max(1, left.shape[1] * right.shape[2] // 2)
-    return scatter_sum(terms, triples[:2], [(triples.out, triples.size)], cost)[0]
+    sums = segment_sum(AT, plan.targets.unpack(len(A)), len(plan.rows))
+    scales = take(weights.reshape(len(T), -1), plan.rows)
+    return add_at(-_DAMPING * scales[..., None] * sums, plan.own, T)
 
 
 def _dense_inverse(A: Float[Array, "n n"], singular: bool) -> Float[Array, "n n"]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Int
@@ -83,23 +83,3 @@ def couplings(
     """An entry wherever a row and a column appear in the same item of their tables."""
     check_size(sum(r.size * c.shape[1] for r, c in zip(rows, columns)), "element matrix entries")
     return Pattern(incidence(rows, shape[0]).T.tocsr() @ incidence(columns, shape[1]))
-
-
-class Triples(NamedTuple):
-    """A sparse product, as the terms `out += left * right` over entries of three patterns."""
-
-    left: Int[np.ndarray, " term"]
-    right: Int[np.ndarray, " term"]
-    out: Int[np.ndarray, " term"]
-    size: int
-
-
-def multiply(left: Pattern, right: Pattern) -> tuple[Pattern, Triples]:
-    product = Pattern(left.to_scipy() @ right.to_scipy())
-    counts = right.lengths[left.columns]
-    check_size(int(counts.sum()), "terms in a multigrid product")
-    first = np.repeat(np.arange(left.size, dtype=np.int32), counts)
-    offsets = right.starts[left.columns] - (np.cumsum(counts, dtype=np.int32) - counts)
-    second = offsets.take(first) + np.arange(len(first), dtype=np.int32)
-    out = product.find(left.rows.take(first), right.columns.take(second))
-    return product, Triples(first, second, out, product.size)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxfem.core.arrays import einsum, epsilon, take
+from jaxfem.core.arrays import einsum, epsilon, segment_sum, take
 from jaxfem.linalg.dense import singular_below
 from jaxfem.linalg.layout import Layout
 from jaxfem.linalg.multigrid import Operator
@@ -31,15 +31,17 @@ class Suspects(NamedTuple):
         return layout.pattern.cache.get("suspects", build)
 
     def include_null_vector(self, A: Operator, bound: Operator) -> Bool[Array, ""]:
-        by_piece = lambda x: jax.ops.segment_sum(x, self.pieces, self.num_pieces)
+        by_piece = lambda x: segment_sum(x, self.pieces, self.num_pieces)
+        on_rows = lambda product, z: product(z.ravel()).reshape(z.shape)
         candidates = jnp.moveaxis(self.modes, 2, 0)
         if len(candidates) > 1:
-            gram = by_piece(einsum("jnb,knb->njk", candidates, jax.lax.map(A, candidates)))
+            images = jax.lax.map(lambda z: on_rows(A, z), candidates)
+            gram = by_piece(einsum("jnb,knb->njk", candidates, images))
             _, _, mixtures = jnp.linalg.svd(jnp.nan_to_num(gram))
             candidates = einsum("nkj,jnb->knb", take(mixtures, self.pieces), candidates)
 
         def is_null(z: Array) -> Array:
-            seen, size = (by_piece(jnp.abs(product(z)).sum(1)) for product in (A, bound))
+            seen, size = (by_piece(jnp.abs(on_rows(product, z)).sum(1)) for product in (A, bound))
             return (seen < singular_below(epsilon()) * size).any()
 
         return jax.lax.map(is_null, candidates).any()

@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jaxfem.core.arrays import divide, epsilon, float_dtype, norm, poison
+from jaxfem.core.arrays import all_finite, divide, epsilon, float_dtype, plain_norm, poison
 from jaxfem.core.compiled import compiled, vary_alike, while_loop
 from jaxfem.linalg.dense import DENSE_LIMIT, Dense
 from jaxfem.linalg.direct import Direct
@@ -77,14 +77,15 @@ class LinearSolver(NamedTuple):
         size = jnp.abs(b).max()
         # Varying like the matrix under `shard_map`, as JAX's solvers need of their vectors.
         b = vary_alike(divide(b, size), entries)
-        finite = jnp.isfinite(size) & jnp.isfinite(entries).all()
-        judge = functools.partial(_judge, b, A, bound, reciprocal(bound(jnp.ones_like(b))))
-        x, best = 0 * b, _Verdict(b, norm(b) * jnp.inf, 0 * size, size == 0, singular)
+        finite = all_finite(b) & all_finite(entries)
+        rows = reciprocal(bound(jnp.ones_like(b)) if border else abs(matrix).row_sums())
+        judge = functools.partial(_judge, b, A, bound, divide(rows, jnp.abs(rows * b).max()))
+        x, best = 0 * b, _Verdict(b, size * jnp.inf, 0 * size, size == 0, singular)
         for method, state in zip(self.methods, states):
             attempt = method.attempt(state, A, border, transpose)
             x, best = _refine(attempt, judge, method, b, x, best, finite & ~singular)
         return x * size, outcome(
-            divide(norm(best.residual), norm(b)),
+            divide(plain_norm(best.residual), plain_norm(b)),
             (~finite, Status.NOT_FINITE),
             (best.singular, Status.SINGULAR),
             (~best.converged, Status.NOT_CONVERGED),
@@ -110,7 +111,11 @@ class _Verdict(NamedTuple):
 
 
 def _judge(b: Vector, A: Any, bound: Any, rows: Vector, x: Vector, rtol: Array) -> _Verdict:
-    """Allow `rtol`, plus the rounding in A x, without which float32 could never pass."""
+    """Allow `rtol`, plus the rounding in A x, without which float32 could never pass.
+
+    `rows` balances the equations. The largest entries of `b` and of `rows * b` are one.
+    """
+    norm = plain_norm
     r, rounding = b - A(x), epsilon() * bound(x)
     excess = norm(r) / (rtol * norm(b) + 10 * norm(rounding))
     # A few huge rows must not hide the residual of all the others.

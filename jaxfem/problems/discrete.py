@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxfem.core.arrays import epsilon, poison
+from jaxfem.core.arrays import all_finite, epsilon, poison
 from jaxfem.forms.integral import Values
 from jaxfem.linalg.ell import Entries, Vector
 from jaxfem.linalg.implicit import as_root, stop_gradient
@@ -86,7 +86,7 @@ def _divide(x: Vector, params: tuple[Problem, Prepared | None], rhs: Vector) -> 
 
 
 def input_faults(valid: Array, *values: Values) -> list[tuple[Array, Status]]:
-    finite = jnp.array([jnp.isfinite(v).all() for v in jax.tree.leaves(values)]).all()
+    finite = jnp.array([all_finite(v) for v in jax.tree.leaves(values)]).all()
     return [(~valid, Status.BAD_INPUT), (~finite, Status.NOT_FINITE)]
 
 

@@ -84,9 +84,9 @@ class _Problem(NamedTuple):
     dense: bool
 
     def rowwise(self, apply: Any) -> Apply:
-        """An operator on block vectors as one on rows, which keeps fixed components at zero."""
-        mask = take(self.unknowns.free, self.unknowns.units)
-        return jax.vmap(lambda x: jnp.where(mask, apply(x.reshape(mask.shape)), 0).ravel())
+        """An operator on each row, which keeps fixed components at zero."""
+        mask = take(self.unknowns.free, self.unknowns.units).ravel()
+        return jax.vmap(lambda x: jnp.where(mask, apply(x), 0))
 
     def pencil(self, A: Entries, M: Entries) -> Pencil:
         tiers = self.solver.indices.tiers
@@ -129,9 +129,7 @@ def _solve(problem: _Problem, boundary: Values, k: int) -> tuple[Array, list[Val
 
     _, errors, passed = pencil.residuals(values[: k + _EXTRA], V[: k + _EXTRA], rtol, k + _EXTRA)
     skew = lambda x: jnp.abs(x - indices.transpose(x)).max() > epsilon() ** 0.5 * jnp.abs(x).max()
-    indefinite = (indices.diagonal_of(M[0]).ravel()[problem.free] <= 0).any() | jnp.isnan(
-        values
-    ).any()
+    indefinite = (indices.diagonal_of(M[0])[problem.free] <= 0).any() | jnp.isnan(values).any()
     info = outcome(
         errors[:k].max(),
         (~jnp.isfinite(A[0]).all() | ~jnp.isfinite(M[0]).all(), Status.NOT_FINITE),
@@ -140,7 +138,7 @@ def _solve(problem: _Problem, boundary: Values, k: int) -> tuple[Array, list[Val
     )
     pairs = as_root((values[:k], V[:k]), _residual, _divide, (problem, A, M, values, V))
     values, X = poison(pairs, info.converged)
-    return values, [unknowns.extend(x.reshape(len(unknowns.units), -1)) for x in X], info
+    return values, [unknowns.extend(x) for x in X], info
 
 
 def _residual(pairs: tuple[Array, Rows], params: Any) -> tuple[Array, Rows]:

@@ -4,9 +4,11 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array
 
-from jaxfem.core.compiled import compiled, only_if
+from jaxfem.core.arrays import total
+from jaxfem.core.compiled import compiled, vary_alike
 from jaxfem.forms.binding import Bound, Spaces, bind
 from jaxfem.forms.form import Form, check_fields
 from jaxfem.forms.integral import Values
@@ -95,6 +97,6 @@ def _load(problem: Problem) -> Vector:
     """L(v) − a(g, v) for the Dirichlet values g. The second part is skipped where they are zero."""
     g, restrict = problem.boundary, problem.unknowns.restrict
     part = lambda coupled: restrict(problem.equations.only(coupled).residual(g))
-    load = -part(False)
-    needed = jnp.array([(values != 0).any() for values in g]).any()
-    return only_if(needed, lambda: load - part(True), load)
+    load = vary_alike(-part(False), problem)
+    needed = total(jnp.abs(values.ravel()).sum() for values in g) != 0
+    return lax.cond(needed, lambda: load - part(True), lambda: load)

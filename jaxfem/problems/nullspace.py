@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float
 
-from jaxfem.core.arrays import epsilon, matmul
+from jaxfem.core.arrays import all_finite, epsilon, matmul
 from jaxfem.forms.assemble import assemble
 from jaxfem.forms.binding import Spaces, each
 from jaxfem.forms.form import dx
@@ -28,8 +28,8 @@ IMBALANCE = 0.05
 class Nullspace(NamedTuple):
     """The functions Z, and W = M Z with the mass matrix M."""
 
-    Z: Float[Array, "k unit b"]
-    W: Float[Array, "k unit b"]
+    Z: Float[Array, "k value"]
+    W: Float[Array, "k value"]
 
     @staticmethod
     def of(given: Any, spaces: Spaces, unknowns: Unknowns) -> "Nullspace | None":
@@ -44,14 +44,11 @@ class Nullspace(NamedTuple):
             W.append(
                 unknowns.join(tuple(assemble(mass, z, V) for z, V in zip(parts, each(spaces))))
             )
-        return Nullspace(jnp.stack(Z), jnp.stack(W))
+        return Nullspace(*(jnp.stack(vectors).reshape(len(Z), -1) for vectors in (Z, W)))
 
     def orthonormal(self) -> "Nullspace":
-        Z, W = (vectors.reshape(len(vectors), -1) for vectors in self)
-        factor = jnp.linalg.cholesky(matmul(Z, W.T))
-        return Nullspace(
-            *(solve_triangular(factor, v, lower=True).reshape(self.Z.shape) for v in (Z, W))
-        )
+        factor = jnp.linalg.cholesky(matmul(self.Z, self.W.T))
+        return Nullspace(*(solve_triangular(factor, vectors, lower=True) for vectors in self))
 
     def border(self, unknowns: Unknowns, entries: Entries) -> Border:
         """The term that lifts the null space to the middle of the spectrum of these entries."""
@@ -60,7 +57,7 @@ class Nullspace(NamedTuple):
         return Border(Z, W, jax.lax.stop_gradient(scale))
 
     def remove_from(self, u: Values, unknowns: Unknowns) -> Values:
-        joined = unknowns.join(u)
+        joined = unknowns.join(u).ravel()
         return unknowns.split(joined - expand(self.Z, project(self.W, joined)))
 
     def faults(
@@ -72,10 +69,9 @@ class Nullspace(NamedTuple):
         A, bound = products(prepared.A, None)
         small = epsilon() ** 0.7
         unseen = jax.vmap(lambda z: jnp.abs(A(z)).sum() <= small * bound(z).sum())(Z).all()
-        unfixed = jnp.abs(jnp.where(unknowns.free[None], 0, self.Z)).max() <= small * abs(Z).max()
-        faults = [
-            (~(unseen & unfixed) & jnp.isfinite(prepared.entries).all(), Status.NOT_A_NULLSPACE)
-        ]
+        fixed = jnp.where(unknowns.free.reshape(1, -1), 0, self.Z)
+        unfixed = jnp.abs(fixed).max() <= small * abs(Z).max()
+        faults = [(~(unseen & unfixed) & all_finite(prepared.entries), Status.NOT_A_NULLSPACE)]
         if slack is not None:
             allowed = project(jnp.abs(Z), slack + 100 * epsilon() * bound(x))
             faults.append(((jnp.abs(scale * project(W, x)) > allowed).any(), Status.UNBALANCED))

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxfem.core.arrays import concrete, total
+from jaxfem.core.arrays import all_true, concrete, total
 from jaxfem.core.compiled import compiled
 from jaxfem.core.small import determinant
 from jaxfem.forms.assembly import total_integral
@@ -153,7 +153,7 @@ def _positive(samples: Array, strictly: bool) -> tuple[Bool[Array, "item point"]
     else:
         values = samples.reshape(samples.shape[:2])
         good = jnp.isfinite(values) & (values > 0 if strictly else values >= 0)
-    return good, good.all()
+    return good, all_true(good)
 
 
 def _balance_check(sources: list[Bound], outflows: list[Bound], V: FunctionSpace) -> Check:

@@ -45,10 +45,10 @@ class Unknowns(NamedTuple):
         return tuple(v.reshape(s) for v, s in zip(jnp.split(joined.ravel(), ends), self.shapes))
 
     def restrict(self, values: Values) -> Vector:
-        return take(jnp.where(self.free, self.join(values), 0), self.units)
+        return take(jnp.where(self.free, self.join(values), 0), self.units).ravel()
 
     def extend(self, x: Vector, boundary: Values | None = None) -> Values:
-        spread = take(x, self.row_of) if len(x) else 0.0
+        spread = take(x.reshape(-1, self.free.shape[1]), self.row_of) if len(x) else 0.0
         return self.split(jnp.where(self.free, spread, self.join(boundary) if boundary else 0))
 
 

@@ -6,14 +6,15 @@ from helpers import unstructured
 from numpy.testing import assert_allclose
 
 import jaxfem as fem
-from jaxfem.core import compiled, loops
+from jaxfem.core import compiled, loops, packing
 from jaxfem.core.static import Cache
-from jaxfem.linalg import ell
+from jaxfem.linalg import ell, triples
 
 
 def test_paths_for_large_meshes_agree_with_those_for_small_ones(monkeypatch):
     def gradient_step():
         monkeypatch.setattr(compiled, "_PROGRAMS", Cache(96))
+        ell._fenced.clear_cache()
         mesh = unstructured(2, 23)
 
         def loss(alpha, points):
@@ -27,6 +28,8 @@ def test_paths_for_large_meshes_agree_with_those_for_small_ones(monkeypatch):
     monkeypatch.setattr(loops, "_MANY", 1)
     monkeypatch.setattr(loops, "_CHUNK", 3500)
     monkeypatch.setattr(ell, "_SMALL", 100)
+    monkeypatch.setattr(packing, "_FEW", 1)
+    monkeypatch.setattr(triples, "_CHUNK", 2000)
     for found, wanted in zip(*map(jax.tree.leaves, (gradient_step(), expected))):
         assert_allclose(found, wanted, atol=1e-7 * np.abs(wanted).max())
 

@@ -18,7 +18,7 @@ def test_padded_product_with_a_few_long_rows():
     random = np.random.default_rng(0)
     A = (random.random((600, 500)) < 0.01) * random.normal(size=(600, 500))
     A[3], A[7] = 1, 0
-    pattern, x = Pattern(A), random.normal(size=(500, 1))
+    pattern, x = Pattern(A), random.normal(size=500)
     tiers = plan_tiers(pattern)
     assert len(tiers) == 2
     assert_allclose(fill(tiers, A[A != 0][:, None, None]) @ x, A @ x, atol=1e-12)

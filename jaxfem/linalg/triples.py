@@ -1,0 +1,57 @@
+"""Products of two sparse matrices, whose terms are listed once on the host."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxfem.core.arrays import add_at, take
+from jaxfem.core.compiled import vary_alike
+from jaxfem.core.errors import check_size
+from jaxfem.core.packing import ABSENT, Packed, pack
+from jaxfem.core.small import product
+from jaxfem.linalg.ell import Entries
+from jaxfem.linalg.pattern import Pattern
+
+_CHUNK = 2**19  # The numbers in the terms that are formed at once.
+
+
+class Triples(NamedTuple):
+    """The terms `out += left * right` over the entries of three patterns, in chunks."""
+
+    left: Packed
+    right: Packed
+    out: Packed
+    size: int
+
+    def multiply(self, left: Entries, right: Entries, transpose: bool = False) -> Entries:
+        def add(sums: Entries, chunk: tuple[Packed, ...]) -> tuple[Entries, None]:
+            i, j, out = (indices.unpack() for indices in chunk)
+            a, b = (take(x, jnp.where(at == ABSENT, 0, at)) for x, at in ((left, i), (right, j)))
+            return add_at(sums, out, product(a.mT if transpose else a, b)), None
+
+        zeros = jnp.zeros((self.size, left.shape[1 + transpose], right.shape[2]), left.dtype)
+        if len(self.out.words) == 1:
+            return add(zeros, jax.tree.map(lambda x: x[0], self[:3]))[0]
+        return lax.scan(add, vary_alike(zeros, left, right, self[:3]), self[:3])[0]
+
+
+def plan_product(
+    left: Pattern, right: Pattern, block: int, transpose: bool = False
+) -> tuple[Pattern, Triples]:
+    """For left · right, or leftᵀ · right, whose entries hold `block` numbers each."""
+    rows, inner = (left.columns, left.rows) if transpose else (left.rows, left.columns)
+    result = Pattern((left.transposed[0] if transpose else left).to_scipy() @ right.to_scipy())
+    counts = right.lengths.take(inner)
+    check_size(terms := int(counts.sum()), "terms in a multigrid product")
+    offsets = right.starts.take(inner) - (np.cumsum(counts, dtype=np.int32) - counts)
+    first = np.repeat(np.arange(left.size, dtype=np.int32), counts)
+    second = offsets.take(first)
+    second += np.arange(terms, dtype=np.int32)
+    out = result.find(rows.take(first), right.columns.take(second))
+    chunks = max(1, round(terms * block / _CHUNK))
+    return result, Triples(
+        pack(first, chunks), pack(second, chunks), pack(out, chunks), result.size
+    )
