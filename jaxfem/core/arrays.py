@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 # A NumPy or a JAX array. Type checkers cannot follow arithmetic on their union.
 AnyArray = Any
+_ROWS = 2**14
 
 
 def float_dtype() -> np.dtype:
@@ -94,13 +95,18 @@ def all_true(x: Bool[Array, "..."]) -> Bool[Array, ""]:
 
 def in_chunks(function: Callable[[np.ndarray], np.ndarray], rows: np.ndarray) -> np.ndarray:
     """A function of each row, on few enough at once that NumPy's temporaries stay in the cache."""
-    starts = range(0, len(rows) or 1, 2**14)
-    return np.concatenate([function(rows[start : start + starts.step]) for start in starts])
+    first = function(rows[:_ROWS])
+    result = np.empty((len(rows), *first.shape[1:]), first.dtype)
+    result[:_ROWS] = first
+    for start in range(_ROWS, len(rows), _ROWS):
+        result[start : start + _ROWS] = function(rows[start : start + _ROWS])
+    return result
 
 
 def total(terms: Iterable[Any]) -> Any:
     """The sum of one or more arrays or pytrees."""
-    return functools.reduce(functools.partial(jax.tree.map, operator.add), terms)
+    add = lambda a, b: a + b if hasattr(a, "dtype") else jax.tree.map(operator.add, a, b)
+    return functools.reduce(add, terms)
 
 
 def poison(tree: Any, ok: Bool[AnyArray, ""]) -> Any:

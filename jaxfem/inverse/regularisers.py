@@ -68,15 +68,13 @@ def _plan_jumps(numbering: Numbering) -> list[tuple[Any, ...]]:
         cell, facet = block.cell, entity_cell(block.cell, block.cell.dim - 1)
         curved = max(b.element.degree for b in topology.blocks) - 1
         rule = quadrature(facet, 2 * (numbering.degree + curved) + (facet.name == "quad"))
-        cells = sides // SIDES - block.start
-        here = np.flatnonzero((cells >= 0) & (cells < len(nodes)))
-        cells = cells[here]
+        here, cells, local = block.among(sides)
         corners = (block.vertices[cells][:, None] == shared[here][:, :, None]).argmax(2)
         kinds, kind = np.unique(corners, axis=0, return_inverse=True)
         X = vertex_weights(facet, rule.points) @ cell.vertices[kinds]
         values = np.array([element.tabulate(x) for x in X])
         gradients = np.array([block.element.tabulate(x, grad=True) for x in X])
-        normals = facet_normals(cell)[sides[here] % SIDES]
+        normals = facet_normals(cell)[local]
         tables = values, gradients, rule.weights, normals
         if len(here):
             plans.append(

@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 
 from jaxfem.core.errors import MeshError
-from jaxfem.core.static import replace
+from jaxfem.core.static import frozen, replace
 from jaxfem.mesh.cell_types import geometry_element, unsupported
 from jaxfem.mesh.mesh import Mesh
 from jaxfem.mesh.places import Groups
-from jaxfem.mesh.topology import SIDES, row_keys
+from jaxfem.mesh.topology import SIDES, Topology, row_keys
+from jaxfem.mesh.validation import DuplicateCells
 from jaxfem.reference.subdivision import positions_in
 
 # Each family's dimension and number of vertices.
@@ -110,19 +111,15 @@ def to_mesh(contents: Contents, source: str) -> Mesh:
                 raise unsupported(name)
             by_type[name].append(k)
 
-    cells, numbers, count = {}, dict[int, np.ndarray](), 0
-    for name, ks in by_type.items():
-        nodes = blocks[ks[0]][1] if len(ks) == 1 else np.concatenate([blocks[k][1] for k in ks])
-        number = np.arange(len(nodes))
-        if sum(any(k in ks for k, _ in parts) for parts in contents.sets.values()) > 1:
-            nodes, number = _once_each(nodes, family(name)[1])
-        ends = np.cumsum([len(blocks[k][1]) for k in ks])[:-1]
-        numbers.update(zip(ks, np.split(count + number, ends)))
-        cells[name], count = nodes, count + len(nodes)
     points = np.asarray(contents.points)
     while points.ndim == 2 and points.shape[1] > top and not points[:, -1].any():
         points = points[:, :-1]
-    mesh = Mesh(points, cells)
+    try:
+        cells, numbers = _cells(contents, by_type, repeated=False)
+        mesh = Mesh(points, cells)
+    except DuplicateCells:
+        cells, numbers = _cells(contents, by_type, repeated=True)
+        mesh = Mesh(points, cells)
 
     groups: dict[str, Any] = {kind: defaultdict(list) for kind in ("cells", "facets", "points")}
     for key, parts in contents.sets.items():
@@ -147,35 +144,60 @@ def to_mesh(contents: Contents, source: str) -> Mesh:
                 groups["facets"][key].append(blocks[k][1][rows[:, None], facets])
     for key, members in contents.point_sets.items():
         groups["points"][key].append(members)
-    groups["facets"] = {k: [_facets_of(mesh, k, parts)] for k, parts in groups["facets"].items()}
+    facets = _find_facets(mesh._topology, groups.pop("facets"))
     joined = lambda named: {k: m for k, parts in named.items() if len(m := np.concatenate(parts))}
     mesh = mesh.with_groups(**{kind: joined(named) for kind, named in groups.items()})
 
     kind = lambda dim: "cell" if dim == top else "facet" if dim == top - 1 else "point"
     ordered = sorted(contents.numbers.items(), key=lambda item: -item[0][0])
     aliases = {(kind(dim), number): name for (dim, number), name in ordered}
-    return replace(mesh, _groups=Groups(mesh._groups.members, aliases, source))
+    return replace(mesh, _groups=Groups(mesh._groups.members | {"facet": facets}, aliases, source))
 
 
-def _once_each(nodes: np.ndarray, vertices: int) -> tuple[np.ndarray, np.ndarray]:
-    """Some files list a cell once for each of its groups. Also gives each row's new number."""
-    if nodes.min() < 0:
-        return nodes, np.arange(len(nodes))
-    _, first, which = np.unique(row_keys(nodes[:, :vertices]), True, True)
-    return nodes[np.sort(first)], np.argsort(np.argsort(first))[which]
+def _cells(
+    contents: Contents, by_type: Mapping[str, list[int]], repeated: bool
+) -> tuple[dict[str, np.ndarray], dict[int, np.ndarray]]:
+    """The cells of each type, and the number of the cell that each row of their blocks is.
+
+    If cells are `repeated`, once for each of their groups, the first of each stays.
+    """
+    cells, numbers, count = {}, dict[int, np.ndarray](), 0
+    for name, ks in by_type.items():
+        tables = [contents.blocks[k][1] for k in ks]
+        nodes = np.concatenate(tables) if tables[1:] else tables[0]
+        number = np.arange(count, count + len(nodes))
+        if repeated and sum(any(k in ks for k, _ in s) for s in contents.sets.values()) > 1:
+            _, first, which = np.unique(row_keys(nodes[:, : family(name)[1]]), True, True)
+            nodes, number = nodes[np.sort(first)], count + np.argsort(np.argsort(first))[which]
+        numbers.update(zip(ks, np.split(number, np.cumsum(list(map(len, tables)))[:-1])))
+        cells[name], count = nodes, count + len(nodes)
+    return cells, numbers
 
 
-def _facets_of(mesh: Mesh, name: Hashable, parts: list[np.ndarray]) -> np.ndarray:
-    topology = mesh._topology
-    width = topology.blocks[0].cell.facets.shape[1]
-    rows = np.concatenate([np.zeros((0, width), int), *(p for p in parts if p.shape[1] == width)])
-    if rows.size and not 0 <= rows.min() <= rows.max() < len(topology.points):
-        raise MeshError(f"the group {name!r} names a node that is not defined.")
-    rows = rows[topology.find_facets(rows) >= 0]
-    if lost := sum(map(len, parts)) - len(rows):
-        warnings.warn(
-            f"{lost} member(s) of the group {name!r} are no facet of any cell, and are left out. "
-            "In Gmsh, embed the curve or surface, and put every region in a physical group.",
-            stacklevel=5,
-        )
-    return rows
+def _find_facets(
+    topology: Topology, groups: Mapping[Hashable, list[np.ndarray]]
+) -> dict[Hashable, np.ndarray]:
+    """The sides in each group, from rows of vertices. One search of the mesh serves them all."""
+    none = np.zeros((0, topology.blocks[0].cell.facets.shape[1]), int)
+    tables = []
+    for name, parts in groups.items():
+        rows = np.concatenate([none, *(p for p in parts if p.shape[1] == none.shape[1])])
+        if rows.size and not 0 <= rows.min() <= rows.max() < len(topology.points):
+            raise MeshError(f"the group {name!r} names a node that is not defined.")
+        tables.append(rows)
+    found = topology.find_facets(np.concatenate(tables)) if tables else none[:, 0]
+    named = {}
+    for (name, parts), sides in zip(
+        groups.items(), np.split(found, np.cumsum([0, *map(len, tables)]))[1:]
+    ):
+        sides = sides[sides >= 0]
+        if lost := sum(map(len, parts)) - len(sides):
+            warnings.warn(
+                f"{lost} member(s) of the group {name!r} are no facet of any cell, and are left "
+                "out. In Gmsh, embed the curve or surface, and put every region in a physical "
+                "group.",
+                stacklevel=4,
+            )
+        if len(sides):
+            named[name] = frozen(np.unique(sides), np.int64)
+    return named

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxfem.core.errors import MeshError
+from jaxfem.core.arrays import in_chunks
+from jaxfem.core.errors import MeshError, check_size
 
 _SEPARATORS = bytes.maketrans(b"dD,", b"ee ")
 
@@ -56,7 +57,9 @@ def as_integers(values: np.ndarray) -> np.ndarray:
         whole = np.isfinite(values) & (np.abs(values) < 2**53) & (values == np.floor(values))
         if not whole.all():
             raise MeshError(f"{values[~whole][0]} stands where an integer belongs.")
-    return values.astype(np.int64, copy=False)
+    return (
+        values.view(np.int64) if values.dtype == np.uint64 else values.astype(np.int64, copy=False)
+    )
 
 
 class Cursor:
@@ -93,6 +96,7 @@ class Labels:
     """From the labels in a file, which may have gaps and any order, to positions."""
 
     def __init__(self, labels: np.ndarray, what: str) -> None:
+        check_size(len(labels), f"{what} labels", MeshError)
         self.what, self.count = what, len(labels)
         self.consecutive = np.array_equal(labels, np.arange(1, len(labels) + 1))
         if not self.consecutive:
@@ -104,11 +108,16 @@ class Labels:
     def find(self, labels: np.ndarray) -> np.ndarray:
         """The position of each label, or −1."""
         if self.consecutive:
-            if labels.size and labels.min() >= 1 and labels.max() <= self.count:
-                return labels - 1
-            return np.where((labels >= 1) & (labels <= self.count), labels - 1, -1)
+            return in_chunks(self._less_one, labels)
         at = np.searchsorted(self.sorted, labels).clip(max=self.count - 1)
         return np.where(self.sorted[at] == labels, self.order[at], -1)
+
+    def _less_one(self, labels: np.ndarray) -> np.ndarray:
+        positions = np.array(labels, np.int64, order="F")  # NumPy is slow along short rows.
+        positions -= 1
+        if positions.view(np.uint64).max(initial=0) >= self.count:  # Negative ones wrap around.
+            positions[(positions < 0) | (positions >= self.count)] = -1
+        return positions.astype(np.int32)
 
     def __call__(self, labels: np.ndarray, user: str = "a cell") -> np.ndarray:
         found = self.find(labels)

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxfem.mesh.cell_types import geometry_element, type_name
 from jaxfem.mesh.places import Groups
-from jaxfem.mesh.topology import SIDES, Block, Topology
+from jaxfem.mesh.topology import Block, Topology
 from jaxfem.reference.cells import entity_cell, on_facets
 from jaxfem.reference.elements import SerendipityElement
 from jaxfem.reference.subdivision import positions_in
@@ -23,11 +23,10 @@ def to_meshio(topology: Topology, groups: Groups, points: np.ndarray) -> Any:
         for block in topology.blocks
     ]
     for block in topology.blocks:
-        cells = sides // SIDES - block.start
-        here = (cells >= 0) & (cells < len(block.nodes))
-        if here.any():
+        here, cells, side = block.among(sides)
+        if len(here):
             name, local = _facet_type(block)
-            rows = block.nodes[cells[here, None], local[sides[here] % SIDES]]
+            rows = block.nodes[cells[:, None], local[side]]
             blocks.append((name, rows, "facet", sides[here]))
     cell_sets = {
         name: [np.flatnonzero(np.isin(ids, named[kind].get(name, []))) for *_, kind, ids in blocks]

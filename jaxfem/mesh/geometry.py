@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxfem.core.arrays import AnyArray, einsum, epsilon, namespace, poison, take, total
 from jaxfem.core.compiled import compiled
 from jaxfem.core.errors import MeshError, and_more
-from jaxfem.core.small import orientation
+from jaxfem.core.small import determinant, orientation
 from jaxfem.mesh.topology import Block, Topology
 from jaxfem.reference.cells import is_simplex, vertex_weights
 from jaxfem.reference.elements import FiniteElement
@@ -81,19 +81,39 @@ def _is_valid(measures: AnyArray, error: AnyArray, inside: np.ndarray) -> Bool[A
     return namespace(measures).where(inside[None], measures > error, on_boundary).all(1)
 
 
+def _evident_signs(nodes: Corners, reach: float) -> Int[np.ndarray, " cell"] | None:
+    """The signs of straight simplices, if none is near enough to flat to need a closer look.
+
+    The bound is the error in `_signed_measures` at its worst, for coordinates up to `reach`.
+    """
+    dim = nodes.shape[2]
+    edges = np.empty((dim, dim, len(nodes)))
+    for d, r in np.ndindex(dim, dim):
+        np.subtract(nodes[:, r + 1, d], nodes[:, 0, d], out=edges[d, r])
+    row = dim * max(edges.max(), -edges.min())
+    error = dim * np.finfo(float).eps * (8 * row + 2 * reach) * row ** (dim - 1)
+    volumes = determinant(edges.transpose(2, 0, 1))
+    return np.sign(volumes) if 1e-290 < 2 * error < np.abs(volumes).min() < 1e290 else None
+
+
 def check_cells(
     topology: Topology, points: np.ndarray, signs: list[np.ndarray] | None = None
 ) -> list[Int[np.ndarray, " cell"]]:
     """Refuse flat cells, folded ones, and any not oriented as `signs`. Gives each one's sign."""
-    found, flat, folded = [], [], []
+    found, flat, folded, reach = [], [], [], max(points.max(), -points.min())
     for k, block in enumerate(topology.blocks):
         gradients, inside = _probes(block.element)
         sign = np.empty(len(block.nodes), np.int8)
         chunk = max(1, 2**14 // len(inside))
+        straight = is_affine(block.element) and block.cell.dim == points.shape[1]
         for start in range(0, len(sign), chunk):
             part = slice(start, start + chunk)
             nodes = points.take(block.nodes[part], axis=0)
             with np.errstate(all="ignore"):
+                evident = _evident_signs(nodes, reach) if straight else None
+                if evident is not None and (signs is None or (evident == signs[k][part]).all()):
+                    sign[part] = evident
+                    continue
                 measures, error = _signed_measures(nodes, gradients, float(np.finfo(float).eps))
             sign[part] = np.where(measures[:, 0] < 0, -1, 1) if signs is None else signs[k][part]
             bad = np.flatnonzero(~_is_valid(measures * sign[part, None], error, inside))

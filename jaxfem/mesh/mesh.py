@@ -32,11 +32,8 @@ class Mesh(eqx.Module):
     _moved: Float[Array, "point dim"] | None
 
     def __init__(self, points: Any, cells: Any) -> None:
-        topology = validation.checked_topology(points, cells)
-        topology.signs = geometry.check_cells(topology, topology.points)
-        validation.check_repeats(topology)
-        validation.warn_of_touching_pieces(topology)
-        self._topology, self._groups, self._moved = topology, Groups(), None
+        self._topology = validation.checked_topology(points, cells)
+        self._groups, self._moved = Groups(), None
 
     def __repr__(self) -> str:
         return f"<Mesh of {self._topology}. {self._groups}>"

@@ -8,7 +8,7 @@ from jaxtyping import Int
 from jaxfem.core.static import Static, digest
 from jaxfem.mesh.mesh import Mesh, members
 from jaxfem.mesh.places import Place
-from jaxfem.mesh.topology import SIDES, Topology
+from jaxfem.mesh.topology import Topology
 
 
 class Patch(Static):
@@ -55,13 +55,8 @@ def patches_of_cells(topology: Topology, cells: Int[np.ndarray, " cell"]) -> lis
 
 
 def patches_of_sides(topology: Topology, sides: Int[np.ndarray, " facet"]) -> list[Patch]:
-    patches = []
-    for k, block in enumerate(topology.blocks):
-        cells = sides // SIDES - block.start
-        here = (cells >= 0) & (cells < len(block.nodes))
-        if here.any():
-            patches.append(Patch(k, cells[here], sides[here] % SIDES))
-    return patches
+    patches = (Patch(k, *block.among(sides)[1:]) for k, block in enumerate(topology.blocks))
+    return [patch for patch in patches if len(patch.cells)]
 
 
 def global_cells(topology: Topology, patch: Patch) -> Int[np.ndarray, " item"]:

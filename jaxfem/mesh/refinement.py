@@ -67,11 +67,10 @@ def child_sides(topology: Topology, sides: np.ndarray, parts: int) -> np.ndarray
     """The sides that these split into, when each cell becomes partsᵈ consecutive ones."""
     found = []
     for block in topology.blocks:
-        cells = sides // SIDES - block.start
-        here = sides[(cells >= 0) & (cells < len(block.nodes))]
+        _, cells, local = block.among(sides)
         parent = parent_facets(block.cell, parts)
-        which, child, side = np.nonzero(parent == (here % SIDES)[:, None, None])
-        found.append((here[which] // SIDES * len(parent) + child) * SIDES + side)
+        which, child, side = np.nonzero(parent == local[:, None, None])
+        found.append(((block.start + cells[which]) * len(parent) + child) * SIDES + side)
     return np.sort(np.concatenate(found))
 
 

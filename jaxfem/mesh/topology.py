@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxfem.core.arrays import namespace, total
+from jaxfem.core.arrays import in_chunks, namespace, total
 from jaxfem.core.static import Static
 from jaxfem.mesh.cell_types import geometry_element
 from jaxfem.reference.cells import ReferenceCell
@@ -32,6 +32,12 @@ class Block(NamedTuple):
     @property
     def vertices(self) -> Int[np.ndarray, "cell vertex"]:
         return self.nodes[:, : len(self.cell.vertices)]
+
+    def among(self, sides: Int[np.ndarray, " facet"]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Which of the sides lie in this block, with the cell in it and the side of that cell."""
+        cells = sides // SIDES - self.start
+        here = np.flatnonzero((cells >= 0) & (cells < len(self.nodes)))
+        return here, cells[here], sides[here] % SIDES
 
 
 class Facets(NamedTuple):
@@ -84,9 +90,11 @@ class Topology(Static):
         found = []
         for block in self.blocks:
             facets = block.cell.facets
-            cells = np.arange(len(block.nodes))
-            if marked is not None:
-                cells = cells[marked[block.vertices].sum(1) >= facets.shape[1]]
+            if marked is None:
+                cells = np.arange(len(block.nodes))
+            else:
+                on = lambda rows: total(list(marked.view(np.int8).take(rows).T))
+                cells = np.flatnonzero(in_chunks(on, block.vertices) >= facets.shape[1])
             vertices = block.nodes[cells][:, facets].reshape(-1, facets.shape[1])
             sides = ((block.start + cells[:, None]) * SIDES + np.arange(len(facets))).ravel()
             keep = slice(None) if marked is None else marked[vertices].all(1)
@@ -122,9 +130,8 @@ class Topology(Static):
     def side_vertices(self, sides: Int[np.ndarray, " facet"]) -> Int[np.ndarray, "facet vertex"]:
         rows = np.zeros((len(sides), self.blocks[0].cell.facets.shape[1]), np.int32)
         for block in self.blocks:
-            cells = sides // SIDES - block.start
-            here = (cells >= 0) & (cells < len(block.nodes))
-            rows[here] = block.nodes[cells[here, None], block.cell.facets[sides[here] % SIDES]]
+            here, cells, local = block.among(sides)
+            rows[here] = block.nodes[cells[:, None], block.cell.facets[local]]
         return rows
 
     @cached_property
@@ -169,13 +176,19 @@ def sorted_columns(rows: Int[np.ndarray, "row k"]) -> list[Int[np.ndarray, " row
 def row_keys(rows: Int[np.ndarray, "row k"]) -> Int[np.ndarray, " row"]:
     """One integer for each row, equal only for rows with the same entries in any order."""
     base = int(rows.max(initial=0)) + 1
-    keys = np.zeros(len(rows), np.int64)
-    for column in sorted_columns(rows):
-        if (int(keys.max(initial=0)) + 1) * base >= 2**63:
-            keys = np.unique(keys, return_inverse=True)[1]
-        keys *= base
-        keys += column
-    return keys
+
+    def encode(rows: np.ndarray) -> np.ndarray:
+        first, *rest = sorted_columns(rows)
+        keys, bound = first.astype(np.int64), base
+        for column in rest:
+            if bound * base >= 2**63:
+                keys, bound = np.unique(keys, return_inverse=True)[1], len(rows)
+            keys *= base
+            keys += column
+            bound *= base
+        return keys
+
+    return in_chunks(encode, rows) if base ** rows.shape[1] < 2**63 else encode(rows)
 
 
 def group_rows(rows: Int[np.ndarray, "row k"]) -> tuple[np.ndarray, np.ndarray]:

@@ -2,17 +2,26 @@
 
 import warnings
 from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
-from jaxfem.core.arrays import is_traced
+from jaxfem.core.arrays import is_traced, total
 from jaxfem.core.errors import MeshError, and_more, check_size
 from jaxfem.core.static import frozen
 from jaxfem.mesh.cell_types import geometry_element, infer_type
-from jaxfem.mesh.geometry import format_point
+from jaxfem.mesh.geometry import check_cells, format_point
 from jaxfem.mesh.topology import Topology, group_rows, row_keys
+
+_TOUCHING = 1e-6  # Points coincide within this share of the shortest edge.
+# Directions, no longer than one, that no grid is likely to line up with.
+_SKEW = np.sin(np.arange(1, 13) ** 2).reshape(4, 3) / 3**0.5
+
+
+class DuplicateCells(MeshError):
+    """Some files list a cell once for each of its groups, which their reader can mend."""
 
 
 def checked_topology(points: Any, cells: Any) -> Topology:
@@ -31,7 +40,14 @@ def checked_topology(points: Any, cells: Any) -> Topology:
     _check_types(blocks, points.shape[1])
     _check_range(blocks, len(points))
     topology = Topology(points, {name: frozen(rows, np.int32) for name, rows in blocks.items()})
-    _check_duplicates(topology)
+    # NumPy frees the interpreter's lock, so a second core sorts while this one measures the cells.
+    with ThreadPoolExecutor(1) as pool:
+        distinct, close = pool.submit(_check_duplicates, topology), pool.submit(_close, topology)
+        topology.signs = check_cells(topology, points)
+    distinct.result()
+    _check_repeats(topology)
+    if close.result():
+        _warn_of_touching_pieces(topology)
     return topology
 
 
@@ -96,12 +112,11 @@ def _check_types(blocks: dict[str, np.ndarray], dim: int) -> None:
 
 def _check_range(blocks: dict[str, np.ndarray], count: int) -> None:
     check_size(sum(rows.size for rows in blocks.values()), "cell nodes", MeshError)
-    lowest = min(rows.min() for rows in blocks.values())
     start = 0
     for rows in blocks.values():
         if rows.min() < 0 or rows.max() >= count:
             cell, node = np.argwhere((rows < 0) | (rows >= count))[0]
-            one_based = lowest >= 1 and rows.max() == count
+            one_based = min(r.min() for r in blocks.values()) >= 1 and rows.max() == count
             raise MeshError(
                 f"cell {start + cell} names point {rows[cell, node]}, which is out of range: the "
                 f"points are numbered 0 to {count - 1}."
@@ -113,20 +128,23 @@ def _check_range(blocks: dict[str, np.ndarray], count: int) -> None:
 def _check_duplicates(topology: Topology) -> None:
     for cell in {block.cell for block in topology.blocks}:
         blocks = [block for block in topology.blocks if block.cell == cell]
-        vertices = np.concatenate([block.vertices for block in blocks])
-        keys = np.sort(row_keys(vertices))
+        vertices = (
+            np.concatenate([b.vertices for b in blocks]) if blocks[1:] else blocks[0].vertices
+        )
+        keys = row_keys(vertices)
+        keys.sort()
         if (keys[1:] == keys[:-1]).any():
             numbers = np.concatenate([b.start + np.arange(len(b.nodes)) for b in blocks])
             order, first = group_rows(vertices)
             again = np.flatnonzero(~first)
             a, b = sorted(numbers[order[again[0] - 1 : again[0] + 1]])
-            raise MeshError(
+            raise DuplicateCells(
                 f"cell {b} is a duplicate of cell {a}{and_more(len(again))}: they have the same "
                 "vertices. List each cell once."
             )
 
 
-def check_repeats(topology: Topology) -> None:
+def _check_repeats(topology: Topology) -> None:
     """Refuse a cell that names a node twice, as a quad collapsed to a triangle does."""
     for block in topology.blocks:
         if block.nodes.shape[1] == block.cell.dim + 1:
@@ -141,7 +159,7 @@ def check_repeats(topology: Topology) -> None:
             )
 
 
-def warn_of_touching_pieces(topology: Topology) -> None:
+def _warn_of_touching_pieces(topology: Topology) -> None:
     """Warn where separate pieces meet, which is usually a mesh whose nodes were never merged."""
     pieces = topology.pieces
     if (pieces == pieces[0]).all():
@@ -155,7 +173,8 @@ def warn_of_touching_pieces(topology: Topology) -> None:
         edges = topology.points[block.nodes[:, 1]] - topology.points[block.nodes[:, 0]]
         spacing = min(spacing, np.linalg.norm(edges, axis=1).min())
     used = np.flatnonzero(piece_of >= 0)
-    pairs = used[KDTree(topology.points[used]).query_pairs(1e-6 * spacing, output_type="ndarray")]
+    tree = KDTree(topology.points[used])
+    pairs = used[tree.query_pairs(_TOUCHING * spacing, output_type="ndarray")]
     pairs = pairs[piece_of[pairs[:, 0]] != piece_of[pairs[:, 1]]]
     if len(pairs):
         warnings.warn(
@@ -163,5 +182,27 @@ def warn_of_touching_pieces(topology: Topology) -> None:
             f"{format_point(topology.points[pairs[0, 0]])}{and_more(len(pairs))}. Nothing flows "
             "between them. If they are one body, merge the nodes (in Gmsh: Coherence or "
             "BooleanFragments).",
-            stacklevel=4,
+            stacklevel=5,
         )
+
+
+def _close(topology: Topology) -> bool:
+    """False only if no two points coincide. Points that are close are so along any direction."""
+    points, some = topology.points, topology.blocks[0].nodes[:: 1 + topology.num_cells // 1000]
+    distance = _TOUCHING * np.abs(points[some[:, 1]] - points[some[:, 0]]).sum(1).min()
+    distance += 16 * np.finfo(float).eps * max(points.max(), -points.min())
+    if not distance:
+        return True
+    for direction in _SKEW[:, : points.shape[1]]:
+        x = total(weight * column for weight, column in zip(direction, points.T))
+        # Sorting with each point's number in the low bits is several times as fast as `argsort`.
+        x -= x.min()
+        x /= max(distance, x.max() / 2**31)
+        keys = x.astype(np.int64) << 31
+        keys |= np.arange(len(x), dtype=np.int32)
+        keys.sort()
+        near = np.flatnonzero(np.diff(keys) < 2**32)
+        if not len(near):
+            return False
+        points = points[np.union1d(keys[near], keys[near + 1]) % 2**31]
+    return True

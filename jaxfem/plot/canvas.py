@@ -10,7 +10,6 @@ from mpl_toolkits.mplot3d.art3d import Line3DCollection
 
 from jaxfem.mesh.geometry import positions
 from jaxfem.mesh.mesh import Mesh
-from jaxfem.mesh.topology import SIDES
 from jaxfem.reference.cells import ReferenceCell, entity_cell, on_facets
 from jaxfem.reference.polynomials import mode_degrees
 from jaxfem.reference.subdivision import positions_in, subdivide
@@ -71,10 +70,9 @@ def visible(mesh: Mesh, parts: int, sides: Any = None) -> Iterator[tuple[int, An
             yield k, np.arange(len(block.nodes)), *lattice(block.cell, parts)
             continue
         X, pieces = lattice(entity_cell(block.cell, topology.dim - 1), parts)
-        cells = sides // SIDES - block.start
+        _, cells, local = block.among(sides)
         for side, points in enumerate(on_facets(block.cell, X)):
-            chosen = cells[(sides % SIDES == side) & (cells >= 0) & (cells < len(block.nodes))]
-            if len(chosen):
+            if len(chosen := cells[local == side]):
                 yield k, chosen, points, pieces
 
 

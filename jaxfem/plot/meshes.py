@@ -92,11 +92,10 @@ def _draw_body(ax: Axes, mesh: Mesh, parts: int, named: Any, colours: Any, style
     polygons, faces = [], []
     t = np.linspace(0, 1, parts, endpoint=False)[:, None, None]
     for k, block in enumerate(topology.blocks):
-        cells = sides // SIDES - block.start
+        here, cells, local = block.among(sides)
         for side, corners in enumerate(block.cell.vertices[block.cell.facets]):
-            here = (sides % SIDES == side) & (cells >= 0) & (cells < len(block.nodes))
             outline = (corners + t * (np.roll(corners, -1, axis=0) - corners)).swapaxes(0, 1)
-            polygons += list(mapped(mesh, k, cells[here], outline.reshape(-1, 3)))
-            faces += list(paint[here])
+            polygons += list(mapped(mesh, k, cells[local == side], outline.reshape(-1, 3)))
+            faces += list(paint[here[local == side]])
     edges = {"edgecolors": style.pop("color"), **style}
     ax.add_collection3d(Poly3DCollection(polygons, facecolors=faces, **edges))

@@ -38,6 +38,34 @@ def test_pieces_that_touch_get_a_warning():
         fem.Mesh([0, 1, 1, 2], [[0, 1], [2, 3]])
 
 
+@pytest.mark.parametrize("gap, touch", [(0, True), (1e-10, True), (1e-4, False)])
+@pytest.mark.parametrize("dim", [2, 3])
+def test_large_pieces_that_touch_at_one_corner(dim, gap, touch, recwarn):
+    one = fem.unit_square(100) if dim == 2 else fem.unit_cube(15)
+    points = np.concatenate([one.points, one.points + 1 + gap])
+    fem.Mesh(points, np.concatenate([one.cells, one.cells + len(one.points)]))
+    assert any("touch without sharing" in str(w.message) for w in recwarn) == touch
+
+
+@pytest.mark.parametrize("scale, shift", [(1, 0), (1e-9, 0), (1, 1e6)])
+def test_one_flat_cell_among_many_is_found(scale, shift):
+    grid = fem.unit_square(130)
+    points = shift + scale * np.concatenate([grid.points, [[2, 0], [2.001, 0.003], [2.002, 0.006]]])
+    cells = np.insert(grid.cells, 20_000, len(grid.points) + np.arange(3), axis=0)
+    with pytest.raises(fem.MeshError, match=r"1 zero-volume cell\(s\): cell 20000,"):
+        fem.Mesh(points, cells)
+
+
+def test_cells_of_either_orientation_among_many_have_their_area():
+    grid = fem.unit_square(130)
+    cells = np.array(grid.cells)
+    cells[::7] = cells[::7, ::-1]
+    mesh = fem.Mesh(grid.points, cells)
+    assert fem.integrate(fem.interpolate(1.0, fem.FunctionSpace(mesh))) == pytest.approx(
+        1, rel=1e-12
+    )
+
+
 @pytest.mark.parametrize("call", [lambda: fem.unit_cube(2000), lambda: fem.interval(4).refined(99)])
 def test_sizes_are_refused_before_they_are_allocated(call):
     with pytest.raises(fem.MeshError, match="32-bit"):
