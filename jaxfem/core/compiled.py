@@ -40,7 +40,9 @@ def compiled(function: Callable[..., T]) -> Callable[..., T]:
                 arrays.append(leaf)
         shapes = tuple((array.shape, array.dtype) for array in arrays)
         key = (function, structure, tuple(slots), shapes, float_dtype())
-        return _PROGRAMS.get(key, lambda: _jit(function, structure, slots))(*arrays)
+        # JAX 0.10 sets the empty mesh in some places and none in others, and traces once for each.
+        with jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh()):
+            return _PROGRAMS.get(key, lambda: _jit(function, structure, slots))(*arrays)
 
     return call
 

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import sparse
 
-from jaxfem.core.packing import ABSENT, Packed, pack
+from jaxfem.core.packing import Packed, pack
 from jaxfem.linalg.ell import Tier, plan_tiers
 from jaxfem.linalg.layout import Indices, Layout
 from jaxfem.linalg.pattern import Pattern
@@ -27,10 +27,12 @@ class Transfer(NamedTuple):
 
     up: list[Tier]
     down: list[Tier]
+    mirror: Packed  # The entry of P that each entry of its transpose is.
 
     @staticmethod
     def of(pattern: Pattern) -> "Transfer":
-        return Transfer(plan_tiers(pattern), plan_tiers(*pattern.transposed))
+        transposed, mirror = pattern.transposed
+        return Transfer(plan_tiers(pattern), plan_tiers(transposed), pack(mirror))
 
 
 class Aggregation(NamedTuple):
@@ -49,8 +51,8 @@ class Aggregation(NamedTuple):
 class Smoothed(NamedTuple):
     """How to lay out (I − wA) P, which prolongs and smooths in one product."""
 
-    AP: list[Tier]
-    P: list[Tier]  # The same slots, filled from P.
+    tiers: list[Tier]
+    places: Packed  # The entry of A P that is in the place of each entry of P.
 
 
 class Level(NamedTuple):
@@ -106,11 +108,7 @@ def _coarsen(layout: Layout, near: float) -> tuple[Aggregation, Layout] | None:
     RAP, second = plan_product(P, AP, k * k, transpose=True)
     own, targets = P.find(np.arange(n), aggregate), pack(P.find(A.rows, reached))
     points = np.stack([mean(x) for x in layout.points.T], axis=1)
-    smoothed = None
-    if b == 1:
-        places = np.full(AP.size, ABSENT)
-        places[AP.find(P.rows, P.columns)] = np.arange(P.size)
-        smoothed = Smoothed(plan_tiers(AP), plan_tiers(AP, places))
+    smoothed = Smoothed(plan_tiers(AP), pack(AP.find(P.rows, P.columns))) if b == 1 else None
     return (
         Aggregation(tentative, own, targets, P.rows, Transfer.of(P), first, second, smoothed),
         Layout(RAP, modes, points, np.rint(mean(layout.kinds)).astype(np.int32)),

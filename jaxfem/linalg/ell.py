@@ -5,7 +5,7 @@ second width, whose products are added on.
 """
 
 import functools
-import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -14,9 +14,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxfem.core.arrays import add_at, take, total
+from jaxfem.core.arrays import add_at, take
 from jaxfem.core.compiled import vary_alike
-from jaxfem.core.packing import ABSENT, Packed, pack
 from jaxfem.linalg.pattern import Pattern
 
 Entries = Float[Array, "entry b c"]
@@ -29,20 +28,25 @@ _ADDING = 4  # Adding a piece to its row costs as much as this many slots.
 
 
 class Tier(NamedTuple):
+    """Slots come first, so that a product reads each of its arrays from end to end."""
+
     rows: Int[np.ndarray, " row"] | None  # None stands for every row.
-    columns: Int[np.ndarray, "row width"]
-    source: Packed  # The entry in each slot.
+    columns: Int[np.ndarray, "width row"]
+    starts: Int[np.ndarray, " row"]  # The entries that each row takes, if they fit.
+    stops: Int[np.ndarray, " row"]
+    gate: Int[np.ndarray, ""] = np.ones((), np.int32)  # See `_fenced`.
 
 
 class Matrix(NamedTuple):
-    """Tiers, and the values in their slots. Scalars have no axes for a block."""
+    """Tiers, and the values in their slots. A row of blocks is stored as b long rows."""
 
     tiers: list[Tier]
-    values: list[Float[Array, "row width *block"]]
+    values: list[Float[Array, "width row"] | Float[Array, "row b width*c"]]
 
     def add_product(self, x: Vector, base: Vector | None = None, sign: int = 1) -> Vector:
         """base + sign · A x, in one pass over memory."""
-        return _fenced([tier[:2] for tier in self.tiers], self.values, x, base, sign)
+        tiers = [tier[:2] for tier in self.tiers]
+        return _fenced(self.tiers[0].gate, tiers, self.values, x, base, sign)
 
     def __matmul__(self, x: Vector) -> Vector:
         return self.add_product(x)
@@ -51,24 +55,26 @@ class Matrix(NamedTuple):
         return Matrix(self.tiers, [jnp.abs(values) for values in self.values])
 
     def row_sums(self) -> Vector:
-        sums = [v.sum((1, 3) if v.ndim == 4 else 1) for v in self.values]
+        sums = [v.sum(2) if v.ndim == 3 else _sum_of_slots(lambda x: x, v) for v in self.values]
         return (add_at(sums[0], self.tiers[1].rows, sums[1]) if sums[1:] else sums[0]).ravel()
 
 
 def fill(tiers: list[Tier], entries: Entries) -> Matrix:
-    entries = entries.ravel() if entries.shape[1:] == (1, 1) else entries
+    return Matrix(tiers, [_slots(t.starts, t.stops, entries, len(t.columns)) for t in tiers])
 
-    def values(tier: Tier) -> Array:
-        source = tier.source.unpack(tier.columns.size).reshape(tier.columns.shape)
-        absent = source == ABSENT
-        found = take(entries, jnp.where(absent, 0, source))
-        return jnp.where(lax.expand_dims(absent, range(2, found.ndim)), 0, found)
 
-    return Matrix(tiers, list(map(values, tiers)))
+@functools.partial(jax.jit, static_argnames="width")
+def _slots(starts: Array, stops: Array, entries: Entries, width: int) -> Array:
+    source = starts + lax.broadcasted_iota(jnp.int32, (width, 1), 0)
+    present, source = source < stops, jnp.minimum(source, len(entries) - 1)
+    if entries.shape[1:] == (1, 1):
+        return jnp.where(present, take(entries.ravel(), source), 0)
+    blocks = jnp.where(present.T[..., None, None], take(entries, source.T), 0)
+    return blocks.swapaxes(1, 2).reshape(len(starts), entries.shape[1], -1)
 
 
 @functools.partial(jax.jit, static_argnames="sign")
-def _fenced(tiers: Any, values: list[Array], x: Vector, base: Vector | None, sign: int) -> Vector:
+def _fenced(gate: Any, tiers: Any, values: list[Array], x: Vector, base: Any, sign: int) -> Vector:
     """Keep XLA's CPU back end from fusing one product into the next one's gather.
 
     It would recompute the first for each use, at three times the cost. Nothing fuses across a
@@ -76,9 +82,9 @@ def _fenced(tiers: Any, values: list[Array], x: Vector, base: Vector | None, sig
     """
     # One trace serves both platforms' branches.
     product = jax.jit(functools.partial(_add_product, sign=sign))
-    size = math.prod(values[0].shape[::2])
+    size = values[0].size // values[0].shape[2 if values[0].ndim == 3 else 0]
     skip = lambda *operands: vary_alike(jnp.zeros(size, x.dtype), operands)
-    fenced = lambda tiers, *rest: lax.cond(tiers[0][1][0, 0] >= 0, product, skip, tiers, *rest)
+    fenced = lambda *operands: lax.cond(gate > 0, product, skip, *operands)
     return lax.platform_dependent(tiers, values, x, base, cpu=fenced, default=product)
 
 
@@ -89,34 +95,27 @@ def _add_product(tiers: Any, values: list[Array], x: Vector, base: Any, sign: in
 
 
 def _tier_product(columns: Any, values: Array, x: Vector) -> Float[Array, "row *b"]:
-    width = columns.shape[1]
-    if values.ndim == 4:
-        c = values.shape[3]
-        x = x.reshape(-1, c)
-        if values.size <= 10 * _SMALL or width * c > 4 * _WIDEST:
-            return (values * take(x, columns)[:, :, None]).sum((1, 3))
-        near = [take(x, columns[:, k]) for k in range(width)]
-        return total(values[:, k, :, j] * near[k][:, j, None] for k, j in np.ndindex(width, c))
-    if columns.size <= _SMALL:
-        return (values * take(x, columns)).sum(1)
-    slot = lambda array, k: lax.slice_in_dim(array, k, k + 1, axis=1)
-    numbers = lax.GatherDimensionNumbers((1,), (), (0,))
-    gather = lambda at: lax.gather(x, at, numbers, (1,), mode="promise_in_bounds")
-    terms = (lax.mul(slot(values, k), gather(slot(columns, k))) for k in range(width))
-    return functools.reduce(lax.add, terms).ravel()
+    width, rows = columns.shape
+    if values.ndim == 3:
+        near = take(x.reshape(-1, values.shape[2] // width), columns.T)
+        return (values * near.reshape(rows, 1, -1)).sum(2)
+    return _sum_of_slots(lambda v, at: lax.mul(v, take(x, at)), values, columns)
 
 
-def plan_tiers(pattern: Pattern, places: Int[np.ndarray, " entry"] | None = None) -> list[Tier]:
-    """`places` says where `fill` finds each entry, if not in its own place. Some may be ABSENT."""
+def _sum_of_slots(term: Callable[..., Array], *arrays: Array) -> Vector:
+    """Written out, a long sum is one loop over the rows, and several times as fast."""
+    if arrays[0].size <= _SMALL:
+        return term(*arrays).sum(0)
+    slots = range(len(arrays[0]))
+    terms = (term(*(lax.index_in_dim(x, k, keepdims=False) for x in arrays)) for k in slots)
+    return functools.reduce(lax.add, terms)
 
+
+def plan_tiers(pattern: Pattern) -> list[Tier]:
     def tier(rows: Any, starts: np.ndarray, stops: np.ndarray, width: int) -> Tier:
-        source = starts[:, None] + np.arange(width, dtype=np.int32)
         # Padding reads the row's last column, which is in the cache already.
-        columns = pattern.columns.take(np.minimum(source, stops[:, None] - 1), mode="clip")
-        padding = source >= stops[:, None]
-        source = source if places is None else places.take(source, mode="clip")
-        np.putmask(source, padding, ABSENT)
-        return Tier(rows, columns, pack(source))
+        source = np.minimum(starts + np.arange(width, dtype=np.int32)[:, None], stops - 1)
+        return Tier(rows, pattern.columns.take(source, mode="clip"), starts, stops)
 
     first, second = _widths(pattern.lengths)
     starts, stops = pattern.starts[:-1], pattern.starts[1:]

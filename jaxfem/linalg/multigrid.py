@@ -141,20 +141,21 @@ def _plan_hierarchy(layout: Layout) -> Hierarchy:
 
 
 def _transfers(transfer: Transfer, P: Entries) -> tuple[Matrix, Matrix]:
-    return fill(transfer.up, P), fill(transfer.down, P.mT)
+    return fill(transfer.up, P), fill(transfer.down, take(P, transfer.mirror.unpack(len(P))).mT)
 
 
 def _transfer(P: Matrix, x: Vector, block: int) -> Vector:
     """A matrix of scalars acts on each component alike."""
-    if P.values[0].ndim == 4 or block == 1:
+    if P.values[0].ndim == 3 or block == 1:
         return P @ x
     return jax.vmap(P.__matmul__, 1, 1)(x.reshape(-1, block)).ravel()
 
 
 def _smoothed(plan: Smoothed, P: Entries, AP: Entries, weights: Vector) -> Matrix:
-    scales = [weights if t.rows is None else take(weights, t.rows) for t in plan.AP]
-    tiers = zip(fill(plan.P, P).values, fill(plan.AP, AP).values, scales)
-    return Matrix(plan.AP, [p - _DAMPING * scale[:, None] * ap for p, ap, scale in tiers])
+    scales = [weights if t.rows is None else take(weights, t.rows) for t in plan.tiers]
+    spread = segment_sum(P, plan.places.unpack(len(P)), len(AP))
+    tiers = zip(fill(plan.tiers, spread).values, fill(plan.tiers, AP).values, scales)
+    return Matrix(plan.tiers, [p - _DAMPING * scale * ap for p, ap, scale in tiers])
 
 
 def _smoother(indices: Indices, entries: Entries, estimate: bool) -> tuple[Matrix, Vector]:

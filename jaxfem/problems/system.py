@@ -156,7 +156,7 @@ class System:
             parts.append((weights[keep], rows[keep], columns[keep]))
         weights, *at = map(np.concatenate, zip(*parts))
         P = sparse.csr_array((weights, tuple(at)), shape=(self.size, linear.size))
-        return Coarse(linear.layout, Pattern(P), P.data, min(fine.degree, 4))
+        return Coarse(linear.layout, Pattern(P), P.data, min(fine.degree - 1, 4))
 
 
 def _stretched(topology: Topology) -> bool:
