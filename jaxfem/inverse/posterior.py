@@ -11,7 +11,7 @@ from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxfem.core.arrays import concrete, matmul
+from jaxfem.core.arrays import concrete, epsilon, matmul
 from jaxfem.core.errors import SolveError, whole_number
 from jaxfem.inverse.parameters import Flat, Parameters
 
@@ -21,30 +21,29 @@ Rows = Float[Array, "row parameter"]
 
 
 class Posterior(eqx.Module):
-    """Its covariance is S (I + Vᵀ diag(gains) V)⁻¹ Sᵀ, where S Sᵀ is the prior's."""
+    """Its covariance is S (I − VᵀV) Sᵀ, where V is the first columns of some orthonormal rows.
+
+    They come from a QR factorisation. Singular vectors have no derivative where values repeat.
+    """
 
     _mean: Flat
     _root: Float[Array, "parameter *parameter"]  # S, or its diagonal.
-    _directions: Rows
-    _gains: Float[Array, " row"]
+    _informed: Float[Array, "row parameter+row"]
     _rebuild: Callable[[Flat], Any] = eqx.field(static=True)
 
     @property
     def std(self) -> Any:
         """Each parameter's standard deviation, in a pytree like the parameters."""
-        informed = _times_root(self._root, self._directions) ** 2
-        variance = matmul(1 / (1 + self._gains), informed)
-        if len(self._gains) < len(self._mean):
-            prior = self._root**2 if self._root.ndim == 1 else jnp.sum(self._root**2, axis=1)
-            variance += jnp.maximum(prior - informed.sum(0), 0)
-        return self._rebuild(jnp.sqrt(variance))
+        before = self._root**2 if self._root.ndim == 1 else jnp.sum(self._root**2, axis=1)
+        removed = _times_root(self._root, self._informed[:, : len(self._mean)]) ** 2
+        return self._rebuild(jnp.sqrt(jnp.maximum(before - removed.sum(0), epsilon() * before)))
 
     def sample(self, key: PRNGKeyArray, n: int) -> Any:
         """`n` draws, in a pytree like the parameters whose arrays have a leading axis."""
-        z = jax.random.normal(key, (whole_number(n, "n", 1), len(self._mean)), self._mean.dtype)
-        shrink = (1 + self._gains) ** -0.5 - 1
-        z += matmul(matmul(z, self._directions.T) * shrink[None], self._directions)
-        return self._rebuild(self._mean[None] + _times_root(self._root, z))
+        shape = whole_number(n, "n", 1), self._informed.shape[1]
+        z = jax.random.normal(key, shape, self._mean.dtype)
+        z -= matmul(matmul(z, self._informed.T), self._informed)
+        return self._rebuild(self._mean[None] + _times_root(self._root, z[:, : len(self._mean)]))
 
 
 def _times_root(root: Array, rows: Rows, transpose: bool = False) -> Rows:
@@ -82,7 +81,7 @@ def laplace_posterior(
     batch = max(1, min(16, 2**20 // n))
 
     @jax.jit
-    def directions(x: Flat, root: Array, sigma: Array) -> tuple[Array, Rows]:
+    def factors(x: Flat, root: Array, sigma: Array) -> tuple[Array, Array]:
         whitened = lambda x: ravel_pytree(predict(parameters.at(x)))[0].astype(x.dtype) / sigma
         _, J = jax.linearize(whitened, x)
         Jt = lambda y: jax.linear_transpose(J, x)(y)[0]
@@ -95,12 +94,12 @@ def laplace_posterior(
             B = forward(jnp.eye(n, dtype=x.dtype)).T
         else:  # A randomised range finder, with a power iteration.
             start = jax.random.normal(jax.random.key(0), (width, n), x.dtype)
-            B = jax.lax.fori_loop(0, 2, lambda _, Z: backward(basis(forward(basis(Z)))), start)
-        _, values, V = jnp.linalg.svd(jnp.nan_to_num(B), full_matrices=False)
-        return values[:kept] ** 2 + 0 * B.sum(), V[:kept]
+            readings = lambda Z: jax.lax.stop_gradient(basis(forward(basis(Z))))
+            B = jax.lax.fori_loop(0, 2, lambda _, Z: backward(readings(Z)), start)
+        return _updated(root, B if kept == min(n, m) else _leading(B, kept))
 
-    gains, V = directions(x, root, sigma)
-    if (known := concrete(gains)) is not None and not np.isfinite(known).all():
+    root, informed = factors(x, root, sigma)
+    if (known := concrete(root.sum() + informed.sum())) is not None and not np.isfinite(known):
         predict(params)  # Outside `jit`, a failed solve raises with its cause.
         raise SolveError("the predictions or their derivatives are not finite at these parameters.")
 
@@ -109,7 +108,23 @@ def laplace_posterior(
             (parameters.unravel if flat.ndim == 1 else jax.vmap(parameters.unravel))(flat)
         )
 
-    return Posterior(x, root, V, gains, rebuild)
+    return Posterior(x, root, informed, rebuild)
+
+
+def _leading(B: Rows, count: int) -> Rows:
+    """The combinations of the rows that say most. Derivatives hold the combinations fixed."""
+    U = jnp.linalg.svd(jnp.nan_to_num(jax.lax.stop_gradient(B)), full_matrices=False)[0]
+    return matmul(U[:, :count].T, B)
+
+
+def _updated(root: Array, B: Rows) -> tuple[Array, Array]:
+    """A `Posterior`'s two factors for the covariance S (I + BᵀB)⁻¹ Sᵀ."""
+    rows, n = B.shape
+    identity = jnp.eye(min(rows, n), dtype=B.dtype)
+    if rows < n:
+        return root, jnp.linalg.qr(jnp.concatenate([B.T, identity]))[0].T
+    triangle = jnp.linalg.qr(jnp.concatenate([B, identity]))[1]
+    return _times_root(root, solve_triangular(triangle, identity).T).T, B[:0]
 
 
 def _in_batches(function: Callable[[Array], Array], rows: Array, size: int) -> Array:

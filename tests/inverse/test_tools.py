@@ -55,6 +55,33 @@ def test_posterior_of_a_linear_problem_is_exact(n, m, rank):
     assert_allclose(samples.mean(0), 1, atol=0.02)
 
 
+@pytest.mark.parametrize(("n", "m", "rank"), [(6, 3, None), (3, 6, None), (30, 30, 3)])
+def test_posterior_derivatives_where_readings_are_equally_good(n, m, rank):
+    random = np.random.default_rng(0)
+    U, V = (np.linalg.qr(random.normal(size=(size, 3)))[0] for size in (m, n))
+    G, change = 2 * U @ V.T, U @ random.normal(size=(3, n))
+
+    def spread(t):
+        predict = lambda x: (G + t * change) @ x
+        found = fem.laplace_posterior(predict, np.ones(n), noise=1, prior_precision=1, rank=rank)
+        return found.std[0] + (0 if rank else found.sample(jax.random.key(0), 1).sum())
+
+    check_derivatives(spread, 0.0, h=1e-5)
+
+
+def test_posterior_and_regularisers_in_float32(float32):
+    mesh = fem.interval(2)
+
+    def three(k):
+        m = fem.interpolate(lambda x: k * x[0], fem.FunctionSpace(mesh))
+        found = fem.laplace_posterior(lambda x: k * x[:1], np.ones(2), noise=1, prior_precision=5)
+        return jnp.array([found.std[0], fem.tikhonov(m), fem.total_variation(m, 1e-6)])
+
+    values, slopes = jax.jit(lambda k: (three(k), jax.jacrev(three)(k)))(2.0)
+    assert values.dtype == np.float32
+    assert_allclose([values, slopes], [[1 / 3, 4, 2], [-2 / 27, 4, 1]], rtol=1e-5)
+
+
 def test_posterior_of_a_large_field():
     m = fem.per_cell(fem.interval(100_000), np.zeros(100_000))
     posterior = fem.laplace_posterior(
