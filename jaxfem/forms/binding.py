@@ -134,8 +134,7 @@ def _integral(term: Term, fields: Sequence[Spaces], sites: Sites, timed: bool) -
     return Integral(
         kernel,
         term.scale * weights.astype(term.scale.dtype),
-        sites.points,
-        sites.geometry,
+        *sites.compact_geometry(),
         sites.patch.sides,
         facet_normals(cell),
         bases,

@@ -17,6 +17,8 @@ from jaxfem.reference.cells import is_simplex
 from jaxfem.reference.elements import FiniteElement
 from jaxfem.spaces.numbering import Numbering
 
+_UNCACHED = 500_000  # Points from which reading them in a mesher's order is slow.
+
 
 class Tables(Static):
     """An element's basis at the points of each side. Static, so that its zeros can fold away."""
@@ -90,6 +92,24 @@ class Sites(NamedTuple):
     def geometry(self) -> Basis:
         block = self.mesh._topology.blocks[self.patch.block]
         return self._basis(block.element, block.nodes, None)
+
+    def compact_geometry(self) -> tuple[Float[AnyArray, "point dim"], Basis]:
+        """`points` and `geometry`, renumbered in the patch's order if they outgrow the cache."""
+        geometry = self.geometry
+        if len(self.points) < _UNCACHED:
+            return self.points, geometry
+
+        def build() -> tuple[np.ndarray, np.ndarray]:
+            visits, place = geometry.nodes.ravel(), np.empty(len(self.points), np.int32)
+            place[visits] = turns = np.arange(len(visits), dtype=np.int32)
+            used = visits[place.take(visits) == turns]
+            place[used] = turns[: len(used)]
+            return used, place.take(geometry.columns)
+
+        used, columns = self.mesh._topology.cache.get(("compact", self.patch), build)
+        on_host = isinstance(self.points, np.ndarray)
+        points = self.points.take(used, 0) if on_host else take(self.points, used)
+        return points, geometry._replace(columns=columns)
 
     def _basis(self, element: FiniteElement, nodes: np.ndarray, owner: Any) -> Basis:
         topology, patch = self.mesh._topology, self.patch

@@ -58,6 +58,19 @@ def test_c4_shape_derivative(n):
     assert_allclose(jax.jit(jax.grad(middle))(3.0), 3 / 4)
 
 
+def test_the_renumbered_points_of_a_huge_mesh_give_the_same_answers(monkeypatch):
+    monkeypatch.setattr("jaxfem.spaces.sites._UNCACHED", 0)
+    grid = fem.unit_square(5)
+
+    def sizes(mesh):
+        forms = fem.dx(lambda x: x[0]), fem.ds(lambda x: x[1], on="right")
+        return jnp.array([fem.assemble(form, mesh=mesh) for form in forms])
+
+    assert_allclose(sizes(grid), [1 / 2, 1 / 2])
+    slopes = jax.jit(jax.jacrev(lambda L: sizes(grid.with_points(L * grid.points))))(2.0)
+    assert_allclose(slopes, [6, 2])
+
+
 @both_sizes
 def test_c5_dirichlet_value_through_scan(n):
     V = fem.FunctionSpace(fem.interval(n))
