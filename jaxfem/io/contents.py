@@ -145,13 +145,17 @@ def to_mesh(contents: Contents, source: str) -> Mesh:
     for key, members in contents.point_sets.items():
         groups["points"][key].append(members)
     facets = _find_facets(mesh._topology, groups.pop("facets"))
-    joined = lambda named: {k: m for k, parts in named.items() if len(m := np.concatenate(parts))}
+    joined = lambda named: {k: m for k, parts in named.items() if len(m := _joined(parts))}
     mesh = mesh.with_groups(**{kind: joined(named) for kind, named in groups.items()})
 
     kind = lambda dim: "cell" if dim == top else "facet" if dim == top - 1 else "point"
     ordered = sorted(contents.numbers.items(), key=lambda item: -item[0][0])
     aliases = {(kind(dim), number): name for (dim, number), name in ordered}
     return replace(mesh, _groups=Groups(mesh._groups.members | {"facet": facets}, aliases, source))
+
+
+def _joined(arrays: list[np.ndarray]) -> np.ndarray:
+    return np.concatenate(arrays) if arrays[1:] else arrays[0]
 
 
 def _cells(
@@ -164,8 +168,8 @@ def _cells(
     cells, numbers, count = {}, dict[int, np.ndarray](), 0
     for name, ks in by_type.items():
         tables = [contents.blocks[k][1] for k in ks]
-        nodes = np.concatenate(tables) if tables[1:] else tables[0]
-        number = np.arange(count, count + len(nodes))
+        nodes = _joined(tables)
+        number: np.ndarray = np.arange(count, count + len(nodes), dtype=np.int32)
         if repeated and sum(any(k in ks for k, _ in s) for s in contents.sets.values()) > 1:
             _, first, which = np.unique(row_keys(nodes[:, : family(name)[1]]), True, True)
             nodes, number = nodes[np.sort(first)], count + np.argsort(np.argsort(first))[which]

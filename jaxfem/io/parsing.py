@@ -113,11 +113,13 @@ class Labels:
         return np.where(self.sorted[at] == labels, self.order[at], -1)
 
     def _less_one(self, labels: np.ndarray) -> np.ndarray:
-        positions = np.array(labels, np.int64, order="F")  # NumPy is slow along short rows.
-        positions -= 1
-        if positions.view(np.uint64).max(initial=0) >= self.count:  # Negative ones wrap around.
-            positions[(positions < 0) | (positions >= self.count)] = -1
-        return positions.astype(np.int32)
+        labels, positions = labels.astype(np.int64, copy=False), np.empty(labels.shape, np.int32)
+        # NumPy is slow along short rows. Without a sign, a negative label is a huge one.
+        for column, out in zip(np.atleast_2d(labels.T), np.atleast_2d(positions.T)):
+            np.subtract(column, 1, out=out, casting="unsafe")
+            if column.view(np.uint64).max(initial=0) > self.count:
+                out[column.view(np.uint64) > self.count] = -1
+        return positions
 
     def __call__(self, labels: np.ndarray, user: str = "a cell") -> np.ndarray:
         found = self.find(labels)

@@ -11,6 +11,7 @@ from jaxtyping import Bool, Float, Int
 from scipy import sparse
 
 from jaxfem.core.packing import Packed, pack
+from jaxfem.core.threads import concurrently
 from jaxfem.linalg.ell import Tier, plan_tiers
 from jaxfem.linalg.layout import Indices, Layout
 from jaxfem.linalg.pattern import Pattern
@@ -40,8 +41,8 @@ class Aggregation(NamedTuple):
 
     tentative: Float[np.ndarray, "row b mode"] | None  # None stands for ones.
     own: Int[np.ndarray, " row"]  # The entry of P where T has each row's block.
-    targets: Packed  # The entry of P that each entry of A adds to.
     rows: Int[np.ndarray, " entry"]
+    targets: Packed  # The entry of P that each entry of A adds to.
     transfer: Transfer
     AP: Triples
     RAP: Triples
@@ -104,12 +105,18 @@ def _coarsen(layout: Layout, near: float) -> tuple[Aggregation, Layout] | None:
     reached = aggregate.take(np.where(strong, A.columns, A.rows))
     spread = sparse.csr_array((np.ones(A.size, bool), reached, A.starts), shape=(n, count + 1))
     P = Pattern(spread[:, :count])
-    AP, first = plan_product(A, P, b * k)
-    RAP, second = plan_product(P, AP, k * k, transpose=True)
-    own, targets = P.find(np.arange(n), aggregate), pack(P.find(A.rows, reached))
+    AP = A @ P
+    RAP = P.transposed[0] @ AP
+    steps = concurrently(
+        A.size,
+        lambda: pack(P.find(A.rows, reached)),
+        lambda: Transfer.of(P),
+        lambda: plan_product(A, P, AP, b * k),
+        lambda: plan_product(P, AP, RAP, k * k, transpose=True),
+        lambda: Smoothed(plan_tiers(AP), pack(AP.find(P.rows, P.columns))) if b == 1 else None,
+    )
     points = np.stack([mean(x) for x in layout.points.T], axis=1)
-    smoothed = Smoothed(plan_tiers(AP), pack(AP.find(P.rows, P.columns))) if b == 1 else None
     return (
-        Aggregation(tentative, own, targets, P.rows, Transfer.of(P), first, second, smoothed),
+        Aggregation(tentative, P.find(np.arange(n), aggregate), P.rows, *steps),
         Layout(RAP, modes, points, np.rint(mean(layout.kinds)).astype(np.int32)),
     )

@@ -65,8 +65,8 @@ def fill(tiers: list[Tier], entries: Entries) -> Matrix:
 
 @functools.partial(jax.jit, static_argnames="width")
 def _slots(starts: Array, stops: Array, entries: Entries, width: int) -> Array:
-    source = starts + lax.broadcasted_iota(jnp.int32, (width, 1), 0)
-    present, source = source < stops, jnp.minimum(source, len(entries) - 1)
+    source = starts[None] + lax.broadcasted_iota(jnp.int32, (width, 1), 0)
+    present, source = source < stops[None], jnp.minimum(source, len(entries) - 1)
     if entries.shape[1:] == (1, 1):
         return jnp.where(present, take(entries.ravel(), source), 0)
     blocks = jnp.where(present.T[..., None, None], take(entries, source.T), 0)

@@ -155,7 +155,7 @@ def _smoothed(plan: Smoothed, P: Entries, AP: Entries, weights: Vector) -> Matri
     scales = [weights if t.rows is None else take(weights, t.rows) for t in plan.tiers]
     spread = segment_sum(P, plan.places.unpack(len(P)), len(AP))
     tiers = zip(fill(plan.tiers, spread).values, fill(plan.tiers, AP).values, scales)
-    return Matrix(plan.tiers, [p - _DAMPING * scale * ap for p, ap, scale in tiers])
+    return Matrix(plan.tiers, [p - _DAMPING * scale[None] * ap for p, ap, scale in tiers])
 
 
 def _smoother(indices: Indices, entries: Entries, estimate: bool) -> tuple[Matrix, Vector]:

@@ -52,6 +52,9 @@ class Pattern(Static):
         values = np.ones(self.size, bool) if values is None else values
         return sparse.csr_array((values, self.columns, self.starts), shape=self.shape)
 
+    def __matmul__(self, other: "Pattern") -> "Pattern":
+        return Pattern(self.to_scipy() @ other.to_scipy())
+
     def where(self, keep: Bool[np.ndarray, " entry"]) -> "Pattern":
         starts = np.append(np.int32(0), np.cumsum(keep, dtype=np.int32))[self.starts]
         ones = np.ones(starts[-1], bool)

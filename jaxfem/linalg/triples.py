@@ -39,11 +39,10 @@ class Triples(NamedTuple):
 
 
 def plan_product(
-    left: Pattern, right: Pattern, block: int, transpose: bool = False
-) -> tuple[Pattern, Triples]:
-    """For left · right, or leftᵀ · right, whose entries hold `block` numbers each."""
+    left: Pattern, right: Pattern, result: Pattern, block: int, transpose: bool = False
+) -> Triples:
+    """For the `result` left · right, or leftᵀ · right, whose entries hold `block` numbers each."""
     rows, inner = (left.columns, left.rows) if transpose else (left.rows, left.columns)
-    result = Pattern((left.transposed[0] if transpose else left).to_scipy() @ right.to_scipy())
     counts = right.lengths.take(inner)
     check_size(terms := int(counts.sum()), "terms in a multigrid product")
     offsets = right.starts.take(inner) - (np.cumsum(counts, dtype=np.int32) - counts)
@@ -52,6 +51,4 @@ def plan_product(
     second += np.arange(terms, dtype=np.int32)
     out = result.find(rows.take(first), right.columns.take(second))
     chunks = max(1, round(terms * block / _CHUNK))
-    return result, Triples(
-        pack(first, chunks), pack(second, chunks), pack(out, chunks), result.size
-    )
+    return Triples(pack(first, chunks), pack(second, chunks), pack(out, chunks), result.size)

@@ -81,16 +81,16 @@ def _is_valid(measures: AnyArray, error: AnyArray, inside: np.ndarray) -> Bool[A
     return namespace(measures).where(inside[None], measures > error, on_boundary).all(1)
 
 
-def _evident_signs(nodes: Corners, reach: float) -> Int[np.ndarray, " cell"] | None:
+def _evident_signs(nodes: Corners, low: float, high: float) -> Int[np.ndarray, " cell"] | None:
     """The signs of straight simplices, if none is near enough to flat to need a closer look.
 
-    The bound is the error in `_signed_measures` at its worst, for coordinates up to `reach`.
+    The bound is the error in `_signed_measures` at its worst, for coordinates in this range.
     """
     dim = nodes.shape[2]
     edges = np.empty((dim, dim, len(nodes)))
     for d, r in np.ndindex(dim, dim):
         np.subtract(nodes[:, r + 1, d], nodes[:, 0, d], out=edges[d, r])
-    row = dim * max(edges.max(), -edges.min())
+    row, reach = dim * (high - low), max(high, -low)
     error = dim * np.finfo(float).eps * (8 * row + 2 * reach) * row ** (dim - 1)
     volumes = determinant(edges.transpose(2, 0, 1))
     return np.sign(volumes) if 1e-290 < 2 * error < np.abs(volumes).min() < 1e290 else None
@@ -100,7 +100,7 @@ def check_cells(
     topology: Topology, points: np.ndarray, signs: list[np.ndarray] | None = None
 ) -> list[Int[np.ndarray, " cell"]]:
     """Refuse flat cells, folded ones, and any not oriented as `signs`. Gives each one's sign."""
-    found, flat, folded, reach = [], [], [], max(points.max(), -points.min())
+    found, flat, folded, bounds = [], [], [], (points.min(), points.max())
     for k, block in enumerate(topology.blocks):
         gradients, inside = _probes(block.element)
         sign = np.empty(len(block.nodes), np.int8)
@@ -110,7 +110,7 @@ def check_cells(
             part = slice(start, start + chunk)
             nodes = points.take(block.nodes[part], axis=0)
             with np.errstate(all="ignore"):
-                evident = _evident_signs(nodes, reach) if straight else None
+                evident = _evident_signs(nodes, *bounds) if straight else None
                 if evident is not None and (signs is None or (evident == signs[k][part]).all()):
                     sign[part] = evident
                     continue

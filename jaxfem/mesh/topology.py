@@ -93,7 +93,9 @@ class Topology(Static):
             if marked is None:
                 cells = np.arange(len(block.nodes))
             else:
-                on = lambda rows: total(list(marked.view(np.int8).take(rows).T))
+                on = lambda rows: total(
+                    marked.view(np.int8).take(column, mode="clip") for column in rows.T
+                )
                 cells = np.flatnonzero(in_chunks(on, block.vertices) >= facets.shape[1])
             vertices = block.nodes[cells][:, facets].reshape(-1, facets.shape[1])
             sides = ((block.start + cells[:, None]) * SIDES + np.arange(len(facets))).ravel()

@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Mapping
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ from jaxtyping import Float
 from jaxfem.core.arrays import is_traced, total
 from jaxfem.core.errors import MeshError, and_more, check_size
 from jaxfem.core.static import frozen
+from jaxfem.core.threads import concurrently
 from jaxfem.mesh.cell_types import geometry_element, infer_type
 from jaxfem.mesh.geometry import check_cells, format_point
 from jaxfem.mesh.topology import Topology, group_rows, row_keys
@@ -40,13 +40,15 @@ def checked_topology(points: Any, cells: Any) -> Topology:
     _check_types(blocks, points.shape[1])
     _check_range(blocks, len(points))
     topology = Topology(points, {name: frozen(rows, np.int32) for name, rows in blocks.items()})
-    # NumPy frees the interpreter's lock, so a second core sorts while this one measures the cells.
-    with ThreadPoolExecutor(1) as pool:
-        distinct, close = pool.submit(_check_duplicates, topology), pool.submit(_close, topology)
-        topology.signs = check_cells(topology, points)
-    distinct.result()
+
+    def sort() -> bool:
+        _check_duplicates(topology)
+        return _close(topology)
+
+    measure = lambda: check_cells(topology, points)
+    topology.signs, close = concurrently(topology.num_cells, measure, sort)
     _check_repeats(topology)
-    if close.result():
+    if close:
         _warn_of_touching_pieces(topology)
     return topology
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from helpers import MASS, STIFFNESS
 from numpy.testing import assert_allclose
-from scipy.sparse import linalg
+from scipy.sparse import bsr_array, linalg
 
 import jaxfem as fem
 from jaxfem.linalg import direct
@@ -14,14 +14,17 @@ from jaxfem.linalg.pattern import Pattern
 LOAD = fem.dx(lambda v: v.value)
 
 
-def test_padded_product_with_a_few_long_rows():
+@pytest.mark.parametrize(("rows", "block"), [(600, (1, 1)), (30_000, (1, 1)), (600, (3, 2))])
+def test_padded_product_with_a_few_long_rows(rows, block):
     random = np.random.default_rng(0)
-    A = (random.random((600, 500)) < 0.01) * random.normal(size=(600, 500))
-    A[3], A[7] = 1, 0
-    pattern, x = Pattern(A), random.normal(size=500)
-    tiers = plan_tiers(pattern)
+    present = random.random((rows, 500)) < 0.01
+    present[3], present[7], present[-1] = True, False, False
+    pattern, x = Pattern(present), random.normal(size=500 * block[1])
+    entries = random.normal(size=(pattern.size, *block))
+    A, tiers = bsr_array((entries, pattern.columns, pattern.starts)), plan_tiers(pattern)
     assert len(tiers) == 2
-    assert_allclose(fill(tiers, A[A != 0][:, None, None]) @ x, A @ x, atol=1e-12)
+    assert_allclose(fill(tiers, entries) @ x, A @ x, atol=1e-12)
+    assert_allclose(abs(fill(tiers, entries)).row_sums(), abs(A) @ np.ones_like(x), atol=1e-12)
 
 
 @pytest.mark.parametrize(("degree", "n"), [(2, 48), (3, 32), (4, 24)])
