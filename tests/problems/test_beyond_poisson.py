@@ -234,6 +234,31 @@ def test_eigenpairs_with_fixed_components_and_bad_input():
         fem.eigenpairs(STIFFNESS, MASS, LINE, 14)
 
 
+def test_rates_in_space_of_a_transient_and_an_eigenvalue():
+    def errors(n):
+        V = fem.FunctionSpace(fem.interval(2 * n))
+        wave, times = lambda x: jnp.sin(jnp.pi * x[0]), np.linspace(0, 0.1, 201)
+        end = fem.solve_transient(MASS, STIFFNESS, fem.interpolate(wave, V), times, dirichlet=0.0)
+        lowest = fem.eigenpairs(STIFFNESS, MASS, V, 1, dirichlet=0.0)[0][0]
+        return jnp.array([end[-1, n] - np.exp(-0.1 * np.pi**2), lowest - np.pi**2])
+
+    assert_allclose(rate(errors), 2, atol=0.05)
+
+
+def test_elasticity_and_stokes_in_float32(float32):
+    V, shear = fem.FunctionSpace(fem.unit_square(2), 1, (2,)), lambda x: jnp.array([x[1], 0.0])
+    none = fem.dx(lambda v: 0 * v.value[0])
+
+    def centre(k):
+        moved = fem.solve(elasticity(), none, V, dirichlet=lambda x: k * shear(x))
+        flow, pressure = stokes(2, force=(k, 0.0), wall=shear)
+        return jnp.array([moved([0.5, 0.5])[0], flow([0.5, 0.5])[0], pressure([0.75, 0.5])])
+
+    values, slopes = jax.jit(lambda k: jax.jvp(centre, (k,), (1.0,)))(2.0)
+    assert values.dtype == np.float32
+    assert_allclose([values, slopes], [[1, 0.5, 0.5], [0.5, 0, 0.25]], atol=1e-4)
+
+
 def test_every_kind_in_float32(float32):
     zero = fem.Function(LINE, np.zeros(13))
     kinds = {
