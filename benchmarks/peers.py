@@ -53,10 +53,10 @@ def ngsolve_step(points, cells, degree, elastic, method):
         return 2 * strains + LAME * ng.Trace(ng.Grad(u)) * ng.Trace(ng.Grad(v))
 
     u, v = V.TnT()
-    a = ng.BilinearForm(alpha * energy(u, v) * ng.dx, symmetric=True)
+    a = ng.BilinearForm((alpha * energy(u, v)).Compile() * ng.dx, symmetric=True)
     load = ng.LinearForm((v[dim - 1] if elastic else v) * ng.dx)
     exact = ng.dx(bonus_intorder=2 * degree - 2)
-    slope = ng.LinearForm(-energy(solution, adjoint) * cellwise.TestFunction() * exact)
+    slope = ng.LinearForm((-energy(solution, adjoint) * cellwise.TestFunction()).Compile() * exact)
     preconditioner = None if method == "sparsecholesky" else ng.Preconditioner(a, method)
     rhs, inverse = solution.vec.CreateVector(), None
     vertices = len(points) * (dim if elastic else 1)

@@ -6,6 +6,7 @@ python benchmarks/ratios.py [derivatives] [float32] [iterations] [elasticity] [t
 
 import argparse
 import functools
+import itertools
 import json
 import os
 import subprocess
@@ -20,7 +21,7 @@ import jax.numpy as jnp
 import meshio
 import numpy as np
 from gradient_step import conductivity
-from meshes import unit_mesh
+from meshes import gmsh_file, unit_mesh
 from ours import Problem, iterations
 
 import jaxfem as fem
@@ -48,6 +49,14 @@ def derivatives():
     times = in_turns([functools.partial(jax.jit(f), alpha) for f in work.values()])
     for name, seconds in zip(work, times):
         print(f"{name}: {seconds / times[0]:.1f} forward solves")
+
+
+def scaling():
+    pairs = [benchmark_problem(2, divisions) for divisions in (430, 1360)]
+    steps = [functools.partial(jax.jit(jax.value_and_grad(p.loss)), alpha) for p, alpha in pairs]
+    times = np.median([in_turns(steps, 1) for _ in range(5)], axis=0)
+    small, large = times / [len(problem.mesh.points) for problem, _ in pairs]
+    print(f"ten times the 2D mesh: {large / small:.2f} times the time for each unknown")
 
 
 def float32():
@@ -110,31 +119,19 @@ def transient():
 
 
 def files():
-    for kind, binary in ("text", False), ("binary", True):
-        for n in 224, 707:
-            grid = fem.unit_square(n)
-            with tempfile.TemporaryDirectory() as folder:
-                path = Path(folder) / "grid.msh"
-                meshio.write(
-                    path,
-                    meshio.Mesh(grid.points, [("triangle", grid.cells)]),
-                    "gmsh",
-                    binary=binary,
-                )
-                read, bare = (
-                    functools.partial(fem.read_mesh, path),
-                    functools.partial(meshio.gmsh.read, path),
-                )
-                space = lambda read=read: fem.FunctionSpace(read(), 2)
-                ours, theirs, whole = in_turns([read, bare, space], 2)
-                tracemalloc.start()
-                space()
-                peak = tracemalloc.get_traced_memory()[1]
-                tracemalloc.stop()
-            print(
-                f"{kind}, {grid.num_cells} cells: {ours / theirs:.1f} times meshio; with P2, "
-                f"{1e6 * whole / grid.num_cells:.1f} µs, {peak / grid.num_cells:.0f} bytes a cell"
-            )
+    for version, binary, divisions in itertools.product((4.1, 2.2), (False, True), (208, 658)):
+        path = gmsh_file(divisions, version, binary)
+        read, bare = (functools.partial(f, path) for f in (fem.read_mesh, meshio.gmsh.read))
+        space = lambda read=read: fem.FunctionSpace(read(), 2)
+        ours, theirs, whole = in_turns([read, bare, space], 5 if binary and version > 4 else 1)
+        tracemalloc.start()
+        cells = space().mesh.num_cells
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        print(
+            f"{version} {'binary' if binary else 'text'}, {cells} cells: {ours / theirs:.2f} times "
+            f"meshio; with P2, {1e6 * whole / cells:.1f} µs and {peak / cells:.0f} bytes a cell"
+        )
 
 
 def startup():
@@ -164,7 +161,8 @@ def startup():
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    parts = {f.__name__: f for f in (derivatives, float32, elasticity, transient, files, startup)}
+    every = derivatives, scaling, float32, elasticity, transient, files, startup
+    parts = {f.__name__: f for f in every}
     parts["iterations"] = iteration_counts
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*")
