@@ -3,6 +3,7 @@ import sys
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
 from helpers import MASS, STIFFNESS
 
@@ -53,6 +54,13 @@ for experiment in poisson, transient:
 sharded = jax.jit(over_devices(jax.vmap(poisson, (None, 0))))
 assert "all_reduce" not in sharded.lower(2.0, a).as_text()
 
+def spread(k, a):
+    predict = lambda x: a * x * (np.arange(30) == 0)
+    return fem.laplace_posterior(predict, np.ones(30), noise=1, prior_precision=k, rank=2).std[0]
+
+found = jax.jit(over_devices(jax.vmap(spread, (None, 0))))(2.0, a)
+np.testing.assert_allclose(found, (2 + a**2) ** -0.5)
+
 middle = lambda k, a: fem.solve_poisson(small.space, k, a, dirichlet=0.0)(0.5)
 batch = over_devices(jax.vmap(middle, (None, 0)))
 result = fem.fit(lambda k: jnp.sum((batch(k, a) - a / 24) ** 2), 1.0, progress=False)
@@ -90,6 +98,22 @@ def test_a_warm_step_makes_no_transfer():
 
 def test_a_batch_shards_over_four_devices():
     assert run(SHARDED) == "equal\n"
+
+
+@pytest.mark.parametrize("kind", ["default", "gmres", "eigenpairs"])
+def test_every_iteration_works_under_shard_map(kind):
+    V = fem.FunctionSpace(fem.interval(450))
+
+    def reciprocal(k):
+        if kind == "eigenpairs":
+            return np.pi**2 / fem.eigenpairs(k[0] * STIFFNESS, MASS, V, 1, dirichlet=0.0)[0]
+        load, solver = fem.dx(lambda v: 8 * v.value), fem.GMRES() if kind == "gmres" else None
+        return fem.solve(k[0] * STIFFNESS, load, V, dirichlet=0.0, solver=solver)(0.5)[None]
+
+    device, split = jax.sharding.Mesh(jax.devices()[:1], ("batch",)), jax.P("batch")
+    sharded = jax.shard_map(reciprocal, mesh=device, in_specs=split, out_specs=split)
+    value, slope = jax.jit(jax.value_and_grad(lambda k: sharded(k)[0]))(jnp.full(1, 2.0))
+    np.testing.assert_allclose([value, slope[0]], [1 / 2, -1 / 4], rtol=1e-5)
 
 
 def test_importing_changes_nothing():

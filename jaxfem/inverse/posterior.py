@@ -12,6 +12,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxfem.core.arrays import concrete, epsilon, matmul
+from jaxfem.core.compiled import vary_everywhere
 from jaxfem.core.errors import SolveError, whole_number
 from jaxfem.inverse.parameters import Flat, Parameters
 
@@ -82,10 +83,11 @@ def laplace_posterior(
 
     @jax.jit
     def factors(x: Flat, root: Array, sigma: Array) -> tuple[Array, Array]:
+        x = vary_everywhere(x)
         whitened = lambda x: ravel_pytree(predict(parameters.at(x)))[0].astype(x.dtype) / sigma
         _, J = jax.linearize(whitened, x)
-        Jt = lambda y: jax.linear_transpose(J, x)(y)[0]
-        forward = lambda Z: _in_batches(J, _times_root(root, Z), batch)
+        Jt = lambda y: jax.linear_transpose(J, x)(vary_everywhere(y))[0]
+        forward = lambda Z: _in_batches(J, vary_everywhere(_times_root(root, Z)), batch)
         backward = lambda Y: _times_root(root, _in_batches(Jt, Y, batch), transpose=True)
         basis = lambda rows: jnp.linalg.qr(rows.T)[0].T
         if width == m:
@@ -93,7 +95,7 @@ def laplace_posterior(
         elif width == n:
             B = forward(jnp.eye(n, dtype=x.dtype)).T
         else:  # A randomised range finder, with a power iteration.
-            start = jax.random.normal(jax.random.key(0), (width, n), x.dtype)
+            start = vary_everywhere(jax.random.normal(jax.random.key(0), (width, n), x.dtype))
             readings = lambda Z: jax.lax.stop_gradient(basis(forward(basis(Z))))
             B = jax.lax.fori_loop(0, 2, lambda _, Z: backward(readings(Z)), start)
         return _updated(root, B if kept == min(n, m) else _leading(B, kept))

@@ -11,9 +11,9 @@ from jaxtyping import Array
 
 from jaxfem.core.arrays import epsilon, matmul, norm
 from jaxfem.linalg.ell import Entries, Vector
+from jaxfem.linalg.iterations import Operator
 from jaxfem.linalg.krylov import Attempt
 from jaxfem.linalg.layout import Border, Indices, reciprocal, scattered
-from jaxfem.linalg.multigrid import Operator
 
 DENSE_LIMIT = 400
 

@@ -17,9 +17,9 @@ from jaxfem.core.compiled import vary_alike
 from jaxfem.core.static import Cache, digest
 from jaxfem.linalg.dense import singular_below
 from jaxfem.linalg.ell import Entries, Vector
+from jaxfem.linalg.iterations import Operator
 from jaxfem.linalg.krylov import Attempt, default_rtol
 from jaxfem.linalg.layout import Border, Layout
-from jaxfem.linalg.multigrid import Operator
 
 
 @jax.tree_util.register_static

@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
-from jax.scipy.sparse.linalg import cg
 from jaxtyping import Array, Float
 
 from jaxfem.core.arrays import divide, epsilon, matmul, norm, poison
 from jaxfem.core.compiled import vary_alike, while_loop
+from jaxfem.linalg.iterations import cg
 from jaxfem.linalg.layout import reciprocal
 
 Rows = Float[Array, "vector dof"]
@@ -142,7 +142,7 @@ def divide_pairs(
             shifted = lambda x: inward(A(x) - value * M(x))
             operator = lambda x: shifted(outward(x)) + lift * matmul(matmul(MV, x), MV)
             inverse = lambda r: outward(precondition(inward(r))) + matmul(matmul(V, r), V) / lift
-            x = cg(operator, b, 0 * b, tol=rtol, maxiter=2000, M=inverse)[0]
+            x = cg(operator, inverse, b, rtol, 2000)
             allowed = 10 * rtol * norm(b) + 20 * epsilon() * norm(bound(x))
             return poison(
                 size * outward(x), norm(operator(x) - b) <= jnp.minimum(allowed, norm(b) / 2)

@@ -1,4 +1,4 @@
-"""Iterative solvers, on `jax.scipy.sparse.linalg`."""
+"""The iterative solvers that users name, and their plans."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -7,19 +7,17 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.sparse import linalg
 from jaxtyping import Array
 
-from jaxfem.core.arrays import float_dtype, norm
-from jaxfem.core.compiled import while_loop
+from jaxfem.core.arrays import float_dtype
 from jaxfem.core.errors import whole_number
 from jaxfem.linalg.ell import Entries, Vector
+from jaxfem.linalg.iterations import Operator, bicgstab, cg, gmres
 from jaxfem.linalg.layout import Border, Layout
-from jaxfem.linalg.multigrid import Jacobi, Multigrid, Operator
+from jaxfem.linalg.multigrid import Jacobi, Multigrid
 
 # Solves A x = r to a relative tolerance. Also says whether it found A singular.
 Attempt = Callable[[Vector, Array], tuple[Vector, Any]]
-_RESTART = 40
 
 
 def default_rtol() -> float:
@@ -59,51 +57,21 @@ class Krylov:
 class CG(Krylov):
     """Conjugate gradients, for symmetric positive definite matrices."""
 
-    _drift = 2
-
-    @staticmethod
-    def _iterate(A: Operator, M: Operator, b: Vector, tol: Array, maxiter: Array) -> Vector:
-        return linalg.cg(A, b, 0 * b, tol=tol, maxiter=maxiter, M=M)[0]
+    _iterate, _drift = staticmethod(cg), 2
 
 
 @jax.tree_util.register_static
 class BiCGStab(Krylov):
     """Stabilised biconjugate gradients, for matrices that need not be symmetric."""
 
-    _drift = 1000
-
-    @staticmethod
-    def _iterate(A: Operator, M: Operator, b: Vector, tol: Array, maxiter: Array) -> Vector:
-        return linalg.bicgstab(A, b, 0 * b, tol=tol, maxiter=maxiter, M=M)[0]
+    _iterate, _drift = staticmethod(bicgstab), 1000
 
 
 @jax.tree_util.register_static
 class GMRES(Krylov):
     """Minimal residuals, restarted every 40 iterations. `maxiter` counts restarts."""
 
-    _drift = 1000
-
-    @staticmethod
-    def _iterate(A: Operator, M: Operator, b: Vector, tol: Array, maxiter: Array) -> Vector:
-        # Preconditioning on the right makes it minimise the true residual. It drops any vector
-        # that is shorter than the rounding unit, so the operator is scaled to about one.
-        scale = norm(b) / norm(A(M(b)))
-        AM = jax.jit(lambda y: scale * A(M(y)))
-        # A cycle that cannot reach its tolerance would run until `maxiter`, so cycles go singly.
-        cycle = lambda r, tol: linalg.gmres(
-            AM, r, 0 * r, tol=tol, restart=_RESTART, maxiter=1, solve_method="incremental"
-        )[0]
-
-        def restart(state: tuple[Array, Vector, Vector, Array]) -> Any:
-            count, y, r, _ = state
-            y += norm(r) * cycle(r / norm(r), tol * norm(b) / norm(r))
-            return count + 1, y, b - AM(y), norm(r)
-
-        def go_on(state: tuple[Array, Vector, Vector, Array]) -> Array:
-            count, _, r, before = state
-            return (count < maxiter) & (norm(r) > tol * norm(b)) & (norm(r) < 0.999 * before)
-
-        return scale * M(while_loop(go_on, restart, (0 * maxiter, 0 * b, b, 2 * norm(b)))[1])
+    _iterate, _drift = staticmethod(gmres), 1000
 
 
 class Iteration(NamedTuple):

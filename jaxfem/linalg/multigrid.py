@@ -1,6 +1,6 @@
 """Preconditioners whose values are computed in JAX at every solve."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -15,9 +15,9 @@ from jaxfem.core.compiled import vary_alike
 from jaxfem.core.small import product
 from jaxfem.linalg.aggregation import COARSEST, Aggregation, Level, Smoothed, Transfer, hierarchy
 from jaxfem.linalg.ell import Entries, Matrix, Vector, fill
+from jaxfem.linalg.iterations import Operator
 from jaxfem.linalg.layout import Indices, Layout, reciprocal, scattered
 
-Operator = Callable[[Vector], Vector]
 _DAMPING = 1.75
 _PIVOTS = 16
 

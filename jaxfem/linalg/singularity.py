@@ -9,8 +9,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxfem.core.arrays import einsum, epsilon, segment_sum, take
 from jaxfem.linalg.dense import singular_below
+from jaxfem.linalg.iterations import Operator
 from jaxfem.linalg.layout import Layout
-from jaxfem.linalg.multigrid import Operator
 
 
 class Suspects(NamedTuple):

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.sparse import bsr_array, linalg
 
 import jaxfem as fem
-from jaxfem.linalg import direct
+from jaxfem.linalg import direct, iterations
 from jaxfem.linalg.ell import fill, plan_tiers
 from jaxfem.linalg.pattern import Pattern
 
@@ -25,6 +25,19 @@ def test_padded_product_with_a_few_long_rows(rows, block):
     assert len(tiers) == 2
     assert_allclose(fill(tiers, entries) @ x, A @ x, atol=1e-12)
     assert_allclose(abs(fill(tiers, entries)).row_sums(), abs(A) @ np.ones_like(x), atol=1e-12)
+
+
+@pytest.mark.parametrize(("name", "options"), [("bicgstab", {}), ("gmres", {"restart": 40})])
+def test_iterates_equal_scipys(name, options):
+    random = np.random.default_rng(0)
+    A = (
+        np.diag(np.linspace(1, 200, 300))
+        + 5 * np.eye(300, k=1)
+        + random.normal(0, 0.05, (300, 300))
+    )
+    b = random.normal(size=300)
+    x = getattr(iterations, name)(jnp.array(A).dot, lambda r: r, jnp.array(b), 1e-12, jnp.int32(3))
+    assert_allclose(x, getattr(linalg, name)(A, b, rtol=1e-12, maxiter=3, **options)[0], atol=1e-10)
 
 
 @pytest.mark.parametrize(("degree", "n"), [(2, 48), (3, 32), (4, 24)])
