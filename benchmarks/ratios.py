@@ -1,7 +1,7 @@
 """Costs as ratios within one run, and iteration counts.
 
 python benchmarks/ratios.py [derivatives] [float32] [iterations] [elasticity] [transient]
-                            [files] [startup] [--spe10 FOLDER]
+                            [files] [startup] [scaling] [--spe10 FOLDER]
 """
 
 import argparse
