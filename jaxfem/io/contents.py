@@ -113,7 +113,7 @@ def to_mesh(contents: Contents, source: str) -> Mesh:
 
     points = np.asarray(contents.points)
     while points.ndim == 2 and points.shape[1] > top and not points[:, -1].any():
-        points = points[:, :-1]
+        points = np.stack(list(points.T[:-1]), axis=1)  # NumPy copies short rows slowly.
     try:
         cells, numbers = _cells(contents, by_type, repeated=False)
         mesh = Mesh(points, cells)

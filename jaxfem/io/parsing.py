@@ -98,7 +98,7 @@ class Labels:
     def __init__(self, labels: np.ndarray, what: str) -> None:
         check_size(len(labels), f"{what} labels", MeshError)
         self.what, self.count = what, len(labels)
-        self.consecutive = np.array_equal(labels, np.arange(1, len(labels) + 1))
+        self.consecutive = np.array_equal(labels, np.arange(1, len(labels) + 1, dtype=np.int32))
         if not self.consecutive:
             self.order = np.argsort(labels)
             self.sorted = labels[self.order]
@@ -113,12 +113,14 @@ class Labels:
         return np.where(self.sorted[at] == labels, self.order[at], -1)
 
     def _less_one(self, labels: np.ndarray) -> np.ndarray:
-        labels, positions = labels.astype(np.int64, copy=False), np.empty(labels.shape, np.int32)
+        positions = np.empty(labels.shape, np.int32)
         # NumPy is slow along short rows. Without a sign, a negative label is a huge one.
         for column, out in zip(np.atleast_2d(labels.T), np.atleast_2d(positions.T)):
-            np.subtract(column, 1, out=out, casting="unsafe")
-            if column.view(np.uint64).max(initial=0) > self.count:
-                out[column.view(np.uint64) > self.count] = -1
+            column = column.astype(np.int64).view(np.uint64)
+            if column.max(initial=0) > self.count:
+                column[column > self.count] = 0
+            out[:] = column
+        positions -= 1
         return positions
 
     def __call__(self, labels: np.ndarray, user: str = "a cell") -> np.ndarray:

@@ -1,19 +1,20 @@
 """From the arrays that users give to a topology, or to an error that says what to change."""
 
+import functools
 import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
-from jaxfem.core.arrays import is_traced, total
+from jaxfem.core.arrays import in_chunks, is_traced, total
 from jaxfem.core.errors import MeshError, and_more, check_size
 from jaxfem.core.static import frozen
 from jaxfem.core.threads import concurrently
 from jaxfem.mesh.cell_types import geometry_element, infer_type
 from jaxfem.mesh.geometry import check_cells, format_point
-from jaxfem.mesh.topology import Topology, group_rows, row_keys
+from jaxfem.mesh.topology import Topology, group_rows
 
 _TOUCHING = 1e-6  # Points coincide within this share of the shortest edge.
 # Directions, no longer than one, that no grid is likely to line up with.
@@ -133,17 +134,29 @@ def _check_duplicates(topology: Topology) -> None:
         vertices = (
             np.concatenate([b.vertices for b in blocks]) if blocks[1:] else blocks[0].vertices
         )
-        keys = row_keys(vertices)
-        keys.sort()
-        if (keys[1:] == keys[:-1]).any():
-            numbers = np.concatenate([b.start + np.arange(len(b.nodes)) for b in blocks])
-            order, first = group_rows(vertices)
-            again = np.flatnonzero(~first)
+        suspects = _maybe_repeated(vertices)
+        order, first = group_rows(vertices[suspects])
+        if len(again := np.flatnonzero(~first)):
+            numbers = np.concatenate([b.start + np.arange(len(b.nodes)) for b in blocks])[suspects]
             a, b = sorted(numbers[order[again[0] - 1 : again[0] + 1]])
             raise DuplicateCells(
                 f"cell {b} is a duplicate of cell {a}{and_more(len(again))}: they have the same "
                 "vertices. List each cell once."
             )
+
+
+def _maybe_repeated(rows: Int[np.ndarray, "row k"]) -> Int[np.ndarray, " suspect"]:
+    """Every row with the same entries as another, and a few more. Short hashes sort fastest."""
+
+    def hashed(rows: np.ndarray) -> np.ndarray:
+        odd = rows.astype(np.uint32) * np.uint32(0x9E3779B6) + np.uint32(1)
+        return functools.reduce(np.multiply, odd.T)
+
+    hashes = in_chunks(hashed, rows)
+    ordered = np.sort(hashes)
+    shared = np.zeros(2**18, bool)
+    shared[ordered[1:][ordered[1:] == ordered[:-1]] >> 14] = True
+    return np.flatnonzero(in_chunks(lambda h: shared.take(h >> 14, mode="clip"), hashes))
 
 
 def _check_repeats(topology: Topology) -> None:

@@ -124,3 +124,13 @@ def test_inverting_a_cell_is_an_error_or_nan():
     values, gradients = jax.jit(jax.vmap(jax.value_and_grad(length)))(np.stack([good, bad]))
     assert_allclose(values, [2, np.nan])
     assert_allclose(gradients, [[-1, 0, 1], [np.nan] * 3])
+
+
+@pytest.mark.parametrize("cell", ["tetra", "hexahedron"])
+def test_one_duplicate_among_many_cells(cell):
+    """So many cells that some distinct ones hash alike."""
+    mesh = fem.unit_cube(48, cell=cell)
+    cells = np.asarray(mesh.cells)
+    turned = cells[777, [1, 2, 0, 3] if cell == "tetra" else [1, 2, 3, 0, 5, 6, 7, 4]]
+    with pytest.raises(fem.MeshError, match=f"cell {len(cells)} is a duplicate of cell 777:"):
+        fem.Mesh(mesh.points, np.vstack([cells, turned]))
