@@ -114,10 +114,15 @@ def poison(tree: Any, ok: Bool[AnyArray, ""]) -> Any:
     return jax.tree.map(lambda leaf: leaf * jnp.where(ok, 1, jnp.nan).astype(leaf.dtype), tree)
 
 
+def largest(x: Float[Array, "..."], axis: int | None = None) -> Float[Array, "..."]:
+    """The largest magnitude, or infinity if there is a NaN, which XLA's own maximum may drop."""
+    return jnp.max(jnp.where(jnp.isnan(x), jnp.inf, jnp.abs(x)), axis, initial=0)
+
+
 def norm(x: Float[Array, "..."]) -> Float[Array, ""]:
     """The 2-norm of all entries, safe from overflow and underflow."""
-    largest = jnp.max(jnp.abs(x), initial=0)
-    return largest * plain_norm(divide(x, largest))
+    size = largest(x)
+    return size * plain_norm(divide(x, size))
 
 
 def plain_norm(x: Float[Array, "..."]) -> Float[Array, ""]:

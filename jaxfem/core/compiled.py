@@ -92,3 +92,13 @@ def _vary(tree: T, axes: frozenset[Any]) -> T:
 def while_loop(go_on: Callable[[T], Any], step: Callable[[T], T], start: T) -> T:
     """`lax.while_loop` for a state that mixes computed values with constants."""
     return lax.while_loop(go_on, lambda state: vary_alike(step(state)), vary_alike(start))
+
+
+def when(needed: Any, compute: Callable[[], T], otherwise: T) -> T:
+    """`compute()` if it is needed. Unlike `cond`, under `vmap` it runs only if a member needs it.
+
+    It has no reverse-mode derivative.
+    """
+    start = vary_alike((needed, otherwise), needed)
+    step = lambda _: vary_alike((np.False_, compute()), start)
+    return lax.while_loop(lambda state: state[0], step, start)[1]

@@ -14,8 +14,9 @@ from jaxtyping import Array
 
 from jaxfem.core.arrays import add_at, segment_sum, take, total
 from jaxfem.core.compiled import vary_alike
-from jaxfem.core.program import Rules, stage
+from jaxfem.core.program import Rules, Step, stage
 from jaxfem.core.scalars import Unsuitable, numbers, run_on_columns
+from jaxfem.core.sealed import is_float
 
 _MANY = 20_000  # Items from which columns repay their longer compilation.
 _SHORT = 4  # Sums of up to this many terms are written out.
@@ -64,21 +65,22 @@ def _column(x: Any, index: tuple[int, ...]) -> Array:
     return x[(slice(None), *index)]
 
 
-def _short_sum(x: Any, *, axes: Sequence[int], **_: Any) -> Array | None:
+def _short_sum(step: Step, x: Array) -> list[Array] | None:
+    axes = step.params["axes"]
     if not all(0 < np.shape(x)[axis] <= _SHORT for axis in axes):
         return None
     for axis in sorted(axes, reverse=True):
         x = total(lax.index_in_dim(x, i, axis, keepdims=False) for i in range(x.shape[axis]))
-    return x
+    return [x]
 
 
-def _short_product(a: Any, b: Any, *, dimension_numbers: Any, **_: Any) -> Array | None:
-    if a.dtype != b.dtype:
+def _short_product(step: Step, a: Array, b: Array) -> list[Array] | None:
+    if not is_float(a) or b.dtype != a.dtype or step.params["preferred_element_type"] != a.dtype:
         return None
-    summed, batch = dimension_numbers
+    summed, batch = dimension_numbers = step.params["dimension_numbers"]
     sizes = [a.shape[axis] for axis in summed[0]]
     if not 0 < math.prod(sizes) <= _SHORT:
-        return lax.dot_general(a, b, dimension_numbers, precision="highest")
+        return [lax.dot_general(a, b, dimension_numbers, precision="highest")]
     free = [
         [axis for axis in range(x.ndim) if axis not in (*summed[k], *batch[k])]
         for k, x in enumerate((a, b))
@@ -93,7 +95,7 @@ def _short_product(a: Any, b: Any, *, dimension_numbers: Any, **_: Any) -> Array
         axes = [*range(len(batch[k])), *(result.index((k, axis)) for axis in free[k])]
         return lax.broadcast_in_dim(x, shape, axes)
 
-    return total(lax.mul(factor(0, index), factor(1, index)) for index in np.ndindex(*sizes))
+    return [total(lax.mul(factor(0, index), factor(1, index)) for index in np.ndindex(*sizes))]
 
 
 def scatter_sum(

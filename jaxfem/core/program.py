@@ -4,63 +4,74 @@ A callable may close over tracers, so it cannot be a static argument. Staging se
 structure, which is hashable and decides what gets compiled, from its numbers, which are leaves.
 """
 
-import os
+import functools
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
+from jaxtyping import Array
 
 from jaxfem.core.arrays import is_traced
 from jaxfem.core.compiled import vary_alike, vary_everywhere
+from jaxfem.core.sealed import is_float, operations_within, sealed, with_some
 from jaxfem.core.static import digest
 
-Rules = Mapping[str, Callable[..., Any]]
+# By a primitive's name: a function of a step and its operands that gives the results, or None to
+# leave the step as it is.
+Rules = Mapping[str, Callable[..., Sequence[Array] | None]]
+_CUSTOM = frozenset({"custom_jvp_call", "custom_vjp_call"})
+_DEEPEST_RULE = 4
 
 
 class Step(NamedTuple):
     """One primitive. It reads and writes numbered slots."""
 
-    primitive: Any
+    primitive: core.Primitive
     params: dict[str, Any]
     inputs: tuple[int, ...]
     outputs: tuple[int, ...]
+    has_effects: bool
+
+    def apply(self, *operands: Any) -> list[Array]:
+        results = self.primitive.bind(*operands, **self.primitive.get_bind_params(self.params))
+        return list(results) if self.primitive.multiple_results else [results]
+
+    @property
+    def needs_seal(self) -> bool:
+        """Whether it holds a custom derivative rule that a loop around it could lose."""
+        if self.has_effects or self.primitive.name == "sealed":
+            return False
+        return not _CUSTOM.isdisjoint([self.primitive.name, *operations_within(self.params)])
 
 
 class Program:
     """A jaxpr with its `jit` calls inlined, equal to any other of the same structure."""
 
-    def __init__(self, closed: Any, numbers: list[Any]) -> None:
+    def __init__(self, closed: core.ClosedJaxpr, numbers: list[Any]) -> None:
         """Appends the program's floats and arrays to `numbers`: they are not part of it."""
         self.steps: list[Step] = []
         self.literals: dict[int, Any] = {}
         self.number_slots: list[int] = []
-        self.num_inputs = self._slots = len(closed.in_avals)
+        self.types = list(closed.in_avals)  # Of each slot.
+        self.num_inputs = len(self.types)
         self.outputs = self._inline(closed, range(self.num_inputs), numbers)
         self.live = self._prune()
-        self._key = (
-            tuple((aval.shape, aval.dtype) for aval in closed.in_avals),
-            tuple((s.primitive, _key(s.params), s.inputs, s.outputs) for s in self.steps),
-            _key(self.literals),
-            tuple(self.number_slots),
-            tuple(self.outputs),
-        )
-        self._hash = hash(self._key)
 
     def _inline(self, closed: Any, inputs: Sequence[int], numbers: list[Any]) -> list[int]:
-        def new_slot() -> int:
-            self._slots += 1
-            return self._slots - 1
+        def new_slot(aval: Any) -> int:
+            self.types.append(aval)
+            return len(self.types) - 1
 
         def constant(value: Any, aval: Any) -> int:
-            slot = new_slot()
-            if not is_traced(value):
-                value = np.asarray(value, aval.dtype) if aval.dtype.kind in "biuf" else value
+            slot, kind = new_slot(aval), getattr(aval.dtype, "kind", "key")
+            if not is_traced(value) and kind in "biuf" and not isinstance(value, jax.Ref):
+                value = np.asarray(value, aval.dtype)
                 # Zeros and integers are structure: they decide what is linear, and what is picked.
-                zero = aval.dtype.kind == "f" and not value.any()
-                if zero or (aval.dtype.kind in "biu" and not aval.shape):
+                if not value.any() if kind == "f" else not aval.shape:
                     self.literals[slot] = value
                     return slot
             self.number_slots.append(slot)
@@ -74,14 +85,15 @@ class Program:
         slots = dict(zip(jaxpr.invars, inputs))
         slots.update({v: constant(c, v.aval) for v, c in zip(jaxpr.constvars, closed.consts)})
         for equation in jaxpr.eqns:
-            reads = tuple(map(read, equation.invars))
-            if equation.primitive.name == "jit":
+            primitive, reads = equation.primitive, tuple(map(read, equation.invars))
+            if primitive.name == "jit":
                 writes = tuple(self._inline(equation.params["jaxpr"], reads, numbers))
-            elif equation.primitive.name == "pvary":
+            elif primitive.name == "pvary":
                 writes = reads
             else:
-                writes = tuple(new_slot() for _ in equation.outvars)
-                self.steps.append(Step(equation.primitive, equation.params, reads, writes))
+                writes = tuple(new_slot(v.aval) for v in equation.outvars)
+                effects = bool(equation.effects)
+                self.steps.append(Step(primitive, equation.params, reads, writes, effects))
             slots.update(zip(equation.outvars, writes))
         return list(map(read, jaxpr.outvars))
 
@@ -89,46 +101,99 @@ class Program:
         """Drop the steps that no output needs, and give the slots that are still read."""
         live, kept = set(self.outputs), []
         for step in reversed(self.steps):
-            if not step.outputs or live.intersection(step.outputs):
+            if step.has_effects or live.intersection(step.outputs):
                 live.update(step.inputs)
                 kept.append(step)
         self.steps = kept[::-1]
         return live
 
-    def run(self, numbers: Sequence[Any], inputs: Sequence[Any], rules: Rules) -> list[Any]:
-        """Evaluate. A rule may stand in for a primitive, or return None to leave it be."""
+    def run(
+        self, numbers: Sequence[Any], inputs: Sequence[Any], rules: Rules, seal: bool
+    ) -> list[Any]:
         values = {**dict(enumerate(inputs)), **self.literals}
         values.update(zip(self.number_slots, numbers))
-        for primitive, params, reads, writes in self.steps:
-            operands = vary_alike([values[slot] for slot in reads])
-            result = rules[primitive.name](*operands, **params) if primitive.name in rules else None
-            if result is None:
-                result = primitive.bind(*operands, **primitive.get_bind_params(params))
-            values.update(zip(writes, result if primitive.multiple_results else [result]))
+        for step in self.steps:
+            operands = vary_alike([values[slot] for slot in step.inputs])
+            rule = rules.get(step.primitive.name)
+            results = rule(step, *operands) if rule else None
+            if results is None and seal and step.needs_seal:
+                results = sealed(step.apply, operands)
+            values.update(zip(step.outputs, step.apply(*operands) if results is None else results))
         return [values[slot] for slot in self.outputs]
 
+    def key(self, within: tuple[Hashable, ...] | None) -> Hashable:
+        """`within` lists the rules whose derivatives this program is. With None, rules are left out."""
+        return (
+            tuple((aval.shape, aval.dtype) for aval in self.types[: self.num_inputs]),
+            tuple(
+                (s.primitive, self._step_key(s, within), s.inputs, s.outputs) for s in self.steps
+            ),
+            _key(self.literals, within),
+            tuple(self.number_slots),
+            tuple(self.outputs),
+        )
+
+    def _step_key(self, step: Step, within: tuple[Hashable, ...] | None) -> Hashable:
+        """A rule is a new object at each trace and may close over anything, so it is traced.
+
+        Most rules call their own function again. That is followed once more, and no further.
+        """
+        if step.primitive.name not in _CUSTOM:
+            return _key(step.params, within)
+        function = _key(step.params["call_jaxpr"], None)
+        if within is None or within.count(function) == 2:
+            return function
+        if len(within) == _DEEPEST_RULE:
+            return object()
+        specs = [
+            jax.ShapeDtypeStruct(self.types[k].shape, self.types[k].dtype) for k in step.inputs
+        ]
+        try:
+            derivative = jax.make_jaxpr(functools.partial(_derivative, step))(*specs)
+        except Exception:  # A broken rule raises again if a derivative is ever taken.
+            return object()
+        return function, _key(derivative, (*within, function))
+
+    @functools.cached_property
+    def _identity(self) -> tuple[int, Hashable]:
+        key = self.key(())
+        return hash(key), key
+
     def __eq__(self, other: object) -> bool:
-        return self is other or (isinstance(other, Program) and self._key == other._key)
+        return self is other or (isinstance(other, Program) and self._identity == other._identity)
 
     def __hash__(self) -> int:
-        return self._hash
+        return self._identity[0]
 
 
-def _key(value: Any) -> Hashable:
+def _derivative(step: Step, *operands: Array) -> Any:
+    """What a step's custom rule computes. The constants of its function come first."""
+    moving = [k for k, x in enumerate(operands) if k >= step.params["num_consts"] and is_float(x)]
+    floats = lambda *operands: list(filter(is_float, step.apply(*operands)))
+    function, at = with_some(floats, operands, moving), [operands[k] for k in moving]
+    # The barriers keep a direction apart from the point that stands in for it.
+    if step.primitive.name == "custom_jvp_call":
+        return jax.jvp(function, at, jax.lax.optimization_barrier(at))
+    results, pull_back = jax.vjp(function, *at)
+    return results, pull_back(jax.lax.optimization_barrier(results))
+
+
+def _key(value: Any, within: tuple[Hashable, ...] | None) -> Hashable:
     """Something hashable that is equal only for parameters that compute the same thing."""
     if isinstance(value, core.ClosedJaxpr | core.Jaxpr):
         numbers: list[Any] = []
-        return Program(as_closed(value), numbers), digest(*map(np.asarray, numbers))
+        return Program(as_closed(value), numbers).key(within), _key(numbers, within)
     if isinstance(value, dict):
-        return tuple((name, _key(item)) for name, item in value.items())
+        return tuple((name, _key(item, within)) for name, item in value.items())
     if isinstance(value, tuple | list):
-        return tuple(map(_key, value))
-    if isinstance(value, np.ndarray):
-        return digest(value)
-    # A derivative rule is a new object at each trace. Only JAX's own are known to hide no state.
-    source = getattr(getattr(value, "debug_info", None), "func_src_info", "")
-    if os.path.dirname(jax.__file__) + os.sep in source:
-        return source
+        return tuple(_key(item, within) for item in value)
+    if is_traced(value):
+        return object()
+    if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
+        with jax.ensure_compile_time_eval():
+            return value.dtype, _key(jax.random.key_data(value), within)
+    if isinstance(value, np.ndarray | jax.Array):
+        return digest(np.asarray(value))
     return value if isinstance(value, Hashable) else object()
 
 
@@ -143,8 +208,9 @@ class Staged(eqx.Module):
     program: Program = eqx.field(static=True)
     structure: Any = eqx.field(static=True)
 
-    def __call__(self, *args: Any, rules: Rules | None = None) -> Any:
-        outputs = self.program.run(self.numbers, jax.tree.leaves(args), rules or {})
+    def __call__(self, *args: Any, rules: Rules | None = None, seal: bool = True) -> Any:
+        """Sealed steps keep their derivative rules, but hide from `forms.analysis`."""
+        outputs = self.program.run(self.numbers, jax.tree.leaves(args), rules or {}, seal)
         return jax.tree.unflatten(self.structure, outputs)
 
 

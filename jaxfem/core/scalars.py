@@ -2,8 +2,10 @@
 
 Reshapes, slices and stacks vanish, zeros and ones in tables fold away, and repeated terms are
 shared. What is left is element-wise on long vectors, which every back end runs at full speed.
+Only the operations that are listed here, on the types that are listed here, are rewritten.
 """
 
+import itertools
 import math
 import operator
 from collections.abc import Callable, Sequence
@@ -11,12 +13,15 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax.ad_checkpoint import checkpoint_name
+from jaxtyping import Array
 
-from jaxfem.core.arrays import is_traced
+from jaxfem.core.arrays import float_dtype, is_traced
 from jaxfem.core.compiled import vary_alike
-from jaxfem.core.program import Staged, Step
+from jaxfem.core.program import Rules, Staged, Step
 
 _LONGEST = 600  # Operations. A longer program takes more time to compile than it saves.
+_CLOCK = itertools.count()
 _FOLDED: dict[str, Callable[..., Any]] = {
     "add": operator.add,
     "sub": operator.sub,
@@ -39,7 +44,18 @@ class Number:
     """One unknown number: `compute` applied to others."""
 
     def __init__(self, compute: Callable[..., Any], operands: Sequence[Any] = ()) -> None:
-        self.compute, self.operands = compute, operands
+        self.compute, self.operands, self.age = compute, operands, next(_CLOCK)
+
+
+_OPAQUE_ZERO = Number(lambda: np.zeros((), float_dtype()))
+
+
+def _marked_product(step: Step, *factors: Array) -> list[Array]:
+    return step.apply(*(checkpoint_name(factor, "factor") for factor in factors))
+
+
+# Run with these rules, a user's code keeps the NaN of 0 × NaN: no zero among its factors folds.
+KEEP_ZEROS: Rules = dict.fromkeys(("mul", "dot_general"), _marked_product)
 
 
 def numbers(shape: tuple[int, ...], read: Callable[[tuple[int, ...]], Any]) -> np.ndarray:
@@ -53,6 +69,10 @@ def numbers(shape: tuple[int, ...], read: Callable[[tuple[int, ...]], Any]) -> n
 def run_on_columns(staged: Staged, inputs: Sequence[np.ndarray], count: int) -> list[Any]:
     """Each output with a leading axis of `count` items, from `numbers` that read columns."""
     program, rewriter = staged.program, _Rewriter()
+    types = [program.types[slot] for slot in program.live]
+    known = (float_dtype(), bool, np.int32, np.int64)
+    if any(t.dtype not in known or 0 in t.shape for t in types):
+        raise Unsuitable
     values = dict(enumerate(inputs))
     for slot, value in [*program.literals.items(), *zip(program.number_slots, staged.numbers)]:
         if slot not in program.live:
@@ -68,10 +88,7 @@ def run_on_columns(staged: Staged, inputs: Sequence[np.ndarray], count: int) -> 
         values.update(zip(step.outputs, (np.asarray(r, object) for r in results)))
     outputs = [values[slot] for slot in program.outputs]
 
-    needed: dict[Number, Any] = {}
-    for output in outputs:
-        for number in output.flat:
-            _collect(number, needed)
+    needed: dict[Number, Any] = dict.fromkeys(_needed_by([x for o in outputs for x in o.flat]))
     for number in needed:
         operands = [needed[x] if isinstance(x, Number) else x for x in number.operands]
         needed[number] = number.compute(*operands)
@@ -80,14 +97,17 @@ def run_on_columns(staged: Staged, inputs: Sequence[np.ndarray], count: int) -> 
     return [jnp.moveaxis(x.reshape(*o.shape, count), -1, 0) for x, o in zip(stacked, outputs)]
 
 
-def _collect(number: Any, needed: dict[Number, Any]) -> None:
-    """List the number after all that it depends on."""
-    if isinstance(number, Number) and number not in needed:
-        for operand in number.operands:
-            _collect(operand, needed)
-        needed[number] = None
-        if len(needed) > _LONGEST:
-            raise Unsuitable
+def _needed_by(results: Sequence[Any]) -> list[Number]:
+    """The numbers that the results depend on, each after its own operands."""
+    needed: set[Number] = set()
+    waiting = list(results)
+    while waiting:
+        if isinstance(number := waiting.pop(), Number) and number not in needed:
+            needed.add(number)
+            waiting += number.operands
+    if len(needed) > _LONGEST:
+        raise Unsuitable
+    return sorted(needed, key=lambda number: number.age)
 
 
 def _known(value: Any) -> np.ndarray:
@@ -113,13 +133,19 @@ class _Rewriter:
             return np.dtype(dict(key)["new_dtype"]).type(a)
         if name == "select_n" and not isinstance(a, Number):
             return operands[1 + int(a)]
-        if (name == "mul" and (_is(a, 0) or _is(b, 1))) or (name in ("add", "sub") and _is(b, 0)):
+        if name == "mul" and (_is(a, 0) or _is(b, 1)):
             return a
-        if (name == "mul" and (_is(b, 0) or _is(a, 1))) or (name == "add" and _is(a, 0)):
+        if name == "mul" and (_is(b, 0) or _is(a, 1)):
+            return b
+        if name in ("add", "sub") and _is(b, 0):
+            return a
+        if name == "add" and _is(a, 0):
             return b
         if len(self.seen) > 20 * _LONGEST:
             raise Unsuitable
-        identity = frozenset(operands) if name in ("add", "mul") else operands
+        # As keys, 1, 1.0 and True are equal, and so are 0.0 and −0.0.
+        distinct = [x if isinstance(x, Number) else repr(x) for x in operands]
+        identity = frozenset(distinct) if name in ("add", "mul") else tuple(distinct)
         return self.seen.setdefault((name, key, identity), Number(compute, operands))
 
     def sum(self, terms: Sequence[Any]) -> Any:
@@ -130,6 +156,9 @@ class _Rewriter:
 
     def apply(self, step: Step, operands: list[np.ndarray]) -> Any:
         name, params = step.primitive.name.replace("add_any", "add"), step.params
+        if name == "name":
+            hide = lambda x: _OPAQUE_ZERO if isinstance(x, np.floating) and x == 0 else x
+            return np.frompyfunc(hide, 1, 1)(operands[0])
         if name in _ELEMENTWISE:
 
             def compute(*xs: Any) -> Any:

@@ -8,6 +8,7 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from jaxfem.core.program import Program, Step, as_closed
@@ -29,7 +30,14 @@ _SUMS = frozenset(
     slice dynamic_slice dynamic_update_slice gather scatter scatter-add scatter_add concatenate
     stack unstack split tile pad rev copy copy_p real convert_element_type""".split()  # noqa: SIM905
 )
-_CALLS = ("call_jaxpr", "jaxpr")
+# These only run the jaxpr in the named parameter. Others, such as `reduce`, do more with theirs.
+_CALLS = {
+    "closed_call": "call_jaxpr",
+    "custom_jvp_call": "call_jaxpr",
+    "custom_vjp_call": "call_jaxpr",
+    "remat2": "jaxpr",
+}
+_ON_REFS = frozenset({"new_ref", "get", "swap", "addupdate", "freeze"})
 
 
 def degrees(program: Program, inputs: Sequence[Degrees]) -> list[Degrees]:
@@ -39,6 +47,10 @@ def degrees(program: Program, inputs: Sequence[Degrees]) -> list[Degrees]:
         known[slot] = CONSTANT if np.any(value) else ZERO
     for step in program.steps:
         results = _apply(step, [known[slot] for slot in step.inputs])
+        for slot in step.inputs:
+            if step.has_effects and isinstance(program.types[slot], jax.ref.AbstractRef):
+                # One verdict on the whole step also covers what it may have written.
+                known[slot] = results if isinstance(results, Degrees) else NOT_POLYNOMIAL
         many = results if isinstance(results, list) else [results] * len(step.outputs)
         known.update(zip(step.outputs, many))
     return [known[slot] for slot in program.outputs]
@@ -69,6 +81,8 @@ def _apply(step: Step, operands: list[Degrees]) -> Degrees | list[Degrees]:
         return linear_in([0, 1])
     if name in ("scatter", "scatter-add", "scatter_add"):
         return linear_in([0, 2])
+    if name in _ON_REFS:
+        return linear_in(range(min(len(operands), 1 if name == "get" else 2)))
     if name in _SUMS and not rounds:
         return _sum(operands)
     if name == "select_n":
@@ -84,6 +98,6 @@ def _apply(step: Step, operands: list[Degrees]) -> Degrees | list[Degrees]:
     inner = lambda jaxpr, inputs: degrees(Program(as_closed(jaxpr), []), inputs)
     if name == "cond" and fixed[0]:
         return [*map(_sum, zip(*(inner(branch, operands[1:]) for branch in params["branches"])))]
-    if name != "scan" and (call := next((params[k] for k in _CALLS if k in params), None)):
-        return inner(call, operands)
+    if name in _CALLS:
+        return inner(params[_CALLS[name]], operands)
     return NOT_POLYNOMIAL

@@ -2,6 +2,7 @@
 
 import inspect
 import math
+import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ from jaxtyping import Array
 
 from jaxfem.core.arrays import as_float
 from jaxfem.core.errors import MeshError
+from jaxfem.core.indices import check_indices
 from jaxfem.core.program import Staged, stage
 from jaxfem.forms.analysis import CONSTANT, LINEAR, ZERO, Degrees, degrees
 from jaxfem.forms.form import Field, Form, Term
@@ -21,11 +23,12 @@ from jaxfem.mesh.patches import Patch, cell_patches, patches_of_sides
 from jaxfem.reference.cells import entity_cell, facet_normals, is_simplex, on_facets
 from jaxfem.reference.quadrature import quadrature
 from jaxfem.spaces.coefficients import Nodal, check_mesh
-from jaxfem.spaces.sites import Sites
+from jaxfem.spaces.sites import Sites, remainders
 from jaxfem.spaces.space import FunctionSpace
 
 # The space of a field, or a tuple of them for a mixed one.
 Spaces = FunctionSpace | tuple[FunctionSpace, ...]
+_MOST_POINTS = 512  # In one cell, for the exact integral of a polynomial of unusual degree.
 
 
 def each(item: Any) -> tuple[Any, ...]:
@@ -128,13 +131,17 @@ def _integral(term: Term, fields: Sequence[Spaces], sites: Sites, timed: bool) -
     }
     example = example_point(shapes, examples, mesh.dim)
     kernel = stage(lambda point: _call(term, fields, point, timed), example)
+    check_indices(kernel.program, kernel.numbers, "the integrand")
     degree = _default_degree(term, fields, sites, kernel) if term.degree is None else term.degree
     sites, weights = at_degree(degree)
     bases = tuple(tuple(sites.basis(V._numbering) for V in each(spaces)) for spaces in fields)
+    points, geometry = sites.compact_geometry()
     return Integral(
         kernel,
         term.scale * weights.astype(term.scale.dtype),
-        *sites.compact_geometry(),
+        points,
+        remainders(points),
+        geometry,
         sites.patch.sides,
         facet_normals(cell),
         bases,
@@ -202,9 +209,16 @@ def _default_degree(term: Term, fields: Sequence[Spaces], sites: Sites, kernel: 
     degree = max(_degrees(kernel, point).highest, 0)
     given = [part.degree(k) for c in term.coefficients.values() for part in c.parts()]
     highest = max([g, *(p for field in orders for p in field), *filter(math.isfinite, given)])
-    if degree > 4 * highest + 8:
-        degree = 2 * highest + 2
     dim = geometry.cell.dim - term.on_facets
+    if math.isinf(degree):
+        degree = 2 * highest + 2
+    elif degree > 4 * highest + 8 and (degree // 2 + 1) ** dim > _MOST_POINTS:
+        warnings.warn(
+            f"an integrand is a polynomial of degree {degree}, too costly to integrate exactly, so "
+            f"degree {2 * highest + 2} is used. Choose with degree= in dx or ds.",
+            stacklevel=2,
+        )
+        degree = 2 * highest + 2
     curved = 2 * (g > 1 and dim < sites.mesh.dim)  # The measure is then a square root.
     return int(degree) + (dim * (g - 1) if drop else max(dim * g - 1, 0)) + curved
 

@@ -1,5 +1,6 @@
 """One term of a form on one patch: the numbers of a cell, and its integral."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -11,9 +12,11 @@ from jaxtyping import Array, Float, Int
 from jaxfem.core.arrays import AnyArray, einsum, take
 from jaxfem.core.loops import Gathered
 from jaxfem.core.program import Staged, stage
+from jaxfem.core.scalars import KEEP_ZEROS
 from jaxfem.core.small import inverse, length, orientation
 from jaxfem.forms.form import Field
-from jaxfem.spaces.sites import Basis, spread
+from jaxfem.forms.spectra import spectral_rules
+from jaxfem.spaces.sites import Basis, Corners, gather_corners, spread
 
 # One array for each space of a field. A field on a single space is a tuple of one.
 Values = tuple[Float[AnyArray, "node ..."], ...]
@@ -42,6 +45,7 @@ class Integral(NamedTuple):
     kernel: Staged
     weights: Float[AnyArray, " point"]
     points: Float[AnyArray, "point dim"]
+    remainders: Float[AnyArray, "point dim"] | None  # See `sites.remainders`.
     geometry: Basis
     sides: Int[np.ndarray, " item"] | None
     normals: Float[np.ndarray, "side ref"]
@@ -57,7 +61,7 @@ class Integral(NamedTuple):
         """The derivative in the first field, along a new last one. All have these shapes."""
 
         def kernel(point: Point) -> Array:
-            at = lambda u: self.kernel(point._replace(fields=(u, *point.fields[1:-1])))
+            at = lambda u: self.kernel(point._replace(fields=(u, *point.fields[1:-1])), seal=False)
             return jax.jvp(at, point.fields[:1], point.fields[-1:])[1]
 
         bases = (*self.bases, self.bases[0])
@@ -73,13 +77,16 @@ class Integral(NamedTuple):
     def gather(self, cells: Cell, values: Sequence[Values | None]) -> tuple[Any, ...]:
         """The coordinates of the items, and the local values of the fields that are given."""
         local = [v and tuple(map(Gathered, v, nodes)) for v, nodes in zip(values, cells.nodes)]
-        return Gathered(self.points, cells.corners), cells.side, cells.coefficients, local
+        corners = gather_corners(self.points, self.remainders, cells.corners)
+        return corners, cells.side, cells.coefficients, local
 
-    def on_cell(self, nodes: Array, side: Any, varying: dict[str, Array]) -> Callable[..., Array]:
+    def on_cell(
+        self, corners: Corners, side: Any, varying: dict[str, Array]
+    ) -> Callable[..., Array]:
         """The integral over one item, as a function of the fields' local values."""
         count = len(self.weights)
-        geometry = self.geometry.table.on(side)
-        J = geometry.jacobian(nodes)
+        geometry, nodes = self.geometry.table.on(side), corners.rounded
+        J = geometry.jacobian(corners)
         J_inverse, measure = inverse(J), length(orientation(J))
         normal = jnp.zeros((1, nodes.shape[1]), nodes.dtype)
         if side is not None:
@@ -93,6 +100,9 @@ class Integral(NamedTuple):
             name: c[0] for name, c in self.coefficients.items() if len(c) == 1
         } | varying
         t = jnp.zeros(1, x.dtype) if self.t is None else self.t[None]
+        kernel = functools.partial(
+            self.kernel, rules={**KEEP_ZEROS, **spectral_rules(self.kernel.program)}
+        )
 
         def field(basis: Basis, local: Array) -> Field:
             table = basis.table.on(side)
@@ -101,7 +111,7 @@ class Integral(NamedTuple):
         def integral(*local: Values) -> Float[Array, ""]:
             fields = tuple(tuple(map(field, *pair)) for pair in zip(self.bases, local))
             points = Point(fields, coefficients, x, normal, t)
-            density = jax.vmap(self.kernel)(jax.tree.map(lambda v: spread(v, count), points))
+            density = jax.vmap(kernel)(jax.tree.map(lambda v: spread(v, count), points))
             return jnp.sum(self.weights * measure * density)
 
         return integral

@@ -20,7 +20,7 @@ from jaxfem.spaces.coefficients import (
     as_coefficient,
     shaped,
 )
-from jaxfem.spaces.function import Function
+from jaxfem.spaces.function import Function, nodal_values
 
 
 def check_function(u: Any, call: str) -> Function:
@@ -36,7 +36,7 @@ def integrate(u: Function, on: Place | None = None) -> Float[Array, "*shape"]:
     """The integral of each component over the cells of a place, or over all of them."""
     V = check_function(u, "integrate").space
     weights = assemble(dx(lambda v: jnp.sum(v.value), on=on), V)
-    return (weights * u.values).sum(0)
+    return (weights * nodal_values(u)).sum(0)
 
 
 def errornorm(u: Function, exact: Any, norm: str = "L2") -> Float[Array, ""]:

@@ -33,10 +33,22 @@ def convergence(
                 "a rate needs two or more positive sizes, and a positive error for each."
             )
         rate = np.polyfit(np.log(sizes), np.log(values), 1)[0]
-        ax.loglog(sizes, values, **{"marker": "o", "label": f"{name}: rate {rate:.2f}", **style})
+        text = f"{_drawable(str(name))}: rate {rate:.2f}"
+        ax.loglog(sizes, values, **{"marker": "o", "label": text, **style})
     ax.set(xlabel="h", ylabel="error")
     ax.legend()
     return ax
+
+
+def _drawable(label: str) -> str:
+    """The label itself if Matplotlib can draw it, and otherwise with its dollar signs as text."""
+    from matplotlib.mathtext import MathTextParser
+
+    try:
+        MathTextParser("path").parse(label)
+    except ValueError:
+        return label.replace("$", r"\$")
+    return label
 
 
 def history(result: Any, ax: Axes | None = None, **style: Any) -> Axes:

@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -76,7 +77,13 @@ class FiniteElement(Static):
         return jnp.asarray([fn(node) for node in self.nodes])
 
     def content(self) -> tuple[Any, ...]:
-        return self.cell, self.degree, self.nodes, self.entity_nodes
+        content = self.cell, self.degree, self.nodes, self.entity_nodes
+        if type(self).tabulate is FiniteElement.tabulate:
+            return *content, self._modes()
+        # A subclass with a basis of its own is known by that basis, whatever state it has.
+        points = quadrature(self.cell, 2 * self.degree + 2).points
+        with jax.ensure_compile_time_eval():
+            return *content, [np.asarray(self.tabulate(points, grad)) for grad in (False, True)]
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.cell.name!r}, {self.degree})"

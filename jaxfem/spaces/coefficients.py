@@ -17,6 +17,8 @@ from jaxtyping import Array, Float
 from jaxfem.core.arrays import AnyArray, as_float, is_traced, take
 from jaxfem.core.compiled import compiled
 from jaxfem.core.errors import MeshError, and_more
+from jaxfem.core.indices import check_indices
+from jaxfem.core.program import stage
 from jaxfem.core.small import product
 from jaxfem.mesh.mesh import Mesh, members
 from jaxfem.mesh.patches import global_cells
@@ -78,8 +80,11 @@ class Formula(Coefficient):
         result = lambda *x: as_float(function(*x, **time), f"the value of {self.name}")
         if not self.takes_x:
             return result()[None, None]
+        positions = sites.positions()
         try:
-            return jax.vmap(jax.vmap(result))(sites.positions())
+            staged = stage(result, jax.ShapeDtypeStruct(positions.shape[2:], positions.dtype))
+            check_indices(staged.program, staged.numbers, self.name)
+            return jax.vmap(jax.vmap(result))(positions)
         except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
             raise TypeError(
                 f"{self.name} is traced by JAX at one point x. Use jax.numpy in place of numpy or "

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxfem.core.arrays import AnyArray, einsum, float_dtype, take
+from jaxfem.core.arrays import AnyArray, einsum, float_dtype, take, total
 from jaxfem.core.compiled import compiled
 from jaxfem.core.loops import Gathered, map_items
 from jaxfem.core.small import inverse
@@ -30,13 +30,35 @@ class Tables(Static):
         tables = at(X, False), at(X[:, :1] if constant else X, True)
         # Entries that are whole numbers but for rounding become exact.
         self._tables = [np.where(abs(x - x.round()) < 1e-14, x.round(), x) for x in tables]
+        slopes = self._tables[1]
+        sums = np.abs(slopes.sum(2)).max(initial=0)
+        self._has_constants = slopes.shape[2] > 1 and bool(sums <= 1e-9 * np.abs(slopes).max())
 
     def content(self) -> tuple[Any, ...]:
         return self._content
 
     def on(self, side: Array | None) -> "Table":
         tables = (x.astype(float_dtype()) for x in self._tables)
-        return Table(*(x[0] if side is None else take(x, side) for x in tables))
+        values, gradients = (x[0] if side is None else take(x, side) for x in tables)
+        return Table(values, gradients, self._has_constants)
+
+
+class Corners(NamedTuple):
+    """The coordinates of a cell's nodes, and what rounding took from them."""
+
+    rounded: Any
+    remainders: Any
+
+
+def remainders(points: Float[AnyArray, "point dim"]) -> Float[np.ndarray, "point dim"] | None:
+    """What float32 loses of a mesh's points. Without it, a cell far from the origin has no shape."""
+    if not isinstance(points, np.ndarray) or points.dtype == float_dtype():
+        return None
+    return (points - points.astype(float_dtype())).astype(float_dtype())
+
+
+def gather_corners(points: Array, lost: Array | None, nodes: Array) -> Corners:
+    return Corners(Gathered(points, nodes), None if lost is None else Gathered(lost, nodes))
 
 
 class Table(NamedTuple):
@@ -44,17 +66,22 @@ class Table(NamedTuple):
 
     values: Float[AnyArray, "point node"]
     gradients: Float[AnyArray, "#point node ref"]
+    has_constants: bool
 
     def value(self, local: Float[Array, "node *shape"]) -> Float[Array, "point *shape"]:
         return einsum("qn,n...->q...", self.values, local)
 
-    def jacobian(self, nodes: Float[Array, "node dim"]) -> Float[Array, "#point dim ref"]:
-        return einsum("qnr,nd->qdr", self.gradients[:, 1:], nodes[1:] - nodes[:1])
+    def jacobian(self, corners: Corners) -> Float[Array, "#point dim ref"]:
+        edges = total(x[1:] - x[:1] for x in corners if x is not None)
+        return einsum("qnr,nd->qdr", self.gradients[:, 1:], edges)
 
     def gradient(
         self, local: Float[Array, "node *shape"], inverse: Float[Array, "#point ref dim"]
     ) -> Float[Array, "#point *shape dim"]:
-        reference = einsum("qnr,n...->q...r", self.gradients, local)
+        slopes = self.gradients
+        if self.has_constants:  # Differences come first, so that an offset cancels exactly.
+            slopes, local = slopes[:, 1:], local[1:] - local[:1]
+        reference = einsum("qnr,n...->q...r", slopes, local)
         count = max(len(reference), len(inverse))
         return einsum("q...r,qrd->q...d", spread(reference, count), spread(inverse, count))
 
@@ -124,12 +151,14 @@ class Sites(NamedTuple):
         return _values(values, self.basis(numbering), self.patch.sides)
 
     def gradients(self, numbering: Numbering, values: Array) -> Float[Array, "item #point ..."]:
-        basis = self.basis(numbering)
-        return _gradients(values, basis, self.points, self.geometry, self.patch.sides)
+        points = self.points, remainders(self.points)
+        return _gradients(values, self.basis(numbering), points, self.geometry, self.patch.sides)
 
     def projectors(self) -> Float[Array, "item #point dim dim"]:
         """The projection onto the tangent space, which is the gradient of the position."""
-        return _gradients(self.points, self.geometry, self.points, self.geometry, self.patch.sides)
+        return _gradients(
+            self.points, self.geometry, (self.points, None), self.geometry, self.patch.sides
+        )
 
 
 @compiled
@@ -141,11 +170,13 @@ def _values(values: Array, basis: Basis, sides: Array | None) -> Array:
 
 
 @compiled
-def _gradients(values: Array, basis: Basis, points: Array, geometry: Basis, sides: Any) -> Array:
-    def gradient(local: Array, nodes: Array, side: Array | None) -> Array:
+def _gradients(
+    values: Array, basis: Basis, points: tuple[Array, Array | None], geometry: Basis, sides: Any
+) -> Array:
+    def gradient(local: Array, nodes: Corners, side: Array | None) -> Array:
         J = geometry.table.on(side).jacobian(nodes)
         return basis.table.on(side).gradient(local, inverse(J))
 
     return map_items(
-        gradient, Gathered(values, basis.nodes), Gathered(points, geometry.nodes), sides
+        gradient, Gathered(values, basis.nodes), gather_corners(*points, geometry.nodes), sides
     )
