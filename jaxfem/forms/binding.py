@@ -18,6 +18,7 @@ from jaxfem.core.program import Staged, stage
 from jaxfem.forms.analysis import CONSTANT, LINEAR, ZERO, Degrees, degrees
 from jaxfem.forms.form import Field, Form, Term
 from jaxfem.forms.integral import Integral, Point, example_point
+from jaxfem.mesh.conformity import warn_of_hanging_nodes
 from jaxfem.mesh.mesh import Mesh, coordinates, members
 from jaxfem.mesh.patches import Patch, cell_patches, patches_of_sides
 from jaxfem.reference.cells import entity_cell, facet_normals, is_simplex, on_facets
@@ -81,6 +82,7 @@ def bind(form: Form, fields: Sequence[Spaces], mesh: Mesh, timed: bool = False) 
     for k, spaces in enumerate(fields):
         for V in each(spaces):
             check_mesh(V.mesh, mesh, f"the Function or space for field {k + 1}")
+    warn_of_hanging_nodes(mesh._topology)
     points = coordinates(mesh)
     bound = []
     for term in form._terms:

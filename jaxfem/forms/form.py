@@ -54,7 +54,7 @@ class Form(eqx.Module):
     __radd__ = __add__
 
     def __sub__(self, other: "Form") -> "Form":
-        return self + -other if isinstance(other, Form) else NotImplemented
+        return self + -other if isinstance(other, Form | int) else NotImplemented
 
     def __neg__(self) -> "Form":
         return self * -1

@@ -10,13 +10,14 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
-from jaxfem.core.arrays import is_traced, norm
+from jaxfem.core.arrays import is_traced
 from jaxfem.core.errors import SolveError, whole_number
 from jaxfem.inverse.lbfgs import LBFGS, Iterate, held
 from jaxfem.inverse.parameters import Flat, Parameters
+from jaxfem.inverse.stopping import Flatness, HostFlat, probe
 
-_WINDOW = 10
 _HALVINGS = 30
+_FLAT = 1e-4
 
 
 class FitResult(NamedTuple):
@@ -36,7 +37,7 @@ class _Optax(NamedTuple):
     lower: Flat
     upper: Flat
 
-    def init(self, x: Flat) -> Any:
+    def init(self, x: Flat, scales: Flat) -> Any:
         strong = lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf))
         return jax.tree.map(strong, self.optimizer.init(self.parameters.unravel(x)))
 
@@ -57,9 +58,9 @@ class _Optax(NamedTuple):
             x = clip(now.x + update * (0.5 ** carry[0]).astype(update.dtype))
             loss, gradient = evaluate(x)
             failed = ~first & ~(jnp.isfinite(loss) & jnp.isfinite(gradient).all())
-            return carry[0] + 1, Iterate(x, loss, gradient, failed, now.promised)
+            return carry[0] + 1, Iterate(x, loss, gradient, failed)
 
-        stalled = now._replace(stalled=jnp.array(True), promised=jnp.full_like(now.loss, jnp.inf))
+        stalled = now._replace(stalled=jnp.array(True))
         _, new = lax.while_loop(
             lambda c: c[1].stalled & (c[0] < _HALVINGS), trial, (jnp.zeros(()), stalled)
         )
@@ -88,7 +89,7 @@ def fit(
     steps, parameters = whole_number(steps, "steps", 0), Parameters(params)
     lower, upper = _bounds(parameters, bounds)
     x = jnp.clip(parameters.flat, lower, upper)
-    scales = (parameters.scales() / jnp.sqrt(parameters.weights())).astype(x.dtype)
+    metric = np.asarray(parameters.weights()) ** -0.5
 
     @jax.jit
     def flat_loss(x: Flat) -> Array:
@@ -97,7 +98,7 @@ def fit(
             raise ValueError(f"the loss must be one number, but has shape {jnp.shape(value)}.")
         return jnp.asarray(value, x.dtype)
 
-    method: Any = LBFGS(scales, lower, upper)
+    method: Any = LBFGS(lower, upper)
     if optimizer is not None:
         import optax
 
@@ -108,69 +109,66 @@ def fit(
         )
 
     @jax.jit
-    def advance(now: Iterate, state: Any, first: Array) -> tuple[Iterate, Any, Array]:
-        new, state = method.step(jax.value_and_grad(flat_loss), now, state, first)
-        return (
-            new,
-            state,
-            norm(jnp.where(held(new.x, new.gradient, lower, upper), 0, new.gradient) * scales),
-        )
+    def advance(now: Iterate, state: Any, first: Array) -> tuple[Iterate, Any]:
+        return method.step(jax.value_and_grad(flat_loss), now, state, first)
 
-    zero = jnp.zeros((), x.dtype)
-    now, state = Iterate(x, zero, jnp.zeros_like(x), jnp.array(False), zero), method.init(x)
-    history, best, converged = _History(float(jnp.finfo(x.dtype).eps)), x, False
+    def step_from(now: Iterate, state: Any, first: bool = False) -> tuple[Iterate, Any]:
+        # Host copies give every call the same types, wherever a sharded loss left its results.
+        return advance(*_uncommitted((now, state)), np.bool_(first))
+
+    def start(x: HostFlat, scales: HostFlat) -> tuple[Iterate, Any]:
+        at = Iterate(*map(jnp.asarray, (x, np.zeros((), x.dtype), np.zeros_like(x), np.False_)))
+        return step_from(at, method.init(at.x, scales.astype(x.dtype)), first=True)
+
+    def examine(now: Iterate, tolerance: float) -> tuple[bool, tuple[Iterate, Any] | None]:
+        """Whether this is a minimum. If a lower point turns up instead, a fresh start there."""
+        typical, own = parameters.scales(now.x), np.abs(np.asarray(now.x))
+        limits, turned = (np.asarray(lower), np.asarray(upper)), True
+        for scales in typical * metric, np.where(own > 0, own, typical) * metric:
+            found = probe(lambda x, s=scales: start(x, s)[0], now, scales, limits, tolerance)  # type: ignore[misc]
+            if found.lower:
+                return False, start(np.asarray(found.lower.x), scales)
+            turned &= found.turned
+        return turned, None
+
+    # The small steps of a user's optimizer say little about how much is left to gain.
+    rounding = float(jnp.finfo(x.dtype).eps) ** (2 / 3)
+    flatness = Flatness(slow=_FLAT if optimizer is None else rounding, ever=rounding)
+    losses: list[float] = []
+    best, converged, stalls, examined = x, False, 0, 0
     bar = tqdm(total=steps, disable=not progress, desc="fit")
     try:
-        for step in range(steps + 1):
-            # Host copies give every call the same types, wherever a sharded loss left its results.
-            now, state, slope = advance(*_uncommitted((now, state)), np.bool_(step == 0))
-            value = float(now.loss)
-            if step == 0 and not np.isfinite([value, float(slope)]).all():
-                _explain_failure(loss, parameters.at(x))
-            if value <= min(history.losses, default=np.inf):
-                best = now.x
-            converged, stop = history.add(
-                value, float(slope), bool(now.stalled), float(now.promised)
-            )
-            if step:
-                bar.set_postfix_str(f"loss {value:.4g}", refresh=False)
-                bar.update()
-                verdict = callback and callback(step, parameters.at(now.x), value)
-                stop |= isinstance(verdict, bool | np.bool_ | jax.Array) and bool(verdict)
-            if converged or stop:
+        now, state = start(np.asarray(x), parameters.scales(parameters.flat) * metric)
+        if not np.isfinite(now.loss) or not np.isfinite(now.gradient).all():
+            _explain_failure(loss, parameters.at(x))
+        losses.append(float(now.loss))
+        for step in range(1, steps + 1):
+            now, state = step_from(now, state)
+            best = now.x if now.loss <= min(losses) else best
+            losses.append(float(now.loss))
+            bar.set_postfix_str(f"loss {losses[-1]:.4g}", refresh=False)
+            bar.update()
+            verdict = callback and callback(step, parameters.at(now.x), losses[-1])
+            if isinstance(verdict, bool | np.bool_ | jax.Array) and verdict:
                 break
+            stalls = stalls + 1 if now.stalled else 0
+            if stalls == 2 or flatness.holds(losses, examined):
+                examined = step
+                converged, fresh = examine(now, flatness.negligible(losses))
+                if optimizer is not None and not (converged or stalls == 2):
+                    continue  # A user's optimizer keeps to its own course.
+                if optimizer is not None or fresh is None:
+                    break
+                (now, state), stalls = fresh, 0
     except KeyboardInterrupt:
         pass
     finally:
         bar.close()
-    return FitResult(parameters.at(best), np.array(history.losses), converged)
+    return FitResult(parameters.at(best), np.array(losses), converged)
 
 
 def _uncommitted(tree: Any) -> Any:
     return jax.tree.map(lambda x: np.asarray(x) if len(x.sharding.device_set) > 1 else x, tree)
-
-
-class _History:
-    """The stopping rule. Every test is a ratio, so the loss's scale does not matter."""
-
-    def __init__(self, eps: float) -> None:
-        self.eps, self.first_slope = eps, 0.0
-        self.losses: list[float] = []
-        self.promised: float | None = None
-
-    def add(self, loss: float, slope: float, stalled: bool, promised: float) -> tuple[bool, bool]:
-        """Whether the fit has converged, and whether it can go no further."""
-        self.losses.append(loss)
-        self.first_slope = self.first_slope or slope
-        gain, recent = self.losses[0] - min(self.losses), self.losses[-_WINDOW - 1 :]
-        flat = np.ptp(recent) < self.eps ** (2 / 3) * min(abs(loss), gain)
-        if slope <= 10 * self.eps * self.first_slope or (flat and len(recent) > _WINDOW):
-            return True, True
-        earlier, self.promised = self.promised, promised if stalled else None
-        if not stalled or earlier is None:
-            return False, False
-        # Two stalls in a row. That is convergence if no more was expected than noise could hide.
-        return min(earlier, promised) <= self.eps**0.5 * (abs(loss) + gain), True
 
 
 def _bounds(parameters: Parameters, bounds: Any) -> tuple[Flat, Flat]:

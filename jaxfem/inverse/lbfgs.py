@@ -21,25 +21,24 @@ class Iterate(NamedTuple):
     loss: Array
     gradient: Flat
     stalled: Array  # No acceptable point was found, and this is the old one.
-    promised: Array  # The decrease that a stalled step had expected.
 
 
 class Memory(NamedTuple):
     steps: Float[Array, "pair parameter"]
     changes: Float[Array, "pair parameter"]
-    unit: Array  # The gradient's first size. Changes are stored in this unit.
+    unit: Array  # The gradient's size when the memory was empty. Changes are in this unit.
+    scales: Flat
 
 
 class LBFGS(NamedTuple):
     """Works on z = x / scales, in which the metric is Euclid's."""
 
-    scales: Flat
     lower: Flat
     upper: Flat
 
-    def init(self, x: Flat) -> Memory:
+    def init(self, x: Flat, scales: Flat) -> Memory:
         zeros = jnp.zeros((_MEMORY, len(x)), x.dtype)
-        return Memory(zeros, zeros, jnp.zeros((), x.dtype))
+        return Memory(zeros, zeros, jnp.zeros((), x.dtype), jnp.asarray(scales, x.dtype))
 
     def step(
         self, evaluate: Callable[[Flat], Any], now: Iterate, memory: Memory, first: Array
@@ -47,18 +46,19 @@ class LBFGS(NamedTuple):
         """One line search. The first call only evaluates the loss where it stands."""
         direction = jnp.where(first, 0, self._direction(now, memory))
         new = self._search(evaluate, now, direction, first)
-        unit = jnp.where(first, norm(new.gradient * self.scales), memory.unit)
-        s = (new.x - now.x) / self.scales
-        y = divide((new.gradient - now.gradient) * self.scales, unit)
+        scales = memory.scales
+        unit = jnp.where(first | new.stalled, norm(new.gradient * scales), memory.unit)
+        s = (new.x - now.x) / scales
+        y = divide((new.gradient - now.gradient) * scales, unit)
         # After a stall the memory is dropped, so that the next step is one of steepest descent.
         push = lambda old, row: jnp.where(new.stalled, 0, jnp.roll(old, 1, axis=0).at[0].set(row))
-        return new, Memory(push(memory.steps, s), push(memory.changes, y), unit)
+        return new, Memory(push(memory.steps, s), push(memory.changes, y), unit, scales)
 
     def _direction(self, now: Iterate, memory: Memory) -> Flat:
         """The two-loop recursion, on the parameters that no bound holds back."""
         free = ~held(now.x, now.gradient, self.lower, self.upper)
         S, Y = (jnp.where(free[None], rows, 0) for rows in memory[:2])
-        g = jnp.where(free, divide(now.gradient * self.scales, memory.unit), 0)
+        g = jnp.where(free, divide(now.gradient * memory.scales, memory.unit), 0)
         curvature, lengths = jnp.sum(S * Y, axis=1), jnp.sum(Y * Y, axis=1)
         good = curvature > epsilon() * jnp.sqrt(lengths * jnp.sum(S * S, axis=1))
         rho = jnp.where(good, divide(1, curvature), 0)
@@ -77,7 +77,7 @@ class LBFGS(NamedTuple):
         guess = jnp.where((guess > 0) & ((guess < reach) | ~now.x.any()), guess, reach)
         q, a = lax.scan(down, g, (S, Y, rho))
         q *= jnp.where(good.any(), divide(curvature, lengths)[good.argmax()], guess)
-        return -lax.scan(up, q, (S, Y, rho, a), reverse=True)[0] * self.scales
+        return -lax.scan(up, q, (S, Y, rho, a), reverse=True)[0] * memory.scales
 
     def _search(self, evaluate: Any, now: Iterate, direction: Flat, first: Array) -> Iterate:
         """Wolfe's conditions along the path that the bounds bend. A failed solve is too far."""
@@ -90,7 +90,7 @@ class LBFGS(NamedTuple):
             finite = jnp.isfinite(loss) & jnp.isfinite(gradient).all()
             lower = finite & (loss < best.loss) & (loss <= now.loss + 1e-4 * slope)
             steep = jnp.sum(gradient * (x - now.x)) < 0.9 * slope
-            found = Iterate(x, loss, gradient, jnp.array(False), 0 * loss)
+            found = Iterate(x, loss, gradient, jnp.array(False))
             best = Iterate(*(jnp.where(lower | first, a, b) for a, b in zip(found, best)))
             parabola = -slope / (2 * (loss - now.loss - slope))
             shrink = jnp.where(
@@ -101,10 +101,11 @@ class LBFGS(NamedTuple):
             return count + 1, length * jnp.where(lower, 4, shrink), shortened | ~lower, best, done
 
         no = jnp.array(False)
-        stalled = now._replace(stalled=~no, promised=-jnp.sum(now.gradient * direction))
+        stalled = now._replace(stalled=~no)
         start = 0, jnp.ones((), now.x.dtype), no, stalled, no
         return lax.while_loop(lambda s: ~s[4] & (s[0] < _TRIALS), trial, start)[3]
 
 
 def held(x: Flat, gradient: Flat, lower: Flat, upper: Flat) -> Array:
+    """Which parameters a bound keeps from going downhill."""
     return ((x <= lower) & (gradient > 0)) | ((x >= upper) & (gradient < 0))

@@ -1,5 +1,6 @@
 """A pytree of parameters as one flat vector."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -38,6 +39,15 @@ class Parameters:
         self.flat, self.unravel = ravel_pytree(self.free)
         if not self.flat.size:
             raise ValueError("params holds no floating-point number. Write 1.0 in place of 1.")
+        for path, leaf in jax.tree.leaves_with_path(self._rest):
+            if type(leaf) is int or (
+                eqx.is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.integer)
+            ):
+                warnings.warn(
+                    f"params{jax.tree_util.keystr(path)} is an integer, so it stays fixed. If it "
+                    "should vary, give a float, as in 1.0. If not, close over it in the loss.",
+                    stacklevel=3,
+                )
 
     def rebuild(self, free: Any) -> Any:
         return eqx.combine(free, self._rest)
@@ -63,10 +73,11 @@ class Parameters:
                 f"{name} must be a number, or be shaped like params: {error}"
             ) from None
 
-    def scales(self) -> Flat:
+    def scales(self, flat: Flat) -> Float[np.ndarray, " parameter"]:
         """For each parameter, the typical size of its array, or one where that is all zero."""
-        size = lambda x: np.sqrt(np.mean(np.square(np.asarray(x, float)))) if x.size else 1
-        return self.spread(jax.tree.map(lambda x: size(x) or 1.0, self.free), "params")
+        counts = [x.size for x in jax.tree.leaves(self.free) if x.size]
+        arrays = np.split(np.asarray(flat, float), np.cumsum(counts)[:-1])
+        return np.repeat([np.sqrt(np.mean(np.square(x))) or 1.0 for x in arrays], counts)
 
     def weights(self) -> Flat:
         """A Function's share of its domain at each node, and one for any other parameter."""

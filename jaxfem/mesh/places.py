@@ -1,5 +1,6 @@
 """Groups, and the cells, facets and points that a place selects."""
 
+import contextlib
 import difflib
 import enum
 from collections.abc import Callable, Hashable, Mapping
@@ -20,6 +21,7 @@ from jaxfem.mesh.validation import index_array
 Place = Any
 Members = dict[str, Int[np.ndarray, " member"]]
 KINDS = ("facet", "point", "cell")
+_ONE_BY_ONE = 5000  # Up to this many points, a predicate is not worth tracing.
 
 
 class Boundary(enum.Enum):
@@ -107,7 +109,7 @@ def select(topology: Topology, groups: Groups, place: Place, kinds: tuple[str, .
             raise MeshError(f"fem.BOUNDARY is a place of facets, but this takes {kinds[0]}s.")
         found["facet"] = topology.boundary.sides
     elif callable(place):
-        found[kinds[0]] = _passing(topology, place, kinds[0])
+        found[kinds[0]] = passing(topology, place, kinds[0])
     else:
         kind = next((kind for kind in kinds if groups.find(kind, place) is not None), "")
         if not kind:
@@ -131,26 +133,26 @@ def _no_such_group(groups: Groups, name: Hashable, kinds: tuple[str, ...]) -> Me
     return MeshError(f"no {what} {quote(name)} in {groups.source}.{hint} {groups}")
 
 
-def _passing(topology: Topology, predicate: Callable[..., Any], kind: str) -> np.ndarray:
+def passing(topology: Topology, predicate: Callable[..., Any], kind: str) -> np.ndarray:
     if kind != "facet":
         points = topology.centroids if kind == "cell" else topology.points
-        return np.flatnonzero(_evaluate(predicate, points))
+        return np.flatnonzero(passes(predicate, points))
     vertices, sides = topology.boundary
     used, position = np.unique(vertices, return_inverse=True)
-    return sides[_evaluate(predicate, topology.points[used])[position].all(1)]
+    return sides[passes(predicate, topology.points[used])[position].all(1)]
 
 
-def _evaluate(
+def passes(
     predicate: Callable[..., Any], points: Float[np.ndarray, "point dim"]
 ) -> Bool[np.ndarray, " point"]:
     """The predicate at each point, now and in float64, whatever is being traced."""
     with jax.ensure_compile_time_eval(), jax.enable_x64(True):
         result: Any = None
-        if len(points) > 5000:
-            try:
+        if len(points) > _ONE_BY_ONE:
+            predicate(points[0])  # NumPy refuses a component out of range, and JAX does not.
+            # NumPy, `and` and `if` cannot be traced, and need one point at a time.
+            with contextlib.suppress(TypeError):
                 result = jax.vmap(predicate)(jnp.asarray(points))
-            except TypeError:  # It uses NumPy, `and` or `if`, which need one point at a time.
-                result = None
         if result is None:
             result = [predicate(point) for point in points]
     if is_traced(result):

@@ -1,18 +1,21 @@
 """Dirichlet conditions: which values are fixed, and to what."""
 
-from collections.abc import Iterator, Mapping, Sequence
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Int
 
-from jaxfem.core.errors import MeshError
+from jaxfem.core.errors import MeshError, and_more
 from jaxfem.core.static import digest
 from jaxfem.forms.binding import Spaces
 from jaxfem.forms.integral import Values
+from jaxfem.mesh.geometry import format_point
 from jaxfem.mesh.mesh import members
 from jaxfem.mesh.patches import Patch, all_cells, patches_of_cells, patches_of_sides
-from jaxfem.mesh.places import BOUNDARY, KINDS, Members, Place
+from jaxfem.mesh.places import BOUNDARY, KINDS, Members, Place, as_place, passes, passing
 from jaxfem.reference.elements import facet_nodes
 from jaxfem.reference.subdivision import positions_in
 from jaxfem.spaces.coefficients import as_coefficient
@@ -23,15 +26,64 @@ from jaxfem.spaces.space import FunctionSpace, value_shape
 
 def nodes_on(V: FunctionSpace, place: Place) -> list[Patch]:
     """The nodes of a place, sought among facet, then point, then cell groups."""
-    found, numbering = members(V.mesh, place, *KINDS), V._numbering
-    key = ("nodes on", digest(list(found.items())))
-    patches = numbering.cache.get(key, lambda: numbering.once_each(_candidates(numbering, found)))
+    numbering, place = V._numbering, as_place(place)
+    if isinstance(place, tuple) and any(map(callable, jax.tree.leaves(place))):
+        ids = [node_ids(numbering, nodes_on(V, part)) for part in place]
+        return _patches_of(numbering, np.concatenate(ids))
+    if callable(place) and numbering.is_continuous:
+        return _accepted(V, place)
+    return _named(V, place)
+
+
+def node_ids(numbering: Numbering, patches: Sequence[Patch]) -> Int[np.ndarray, " node"]:
+    return np.concatenate([np.zeros(0, int), *map(numbering.ids, patches)])
+
+
+def _named(V: FunctionSpace, place: Place) -> list[Patch]:
+    patches = _nodes_of(V._numbering, members(V.mesh, place, *KINDS))
     if not patches:
         raise MeshError(
             f"this space has no node on {place!r}. A discontinuous element has none on facets, "
             "and a point that no cell uses is not a node."
         )
     return patches
+
+
+def _nodes_of(numbering: Numbering, found: Members) -> list[Patch]:
+    key = ("nodes on", digest(list(found.items())))
+    return numbering.cache.get(key, lambda: numbering.once_each(_candidates(numbering, found)))
+
+
+def _accepted(V: FunctionSpace, predicate: Callable[..., Any]) -> list[Patch]:
+    """The nodes of the exterior facets that pass, and any other node that passes.
+
+    A region that reaches the boundary, such as x < 0.5, stands for its share of the boundary alone.
+    """
+    numbering = V._numbering
+    accepted = passes(predicate, numbering.points)
+    outer = _nodes_of(numbering, {"facet": passing(numbering.topology, predicate, "facet")})
+    others = accepted.copy()
+    others[node_ids(numbering, outer)] = False
+    if not others.any():
+        return outer or _named(V, predicate)
+    whole_cells = (nodes[accepted[nodes].all(1)] for nodes in numbering.cell_nodes)
+    if not outer or not any(others[nodes].any() for nodes in whole_cells):
+        ids = np.concatenate([node_ids(numbering, outer), np.flatnonzero(others)])
+        return _patches_of(numbering, ids)
+    if not accepted.all():
+        warnings.warn(
+            f"a predicate accepts whole cells, but only its exterior facets are taken, and not "
+            f"the node at {format_point(numbering.points[others.argmax()])}"
+            f"{and_more(int(others.sum()))}. Say which is meant with mesh.with_groups: facets= for "
+            "the boundary alone, or cells= or points= for the whole region.",
+            stacklevel=2,
+        )
+    return outer
+
+
+def _patches_of(numbering: Numbering, ids: Int[np.ndarray, " node"]) -> list[Patch]:
+    parts = [p.subset(np.flatnonzero(np.isin(numbering.ids(p), ids))) for p in numbering.owners]
+    return [patch for patch in parts if len(patch.cells)]
 
 
 def _candidates(numbering: Numbering, found: Members) -> list[tuple[Patch, Any]]:

@@ -1,6 +1,7 @@
 """What is computed from a coefficient or a solution: projections, fluxes and reactions."""
 
 import math
+import warnings
 from typing import Any
 
 import jax
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxfem.core.arrays import einsum
+from jaxfem.core.arrays import concrete, einsum
 from jaxfem.core.compiled import compiled
 from jaxfem.forms.assemble import assemble
 from jaxfem.forms.binding import each, like
@@ -18,17 +19,18 @@ from jaxfem.linalg.krylov import CG
 from jaxfem.linalg.solve import Solver
 from jaxfem.mesh.geometry import is_affine
 from jaxfem.mesh.mesh import coordinates
-from jaxfem.mesh.patches import Patch
+from jaxfem.mesh.patches import Patch, patches_of_sides
 from jaxfem.mesh.places import Place
-from jaxfem.problems.constraints import nodes_on
+from jaxfem.problems.constraints import node_ids, nodes_on
 from jaxfem.problems.linear import linear_terms, solve_terms
 from jaxfem.problems.poisson import conduct
 from jaxfem.problems.setup import Setup
-from jaxfem.reference.elements import DiscontinuousElement
+from jaxfem.reference.elements import DiscontinuousElement, facet_nodes
 from jaxfem.reference.polynomials import MAX_DEGREE
 from jaxfem.reference.quadrature import quadrature
 from jaxfem.spaces.coefficients import as_coefficient, shaped
 from jaxfem.spaces.function import Function, nodal_values
+from jaxfem.spaces.numbering import Numbering
 from jaxfem.spaces.sites import Sites
 from jaxfem.spaces.space import FunctionSpace
 
@@ -89,5 +91,34 @@ def reaction(a: Form, L: Form, u: Any, on: Place) -> Any:
     """The vector a(u, ·) − L summed over the nodes of a place: what flows in there."""
     spaces = [check_function(part, "reaction").space for part in each(u)]
     vectors = each(assemble(a - L, u, like(u, spaces)))
-    nodes = lambda V: np.concatenate([V._numbering.ids(patch) for patch in nodes_on(V, on)])
-    return like(u, [vector[nodes(V)].sum(0) for V, vector in zip(spaces, vectors)])
+    sums = []
+    for V, vector in zip(spaces, vectors):
+        nodes = node_ids(V._numbering, nodes_on(V, on))
+        _warn_of_shared_nodes(V._numbering, nodes, concrete(vector), on)
+        sums.append(vector[nodes].sum(0))
+    return like(u, sums)
+
+
+def _warn_of_shared_nodes(
+    numbering: Numbering, nodes: np.ndarray, vector: np.ndarray | None, on: Place
+) -> None:
+    """A node has one reaction, which cannot be told apart among the supports that meet there."""
+    if vector is None:
+        return
+    sizes, inside = np.abs(vector).reshape(len(vector), -1), np.zeros(len(vector), bool)
+    inside[nodes] = True
+    exterior, beside = np.zeros_like(inside), np.zeros_like(inside)
+    for patch in patches_of_sides(numbering.topology, numbering.topology.boundary.sides):
+        own = facet_nodes(numbering.elements[patch.block])[patch.sides]
+        rows = numbering.cell_nodes[patch.block][patch.cells]
+        exterior[rows[own]] = True
+        beside[rows[own & (inside[rows] & own).any(1, keepdims=True)]] = True
+    # What a solve leaves at free nodes is not a reaction.
+    noise = 100 * np.median(sizes[~exterior]) if not exterior.all() else 0
+    if (sizes[beside & ~inside] > max(noise, 1e-2 * sizes[inside].max())).any():
+        warnings.warn(
+            f"{on!r} shares nodes with another support, and its reaction includes all that those "
+            "nodes carry. So the reactions of the two overlap. For their total, give both places "
+            "in one tuple.",
+            stacklevel=3,
+        )

@@ -1,7 +1,7 @@
 """Linear problems: a(u, v) = L(v) for all v."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal
 
 import jax.numpy as jnp
 from jax import lax
@@ -23,7 +23,7 @@ from jaxfem.problems.setup import Setup
 
 def solve(
     a: Form,
-    L: Form,
+    L: Form | Literal[0],
     V: Spaces,
     *,
     dirichlet: Any = None,
@@ -49,9 +49,11 @@ def bilinear_terms(a: Form, setup: Setup, name: str, timed: bool = False) -> lis
     return terms
 
 
-def linear_terms(a: Form, L: Form, setup: Setup) -> list[Bound]:
+def linear_terms(a: Form, L: Form | Literal[0], setup: Setup) -> list[Bound]:
     """The terms of the residual a − L."""
     terms = bilinear_terms(a, setup, "a")
+    if isinstance(L, int | float) and L == 0:
+        return terms
     check_fields(L, 1, "L")
     loads = bind(-L, [setup.spaces], setup.mesh)
     for term in loads:

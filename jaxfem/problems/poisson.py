@@ -121,15 +121,19 @@ def solve_poisson(
 
     tensors = [t.integral.coefficients["alpha"] for t in having(_diffusion)]
     tensors = [concrete(samples) for samples in tensors if samples.ndim == 4]
-    skew = any(t is not None and abs(t - t.mT).max() > 1e-3 * abs(t).max() for t in tensors)
     return solve_terms(
         *(setup, terms, nullspace, solver, full_output, checks),
         balanced=True,
-        default=BiCGStab() if skew else CG(),
+        default=CG() if all(map(_known_symmetric, tensors)) else BiCGStab(),
         fallback=False,
         symmetric=not tensors,
         regular=not having(_exchange) or not floating_piece(numbering, fixed),
     )
+
+
+def _known_symmetric(tensors: Float[np.ndarray, "item point dim dim"] | None) -> bool:
+    size = lambda x: np.abs(x).max((2, 3))
+    return tensors is not None and not (size(tensors - tensors.mT) > 1e-6 * size(tensors)).any()
 
 
 def _sign_check(term: Bound, name: str, setup: Setup) -> Check:

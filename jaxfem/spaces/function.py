@@ -12,13 +12,14 @@ from jaxfem.core.static import replace
 from jaxfem.mesh.mesh import Mesh
 from jaxfem.reference.elements import DiscontinuousElement
 from jaxfem.spaces.evaluation import evaluate
+from jaxfem.spaces.holding import HeldSpace
 from jaxfem.spaces.space import FunctionSpace, same_space, value_shape
 
 
 class Function(eqx.Module):
     """A member of `space`. Call it, or its `.grad`, on points of shape (..., dim)."""
 
-    space: FunctionSpace
+    _held: HeldSpace
     values: Float[Array, "node *shape"]
 
     __array_ufunc__ = None  # So that a NumPy scalar on the left leaves the product to us.
@@ -26,13 +27,17 @@ class Function(eqx.Module):
     def __init__(self, V: FunctionSpace, values: Any) -> None:
         if not isinstance(V, FunctionSpace):
             raise TypeError(f"a Function needs a FunctionSpace, but got {type(V).__name__}.")
-        self.space, self.values = V, jnp.asarray(as_float(values, "a Function's values"))
+        self._held, self.values = HeldSpace(V), jnp.asarray(as_float(values, "a Function's values"))
         if self.values.shape != value_shape(V):
             raise ValueError(
                 f"this space takes values of shape {value_shape(V)}, one row for each node, but "
                 f"these have {self.values.shape}. For a constant or a callable use interpolate, "
                 "and for one value in each cell use per_cell."
             )
+
+    @property
+    def space(self) -> FunctionSpace:
+        return self._held.space
 
     def __call__(self, points: Any) -> Float[Array, "..."]:
         return evaluate(self.space, nodal_values(self), points, grad=False)

@@ -5,12 +5,21 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
+from jaxfem.core.arrays import epsilon
 from jaxfem.core.compiled import compiled
 from jaxfem.mesh.mesh import coordinates
 from jaxfem.mesh.patches import Patch, patches_of_cells
-from jaxfem.spaces.coefficients import Coefficient, Piecewise, as_coefficient, shaped
+from jaxfem.spaces.coefficients import (
+    Coefficient,
+    Formula,
+    Piecewise,
+    Samples,
+    as_coefficient,
+    shaped,
+)
 from jaxfem.spaces.function import Function
 from jaxfem.spaces.sites import Sites
 from jaxfem.spaces.space import FunctionSpace, value_shape
@@ -22,7 +31,8 @@ Assignment = tuple[Coefficient, Sequence[Patch], tuple[int, ...]]
 def interpolate(coefficient: Any, V: FunctionSpace) -> Function:
     """The Function of `V` that equals the coefficient at every node.
 
-    Where the coefficient jumps at a node, a dict's later entry wins, and otherwise the first cell.
+    Where it jumps at a node, a discontinuous space takes each cell's own value. In a continuous
+    one a dict's later entry wins, and otherwise one of the cells.
     """
     field = as_coefficient(coefficient, "the coefficient", onto=V.mesh)
     numbering = V._numbering
@@ -45,9 +55,29 @@ def assign(
     for coefficient, patches, component in assignments:
         for patch in patches:
             sites = Sites(V.mesh, points, patch, numbering.elements[patch.block].nodes[:, None])
-            values = coefficient.sample(sites, t)
+            own_side = isinstance(coefficient, Formula) and not numbering.is_continuous
+            values = (
+                _from_inside(coefficient, sites, t) if own_side else coefficient.sample(sites, t)
+            )
             updates.append((numbering.ids(patch), component, values, coefficient.name))
     return _assign(value_shape(V), updates)
+
+
+def _from_inside(formula: Formula, sites: Sites, t: Any) -> Samples:
+    """Where a callable jumps at a node, as `u.grad` does, its limit from the node's own cell."""
+    centre = sites.mesh._topology.blocks[sites.patch.block].cell.vertices.mean(0)
+    inward = 2 * epsilon() ** (1 / 3) * (centre - sites.X)
+    at = lambda steps: formula.sample(sites._replace(X=sites.X + steps * inward), t)
+    return _limit(at(0), at(1), at(2))
+
+
+@compiled
+def _limit(on: Samples, near: Samples, far: Samples) -> Samples:
+    limit = 2 * near - far
+    jumps = jnp.abs(on - limit) > 10 * (jnp.abs(near - far) + epsilon() * jnp.abs(limit))
+    # The derivative may jump where the value does not, so it is always the limit's.
+    smooth = limit - lax.stop_gradient(limit)
+    return lax.stop_gradient(jnp.where(jumps & jnp.isfinite(on), limit, on)) + smooth
 
 
 @compiled
