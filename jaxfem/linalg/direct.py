@@ -1,7 +1,6 @@
 """SciPy's sparse LU behind a host callback: the one path that leaves the device."""
 
 import functools
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -15,11 +14,12 @@ from scipy import sparse
 from jaxfem.core.arrays import float_dtype
 from jaxfem.core.compiled import vary_alike
 from jaxfem.core.static import Cache, digest
+from jaxfem.linalg.accuracy import Balance, default_rtol
 from jaxfem.linalg.dense import singular_below
 from jaxfem.linalg.ell import Entries, Vector
 from jaxfem.linalg.iterations import Operator
-from jaxfem.linalg.krylov import Attempt, default_rtol
-from jaxfem.linalg.layout import Border, Layout
+from jaxfem.linalg.krylov import Attempt, Attempted
+from jaxfem.linalg.layout import Border, Indices, Layout
 
 
 @jax.tree_util.register_static
@@ -28,43 +28,48 @@ class Direct:
     """SciPy's sparse LU on the host. It solves any nonsingular system, at a cost in memory."""
 
     def _plan(self, layout: Layout) -> "HostLU":
-        pattern = layout.pattern
-        return HostLU(pattern.starts, pattern.columns, np.asarray(default_rtol(), float_dtype()))
+        rtol = np.asarray(default_rtol(), float_dtype())
+        return HostLU(layout.pattern.starts, layout.indices, rtol)
 
 
 class HostLU(NamedTuple):
     starts: np.ndarray
-    columns: np.ndarray
+    indices: Indices
     rtol: np.ndarray
     needs_coarse: bool = False
-    drift: float = math.inf
 
-    def prepare(self, matrices: Sequence[Entries], border: Border | None) -> Entries:
-        return matrices[0]
+    def prepare(
+        self, matrices: Sequence[Entries], border: Border | None, balance: Balance
+    ) -> tuple[Entries, Vector]:
+        units = balance.units()
+        return self.indices.scaled(matrices[0], units), units
 
     def attempt(self, state: Any, A: Operator, border: Border | None, transpose: bool) -> Attempt:
-        def solve(r: Vector, tol: Array) -> tuple[Vector, Array]:
-            W = jnp.zeros((0, *r.shape)) if border is None else jnp.sqrt(border.scale) * border.W
-            shapes = jax.ShapeDtypeStruct(r.shape, r.dtype), jax.ShapeDtypeStruct((), bool)
+        entries, units = state
+
+        def solve(r: Vector, tol: Array) -> Attempted:
+            W = jnp.zeros((0, *r.shape)) if border is None else border.W * units[None]
             # The callback may run where float64 is off, and would then be handed float32.
-            bits = [jax.lax.bitcast_convert_type(x, jnp.uint8) for x in (state, W, r)]
-            x, singular = jax.pure_callback(
+            bits = [jax.lax.bitcast_convert_type(x, jnp.uint8) for x in (entries, W, units * r)]
+            x, doubtful = jax.pure_callback(
                 functools.partial(_solve_batch, transpose, np.dtype(r.dtype)),
-                (jax.ShapeDtypeStruct(bits[2].shape, jnp.uint8), shapes[1]),
+                (jax.ShapeDtypeStruct(bits[2].shape, jnp.uint8), jax.ShapeDtypeStruct((), bool)),
                 self.starts,
-                self.columns,
+                self.indices.columns,
                 *bits,
                 vmap_method="expand_dims",
             )
-            return vary_alike((jax.lax.bitcast_convert_type(x, r.dtype), singular), r)
+            x, doubtful = vary_alike((jax.lax.bitcast_convert_type(x, r.dtype), doubtful), r)
+            return Attempted(units * x, jnp.array(False), doubtful)
 
         return solve
 
 
 class _Factors(NamedTuple):
-    lu: Any  # None if the matrix is singular.
+    lu: Any  # None if the matrix is exactly singular.
     rows: np.ndarray
     columns: np.ndarray
+    doubtful: bool = True
 
 
 # Adjoint solves and time steps find their factors here. The weight is a count of entries.
@@ -75,7 +80,7 @@ def _solve_batch(transpose: bool, dtype: np.dtype, *operands: Any) -> tuple[np.n
     starts, columns = (np.asarray(x).ravel() for x in operands[:2])
     entries, W, rhs = (np.ascontiguousarray(x).view(dtype)[..., 0] for x in operands[2:])
     batch = np.broadcast_shapes(entries.shape[:-3], W.shape[:-2], rhs.shape[:-1])
-    x, singular = np.zeros((*batch, rhs.shape[-1]), dtype), np.zeros(batch, bool)
+    x, doubtful = np.zeros((*batch, rhs.shape[-1]), dtype), np.zeros(batch, bool)
     member = lambda array, index: tuple(min(i, n - 1) for i, n in zip(index, array.shape))
 
     @functools.cache
@@ -88,18 +93,18 @@ def _solve_batch(transpose: bool, dtype: np.dtype, *operands: Any) -> tuple[np.n
         if not r.any() or not np.isfinite(r).all():
             continue  # This member of the batch has no need of a solve, or no hope of one.
         try:
-            lu, left, right = factors(member(entries, index), member(W, index))
+            lu, left, right, doubtful[index] = factors(member(entries, index), member(W, index))
         except MemoryError:
             x[index] = np.nan
             continue
         if lu is None:
-            singular[index] = True
+            x[index] = np.nan
             continue
         left, right = (right, left) if transpose else (left, right)
         y = lu.solve(np.pad(left * r, (0, W.shape[-2])), "T" if transpose else "N")
         with np.errstate(over="ignore"):
             x[index] = right * y[: r.size]
-    return x[..., None].view(np.uint8), singular
+    return x[..., None].view(np.uint8), doubtful
 
 
 def _factorise(starts: Any, columns: Any, entries: np.ndarray, W: np.ndarray) -> _Factors:
@@ -132,4 +137,4 @@ def _factorise(starts: Any, columns: Any, entries: np.ndarray, W: np.ndarray) ->
     with np.errstate(all="ignore"):
         growth = np.linalg.norm(solve(solve(np.sin(np.arange(1, n + 1) ** 1.5), "N"), "T"))
     regular = growth * singular_below(float(np.finfo(entries.dtype).eps)) < 1
-    return _Factors(lu if regular else None, rows, cols)
+    return _Factors(lu, rows, cols, doubtful=not regular)

@@ -1,16 +1,15 @@
 """Krylov iterations for A x = b from x = 0, with the preconditioner M, to a relative tolerance.
 
-JAX's own BiCGStab and GMRES start their loops from constants, and so fail under `shard_map`.
+JAX's own do not say whether they ran out of iterations, and two of them fail under `shard_map`.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import solve_triangular
-from jax.scipy.sparse import linalg
 from jaxtyping import Array
 
 from jaxfem.core.arrays import divide, matmul, norm, plain_norm
@@ -21,12 +20,28 @@ Operator = Callable[[Vector], Vector]
 _RESTART = 40
 
 
-def cg(A: Operator, M: Operator, b: Vector, tol: Array, maxiter: Any) -> Vector:
-    # Under `shard_map`, JAX 0.12 needs an `atol` that varies like `b`.
-    return linalg.cg(A, b, 0 * b, tol=tol, atol=0 * b[0], maxiter=maxiter, M=M)[0]
+class Iterated(NamedTuple):
+    x: Vector
+    exhausted: Array  # Whether `maxiter` ended it, and not the tolerance or a breakdown.
 
 
-def bicgstab(A: Operator, M: Operator, b: Vector, tol: Array, maxiter: Array) -> Vector:
+def cg(A: Operator, M: Operator, b: Vector, tol: Array, maxiter: Array) -> Iterated:
+    goal = tol * plain_norm(b)
+
+    def step(state: Any) -> Any:
+        count, x, r, p, rho, _ = state
+        new = matmul(r, z := M(r))
+        p = z + divide(new, rho) * p
+        alpha = new / matmul(p, Ap := A(p))
+        r = r - alpha * Ap
+        return count + 1, x + alpha * p, r, p, new, plain_norm(r) > goal
+
+    start = 0 * maxiter, 0 * b, b, 0 * b, 0 * goal, goal > 0
+    end = while_loop(lambda state: state[5] & (state[0] < maxiter), step, start)
+    return Iterated(end[1], exhausted=end[5])
+
+
+def bicgstab(A: Operator, M: Operator, b: Vector, tol: Array, maxiter: Array) -> Iterated:
     """Van der Vorst's method. It stops at a breakdown, from which its caller may restart."""
     goal = tol * plain_norm(b)
 
@@ -44,12 +59,13 @@ def bicgstab(A: Operator, M: Operator, b: Vector, tol: Array, maxiter: Array) ->
         return count + 1, x + alpha * y + omega * z, r, r + beta * (p - omega * v), new, going
 
     start = 0 * maxiter, 0 * b, b, b, matmul(b, b), goal > 0
-    return while_loop(lambda state: state[5] & (state[0] < maxiter), step, start)[1]
+    end = while_loop(lambda state: state[5] & (state[0] < maxiter), step, start)
+    return Iterated(end[1], exhausted=end[5])
 
 
-def gmres(A: Operator, M: Operator, b: Vector, tol: Array, maxiter: Array) -> Vector:
+def gmres(A: Operator, M: Operator, b: Vector, tol: Array, maxiter: Array) -> Iterated:
     """Preconditioned on the right, so that it minimises the true residual. Stagnation ends it."""
-    scale = norm(b) / norm(A(M(b)))  # Lengths near one are safe from overflow.
+    scale = divide(norm(b), norm(A(M(b))))  # Lengths near one are safe from overflow.
     AM = jax.jit(lambda y: scale * A(M(y)))
 
     def restart(state: tuple[Array, Vector, Vector, Array]) -> Any:
@@ -61,7 +77,8 @@ def gmres(A: Operator, M: Operator, b: Vector, tol: Array, maxiter: Array) -> Ve
         count, _, r, before = state
         return (count < maxiter) & (norm(r) > tol * norm(b)) & (norm(r) < 0.999 * before)
 
-    return scale * M(while_loop(go_on, restart, (0 * maxiter, 0 * b, b, 2 * norm(b)))[1])
+    count, y, _, _ = while_loop(go_on, restart, (0 * maxiter, 0 * b, b, 2 * norm(b)))
+    return Iterated(scale * M(y), exhausted=count >= maxiter)
 
 
 def _cycle(A: Operator, r: Vector, tol: Array) -> Vector:

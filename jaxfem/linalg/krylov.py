@@ -11,22 +11,26 @@ from jaxtyping import Array
 
 from jaxfem.core.arrays import float_dtype
 from jaxfem.core.errors import whole_number
+from jaxfem.linalg.accuracy import Balance, default_rtol
 from jaxfem.linalg.ell import Entries, Vector
 from jaxfem.linalg.iterations import Operator, bicgstab, cg, gmres
 from jaxfem.linalg.layout import Border, Layout
-from jaxfem.linalg.multigrid import Jacobi, Multigrid
-
-# Solves A x = r to a relative tolerance. Also says whether it found A singular.
-Attempt = Callable[[Vector, Array], tuple[Vector, Any]]
+from jaxfem.linalg.multigrid import Hierarchy, Jacobi, Multigrid
 
 
-def default_rtol() -> float:
-    return 1e-10 if float_dtype() == np.float64 else 1e-5
+class Attempted(NamedTuple):
+    x: Vector
+    exhausted: Array  # Whether `maxiter` ran out.
+    doubtful: Array  # Whether the matrix is singular to within rounding.
+
+
+# Solves A x = r to a relative tolerance.
+Attempt = Callable[[Vector, Array], Attempted]
 
 
 @dataclass(frozen=True)
 class Krylov:
-    """`rtol` bounds the true relative residual: by default 1e-10, or 1e-5 in float32."""
+    """`rtol` is the relative residual to iterate to: by default 1e-10, or 1e-5 in float32."""
 
     rtol: float | None = None
     maxiter: int | None = None
@@ -57,21 +61,21 @@ class Krylov:
 class CG(Krylov):
     """Conjugate gradients, for symmetric positive definite matrices."""
 
-    _iterate, _drift = staticmethod(cg), 2
+    _iterate = staticmethod(cg)
 
 
 @jax.tree_util.register_static
 class BiCGStab(Krylov):
     """Stabilised biconjugate gradients, for matrices that need not be symmetric."""
 
-    _iterate, _drift = staticmethod(bicgstab), 1000
+    _iterate = staticmethod(bicgstab)
 
 
 @jax.tree_util.register_static
 class GMRES(Krylov):
     """Minimal residuals, restarted every 40 iterations. `maxiter` counts restarts."""
 
-    _iterate, _drift = staticmethod(gmres), 1000
+    _iterate = staticmethod(gmres)
 
 
 class Iteration(NamedTuple):
@@ -87,11 +91,10 @@ class Iteration(NamedTuple):
         return self.preconditioner is not None and self.preconditioner.needs_coarse
 
     @property
-    def drift(self) -> float:
-        """How far off the true residual may be when the solver's own has converged."""
-        return self.kind._drift
+    def sees_smooth_errors(self) -> bool:
+        return isinstance(self.preconditioner, Hierarchy)
 
-    def prepare(self, matrices: Sequence[Entries], border: Border | None) -> Any:
+    def prepare(self, matrices: Sequence[Entries], border: Border | None, balance: Balance) -> Any:
         if self.preconditioner is None:
             return None
         return self.preconditioner.prepare(matrices, border is not None)
@@ -105,4 +108,4 @@ class Iteration(NamedTuple):
 
     def attempt(self, state: Any, A: Operator, border: Border | None, transpose: bool) -> Attempt:
         M = self.inverse(state, border, transpose)
-        return lambda r, tol: (self.kind._iterate(A, M, r, tol, self.maxiter), jnp.array(False))
+        return lambda r, tol: Attempted(*self.kind._iterate(A, M, r, tol, self.maxiter), jnp.array(False))

@@ -40,6 +40,11 @@ class Indices(NamedTuple):
     def diagonal_of(self, entries: Entries) -> Vector:
         return jnp.diagonal(take(entries, self.diagonal), axis1=1, axis2=2).ravel()
 
+    def scaled(self, entries: Entries, units: Vector) -> Entries:
+        """The entries of U A U, for the diagonal matrix U."""
+        units = units.reshape(-1, entries.shape[1])
+        return take(units, self.rows)[:, :, None] * entries * take(units, self.columns)[:, None]
+
     def dense(self, entries: Entries) -> Float[Array, "dof dof"]:
         n, b = len(self.diagonal), entries.shape[1]
         blocks = segment_sum(entries, self.rows * n + self.columns, n * n).reshape(n, n, b, b)
@@ -71,14 +76,13 @@ class Layout:
 
 
 class Border(NamedTuple):
-    """The term scale · W Wᵀ that lifts a null space Z off zero. Wᵀ Z is the identity."""
+    """The term W Wᵀ that lifts a null space Z off zero. Wᵀ Z is the identity."""
 
     Z: Float[Array, "k dof"]
     W: Float[Array, "k dof"]
-    scale: Float[Array, ""]
 
     def __matmul__(self, x: Vector) -> Vector:
-        return self.scale * expand(self.W, project(self.W, x))
+        return expand(self.W, project(self.W, x))
 
     def around(self, inverse: Callable[[Vector], Vector]) -> Callable[[Vector], Vector]:
         """An approximate inverse of A + W Wᵀ, from one of A that may be wild along Z."""
@@ -86,7 +90,7 @@ class Border(NamedTuple):
         def bordered(r: Vector) -> Vector:
             along = project(self.Z, r)
             x = inverse(r - expand(self.W, along))
-            return x + expand(self.Z, along / self.scale - project(self.W, x))
+            return x + expand(self.Z, along - project(self.W, x))
 
         return bordered
 

@@ -7,41 +7,62 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxfem.core.arrays import einsum, epsilon, segment_sum, take
+from jaxfem.core.arrays import AnyArray, einsum, epsilon, float_dtype, segment_sum, take
+from jaxfem.core.compiled import vary_alike, when
 from jaxfem.linalg.dense import singular_below
 from jaxfem.linalg.iterations import Operator
-from jaxfem.linalg.layout import Layout
+from jaxfem.linalg.pattern import Pattern
+
+Candidates = Float[Array, "mode row b"]
 
 
 class Suspects(NamedTuple):
     """The modes of each connected piece, among which a null vector is sought."""
 
-    modes: Float[np.ndarray, "row b mode"]
+    modes: Float[AnyArray, "row b mode"]
     pieces: Int[np.ndarray, " row"]
     num_pieces: int
 
     @staticmethod
-    def of(layout: Layout) -> "Suspects":
+    def of(pattern: Pattern, modes: Float[AnyArray, "row b mode"]) -> "Suspects":
         from scipy.sparse.csgraph import connected_components
 
-        def build() -> Suspects:
-            count, pieces = connected_components(layout.pattern.to_scipy(), directed=False)
-            return Suspects(layout.modes, pieces.astype(np.int32), int(count))
+        def build() -> tuple[np.ndarray, int]:
+            count, pieces = connected_components(pattern.to_scipy(), directed=False)
+            return pieces.astype(np.int32), int(count)
 
-        return layout.pattern.cache.get("suspects", build)
+        return Suspects(modes, *pattern.cache.get("pieces", build))
 
-    def include_null_vector(self, A: Operator, bound: Operator) -> Bool[Array, ""]:
-        by_piece = lambda x: segment_sum(x, self.pieces, self.num_pieces)
-        on_rows = lambda product, z: product(z.ravel()).reshape(z.shape)
+    def include_null_vector(self, A: Operator, bound: Operator, action: Operator) -> Bool[Array, ""]:
+        """A is the matrix, `bound` its magnitudes, and `action` the form that it comes from."""
+
+        def unseen_by(product: Operator, z: Array) -> Bool[Array, " piece"]:
+            seen, size = (self._sums(jnp.abs(_on_rows(p, z))) for p in (product, bound))
+            return seen < singular_below(epsilon()) * size
+
+        def without_energy(z: Array) -> Array:
+            energy, size = self._sums(z * _on_rows(action, z)), self._sums(abs(z) * _on_rows(bound, z))
+            return (unseen_by(A, z) & (jnp.abs(energy) <= 30 * epsilon() ** 2 * size)).any()
+
+        unseen = jax.lax.map(lambda z: unseen_by(A, z).any(), self._weakest(A)).any()
+        if float_dtype() == np.float64:
+            return unseen
+        # A float32 matrix cannot tell a weak support from none. The form's energy is right to ε².
+        return when(unseen, lambda: jax.lax.map(without_energy, self._weakest(action)).any(), unseen)
+
+    def _sums(self, x: Float[Array, "row b"]) -> Float[Array, " piece"]:
+        return segment_sum(x.sum(1), self.pieces, self.num_pieces)
+
+    def _weakest(self, A: Operator) -> Candidates:
+        """On each piece, mixtures of the modes that include the one that A sees least."""
         candidates = jnp.moveaxis(self.modes, 2, 0)
-        if len(candidates) > 1:
-            images = jax.lax.map(lambda z: on_rows(A, z), candidates)
-            gram = by_piece(einsum("jnb,knb->njk", candidates, images))
-            _, _, mixtures = jnp.linalg.svd(jnp.nan_to_num(gram))
-            candidates = einsum("nkj,jnb->knb", take(mixtures, self.pieces), candidates)
+        if len(candidates) == 1:
+            return candidates
+        images = jax.lax.map(lambda z: _on_rows(A, z), vary_alike(candidates))
+        gram = segment_sum(einsum("jnb,knb->njk", candidates, images), self.pieces, self.num_pieces)
+        _, _, mixtures = jnp.linalg.svd(jnp.nan_to_num(gram))
+        return einsum("nkj,jnb->knb", take(mixtures, self.pieces), candidates)
 
-        def is_null(z: Array) -> Array:
-            seen, size = (by_piece(jnp.abs(on_rows(product, z)).sum(1)) for product in (A, bound))
-            return (seen < singular_below(epsilon()) * size).any()
 
-        return jax.lax.map(is_null, candidates).any()
+def _on_rows(product: Operator, z: Float[Array, "row b"]) -> Float[Array, "row b"]:
+    return product(z.ravel()).reshape(z.shape)

@@ -1,27 +1,30 @@
-"""The one linear solve. Whatever the method, its answer is checked against the matrix."""
+"""The one linear solve. Whatever the method, its answer is judged by an estimate of its error."""
 
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jaxfem.core.arrays import all_finite, divide, epsilon, float_dtype, plain_norm, poison
-from jaxfem.core.compiled import compiled, vary_alike, while_loop
+from jaxfem.core.arrays import all_finite, divide, epsilon, float_dtype, largest, plain_norm, poison
+from jaxfem.core.compiled import compiled, vary_alike, when, while_loop
+from jaxfem.linalg.accuracy import Balance, Fields, PerField, default_rtol
 from jaxfem.linalg.dense import DENSE_LIMIT, Dense
 from jaxfem.linalg.direct import Direct
 from jaxfem.linalg.ell import Entries, Matrix, Vector, fill
-from jaxfem.linalg.krylov import Krylov, default_rtol
-from jaxfem.linalg.layout import Border, Indices, Layout, products, reciprocal
+from jaxfem.linalg.iterations import Operator
+from jaxfem.linalg.krylov import Attempted, Iteration, Krylov
+from jaxfem.linalg.layout import Border, Indices, Layout, products, reciprocal, scattered
+from jaxfem.linalg.refinement import Affine, Correction, contrast, refine
 from jaxfem.linalg.singularity import Suspects
-from jaxfem.linalg.status import Info, Status, outcome
+from jaxfem.linalg.status import Info, Status, amended, outcome
 
 Solver = Krylov | Direct
-_PASSES = 4
 _BEFORE_FALLBACK = 300
 
 
@@ -30,15 +33,31 @@ class Prepared(NamedTuple):
 
     entries: Entries
     A: Matrix
+    balance: Balance
     border: Border | None
     states: list[Any]
     singular: Array
+
+
+class Solution(NamedTuple):
+    """`x` is meaningless unless it converged."""
+
+    x: Vector
+    info: Info
+    method: Array  # The position of the last method that was tried.
+
+
+class _Search(NamedTuple):
+    solution: Solution
+    probing: Array
+    done: Array
 
 
 class LinearSolver(NamedTuple):
     """Methods for one layout, each tried if the one before it fails."""
 
     indices: Indices
+    fields: Fields
     methods: list[Any]
     suspects: Suspects | None
     symmetric: bool
@@ -51,125 +70,162 @@ class LinearSolver(NamedTuple):
     def rtol(self) -> Array:
         return self.methods[0].rtol
 
-    def loosened(self, rtol: float) -> "LinearSolver":
-        methods = [m._replace(rtol=jnp.maximum(m.rtol, rtol)) for m in self.methods]
-        return self._replace(methods=methods)
+    def balance(self, entries: Entries) -> Balance:
+        return Balance.of(fill(self.indices.tiers, entries), self.fields)
 
-    def prepare(self, matrices: Sequence[Entries], border: Border | None = None) -> Prepared:
-        """`matrices` are the entries on the layout and, if it is needed, on its coarse one."""
+    def prepare(
+        self, matrices: Sequence[Entries], border: Border | None, action: Operator
+    ) -> Prepared:
+        """`matrices` are the entries on the layout and, if it is needed, on its coarse one.
+
+        `action` is the product with the matrix as the form computes it, free of its rounding.
+        """
         A = fill(self.indices.tiers, matrices[0])
-        singular = jnp.array(False)
+        balance, singular = Balance.of(A, self.fields), jnp.array(False)
         if self.suspects is not None and border is None:
-            singular = self.suspects.include_null_vector(*products(A, None))
-        states = [method.prepare(matrices, border) for method in self.methods]
-        return Prepared(matrices[0], A, border, states, singular)
+            singular = self.suspects.include_null_vector(*products(A, None), action)
+        states = [method.prepare(matrices, border, balance) for method in self.methods]
+        return Prepared(matrices[0], A, balance, border, states, singular)
 
-    def solve(self, prepared: Prepared, b: Vector, transpose: bool = False) -> tuple[Vector, Info]:
-        """The solution and how it went. The solution is meaningless unless it converged."""
-        return self._solve(prepared, b, transpose and not self.symmetric)
-
-    @compiled  # So that the forward and the adjoint solve are traced once.
-    def _solve(self, prepared: Prepared, b: Vector, transpose: bool) -> tuple[Vector, Info]:
-        entries, matrix, border, states, singular = prepared
+    def solve(self, prepared: Prepared, equations: Affine, transpose: bool = False) -> Solution:
+        transpose = transpose and not self.symmetric
         if transpose:
-            matrix = fill(self.indices.tiers, self.indices.transpose(entries))
-        A, bound = products(matrix, border)
-        size = jnp.abs(b).max()
-        # Varying like the matrix under `shard_map`, as JAX's solvers need of their vectors.
-        b = vary_alike(divide(b, size), entries)
-        finite = all_finite(b) & all_finite(entries)
-        rows = reciprocal(bound(jnp.ones_like(b)) if border else abs(matrix).row_sums())
-        judge = functools.partial(_judge, b, A, bound, divide(rows, jnp.abs(rows * b).max()))
-        x, best = 0 * b, _Verdict(b, size * jnp.inf, 0 * size, size == 0, singular)
-        for method, state in zip(self.methods, states):
-            attempt = method.attempt(state, A, border, transpose)
-            x, best = _refine(attempt, judge, method, b, x, best, finite & ~singular)
-        return x * size, outcome(
-            divide(plain_norm(best.residual), plain_norm(b)),
-            (~finite, Status.NOT_FINITE),
-            (best.singular, Status.SINGULAR),
-            (~best.converged, Status.NOT_CONVERGED),
+            A = fill(self.indices.tiers, self.indices.transpose(prepared.entries))
+            prepared = prepared._replace(A=A, balance=Balance.of(A, self.fields))
+        finite = all_finite(prepared.entries)
+
+        def attempt(search: _Search) -> _Search:
+            """Solve with one method, or put a solution that the method doubts to the test."""
+            old, probing, done = search
+            posed = _probe(equations, prepared.balance, old.x, probing) if can_doubt else equations
+            correct = lambda r, x, tolerance, first: self.correct(
+                prepared, old.method, r, x, equations.known, tolerance, first, transpose
+            )
+            new = refine(posed, correct, prepared.balance, self.rtol, ~done)
+            failed = ~new.info.converged & (new.info.status != Status.NOT_FINITE)
+            info = amended(
+                new.info._replace(residual=jnp.where(probing, old.info.residual, new.info.residual)),
+                (failed & (new.doubtful | probing), Status.SINGULAR),
+            )
+            another = failed & (old.method + 1 < len(self.methods))
+            test = new.info.converged & new.doubtful & ~probing
+            x = jnp.where(probing, old.x, new.x)
+            return _Search(Solution(x, info, old.method + another), test, ~(another | test))
+
+        can_doubt = not all(isinstance(method, Iteration) for method in self.methods)
+        untried = Solution(equations.start, outcome(jnp.full((), jnp.nan)), jnp.int32(0))
+        search = _Search(untried, jnp.array(False), ~finite | prepared.singular)
+        if can_doubt:
+            search = vary_alike(search, equations.first)
+            found = while_loop(lambda search: ~search.done, attempt, search).solution
+        else:
+            found = attempt(search).solution
+        faults = (~finite, Status.NOT_FINITE), (prepared.singular, Status.SINGULAR)
+        return found._replace(info=amended(found.info, *faults))
+
+    @compiled  # So that all the solves of a program are traced once.
+    def correct(
+        self,
+        prepared: Prepared,
+        method: Array,
+        r: Vector,
+        x: Vector,
+        known: PerField,
+        tolerance: Array,
+        first: Array,
+        transpose: bool,
+    ) -> Correction:
+        """Solve A d = r with one method and the matrix alone. Only a `first` d gets a bound."""
+        balance = prepared.balance
+        A, magnitudes = products(prepared.A, prepared.border)
+        # With r near √A, neither its square nor d's overflows.
+        size, root = largest(r), jnp.sqrt(balance.diagonal().max())
+        restore = lambda v: size * (v / root)
+        r = vary_alike(divide(r, size) * root, prepared.entries)
+        pairs = list(zip(self.methods, prepared.states))
+        solvers = [m.attempt(state, A, prepared.border, transpose) for m, state in pairs]
+        found = _pick(method, [functools.partial(solve, r, tolerance) for solve in solvers], r)
+
+        d = restore(found.x)
+        yardstick = balance.yardstick(x + d, known)
+        left, rounding = r - A(found.x), epsilon() * magnitudes(found.x)
+        natural = divide(yardstick.natural, yardstick.natural.max())
+        weights = reciprocal(balance.equation_sizes(natural))
+        weights = divide(weights, largest(weights * r))
+        within = lambda share, w: (
+            plain_norm(w * left) <= share * plain_norm(w * r) + 10 * plain_norm(w * rounding)
+        )
+        bound = jnp.full_like(known, jnp.inf)
+        if getattr(self.methods[0], "sees_smooth_errors", False):
+            # One cycle finds the smooth part of the error, unless jumps in the matrix hide it.
+            cycle = self.methods[0].inverse(prepared.states[0], prepared.border, transpose)
+            sizes = lambda: self.fields.sizes(cycle(jnp.abs(left) + rounding))
+            bound = contrast(balance, yardstick) * restore(when(first & (method == 0), sizes, bound))
+        return Correction(
+            d=d,
+            yardstick=yardstick,
+            left=restore(plain_norm(left)),
+            met=within(tolerance, 1),
+            exhausted=found.exhausted,
+            telling=within(0.1, weights),
+            bound=bound,
+            doubtful=found.doubtful,
         )
 
-    def divide(self, prepared: Prepared, matvec: Callable[[Vector], Vector], b: Vector) -> Vector:
-        """A differentiable solve that is NaN on failure. Derivatives of A come from `matvec`."""
+    def divide(self, prepared: Prepared, matvec: Operator, action: Operator, b: Vector) -> Vector:
+        """A differentiable solve that is NaN on failure.
 
-        def solve(transpose: bool, _: Any, b: Vector) -> Vector:
-            x, info = self.solve(prepared, b, transpose)
-            return poison(x, info.converged)
+        Derivatives of A come from `matvec`. `action` is the same product with nothing stored.
+        """
+
+        def solve(transpose: bool, _: Callable[[Vector], Vector], b: Vector) -> Vector:
+            flipped = lambda y: jax.vjp(action, jnp.zeros_like(y) + 0 * y)[1](y)[0]
+            product = flipped if transpose and not self.symmetric else action
+            equations = Affine.of(product, b, len(self.fields.same_space))
+            found = self.solve(prepared, equations, transpose)
+            return poison(found.x, found.info.converged)
 
         both = [functools.partial(solve, transpose) for transpose in (False, True)]
         return lax.custom_linear_solve(matvec, b, *both)
 
 
-class _Verdict(NamedTuple):
-    residual: Vector
-    excess: Array  # The residual over what is allowed.
-    wanted: Array  # The factor by which another pass should reduce it.
-    converged: Array
-    singular: Array
+def _pick(method: Array, attempts: Sequence[Callable[[], Attempted]], like: Vector) -> Attempted:
+    if len(attempts) == 1:
+        return attempts[0]()
+    found = Attempted(jnp.zeros_like(like), jnp.array(False), jnp.array(False))
+    for k, attempt in enumerate(attempts):
+        found = when(method == k, attempt, vary_alike(found, like))
+    return found
 
 
-def _judge(b: Vector, A: Any, bound: Any, rows: Vector, x: Vector, rtol: Array) -> _Verdict:
-    """Allow `rtol`, plus the rounding in A x, without which float32 could never pass.
+def _probe(equations: Affine, balance: Balance, x: Vector, probing: Array) -> Affine:
+    """If `probing`, the equations with a random load added, to be solved from their solution x.
 
-    `rows` balances the equations. The largest entries of `b` and of `rows * b` are one.
+    A singular system may well have solutions for a user's load, but has none for this one.
     """
-    norm = plain_norm
-    r, rounding = b - A(x), epsilon() * bound(x)
-    excess = norm(r) / (rtol * norm(b) + 10 * norm(rounding))
-    # A few huge rows must not hide the residual of all the others.
-    balanced = norm(rows * r) / (100 * (rtol * norm(rows * b) + 10 * norm(rows * rounding)))
-    worst = jnp.maximum(excess, balanced)
-    # Where rounding alone is as large as the right-hand side, the answer has no correct digit.
-    singular = 2 * norm(rows * rounding) > norm(rows * b)
-    return _Verdict(r, excess, 0.1 / worst, (worst <= 1) & ~singular, singular)
-
-
-def _refine(
-    attempt: Any, judge: Any, method: Any, b: Vector, x: Vector, last: _Verdict, possible: Array
-) -> tuple[Vector, _Verdict]:
-    """Unless `last` has converged, solve from zero, and then for the true residual as needed.
-
-    It is a loop so that, under `vmap`, it is skipped unless some member of the batch needs it.
-    """
-
-    def go_on(state: tuple[Any, Vector, _Verdict]) -> Array:
-        count, _, verdict = state
-        # A residual far from the goal means that `maxiter` ran out, and that is final.
-        nearly = (verdict.excess < method.drift) & ~verdict.singular & (count < _PASSES)
-        return possible & ~verdict.converged & ((count == 0) | nearly)
-
-    def step(state: tuple[Any, Vector, _Verdict]) -> tuple[Any, Vector, _Verdict]:
-        count, x, verdict = state
-        first = count == 0
-        r = jnp.where(go_on(state), jnp.where(first, b, verdict.residual), 0)
-        size = jnp.abs(r).max()
-        change, singular = attempt(divide(r, size), jnp.where(first, method.rtol, verdict.wanted))
-        x = jnp.where(first, 0, x) + size * change
-        verdict = judge(x, method.rtol)
-        singular |= verdict.singular
-        return (
-            count + 1,
-            x,
-            verdict._replace(converged=verdict.converged & ~singular, singular=singular),
-        )
-
-    return while_loop(go_on, step, (jnp.int32(0), x, last))[1:]
+    sizes = balance.yardstick(x, equations.known).natural
+    load = balance.equation_sizes(jnp.where(sizes > 0, sizes, 1)) * scattered(x.shape)
+    load = jnp.where(probing, epsilon() ** 0.5 * load, 0)
+    return equations._replace(
+        residual=lambda x: equations.residual(x) + load,
+        start=jnp.where(probing, x, equations.start),
+        has_first=equations.has_first & ~probing,
+    )
 
 
 def plan_solver(
     layout: Layout,
+    fields: Fields,
     solver: Solver | None,
     default: Solver,
     *,
     fallback: bool = True,
-    regular: bool = False,
+    suspects: Suspects | None = None,
     symmetric: bool = False,
 ) -> LinearSolver:
     """The named solver alone. With none: dense if small, else `default` and then `Direct()`.
 
-    A caller that knows its matrix to be `regular` or `symmetric` saves the work of finding out.
+    A caller that knows its matrix to be `symmetric` saves the work of transposing it.
     """
     methods: list[Any]
     if solver is not None:
@@ -181,9 +237,7 @@ def plan_solver(
         methods = [first._plan(layout), Direct()._plan(layout)]
     else:
         methods = [default._plan(layout)]
-    return LinearSolver(
-        layout.indices, methods, None if regular else Suspects.of(layout), symmetric
-    )
+    return LinearSolver(layout.indices, fields, methods, suspects, symmetric)
 
 
 def check_solver(solver: Any) -> Solver:

@@ -16,6 +16,7 @@ class Status(enum.IntEnum):
     DIVERGED = 5
     UNBALANCED = 6
     NOT_A_NULLSPACE = 7
+    IMPRECISE = 8
 
 
 class Info(NamedTuple):

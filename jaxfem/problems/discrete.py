@@ -7,9 +7,11 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxfem.core.arrays import all_finite, epsilon, poison
+from jaxfem.core.compiled import vary_alike
 from jaxfem.forms.integral import Values
 from jaxfem.linalg.ell import Entries, Vector
 from jaxfem.linalg.implicit import as_root, stop_gradient
+from jaxfem.linalg.iterations import Operator
 from jaxfem.linalg.layout import Border
 from jaxfem.linalg.solve import LinearSolver, Prepared
 from jaxfem.linalg.status import Info, Status, amended, outcome
@@ -22,6 +24,7 @@ class Problem(NamedTuple):
     unknowns: Unknowns
     solver: LinearSolver
     boundary: Values
+    tilt: Values | None  # See `System.tilt`. Linear equations need none.
     nullspace: Nullspace | None = None
     border: Border | None = None
 
@@ -30,12 +33,17 @@ class Problem(NamedTuple):
         if self.nullspace is None:
             return self
         nullspace = self.nullspace.orthonormal()
-        return self._replace(nullspace=nullspace, border=nullspace.border(self.unknowns, entries))
+        border = nullspace.border(self.unknowns, self.solver.balance(entries))
+        return self._replace(nullspace=nullspace, border=border)
+
+    @property
+    def extent(self) -> Array:
+        return jnp.ptp(self.equations.points, axis=0).max()
 
     @property
     def resolution(self) -> Array:
         """A displacement that rounding hides beside the mesh's own size."""
-        return 1000 * epsilon() * jnp.ptp(self.equations.points, axis=0).max()
+        return 10 * epsilon() * self.extent
 
     def residual_at(self, u: Values) -> Vector:
         r = self.unknowns.restrict(self.equations.residual(u))
@@ -44,8 +52,19 @@ class Problem(NamedTuple):
     def residual(self, x: Vector) -> Vector:
         return self.residual_at(self.unknowns.extend(x, self.boundary))
 
-    def prepare(self, u: Values | None) -> Prepared:
-        return self.solver.prepare(self.equations.jacobian(u), self.border)
+    def action(self, u: Values | None) -> Operator:
+        """The product with the Jacobian at `u`, from the form. Linear equations need no `u`."""
+
+        def product(d: Vector) -> Vector:
+            along = self.unknowns.extend(d)
+            at = vary_alike(u or jax.tree.map(jnp.zeros_like, along), along)
+            return jax.jvp(self.residual_at, (at,), (vary_alike(along, at),))[1]
+
+        return product
+
+    def prepare(self, u: Values | None, matrices: list[Entries] | None = None) -> Prepared:
+        matrices = matrices or self.equations.jacobian(u)
+        return self.solver.prepare(matrices, self.border, self.action(u))
 
     def checked(
         self, x: Vector, info: Info, prepared: Prepared | None, balance: bool = True
@@ -78,11 +97,10 @@ def _residual(x: Vector, params: tuple[Problem, Prepared | None]) -> Vector:
 
 def _divide(x: Vector, params: tuple[Problem, Prepared | None], rhs: Vector) -> Vector:
     problem, prepared = params
-    if prepared is None:
-        fixed, root = stop_gradient((problem, x))
-        prepared = fixed.prepare(fixed.unknowns.extend(root, fixed.boundary))
-    solver, prepared = stop_gradient((problem.solver, prepared))
-    return solver.divide(prepared, jax.linearize(problem.residual, x)[1], rhs)
+    fixed, root, prepared = stop_gradient((problem, x, prepared))
+    u = fixed.unknowns.extend(root, fixed.boundary)
+    matvec = jax.linearize(problem.residual, x)[1]
+    return fixed.solver.divide(prepared or fixed.prepare(u), matvec, fixed.action(u), rhs)
 
 
 def input_faults(valid: Array, *values: Values) -> list[tuple[Array, Status]]:

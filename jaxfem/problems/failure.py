@@ -80,8 +80,12 @@ def describe(info: Info, terms: Sequence[Bound], numbering: Numbering, fixed: np
         ),
         Status.DIVERGED: (
             f"Newton's method did not converge: the relative residual is {info.residual:.1e}. The "
-            "problem may have no solution. Start from a better guess, apply the load in steps, or "
-            "raise maxiter." + precision
+            "problem may have no solution. Start from a better guess, or raise maxiter." + precision
+        ),
+        Status.IMPRECISE: (
+            "the problem is too ill-conditioned for this precision: rounding leaves too few "
+            "correct digits in the solution. Very thin bodies, weak supports, large contrasts and "
+            "small changes on a large offset all cost digits." + precision
         ),
         Status.UNBALANCED: (
             "the problem has no solution: its load does not balance on a function in nullspace. "

@@ -4,16 +4,14 @@ from collections.abc import Sequence
 from typing import Any, Literal
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array
 
-from jaxfem.core.arrays import total
 from jaxfem.core.compiled import compiled, vary_alike
 from jaxfem.forms.binding import Bound, Spaces, bind
 from jaxfem.forms.form import Form, check_fields
 from jaxfem.forms.integral import Values
-from jaxfem.linalg.ell import Vector
 from jaxfem.linalg.implicit import stop_gradient
+from jaxfem.linalg.refinement import Affine
 from jaxfem.linalg.solve import Solver
 from jaxfem.linalg.status import Info, amended
 from jaxfem.problems.discrete import Problem, all_fixed, input_faults
@@ -87,18 +85,20 @@ def _solve(problem: Problem, valid: Array, check_balance: bool) -> tuple[Values,
     matrices = stop_gradient(problem.equations).jacobian(None)
     problem = problem.bordered(matrices[0])
     fixed = stop_gradient(problem)
-    prepared = fixed.solver.prepare(matrices, fixed.border)
-    x, info = fixed.solver.solve(prepared, jnp.where(valid, _load(fixed), jnp.nan))
+    prepared = fixed.prepare(None, matrices)
+    x, info, _ = fixed.solver.solve(prepared, _affine(fixed, valid))
     info = amended(
         fixed.checked(x, info, prepared, check_balance), *input_faults(valid, fixed.boundary)
     )
     return problem.solution(x, info, prepared), info
 
 
-def _load(problem: Problem) -> Vector:
-    """L(v) − a(g, v) for the Dirichlet values g. The second part is skipped where they are zero."""
-    g, restrict = problem.boundary, problem.unknowns.restrict
-    part = lambda coupled: restrict(problem.equations.only(coupled).residual(g))
-    load = vary_alike(-part(False), problem)
-    needed = total(jnp.abs(values.ravel()).sum() for values in g) != 0
-    return lax.cond(needed, lambda: load - part(True), lambda: load)
+def _affine(problem: Problem, valid: Array) -> Affine:
+    """L(v) − a(u, v). L is assembled once, and is all there is at the start if u is then zero."""
+    unknowns, loads = problem.unknowns, problem.equations.only(coupled=False)
+    start = jnp.zeros(len(unknowns.units) * unknowns.free.shape[1])
+    load = -unknowns.restrict(loads.residual(problem.boundary)) if loads.integrals else start
+    load = vary_alike(jnp.where(valid, load, jnp.nan), problem)
+    coupled = problem._replace(equations=problem.equations.only(coupled=True))
+    known = unknowns.sizes(problem.boundary)
+    return Affine(lambda x: load - coupled.residual(x), start, known, load, ~known.any())

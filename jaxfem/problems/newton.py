@@ -1,114 +1,164 @@
-"""Newton's method with a line search. It finds a root; derivatives are attached elsewhere.
+"""Newton's method, with its fallbacks. It finds a root; derivatives are attached elsewhere.
 
-A step is judged by the correction that the same Jacobian would make next (Deuflhard's natural
-monotonicity). Unlike the residual's norm, that does not depend on how the equations are scaled,
-and it estimates the error that is left.
+Where the Jacobian is of no use, as the p-Laplacian's is at zero, one step takes it from a slightly
+tilted state. Where the steps lead nowhere, the method starts again and moves from the guess to the
+problem in stages: the Dirichlet values go part of the way, and so does the guess's residual.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxfem.core.arrays import divide, epsilon, norm
-from jaxfem.core.compiled import while_loop
+from jaxfem.core.arrays import all_finite, divide, epsilon, norm
+from jaxfem.core.compiled import vary_alike, while_loop
 from jaxfem.forms.integral import Values
+from jaxfem.linalg.accuracy import PerField, limit
 from jaxfem.linalg.ell import Vector
 from jaxfem.linalg.status import Info, Status, outcome
 from jaxfem.problems.discrete import Problem
+from jaxfem.problems.newton_step import Energy, Target, find_direction, line_search
 
-_SHORTEST = 2.0**-30
+_NUDGE = 1e-2
+_STAGE_RTOL = 1e-3
+_STEPS_IN_A_STAGE = 12
+_SHORTEST_STRIDE = 2.0**-12
 
 
-class _Trial(NamedTuple):
-    length: Array
-    u: Values
-    residual: Vector
-    correction: Vector
-    accepted: Array
-    converged: Array
+class Root(NamedTuple):
+    x: Vector
+    info: Info
+    share: Array  # How much of the way from the guess to the problem has been solved.
+
+
+class _Stages(NamedTuple):
+    """The first stage goes all the way. Only if it fails are there others."""
+
+    anchor: Values  # The solution at `share`.
+    share: Array
+    stride: Array
+    steps: Array  # In this stage.
+    falling_back: Array
+
+    @property
+    def aim(self) -> Array:
+        return jnp.minimum(self.share + self.stride, 1)
+
+    def after(self, u: Values, solved: Array, failed: Array) -> "_Stages":
+        growth = jnp.where(solved & (self.steps < 4), 2, 1)
+        return _Stages(
+            anchor=_select(solved, u, self.anchor),
+            share=jnp.where(solved, self.aim, self.share),
+            stride=jnp.where(failed, (self.aim - self.share) / 2, self.stride * growth),
+            steps=jnp.where(solved | failed, 0, self.steps + 1),
+            falling_back=self.falling_back | failed,
+        )
 
 
 class _State(NamedTuple):
-    steps: Array
     u: Values
+    stages: _Stages
+    steps_left: Array
+    nudged: Array
+    moved: Array  # Whether any step has been taken.
     first: Array  # The norm of the first residual.
     last: Array
-    converged: Array
-    stuck: Array
-    status: Array  # Of the last linear solve.
+    status: Array
+    done: Array
 
 
 def newton(
-    problem: Problem, guess: Values, maxiter: Array, energy: Callable[[Values], Array] | None = None
-) -> tuple[Vector, Info]:
-    """Dirichlet values enter through the first step, so that they do not tear the guess."""
+    problem: Problem,
+    guess: Values,
+    maxiter: Array,
+    energy: Energy | None = None,
+    known: PerField | None = None,
+) -> Root:
+    """At most `maxiter` steps straight at the problem, and then as many in stages.
+
+    `known` are sizes whose rounding is in the equations, such as those of the last time step.
+    """
     unknowns, solver = problem.unknowns, problem.solver
-    size = lambda u: norm(unknowns.join(u))
-    floor = epsilon() * size(guess)
+    floor = epsilon() * unknowns.sizes(guess) if known is None else known
+    sizes = jnp.maximum(unknowns.sizes(problem.boundary), floor)
+    initial = problem.residual_at(guess)
+
+    def target_of(stages: _Stages) -> Target:
+        rest = 1 - stages.aim
+        boundary = jax.tree.map(lambda g, u: g + rest * (u - g), problem.boundary, guess)
+        rtol = jnp.where(rest == 0, solver.rtol, jnp.maximum(solver.rtol, _STAGE_RTOL))
+        return Target(problem, energy, boundary, rest * initial, sizes, rtol)
 
     def step(state: _State) -> _State:
-        u, x = state.u, unknowns.restrict(state.u)
-        gap = jax.tree.map(jnp.subtract, unknowns.extend(x, problem.boundary), u)
-        on_boundary = size(gap) == 0
-        r, lift = jax.jvp(problem.residual_at, (u,), (gap,))
-        prepared = problem.prepare(u)
-        d, info = solver.solve(prepared, -(r + lift))
-        proper = info.converged
-        if energy is not None:
-            # Far from a minimum the Hessian may be singular or indefinite. Downhill is still down.
-            downhill = -divide(r, norm(r)) * jnp.where(size(u) > 0, size(u), 1)
-            uphill = on_boundary & (jnp.sum(r * d) > 0)
-            d = jnp.where(proper, jnp.where(uphill, -d, d), downhill)
-            proper, before = proper & ~uphill, energy(u)
-        distance = norm(d)
+        stages, target = state.stages, target_of(state.stages)
+        direction = find_direction(target, state.u, _nudge(problem, state.u), state.nudged)
+        linear = direction.info
+        descends = (energy is not None) & state.nudged & all_finite(direction.d)
+        free_length = state.nudged & linear.converged & direction.on_boundary
+        usable = ~state.done & (linear.converged | descends)
+        cautious = stages.falling_back & ~state.nudged
+        trial = line_search(target, direction, usable, cautious, free_length)
 
-        def attempt(last: _Trial) -> _Trial:
-            length = last.length / 2
-            boundary = jax.tree.map(lambda g, gap: g - (1 - length) * gap, problem.boundary, gap)
-            new = unknowns.extend(x + length * d, boundary)
-            residual = problem.residual_at(new)
-            correction, check = solver.loosened(1e-3).solve(prepared, -residual)
-            error = jnp.where(check.converged, norm(correction), jnp.inf)
-            full = info.converged & (length == 1)
-            scale = jnp.maximum(size(new), floor)
-            better = error <= (1 - length / 4) * distance
-            # A tiny step that makes nothing better, or changes nothing, has reached rounding.
-            noise = ~better & on_boundary & (distance <= 10 * epsilon() ** 0.5 * scale)
-            unfelt = on_boundary & (residual == r).all() & (jnp.abs(d).max() <= problem.resolution)
-            converged = full & ((error <= solver.rtol * scale) | noise | unfelt)
-            finite = jnp.isfinite(residual).all()
-            if energy is not None:
-                after = energy(new)
-                finite &= jnp.isfinite(after)
-                # Where the energy is nearly quadratic its decrease is certain, if lost in rounding.
-                quadratic = proper & full & (error <= 0.1 * distance)
-                better = quadratic | (after <= before + 1e-4 * length * jnp.sum(r * d))
-            accepted = finite & (better | converged | ~on_boundary)
-            return _Trial(length, new, residual, correction, accepted, converged & finite)
+        # Steps that are small but lead nowhere are rounding, which no fallback can mend.
+        errors = solver.fields.sizes(direction.d)
+        small = direction.yardstick.excess(errors, 100 * limit(solver.rtol)) <= 1
+        imprecise = direction.exact & direction.on_boundary & small & (~trial.accepted | (trial.length < 1e-2))
+        nudge = ~trial.accepted & ~state.nudged & ~(stages.falling_back & linear.converged)
+        steps_left = state.steps_left - 1
+        slow = stages.falling_back & (stages.steps + 1 >= _STEPS_IN_A_STAGE)
+        failed = ~trial.converged & ((~trial.accepted & ~nudge) | slow | (steps_left == 0))
+        new = stages.after(trial.u, trial.converged, failed)
+        steps_left = jnp.where(failed & ~stages.falling_back, maxiter, steps_left)
 
-        usable = info.converged if energy is None else jnp.isfinite(d).all()
-        no = jnp.array(False)
-        searching = lambda trial: usable & ~trial.accepted & (trial.length > _SHORTEST)
-        trial = while_loop(searching, attempt, _Trial(jnp.full((), 2.0), u, r, d, no, no))
-        polished = unknowns.restrict(trial.u) + jnp.where(trial.converged, trial.correction, 0)
+        moved = state.moved | (trial.accepted & linear.converged)
+        hopeless = failed & ~moved & ~linear.converged
+        finished = (new.share == 1) | (imprecise & ~trial.converged) | hopeless
         return _State(
-            state.steps + 1,
-            unknowns.extend(polished, trial.u),
-            jnp.where(state.steps == 0, norm(r + lift), state.first),
-            norm(trial.residual),
-            trial.converged,
-            ~trial.accepted,
-            info.status,
+            u=_select(failed, stages.anchor, _select(trial.accepted, trial.u, state.u)),
+            stages=new,
+            steps_left=steps_left,
+            nudged=(nudge | (state.nudged & ~direction.on_boundary & trial.accepted)) & ~failed,
+            moved=moved,
+            first=jnp.where(jnp.isfinite(state.first), state.first, direction.load),
+            last=jnp.where(stages.falling_back & (new.share < 1), state.last, trial.residual),
+            # A Jacobian that fails only after some steps is a symptom of divergence, not its cause.
+            status=outcome(
+                linear.residual,
+                (new.share == 1, Status.CONVERGED),
+                (imprecise, Status.IMPRECISE),
+                (~linear.converged & (new.share == 0), linear.status),
+                (jnp.array(True), Status.DIVERGED),
+            ).status,
+            done=finished | (steps_left == 0) | (new.stride < _SHORTEST_STRIDE),
         )
 
     zero, no = jnp.zeros(()), jnp.array(False)
-    start = _State(jnp.int32(0), guess, zero, zero, no, no, jnp.int32(0))
-    end = while_loop(lambda s: (s.steps < maxiter) & ~s.converged & ~s.stuck, step, start)
-    # A Jacobian that fails only after some steps is a symptom of divergence, not its cause.
-    linear = (end.status != 0) & ((end.steps == 1) | (energy is not None))
-    return unknowns.restrict(end.u), outcome(
-        divide(end.last, end.first), (linear, end.status), (~end.converged, Status.DIVERGED)
+    start = _State(
+        u=guess,
+        stages=_Stages(guess, zero, zero + 1, jnp.int32(0), no),
+        steps_left=maxiter,
+        nudged=no,
+        moved=no,
+        first=zero + jnp.nan,
+        last=norm(initial),
+        status=jnp.int32(Status.NOT_FINITE),
+        done=~all_finite(initial),
     )
+    end = while_loop(lambda state: ~state.done, step, vary_alike(start, problem))
+    info = Info(end.status == Status.CONVERGED, divide(end.last, end.first), end.status)
+    return Root(unknowns.restrict(end.u), info, end.stages.share)
+
+
+def _nudge(problem: Problem, u: Values) -> Values:
+    """Small beside each space's values or, where they are all zero, beside the mesh."""
+
+    def scaled(tilt: Array, values: Array, boundary: Array) -> Array:
+        size = jnp.maximum(jnp.abs(values).max(), jnp.abs(boundary).max())
+        return _NUDGE * jnp.where(size > 0, size, problem.extent) * tilt
+
+    return jax.tree.map(scaled, problem.tilt, u, problem.boundary)
+
+
+def _select(condition: Array, chosen: Values, other: Values) -> Values:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)

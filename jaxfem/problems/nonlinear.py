@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxfem.core.arrays import total
+from jaxfem.core.arrays import concrete, total
 from jaxfem.core.compiled import compiled, while_loop
 from jaxfem.core.errors import whole_number
 from jaxfem.forms.assembly import total_integral
@@ -15,14 +15,14 @@ from jaxfem.forms.binding import Bound, bind, each
 from jaxfem.forms.form import Form, check_fields
 from jaxfem.forms.integral import Integral, Values
 from jaxfem.linalg.curvature import negative_curvature
-from jaxfem.linalg.ell import Vector, fill
+from jaxfem.linalg.ell import fill
 from jaxfem.linalg.implicit import stop_gradient
 from jaxfem.linalg.krylov import CG
 from jaxfem.linalg.solve import Solver
 from jaxfem.linalg.status import Info, Status, amended, outcome
 from jaxfem.problems.discrete import Problem, all_fixed
 from jaxfem.problems.failure import conclude
-from jaxfem.problems.newton import newton
+from jaxfem.problems.newton import Root, newton
 from jaxfem.problems.setup import Setup
 
 MAXITER = 100
@@ -39,7 +39,10 @@ def solve_nonlinear(
     solver: Solver | None = None,
     full_output: bool = False,
 ) -> Any:
-    """The u with F(u, v) = 0 for all v, by at most `maxiter` Newton steps from `guess`."""
+    """The u with F(u, v) = 0 for all v, by Newton's method from `guess`.
+
+    If `maxiter` steps fail, it takes as many again while it applies the load in stages.
+    """
     setup, start = Setup.around(guess, dirichlet, "guess")
     terms = residual_terms(F, setup, "F")
     return _find(setup, terms, None, start, nullspace, maxiter, solver, full_output)
@@ -85,48 +88,59 @@ def _find(
     steps, boundary = np.int32(whole_number(maxiter, "maxiter", 1)), setup.dirichlet.values()
     if setup.system.size:
         plan = setup.solver(solver, CG() if energy else None, symmetric=bool(energy))
-        problem = setup.problem(setup.equations(terms, plan), plan, boundary, nullspace)
-        values, info = _solve(problem, start, steps, energy)
+        problem = setup.problem(setup.equations(terms, plan), plan, boundary, nullspace, linear=False)
+        values, info, share = _solve(problem, start, steps, energy)
     else:
-        values, info = all_fixed(boundary, np.True_)
-    return conclude(setup.functions(values), info, full_output, lambda i: setup.describe(i, terms))
+        (values, info), share = all_fixed(boundary, np.True_), jnp.ones(())
+
+    def explain(info: Info) -> str:
+        reached = info.status == Status.DIVERGED and concrete(share)
+        return setup.describe(info, terms) + (
+            f" In small steps from the guess, it found solutions up to {reached:.1%} of the load "
+            "and Dirichlet values. If more steps get no further, that is a limit load."
+            if reached and reached < 1
+            else ""
+        )
+
+    return conclude(setup.functions(values), info, full_output, explain)
 
 
 @compiled
 def _solve(
     problem: Problem, guess: Values, maxiter: Array, energy: list[Integral] | None
-) -> tuple[Values, Info]:
+) -> tuple[Values, Info, Array]:
     guess, energy = stop_gradient((guess, energy))
     if problem.nullspace is not None:
         problem = problem.bordered(stop_gradient(problem.equations).jacobian(guess)[0])
     fixed = stop_gradient(problem)
-    x, info = (
+    x, info, share = (
         newton(fixed, guess, maxiter) if energy is None else _descend(fixed, guess, maxiter, energy)
     )
     info = fixed.checked(x, info, None)
-    return problem.solution(x, info, None), info
+    return problem.solution(x, info, None), info, share
 
 
 def _descend(
     problem: Problem, guess: Values, maxiter: Array, integrals: list[Integral]
-) -> tuple[Vector, Info]:
+) -> Root:
     """Newton's method also stops at saddle points. From one, step off downhill and go on."""
     energy = lambda u: total(total_integral(integral, [u]) for integral in integrals)
     unknowns = problem.unknowns
 
     def attempt(state: Any) -> Any:
-        x, info = newton(problem, state[1], maxiter, energy)
+        x, info, _ = root = newton(problem, state[1], maxiter, energy)
         u = unknowns.extend(x, problem.boundary)
         hessian = fill(problem.solver.indices.tiers, problem.equations.jacobian(u)[0])
         d, saddle = negative_curvature(hessian, info.converged)
         d = unknowns.restrict(unknowns.extend(d / jnp.abs(d).max()))
         moved = lambda length: unknowns.extend(x + length * d, problem.boundary)
         size = jnp.abs(unknowns.join(u)).max()
-        longest, level = jnp.maximum(size, jnp.ptp(problem.equations.points)), energy(u)
+        longest, level = jnp.maximum(size, problem.extent), energy(u)
         too_far = lambda s: saddle & ~(energy(moved(s)) < level) & (s > 1e-9 * longest)
         length = while_loop(too_far, lambda s: s / 2, longest + 0 * level)
-        return state[0] + 1, moved(length), x, info, saddle & (length > 1e-9 * longest)
+        return state[0] + 1, moved(length), root, saddle & (length > 1e-9 * longest)
 
-    start = 0, guess, unknowns.restrict(guess), outcome(jnp.zeros(())), jnp.array(True)
-    *_, x, info, saddle = while_loop(lambda s: s[4] & (s[0] < _ESCAPES), attempt, start)
-    return x, amended(info, (saddle, Status.DIVERGED))
+    untried = Root(unknowns.restrict(guess), outcome(jnp.zeros(())), jnp.zeros(()))
+    start = 0, guess, untried, jnp.array(True)
+    *_, root, saddle = while_loop(lambda s: s[3] & (s[0] < _ESCAPES), attempt, start)
+    return root._replace(info=amended(root.info, (saddle, Status.DIVERGED)))

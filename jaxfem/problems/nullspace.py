@@ -8,12 +8,13 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float
 
-from jaxfem.core.arrays import all_finite, epsilon, matmul
+from jaxfem.core.arrays import all_finite, epsilon, largest, matmul, norm
 from jaxfem.forms.assemble import assemble
 from jaxfem.forms.binding import Spaces, each
 from jaxfem.forms.form import dx
 from jaxfem.forms.integral import Values
-from jaxfem.linalg.ell import Entries, Vector
+from jaxfem.linalg.accuracy import Balance
+from jaxfem.linalg.ell import Vector
 from jaxfem.linalg.layout import Border, expand, products, project
 from jaxfem.linalg.solve import Prepared
 from jaxfem.linalg.status import Status
@@ -40,6 +41,8 @@ class Nullspace(NamedTuple):
         Z, W = [], []
         for entry in given:
             parts = _parts(entry, each(spaces))
+            size = jax.lax.stop_gradient(largest(unknowns.join(tuple(map(nodal_values, parts)))))
+            parts = [z / size for z in parts]  # Or squares could overflow in float32.
             Z.append(unknowns.join(tuple(map(nodal_values, parts))))
             W.append(
                 unknowns.join(tuple(assemble(mass, z, V) for z, V in zip(parts, each(spaces))))
@@ -50,11 +53,12 @@ class Nullspace(NamedTuple):
         factor = jnp.linalg.cholesky(matmul(self.Z, self.W.T))
         return Nullspace(*(solve_triangular(factor, vectors, lower=True) for vectors in self))
 
-    def border(self, unknowns: Unknowns, entries: Entries) -> Border:
-        """The term that lifts the null space to the middle of the spectrum of these entries."""
+    def border(self, unknowns: Unknowns, balance: Balance) -> Border:
+        """The term that lifts each function to the middle of the spectrum of its own fields."""
         Z, W = (jax.vmap(lambda v: unknowns.restrict(unknowns.split(v)))(v) for v in self)
-        scale = jnp.abs(entries).sum() / Z[0].size / jnp.sum(W**2) * len(W)
-        return Border(Z, W, jax.lax.stop_gradient(scale))
+        root = jnp.sqrt(balance.fields.spread(balance.diagonal()))
+        scales = jax.lax.stop_gradient(jax.vmap(lambda z: norm(root * z))(Z))[:, None]
+        return Border(Z / scales, W * scales)
 
     def remove_from(self, u: Values, unknowns: Unknowns) -> Values:
         joined = unknowns.join(u).ravel()
@@ -65,16 +69,16 @@ class Nullspace(NamedTuple):
     ) -> list[tuple[Bool[Array, ""], Status]]:
         """Whether the matrix sees a function, and whether the load's imbalance exceeds `slack`."""
         assert prepared.border is not None
-        Z, W, scale = prepared.border
+        Z, W = prepared.border
         A, bound = products(prepared.A, None)
         small = epsilon() ** 0.7
         unseen = jax.vmap(lambda z: jnp.abs(A(z)).sum() <= small * bound(z).sum())(Z).all()
         fixed = jnp.where(unknowns.free.reshape(1, -1), 0, self.Z)
-        unfixed = jnp.abs(fixed).max() <= small * abs(Z).max()
+        unfixed = jnp.abs(fixed).max() <= small * abs(self.Z).max()
         faults = [(~(unseen & unfixed) & all_finite(prepared.entries), Status.NOT_A_NULLSPACE)]
         if slack is not None:
             allowed = project(jnp.abs(Z), slack + 100 * epsilon() * bound(x))
-            faults.append(((jnp.abs(scale * project(W, x)) > allowed).any(), Status.UNBALANCED))
+            faults.append(((jnp.abs(project(W, x)) > allowed).any(), Status.UNBALANCED))
         return faults
 
 

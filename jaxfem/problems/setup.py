@@ -5,10 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from jaxfem.core.arrays import is_traced
 from jaxfem.forms.binding import Bound, Spaces, each, like
 from jaxfem.forms.integral import Values
 from jaxfem.linalg.direct import Direct
+from jaxfem.linalg.implicit import stop_gradient
 from jaxfem.linalg.krylov import BiCGStab
+from jaxfem.linalg.singularity import Suspects
 from jaxfem.linalg.solve import LinearSolver, Solver, plan_solver
 from jaxfem.linalg.status import Info
 from jaxfem.problems.constraints import Dirichlet
@@ -43,21 +46,31 @@ class Setup:
         return Setup(spaces, dirichlet), tuple(map(nodal_values, each(functions)))
 
     def solver(
-        self, named: Solver | None, default: Solver | None = None, **known: bool
+        self, named: Solver | None, default: Solver | None = None, regular: bool = False, **known: bool
     ) -> LinearSolver:
         """Multigrid is no use on a saddle point, so mixed problems go straight to `Direct()`."""
         default = Direct() if len(each(self.spaces)) > 1 else default or BiCGStab()
-        return plan_solver(self.system.layout, named, default, **known)
+        suspects = None if regular else self._suspects()
+        return plan_solver(self.system.layout, self.system.fields, named, default, suspects=suspects, **known)
+
+    def _suspects(self) -> Suspects:
+        """The rigid motions of the mesh where it is now, which may not be where it was built."""
+        system, spaces = self.system, each(self.spaces)
+        modes = system.layout.modes
+        turns = any(V.shape == (self.mesh.dim,) for V in spaces)
+        if turns and (self.mesh._moved is not None or len(spaces) > 1):
+            modes = system.rigid_motions([stop_gradient(V.points) if is_traced(V) else V.points for V in spaces])
+        return Suspects.of(system.layout.pattern, modes)
 
     def equations(self, terms: Sequence[Bound], solver: LinearSolver) -> Equations:
         return Equations.of(terms, self.system, solver.needs_coarse)
 
     def problem(
-        self, equations: Any, solver: LinearSolver, boundary: Any, nullspace: Any
+        self, equations: Any, solver: LinearSolver, boundary: Any, nullspace: Any, linear: bool = True
     ) -> Problem:
         unknowns = self.system.unknowns
         null = Nullspace.of(nullspace, self.spaces, unknowns)
-        return Problem(equations, unknowns, solver, boundary, null)
+        return Problem(equations, unknowns, solver, boundary, None if linear else self.system.tilt, null)
 
     def functions(self, values: Values) -> Any:
         return like(self.spaces, [Function(V, v) for V, v in zip(each(self.spaces), values)])

@@ -15,10 +15,11 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import sparse
 
-from jaxfem.core.arrays import take
+from jaxfem.core.arrays import AnyArray, largest, namespace, take
 from jaxfem.core.static import digest, replace
 from jaxfem.forms.integral import Values
 from jaxfem.forms.sparsity import Sparsity, cell_dofs, space_key
+from jaxfem.linalg.accuracy import Fields, PerField
 from jaxfem.linalg.ell import Entries, Vector
 from jaxfem.linalg.layout import Coarse, Layout
 from jaxfem.linalg.pattern import Pattern, couplings
@@ -43,6 +44,9 @@ class Unknowns(NamedTuple):
     def split(self, joined: Float[Any, "unit b"]) -> Values:
         ends = list(itertools.accumulate(map(math.prod, self.shapes)))[:-1]
         return tuple(v.reshape(s) for v, s in zip(jnp.split(joined.ravel(), ends), self.shapes))
+
+    def sizes(self, values: Values) -> PerField:
+        return jnp.concatenate([largest(v.reshape(len(v), -1), 0) for v in values])
 
     def restrict(self, values: Values) -> Vector:
         return take(jnp.where(self.free, self.join(values), 0), self.units).ravel()
@@ -105,22 +109,44 @@ class System:
         return Masks(keep)
 
     @cached_property
+    def fields(self) -> Fields:
+        counts = [math.prod(V.shape) for V in self.spaces]
+        starts, space = np.cumsum([0, *counts]), np.repeat(range(len(counts)), counts)
+        labels = [np.tile(np.arange(a, b), V.num_nodes) for a, b, V in zip(starts, starts[1:], self.spaces)]
+        labels = np.concatenate(labels).astype(np.int32).reshape(-1, self.block)
+        return Fields(labels[self.unknowns.units].ravel(), space[None] == space[:, None])
+
+    @cached_property
     def layout(self) -> Layout:
-        units, V = self.unknowns.units, self.spaces[0]
+        units, kinds = self.unknowns.units, self.fields.labels[:: self.block]
+        places = [V._numbering.points for V in self.spaces]
         if len(self.spaces) == 1:
-            points, kinds = V._numbering.points[units], np.zeros(self.size, np.int32)
-            modes = _rigid_motions(points, V.shape) * self.unknowns.free[units][..., None]
+            points, modes = places[0][units], self.rigid_motions(places)
         else:
-            sizes = [math.prod(V.shape) for V in self.spaces]
-            first = np.cumsum([0, *sizes])
-            labels = [
-                np.tile(np.arange(*first[k : k + 2]), V.num_nodes)
-                for k, V in enumerate(self.spaces)
-            ]
-            places = [np.repeat(V._numbering.points, n, 0) for V, n in zip(self.spaces, sizes)]
-            points, kinds = np.concatenate(places)[units], np.concatenate(labels)[units]
-            modes = np.eye(first[-1])[kinds][:, None]
+            each_value = [np.repeat(x, math.prod(V.shape), 0) for x, V in zip(places, self.spaces)]
+            points = np.concatenate(each_value)[units]
+            modes = np.eye(len(self.fields.same_space))[kinds][:, None]
         return Layout(self.sparsity.pattern, modes, points, kinds, self._coarse)
+
+    @cached_property
+    def tilt(self) -> Values:
+        """Positive values of about one, with a constant gradient that has no symmetry."""
+
+        def plane(V: FunctionSpace) -> np.ndarray:
+            x, count = V._numbering.points, math.prod(V.shape)
+            slopes = 1 + np.sin(np.arange(1, 1 + x.shape[1] * count) ** 2).reshape(-1, count) / 2
+            return (1 + (x - x.min(0)) / np.ptp(x, axis=0).max() @ slopes).reshape(value_shape(V))
+
+        return tuple(map(plane, self.spaces))
+
+    def rigid_motions(self, places: Sequence[AnyArray]) -> Float[AnyArray, "row b mode"]:
+        """Those of each space in turn, for nodes in these places."""
+        xp, units = namespace(places), self.unknowns.units
+        parts = [_rigid_motions(x, V.shape) for x, V in zip(places, self.spaces)]
+        ends = np.cumsum([part.shape[2] for part in parts])
+        widths = [[(0, 0), (0, 0), (end - p.shape[2], ends[-1] - end)] for p, end in zip(parts, ends)]
+        padded = [xp.pad(p, w).reshape(-1, self.block, ends[-1]) for p, w in zip(parts, widths)]
+        return xp.concatenate(padded)[units] * self.unknowns.free[units][..., None]
 
     @cached_property
     def interpolations(self) -> list[Float[np.ndarray, "node vertex"]]:
@@ -170,12 +196,12 @@ def _stretched(topology: Topology) -> bool:
     return bool(np.median(np.concatenate(ratios)) > 8)
 
 
-def _rigid_motions(x: np.ndarray, shape: tuple[int, ...]) -> Float[np.ndarray, "row b mode"]:
+def _rigid_motions(x: AnyArray, shape: tuple[int, ...]) -> Float[AnyArray, "node b mode"]:
     """A constant for each component and, for a displacement, the rotations too."""
-    (n, dim), b = x.shape, math.prod(shape)
+    xp, (n, dim), b = namespace(x), x.shape, math.prod(shape)
     modes = [np.broadcast_to(unit, (n, b)) for unit in np.eye(b)]
     if shape == (dim,):
-        x = (x - x.mean(0)) / (np.ptp(x, axis=0).max() or 1)
+        x = (x - x.mean(0, keepdims=True)) / xp.ptp(x, axis=0).max()
         for i, j in itertools.combinations(range(dim), 2):
-            modes.append(np.outer(x[:, i], np.eye(dim)[j]) - np.outer(x[:, j], np.eye(dim)[i]))
-    return np.stack(modes, axis=-1)
+            modes.append(xp.outer(x[:, i], np.eye(dim)[j]) - xp.outer(x[:, j], np.eye(dim)[i]))
+    return xp.stack(modes, axis=-1)

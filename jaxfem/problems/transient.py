@@ -19,6 +19,7 @@ from jaxfem.forms.form import Form
 from jaxfem.forms.integral import Values
 from jaxfem.linalg.ell import Entries
 from jaxfem.linalg.implicit import stop_gradient
+from jaxfem.linalg.refinement import Affine
 from jaxfem.linalg.solve import Prepared, Solver
 from jaxfem.linalg.status import Info, amended, outcome
 from jaxfem.problems.discrete import Problem, input_faults
@@ -66,7 +67,7 @@ def solve_transient(
     if setup.system.size:
         plan = setup.solver(solver)
         equations = [setup.equations(terms, plan) for terms in (inertia, forces)]
-        problem = setup.problem(equations, plan, None, nullspace)
+        problem = setup.problem(equations, plan, None, nullspace, linear)
     result, info, failed = _march(
         problem, boundary, stage(observed, start), start, times, name, linear, constant
     )
@@ -186,17 +187,22 @@ def _stepper(
     if constant or problem.nullspace is not None:
         M, K = initial.m.jacobian(None), initial.F.jacobian(initial.base)
         problem = problem.bordered(initial.combine(M, K)[0])
-    solver, border, weights = stop_gradient((problem.solver, problem.border, weights))
-    prepare = jax.jit(lambda w: solver.prepare(initial._replace(weight=w).combine(M, K), border))
+    frozen, weights = stop_gradient((problem, weights))
+
+    @jax.jit
+    def prepare(weight: Array) -> Prepared:
+        step = initial._replace(weight=weight)
+        return frozen._replace(equations=step).prepare(None, step.combine(M, K))
+
     # Most runs have one weight throughout, but for the first step of BDF2.
     usual = jnp.sort(weights)[len(weights) // 2]
     shared = prepare(usual) if constant else None
 
     def advance(u: Values, base: Values, weight: Array, t0: Array, t1: Array, g: Values) -> Any:
-        known = None
+        past = None
         if theta < 1:
-            known = jax.tree.map(lambda r: (1 - theta) * r, F.at(t0).residual(u))
-        equations = Step(m.at(t0 + theta * (t1 - t0)), F.at(t1), weight, base, theta, known)
+            past = jax.tree.map(lambda r: (1 - theta) * r, F.at(t0).residual(u))
+        equations = Step(m.at(t0 + theta * (t1 - t0)), F.at(t1), weight, base, theta, past)
         current = problem._replace(equations=equations, boundary=g)
         fixed, u, weight = stop_gradient((current, u, weight))
         prepared: Prepared | None = None
@@ -204,12 +210,13 @@ def _stepper(
             prepared = lax.cond(weight == usual, lambda: shared, lambda: prepare(weight))
         elif linear:
             prepared = fixed.prepare(None)
+        known = jnp.maximum(*map(fixed.unknowns.sizes, (u, fixed.boundary)))
         if prepared is None:
-            x, info = newton(fixed, u, jnp.int32(MAXITER))
+            x, info, _ = newton(fixed, u, jnp.int32(MAXITER), known=known)
         else:
             x = fixed.unknowns.restrict(u)
-            change, info = solver.solve(prepared, -fixed.residual(x))
-            x += change
+            posed = Affine(lambda x: -fixed.residual(x), x, known, jnp.zeros_like(x), np.False_)
+            x, info, _ = fixed.solver.solve(prepared, posed)
         info = amended(
             fixed.checked(x, info, prepared), *input_faults(jnp.array(True), fixed.boundary)
         )

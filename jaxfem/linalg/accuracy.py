@@ -1,0 +1,120 @@
+"""What an error is measured against: each field's own size, in its own units."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxfem.core.arrays import divide, epsilon, float_dtype, largest, take
+from jaxfem.linalg.ell import Matrix, Vector
+
+PerField = Float[Array, " field"]
+
+
+def default_rtol() -> float:
+    return 1e-10 if float_dtype() == np.float64 else 1e-5
+
+
+def goal(rtol: Array) -> Array:
+    """The relative error at which a solve with this residual tolerance stops refining."""
+    return jnp.minimum(1000 * rtol, jnp.maximum(rtol, 1e-4))
+
+
+def limit(rtol: Array) -> Array:
+    """The largest relative error that is accepted where rounding ends the refinement early."""
+    return jnp.maximum(goal(rtol), 1e-6 if float_dtype() == np.float64 else 5e-4)
+
+
+class Fields(NamedTuple):
+    """Each component of each space is a field."""
+
+    labels: Int[np.ndarray, " dof"]
+    same_space: Bool[np.ndarray, "field field"]
+
+    @property
+    def masks(self) -> Bool[Array, "field dof"]:
+        count = len(self.same_space)
+        if count == 1:
+            return jnp.ones((1, len(self.labels)), bool)
+        return self.labels[None] == jnp.arange(count, dtype=jnp.int32)[:, None]
+
+    def sizes(self, x: Vector) -> PerField:
+        return largest(jnp.where(self.masks, x[None], 0), 1)
+
+    def ranges(self, x: Vector) -> PerField:
+        highest = lambda x: jnp.where(self.masks, x[None], -jnp.inf).max(1)
+        return jnp.maximum(highest(x) + highest(-x), 0)
+
+    def spread(self, values: PerField) -> Vector:
+        return take(values, self.labels)
+
+
+class Yardstick(NamedTuple):
+    """For one state, the sizes that errors are compared with."""
+
+    size: PerField
+    variation: PerField  # The size less any offset.
+    foreign: PerField  # What the other spaces' terms in its equation amount to.
+
+    def reaches(self, errors: PerField, goal: Array) -> Bool[Array, ""]:
+        rounding = epsilon() * (4 * self.size + 10 * self.foreign)
+        return (errors <= goal * self.variation + rounding).all() & jnp.isfinite(self.size).all()
+
+    def excess(self, errors: PerField, limit: Array) -> Array:
+        """At most 1 if the errors are acceptable. A field that vanishes is left with rounding."""
+        allowed = limit * self.size + 300 * epsilon() * self.foreign
+        return largest(jnp.where(errors == 0, 0, errors / allowed))
+
+    @property
+    def natural(self) -> PerField:
+        """A size that is not zero merely because the field's terms happen to cancel."""
+        return self.size + self.foreign
+
+
+class Balance(NamedTuple):
+    """How strongly each field enters each equation of one matrix."""
+
+    fields: Fields
+    terms: Float[Array, "field dof"]  # |A| times each field's indicator.
+    coupling: Float[Array, "field field"]  # The same, summed over the rows of each field.
+
+    @staticmethod
+    def of(A: Matrix, fields: Fields) -> "Balance":
+        masks, absolute = fields.masks, abs(A)
+        if len(masks) == 1:
+            terms = absolute.row_sums()[None]
+        else:
+            terms = jax.lax.map(absolute.__matmul__, masks.astype(float_dtype()))
+        return Balance(fields, terms, jnp.where(masks[:, None], terms[None], 0).sum(2))
+
+    def equation_sizes(self, sizes: PerField) -> Vector:
+        return (sizes[:, None] * self.terms).sum(0)
+
+    def diagonal(self) -> PerField:
+        """Each field's typical diagonal. A constraint has none, and takes its Schur complement's."""
+        own = jnp.diagonal(self.coupling)
+        schur = (self.coupling * divide(self.coupling.T, own[None])).sum(1)
+        found = divide(jnp.where(own > 0, own, schur), self.fields.masks.sum(1))
+        return jnp.where(found > 0, found, 1)
+
+    def units(self) -> Vector:
+        """Powers of two that, on both sides of the matrix, bring every field's terms near one."""
+        exponents = jnp.frexp(self.diagonal())[1] // 2
+        return self.fields.spread(jnp.ldexp(jnp.ones(len(exponents)), -exponents))
+
+    def yardstick(self, x: Vector, known: PerField) -> Yardstick:
+        """`known` are the sizes of values that belong to the fields but are not among `x`."""
+        size = jnp.maximum(self.fields.sizes(x), known)
+        # A constraint's multiplier, such as a pressure, is set by another field's equation.
+        index, present = jnp.arange(len(size)), self.coupling > 0
+        equations = self.coupling[jnp.where(jnp.diagonal(present), index, present.argmax(0))]
+        shares = divide(equations, jnp.diagonal(equations)[:, None]) * size[None]
+        others = jnp.where(index[None] == index[:, None], 0, shares)
+        siblings = jnp.where(self.fields.same_space, others, 0).max(1)
+        return Yardstick(
+            size=jnp.maximum(size, siblings),
+            variation=jnp.maximum(self.fields.ranges(x), siblings),
+            foreign=jnp.where(self.fields.same_space, 0, others).sum(1),
+        )

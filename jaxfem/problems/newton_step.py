@@ -1,0 +1,172 @@
+"""One damped step of Newton's method.
+
+A step is judged by the correction that the same Jacobian would make next (Deuflhard's natural
+monotonicity). Unlike the residual's norm, that does not depend on how the equations are scaled,
+and it estimates the error that is left in each field.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxfem.core.arrays import all_finite, divide, largest, norm
+from jaxfem.core.compiled import vary_alike, while_loop
+from jaxfem.forms.integral import Values
+from jaxfem.linalg.accuracy import PerField, Yardstick, limit
+from jaxfem.linalg.ell import Vector
+from jaxfem.linalg.refinement import Affine, checking_tolerance
+from jaxfem.linalg.solve import Prepared
+from jaxfem.linalg.status import Info
+from jaxfem.problems.discrete import Problem
+
+Energy = Callable[[Values], Array]
+_TRIALS = 60
+
+
+class Target(NamedTuple):
+    """The equations residual(u) = offset, with these Dirichlet values."""
+
+    problem: Problem
+    energy: Energy | None
+    boundary: Values
+    offset: Vector
+    known: PerField  # Sizes under which no field is resolved any further than rounding.
+    rtol: Array
+
+    def residual(self, u: Values) -> Vector:
+        return self.problem.residual_at(u) - self.offset
+
+    def level(self, u: Values) -> Array:
+        assert self.energy is not None
+        return self.energy(u) - jnp.sum(self.offset * self.problem.unknowns.restrict(u))
+
+
+class Direction(NamedTuple):
+    u: Values
+    gap: Values  # From u to the Dirichlet values.
+    on_boundary: Array
+    r: Vector
+    d: Vector
+    load: Array  # The norm of the right-hand side.
+    exact: Array  # Whether d is Newton's own direction, and not a substitute.
+    prepared: Prepared
+    info: Info
+    method: Array
+    yardstick: Yardstick
+
+
+class Trial(NamedTuple):
+    length: Array
+    u: Values
+    residual: Array  # Its norm.
+    accepted: Array
+    converged: Array
+
+
+def find_direction(target: Target, u: Values, nudge: Values, nudged: Array) -> Direction:
+    """Dirichlet values enter through the Jacobian, so that they do not tear u.
+
+    If `nudged`, the Jacobian is taken at u + nudge. That says little about the step's length, so
+    the step then serves the Dirichlet values alone until they hold.
+    """
+    problem, unknowns = target.problem, target.problem.unknowns
+    x, r = unknowns.restrict(u), target.residual(u)
+    gap = jax.tree.map(jnp.subtract, unknowns.extend(x, target.boundary), u)
+    on_boundary = ~unknowns.sizes(gap).any()
+    at = jax.tree.map(lambda u, nudge: u + jnp.where(nudged, nudge, 0), u, nudge)
+    lift = jax.jvp(problem.residual_at, (at,), (vary_alike(gap, at),))[1]
+    b = -jnp.where(nudged & ~on_boundary, 0 * r, r) - lift
+    prepared = problem.prepare(at)
+    linear = Affine.of(problem.action(at), b, len(target.known))._replace(known=unknowns.sizes(gap))
+    d, info, method = problem.solver.solve(prepared, linear)
+    exact = info.converged & ~nudged
+    if target.energy is not None:
+        # Far from a minimum the Hessian may be singular or indefinite. Downhill is still down.
+        size = norm(unknowns.join(u))
+        downhill = -divide(r, norm(r)) * jnp.where(size > 0, size, 1)
+        uphill = on_boundary & (jnp.sum(r * d) > 0)
+        d = jnp.where(info.converged, jnp.where(uphill, -d, d), downhill)
+        exact &= ~uphill
+    known = jnp.maximum(target.known, unknowns.sizes(u))
+    yardstick = prepared.balance.yardstick(x + d, known)
+    return Direction(u, gap, on_boundary, r, d, norm(b), exact, prepared, info, method, yardstick)
+
+
+class _Search(NamedTuple):
+    trials: Array
+    length: Array  # The next to try.
+    too_short: Array
+    too_long: Array
+    last: Trial
+
+
+def line_search(
+    target: Target, direction: Direction, usable: Array, cautious: Array, free_length: Array
+) -> Trial:
+    """Halve the step until it is good. With `free_length`, search longer steps as well.
+
+    A `cautious` search gives up early, and also judges the step that moves the Dirichlet values.
+    """
+    problem, unknowns, solver = target.problem, target.problem.unknowns, target.problem.solver
+    d, prepared, on_boundary = direction.d, direction.prepared, direction.on_boundary
+    x, fields = unknowns.restrict(direction.u), solver.fields
+    weights = fields.spread(divide(1, direction.yardstick.natural))
+    tolerance = checking_tolerance(prepared.balance, direction.yardstick) / 10
+    before = None if target.energy is None else target.level(direction.u)
+
+    def attempt(search: _Search) -> _Search:
+        length = search.length
+        short_of = lambda g, gap: g - (1 - length) * gap
+        boundary = jax.tree.map(short_of, target.boundary, direction.gap)
+        moved = x + length * d
+        residual = target.residual(new := unknowns.extend(moved, boundary))
+        finite = all_finite(residual)
+        b = jnp.where(finite & searching(search), -residual, 0)
+        found = solver.correct(
+            prepared, direction.method, b, moved, target.known, tolerance, jnp.array(False), False
+        )
+        correction = jnp.where(found.telling, found.d, jnp.inf)
+        shrinkage = jnp.minimum(*(divide(norm(w * correction), norm(w * d)) for w in (1, weights)))
+        ahead = divide(jnp.sum(weights * correction * weights * d), norm(weights * d) ** 2)
+        better = jnp.where(free_length, jnp.abs(ahead) <= 0.5, shrinkage <= 1 - length / 4)
+
+        full = direction.exact & (length == 1) & finite
+        reached = full & found.yardstick.reaches(fields.sizes(correction), target.rtol)
+        # A tiny step that makes nothing better, or changes nothing, has reached rounding.
+        noise = ~better & (found.yardstick.excess(fields.sizes(d), limit(solver.rtol)) <= 1)
+        unfelt = (residual == direction.r).all() & (largest(moved) <= problem.resolution)
+        solved = ~direction.r.any() & direction.info.converged
+        converged = reached | (on_boundary & ((full & (noise | unfelt)) | solved))
+        if before is not None:
+            after = target.level(new)
+            finite &= jnp.isfinite(after)
+            # Where the energy is nearly quadratic its decrease is certain, if lost in rounding.
+            lower = after <= before + 1e-4 * length * jnp.sum(direction.r * d)
+            better = (full & (shrinkage <= 0.1)) | (lower & (better | ~free_length))
+            better |= ~on_boundary & (shrinkage <= 0.75)
+        accepted = finite & (better | converged | ~(on_boundary | cautious))
+        polished = unknowns.extend(moved + jnp.where(reached, correction, 0), boundary)
+
+        short = free_length & finite & (ahead > 0.5)
+        low = jnp.where(short, length, search.too_short)
+        high = jnp.where(short, search.too_long, length)
+        following = jnp.where(low > 0, jnp.minimum(8 * low, jnp.sqrt(low * high)), high / 8)
+        return _Search(
+            search.trials + 1,
+            jnp.where(free_length, following, length / 2),
+            low,
+            high,
+            Trial(length, polished, norm(residual), accepted, converged & finite),
+        )
+
+    def searching(search: _Search) -> Array:
+        most = jnp.where(free_length, _TRIALS, jnp.where(cautious, 1 + 4 * on_boundary, 31))
+        return usable & ~search.last.accepted & (search.trials < most)
+
+    one, no = jnp.ones(()), jnp.array(False)
+    untried = Trial(one, direction.u, norm(direction.r), no, no)
+    start = vary_alike(_Search(jnp.int32(0), one, 0 * one, one * jnp.inf, untried), d)
+    return while_loop(searching, attempt, start).last
