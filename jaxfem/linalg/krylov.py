@@ -108,4 +108,6 @@ class Iteration(NamedTuple):
 
     def attempt(self, state: Any, A: Operator, border: Border | None, transpose: bool) -> Attempt:
         M = self.inverse(state, border, transpose)
-        return lambda r, tol: Attempted(*self.kind._iterate(A, M, r, tol, self.maxiter), jnp.array(False))
+        return lambda r, tol: Attempted(
+            *self.kind._iterate(A, M, r, tol, self.maxiter), jnp.array(False)
+        )

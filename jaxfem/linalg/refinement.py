@@ -34,7 +34,9 @@ class Affine(NamedTuple):
 
     @staticmethod
     def of(action: Callable[[Vector], Vector], b: Vector, num_fields: int) -> "Affine":
-        return Affine(lambda x: b - action(x), jnp.zeros_like(b), jnp.zeros(num_fields), b, np.True_)
+        return Affine(
+            lambda x: b - action(x), jnp.zeros_like(b), jnp.zeros(num_fields), b, np.True_
+        )
 
 
 class Correction(NamedTuple):
@@ -114,7 +116,9 @@ def refine(
         r = when(needed, lambda: equations.residual(state.x), equations.first)
         finite, size = all_finite(r), norm(r)
         load = jnp.where(first, size, state.load)
-        tolerance = jnp.maximum(jnp.minimum(state.tolerance, divide(rtol * load, size)), epsilon() / 10)
+        tolerance = jnp.maximum(
+            jnp.minimum(state.tolerance, divide(rtol * load, size)), epsilon() / 10
+        )
         found = correct(
             jnp.where(state.done | ~finite, 0, r), state.x, jnp.where(first, rtol, tolerance), first
         )
@@ -129,7 +133,9 @@ def refine(
         # Where the first correction fell short of the whole way, the matrix is too stiff, and
         # later corrections understate the error by as much.
         relative = lambda sizes: divide(sizes, yardstick.natural).max()
-        errors *= jnp.maximum(1, divide(relative(fields.sizes(x - equations.start)), relative(initial)))
+        errors *= jnp.maximum(
+            1, divide(relative(fields.sizes(x - equations.start)), relative(initial))
+        )
         errors = jnp.where(first, found.bound, jnp.where(found.telling, errors, jnp.inf))
 
         excess = yardstick.excess(errors, limit(rtol))
@@ -173,7 +179,9 @@ def refine(
         info=outcome(zero + jnp.nan, (~no, Status.NOT_CONVERGED)),
         doubtful=no,
     )
-    end = while_loop(lambda state: ~state.done, one_pass, vary_alike(start, equations.first, balance))
+    end = while_loop(
+        lambda state: ~state.done, one_pass, vary_alike(start, equations.first, balance)
+    )
     return Refined(end.x, end.info, end.doubtful)
 
 

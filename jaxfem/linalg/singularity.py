@@ -33,7 +33,9 @@ class Suspects(NamedTuple):
 
         return Suspects(modes, *pattern.cache.get("pieces", build))
 
-    def include_null_vector(self, A: Operator, bound: Operator, action: Operator) -> Bool[Array, ""]:
+    def include_null_vector(
+        self, A: Operator, bound: Operator, action: Operator
+    ) -> Bool[Array, ""]:
         """A is the matrix, `bound` its magnitudes, and `action` the form that it comes from."""
 
         def unseen_by(product: Operator, z: Array) -> Bool[Array, " piece"]:
@@ -41,14 +43,19 @@ class Suspects(NamedTuple):
             return seen < singular_below(epsilon()) * size
 
         def without_energy(z: Array) -> Array:
-            energy, size = self._sums(z * _on_rows(action, z)), self._sums(abs(z) * _on_rows(bound, z))
+            energy, size = (
+                self._sums(z * _on_rows(action, z)),
+                self._sums(abs(z) * _on_rows(bound, z)),
+            )
             return (unseen_by(A, z) & (jnp.abs(energy) <= 30 * epsilon() ** 2 * size)).any()
 
         unseen = jax.lax.map(lambda z: unseen_by(A, z).any(), self._weakest(A)).any()
         if float_dtype() == np.float64:
             return unseen
         # A float32 matrix cannot tell a weak support from none. The form's energy is right to ε².
-        return when(unseen, lambda: jax.lax.map(without_energy, self._weakest(action)).any(), unseen)
+        return when(
+            unseen, lambda: jax.lax.map(without_energy, self._weakest(action)).any(), unseen
+        )
 
     def _sums(self, x: Float[Array, "row b"]) -> Float[Array, " piece"]:
         return segment_sum(x.sum(1), self.pieces, self.num_pieces)

@@ -104,7 +104,9 @@ class LinearSolver(NamedTuple):
             new = refine(posed, correct, prepared.balance, self.rtol, ~done)
             failed = ~new.info.converged & (new.info.status != Status.NOT_FINITE)
             info = amended(
-                new.info._replace(residual=jnp.where(probing, old.info.residual, new.info.residual)),
+                new.info._replace(
+                    residual=jnp.where(probing, old.info.residual, new.info.residual)
+                ),
                 (failed & (new.doubtful | probing), Status.SINGULAR),
             )
             another = failed & (old.method + 1 < len(self.methods))
@@ -160,7 +162,9 @@ class LinearSolver(NamedTuple):
             # One cycle finds the smooth part of the error, unless jumps in the matrix hide it.
             cycle = self.methods[0].inverse(prepared.states[0], prepared.border, transpose)
             sizes = lambda: self.fields.sizes(cycle(jnp.abs(left) + rounding))
-            bound = contrast(balance, yardstick) * restore(when(first & (method == 0), sizes, bound))
+            bound = contrast(balance, yardstick) * restore(
+                when(first & (method == 0), sizes, bound)
+            )
         return Correction(
             d=d,
             yardstick=yardstick,

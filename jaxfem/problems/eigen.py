@@ -1,5 +1,6 @@
 """Eigenvalue problems: a(u, v) = λ m(u, v) for all v."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -8,19 +9,23 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jaxfem.core.arrays import epsilon, poison, take
-from jaxfem.core.compiled import compiled, vary_alike
+from jaxfem.core.arrays import all_finite, divide, epsilon, float_dtype, largest, poison, take
+from jaxfem.core.compiled import compiled, vary_alike, when
 from jaxfem.core.errors import whole_number
 from jaxfem.forms.binding import Spaces
 from jaxfem.forms.form import Form
 from jaxfem.forms.integral import Values
-from jaxfem.linalg.dense import DENSE_LIMIT
-from jaxfem.linalg.eigen import Apply, Pencil, Rows, dense_pairs, divide_pairs, lobpcg, shift_for
+from jaxfem.linalg.accuracy import limit
+from jaxfem.linalg.dense import DENSE_LIMIT, Dense
+from jaxfem.linalg.eigen_derivatives import Known, divide_pairs
 from jaxfem.linalg.ell import Entries, fill
 from jaxfem.linalg.implicit import as_root, stop_gradient
+from jaxfem.linalg.iterations import Operator
 from jaxfem.linalg.krylov import CG, Iteration
 from jaxfem.linalg.layout import products, scattered
-from jaxfem.linalg.solve import LinearSolver, Solver, check_solver, plan_solver
+from jaxfem.linalg.lobpcg import Eigenproblem, State, lobpcg
+from jaxfem.linalg.pencil import Apply, Pencil, Ritz, Rows, Shift, settled_pairs
+from jaxfem.linalg.solve import LinearSolver, Solver, check_solver
 from jaxfem.linalg.status import Info, Status, outcome
 from jaxfem.problems.equations import Equations
 from jaxfem.problems.failure import conclude
@@ -29,9 +34,14 @@ from jaxfem.problems.setup import Setup
 from jaxfem.problems.system import Unknowns
 
 # Pairs found beyond those asked for, which keep a cluster at the edge whole, and rows that only
-# speed the iteration.
-_EXTRA, _GUARD = 2, 3
+# speed the iteration. A dense solve finds more at no cost.
+_EXTRA, _GUARD, _DENSE_EXTRA = 2, 3, 12
 _MAXITER = 1000
+_NEEDS = (
+    "eigenpairs needs symmetric forms, zero Dirichlet values, and an m that sees at least k "
+    "independent functions. If m is positive semidefinite, a must be positive on the functions "
+    "that m does not see. For any other m, a must be positive definite."
+)
 
 
 def eigenpairs(
@@ -46,7 +56,8 @@ def eigenpairs(
 ) -> Any:
     """The `k` lowest eigenvalues, and a list of their Functions, each with m(u, u) = 1.
 
-    `a` must be symmetric, and `m` positive definite. Dirichlet values must be zero.
+    Both forms must be symmetric, and Dirichlet values zero. `m` may be semidefinite. If it takes
+    negative values, the eigenvalues are those nearest zero, and m(u, u) = ±1.
     """
     setup, k = Setup(V, dirichlet), whole_number(k, "k", 1)
     unknowns = setup.system.unknowns
@@ -54,25 +65,27 @@ def eigenpairs(
     if k > len(free):
         raise ValueError(f"k is {k}, but the problem has only {len(free)} free value(s).")
     terms = [bilinear_terms(form, setup, name) for form, name in ((a, "a"), (m, "m"))]
-    dense = len(free) <= (DENSE_LIMIT if solver is None else 0) or len(free) < 5 * (
-        k + _EXTRA + _GUARD
-    )
-    method = check_solver(solver or CG(maxiter=_MAXITER))
-    plan = plan_solver(
-        setup.system.layout, CG(preconditioner=None) if dense else method, method, regular=True
-    )
+    small = len(free) <= DENSE_LIMIT and solver is None
+    dense = small or len(free) < 5 * (k + _EXTRA + _GUARD)
+    plan = setup.solver(check_solver(solver or CG(maxiter=_MAXITER)), regular=True)
+    if dense:
+        plan = plan._replace(methods=[Dense(plan.indices, plan.rtol)])
     stiffness, mass = (setup.equations(part, plan) for part in terms)
     problem = _Problem(stiffness, mass, unknowns, plan, free, dense)
     values, vectors, info = _solve(problem, setup.dirichlet.values(), k)
 
     def explain(info: Info) -> str:
-        if info.status == Status.BAD_INPUT:
-            return (
-                "eigenpairs needs a symmetric a, a positive definite m and zero Dirichlet values."
-            )
-        return setup.describe(info, terms[0] + terms[1])
+        bad_input = info.status == Status.BAD_INPUT
+        return _NEEDS if bad_input else setup.describe(info, terms[0] + terms[1])
 
     return conclude((values, list(map(setup.functions, vectors))), info, full_output, explain)
+
+
+class _Matrices(NamedTuple):
+    """The entries of each form, on the system and perhaps on its coarse one."""
+
+    A: list[Entries]
+    M: list[Entries]
 
 
 class _Problem(NamedTuple):
@@ -83,60 +96,112 @@ class _Problem(NamedTuple):
     free: np.ndarray
     dense: bool
 
-    def rowwise(self, apply: Any) -> Apply:
+    def rowwise(self, apply: Operator) -> Apply:
         """An operator on each row, which keeps fixed components at zero."""
         mask = take(self.unknowns.free, self.unknowns.units).ravel()
         return jax.vmap(lambda x: jnp.where(mask, apply(x), 0))
 
-    def pencil(self, A: Entries, M: Entries) -> Pencil:
-        tiers = self.solver.indices.tiers
-        (stiffness, bound), (mass, _) = (products(fill(tiers, x), None) for x in (A, M))
-        return Pencil(*map(self.rowwise, (stiffness, mass, bound)))
+    def spread(self, X: Rows) -> Rows:
+        """From the free values to all of a solver's unknowns."""
+        return jnp.zeros((len(X), len(self.solver.fields.labels))).at[:, self.free].set(X)
 
-    def preconditioner(self, A: list[Entries], M: list[Entries], shift: Array) -> Apply:
+    def action(self, form: Equations) -> Apply:
+        return self.rowwise(
+            lambda x: self.unknowns.restrict(form.residual(self.unknowns.extend(x)))
+        )
+
+    def products(self, entries: Entries) -> list[Apply]:
+        return list(map(self.rowwise, products(fill(self.solver.indices.tiers, entries), None)))
+
+    def pencil(self, matrices: _Matrices, exact: Array) -> Pencil:
+        def either(form: Equations, entries: Entries) -> Apply:
+            if self.always_exact:
+                return self.action(form)
+            return lambda X: when(exact, lambda: self.action(form)(X), self.products(entries)[0](X))
+
+        return Pencil(either(self.a, matrices.A[0]), either(self.m, matrices.M[0]))
+
+    @property
+    def always_exact(self) -> bool:
+        """Otherwise the faster matrices bring the pairs close, and the forms only finish."""
+        return self.dense or float_dtype() != np.float64
+
+    def preconditioner(self, matrices: _Matrices, shift: Shift) -> Apply:
         method = self.solver.methods[0]
-        state = method.prepare([a + shift * m for a, m in zip(A, M)], None)
+        B = [a + shift.for_matrices * m for a, m in zip(*matrices)]
+        state = method.prepare(B, None, self.solver.balance(B[0]))
         if isinstance(method, Iteration):
             return self.rowwise(method.inverse(state, None, False))
-        return self.rowwise(lambda r: method.attempt(state, None, None, False)(r, None)[0])
+        return self.rowwise(lambda r: method.attempt(state, None, None, False)(r, None).x)
 
     def residual(self, values: Array, X: Rows) -> tuple[Array, Rows]:
-        restrict, extend = self.unknowns.restrict, self.unknowns.extend
-        action = lambda form: self.rowwise(lambda x: restrict(form.residual(extend(x))))(X)
-        MX = action(self.m)
-        return (1 - jnp.sum(X * MX, axis=1)) / 2, action(self.a) - values[:, None] * MX
+        MX = self.action(self.m)(X)
+        masses = jnp.sum(X * MX, axis=1)
+        return (jnp.sign(masses) - masses) / 2, self.action(self.a)(X) - values[:, None] * MX
+
+
+def _search(problem: _Problem, matrices: _Matrices, k: int) -> State:
+    indices, free, method = problem.solver.indices, problem.free, problem.solver.methods[0]
+    A, M = matrices.A[0], matrices.M[0]
+    count = min(k + (_DENSE_EXTRA if problem.dense else _EXTRA + _GUARD), len(free))
+    diagonals = indices.diagonal_of(A), indices.diagonal_of(M)
+    shift = Shift.first(*(diagonal[free] for diagonal in diagonals))
+    noise = vary_alike(problem.spread(scattered((count, len(free)))), matrices)
+    start = Ritz(0 * noise, jnp.zeros(count, bool), shift, all_finite(A) & all_finite(M))
+    if problem.dense:
+        start = settled_pairs(*(indices.dense(x)[free][:, free] for x in (A, M)), shift, count, k)
+        start = start._replace(vectors=problem.spread(start.vectors))
+    posed = Eigenproblem(
+        pencil=functools.partial(problem.pencil, matrices),
+        magnitudes=Pencil(problem.products(A)[1], problem.products(M)[1]),
+        diagonals=diagonals,
+        preconditioner=functools.partial(problem.preconditioner, matrices),
+        sees_smooth_errors=not isinstance(method, Iteration) or method.sees_smooth_errors,
+        asked=k,
+        wanted=k + _EXTRA,
+        rtol=problem.solver.rtol,
+        maxiter=getattr(method, "maxiter", jnp.int32(_MAXITER)),
+    )
+    return lobpcg(posed, start, noise, problem.always_exact)
+
+
+def _known(end: State, count: int) -> Known:
+    """The first pairs in order, normalised, with the signs that a nearly constant probe prefers."""
+    (V, finite, shift, _), (values, masses, *_) = end.ritz, end.verdict
+    signs = jnp.where(jnp.sum(V * (1 + scattered(V[:1].shape) / 2), axis=1) < 0, -1, 1)
+    V *= jnp.where(finite, divide(signs, jnp.sqrt(jnp.abs(masses))), 0)[:, None]
+    rank = jnp.where(finite, jnp.where(shift.indefinite, jnp.abs(values), values), jnp.inf)
+    order = jnp.argsort(rank[:count])
+    return Known(values[order], V[order], jnp.sign(masses)[order])
 
 
 @compiled
 def _solve(problem: _Problem, boundary: Values, k: int) -> tuple[Array, list[Values], Info]:
     fixed, unknowns, indices = stop_gradient(problem), problem.unknowns, problem.solver.indices
-    A, M = fixed.a.jacobian(None), fixed.m.jacobian(None)
-    pencil, rtol = fixed.pencil(A[0], M[0]), fixed.solver.rtol
-    size = len(unknowns.units) * A[0].shape[1]
-    spread = lambda X: jnp.zeros((len(X), size)).at[:, problem.free].set(X)
-    if problem.dense:
-        values, V = dense_pairs(
-            *(indices.dense(x[0])[problem.free][:, problem.free] for x in (A, M))
-        )
-        V = spread(V)
-    else:
-        start = vary_alike(spread(scattered((k + _EXTRA + _GUARD, len(problem.free)))), A)
-        maxiter = getattr(fixed.solver.methods[0], "maxiter", jnp.int32(_MAXITER))
-        shifted = lambda shift: fixed.preconditioner(A, M, shift)
-        values, V = lobpcg(pencil, shifted, start, k + _EXTRA, rtol, maxiter)
-    # The sign is the one that a fixed, nearly constant probe sees as positive.
-    V *= jnp.where(jnp.sum(V * (1 + scattered((1, size)) / 2), axis=1) < 0, -1, 1)[:, None]
+    matrices = _Matrices(fixed.a.jacobian(None), fixed.m.jacobian(None))
+    end = _search(fixed, matrices, k)
+    known = _known(end, k + (_DENSE_EXTRA if problem.dense else _EXTRA))
 
-    _, errors, passed = pencil.residuals(values[: k + _EXTRA], V[: k + _EXTRA], rtol, k + _EXTRA)
-    skew = lambda x: jnp.abs(x - indices.transpose(x)).max() > epsilon() ** 0.5 * jnp.abs(x).max()
-    indefinite = (indices.diagonal_of(M[0])[problem.free] <= 0).any() | jnp.isnan(values).any()
+    def is_skew(entries: Entries) -> Array:
+        root = jnp.sqrt(fixed.solver.balance(entries).terms.sum(0))
+        skew = indices.scaled(entries - indices.transpose(entries), divide(1, root))
+        return largest(skew) > epsilon() ** 0.5
+
+    A, M = matrices.A[0], matrices.M[0]
+    unfit = is_skew(A) | is_skew(M) | ~end.ritz.definite | ~end.ritz.finite[k - 1]
+    accurate = end.verdict.error <= limit(fixed.solver.rtol)
     info = outcome(
-        errors[:k].max(),
-        (~jnp.isfinite(A[0]).all() | ~jnp.isfinite(M[0]).all(), Status.NOT_FINITE),
-        (skew(A[0]) | skew(M[0]) | indefinite | unknowns.join(boundary).any(), Status.BAD_INPUT),
-        (~(passed | problem.dense), Status.NOT_CONVERGED),
+        largest(end.verdict.residuals[:k]),
+        (~all_finite(A) | ~all_finite(M), Status.NOT_FINITE),
+        (unfit | unknowns.sizes(boundary).any(), Status.BAD_INPUT),
+        (
+            ~end.verdict.balanced | ~end.exact | (~accurate & (end.stalls == 0)),
+            Status.NOT_CONVERGED,
+        ),
+        (~accurate, Status.IMPRECISE),
     )
-    pairs = as_root((values[:k], V[:k]), _residual, _divide, (problem, A, M, values, V))
+    pairs = known.values[:k], known.vectors[:k]
+    pairs = as_root(pairs, _residual, _divide, (problem, matrices, known, end.ritz.shift))
     values, X = poison(pairs, info.converged)
     return values, [unknowns.extend(x) for x in X], info
 
@@ -146,12 +211,11 @@ def _residual(pairs: tuple[Array, Rows], params: Any) -> tuple[Array, Rows]:
 
 
 def _divide(pairs: tuple[Array, Rows], params: Any, rhs: tuple[Array, Rows]) -> Any:
-    fixed, A, M, values, V = stop_gradient(params)
-    T = None if fixed.dense else fixed.preconditioner(A, M, shift_for(values))
-    pencil, rtol = fixed.pencil(A[0], M[0]), fixed.solver.rtol
+    fixed, matrices, known, shift = stop_gradient(params)
+    T, pencil = fixed.preconditioner(matrices, shift), functools.partial(fixed.pencil, matrices)
     # One array, since reverse mode needs every part of the right-hand side to be a tangent.
     join = lambda pair: jnp.column_stack(pair)
     split = lambda b: (b[:, 0], b[:, 1:])
-    solve = lambda _, b: join(divide_pairs(pencil, values, V, T, rtol, *split(b)))
+    solve = lambda _, b: join(divide_pairs(pencil, known, T, fixed.solver.rtol, *split(b)))
     matvec = lambda b: join(jax.jvp(params[0].residual, pairs, split(b))[1])
     return split(lax.custom_linear_solve(matvec, join(rhs), solve, symmetric=True))

@@ -103,7 +103,12 @@ def newton(
         # Steps that are small but lead nowhere are rounding, which no fallback can mend.
         errors = solver.fields.sizes(direction.d)
         small = direction.yardstick.excess(errors, 100 * limit(solver.rtol)) <= 1
-        imprecise = direction.exact & direction.on_boundary & small & (~trial.accepted | (trial.length < 1e-2))
+        imprecise = (
+            direction.exact
+            & direction.on_boundary
+            & small
+            & (~trial.accepted | (trial.length < 1e-2))
+        )
         nudge = ~trial.accepted & ~state.nudged & ~(stages.falling_back & linear.converged)
         steps_left = state.steps_left - 1
         slow = stages.falling_back & (stages.steps + 1 >= _STEPS_IN_A_STAGE)

@@ -88,7 +88,9 @@ def _find(
     steps, boundary = np.int32(whole_number(maxiter, "maxiter", 1)), setup.dirichlet.values()
     if setup.system.size:
         plan = setup.solver(solver, CG() if energy else None, symmetric=bool(energy))
-        problem = setup.problem(setup.equations(terms, plan), plan, boundary, nullspace, linear=False)
+        problem = setup.problem(
+            setup.equations(terms, plan), plan, boundary, nullspace, linear=False
+        )
         values, info, share = _solve(problem, start, steps, energy)
     else:
         (values, info), share = all_fixed(boundary, np.True_), jnp.ones(())
@@ -120,9 +122,7 @@ def _solve(
     return problem.solution(x, info, None), info, share
 
 
-def _descend(
-    problem: Problem, guess: Values, maxiter: Array, integrals: list[Integral]
-) -> Root:
+def _descend(problem: Problem, guess: Values, maxiter: Array, integrals: list[Integral]) -> Root:
     """Newton's method also stops at saddle points. From one, step off downhill and go on."""
     energy = lambda u: total(total_integral(integral, [u]) for integral in integrals)
     unknowns = problem.unknowns

@@ -46,12 +46,18 @@ class Setup:
         return Setup(spaces, dirichlet), tuple(map(nodal_values, each(functions)))
 
     def solver(
-        self, named: Solver | None, default: Solver | None = None, regular: bool = False, **known: bool
+        self,
+        named: Solver | None,
+        default: Solver | None = None,
+        regular: bool = False,
+        **known: bool,
     ) -> LinearSolver:
         """Multigrid is no use on a saddle point, so mixed problems go straight to `Direct()`."""
         default = Direct() if len(each(self.spaces)) > 1 else default or BiCGStab()
         suspects = None if regular else self._suspects()
-        return plan_solver(self.system.layout, self.system.fields, named, default, suspects=suspects, **known)
+        return plan_solver(
+            self.system.layout, self.system.fields, named, default, suspects=suspects, **known
+        )
 
     def _suspects(self) -> Suspects:
         """The rigid motions of the mesh where it is now, which may not be where it was built."""
@@ -59,18 +65,27 @@ class Setup:
         modes = system.layout.modes
         turns = any(V.shape == (self.mesh.dim,) for V in spaces)
         if turns and (self.mesh._moved is not None or len(spaces) > 1):
-            modes = system.rigid_motions([stop_gradient(V.points) if is_traced(V) else V.points for V in spaces])
+            modes = system.rigid_motions(
+                [stop_gradient(V.points) if is_traced(V) else V.points for V in spaces]
+            )
         return Suspects.of(system.layout.pattern, modes)
 
     def equations(self, terms: Sequence[Bound], solver: LinearSolver) -> Equations:
         return Equations.of(terms, self.system, solver.needs_coarse)
 
     def problem(
-        self, equations: Any, solver: LinearSolver, boundary: Any, nullspace: Any, linear: bool = True
+        self,
+        equations: Any,
+        solver: LinearSolver,
+        boundary: Any,
+        nullspace: Any,
+        linear: bool = True,
     ) -> Problem:
         unknowns = self.system.unknowns
         null = Nullspace.of(nullspace, self.spaces, unknowns)
-        return Problem(equations, unknowns, solver, boundary, None if linear else self.system.tilt, null)
+        return Problem(
+            equations, unknowns, solver, boundary, None if linear else self.system.tilt, null
+        )
 
     def functions(self, values: Values) -> Any:
         return like(self.spaces, [Function(V, v) for V, v in zip(each(self.spaces), values)])

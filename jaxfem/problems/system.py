@@ -112,7 +112,10 @@ class System:
     def fields(self) -> Fields:
         counts = [math.prod(V.shape) for V in self.spaces]
         starts, space = np.cumsum([0, *counts]), np.repeat(range(len(counts)), counts)
-        labels = [np.tile(np.arange(a, b), V.num_nodes) for a, b, V in zip(starts, starts[1:], self.spaces)]
+        labels = [
+            np.tile(np.arange(a, b), V.num_nodes)
+            for a, b, V in zip(starts, starts[1:], self.spaces)
+        ]
         labels = np.concatenate(labels).astype(np.int32).reshape(-1, self.block)
         return Fields(labels[self.unknowns.units].ravel(), space[None] == space[:, None])
 
@@ -144,7 +147,9 @@ class System:
         xp, units = namespace(places), self.unknowns.units
         parts = [_rigid_motions(x, V.shape) for x, V in zip(places, self.spaces)]
         ends = np.cumsum([part.shape[2] for part in parts])
-        widths = [[(0, 0), (0, 0), (end - p.shape[2], ends[-1] - end)] for p, end in zip(parts, ends)]
+        widths = [
+            [(0, 0), (0, 0), (end - p.shape[2], ends[-1] - end)] for p, end in zip(parts, ends)
+        ]
         padded = [xp.pad(p, w).reshape(-1, self.block, ends[-1]) for p, w in zip(parts, widths)]
         return xp.concatenate(padded)[units] * self.unknowns.free[units][..., None]
 

@@ -1,0 +1,92 @@
+"""The linear solve behind the derivatives of eigenpairs."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxfem.core.arrays import divide, epsilon, float_dtype, largest, matmul, norm, poison
+from jaxfem.core.compiled import vary_alike, while_loop
+from jaxfem.linalg.accuracy import goal, limit
+from jaxfem.linalg.ell import Vector
+from jaxfem.linalg.iterations import cg
+from jaxfem.linalg.pencil import Apply, Pencil, Rows
+
+_PASSES = 5
+
+
+class Known(NamedTuple):
+    """The pairs that were found, with xᵀ M x = `signs`. An unused one is all zero."""
+
+    values: Float[Array, " vector"]
+    vectors: Rows
+    signs: Float[Array, " vector"]
+
+
+def divide_pairs(
+    pencil: Callable[[Array], Pencil], known: Known, T: Apply, rtol: Array, s: Array, R: Rows
+) -> tuple[Array, Rows]:
+    """Solve [A − λM, −Mx; −xᵀM, 0] (dx, dλ) = (r, s) for each of the first pairs.
+
+    Along the known vectors it is a division by the gaps. A repeated eigenvalue has none, and its
+    vectors are taken not to turn into each other. On the rest, A − λM is positive definite.
+    """
+    (values, V, signs), k = known, len(R)
+    along = matmul(R, V.T) * signs[None]
+    gaps = values[None] - values[:k, None]
+    distinct = jnp.abs(gaps) > epsilon() ** 0.6 * jnp.abs(values[: k + 1]).max()
+    dX = matmul(divide(along, jnp.where(distinct, gaps, 0)), V) - (s * signs[:k])[:, None] * V[:k]
+    MV = signs[:, None] * pencil(jnp.array(True)).M(V)
+    rest = lambda value, r: _beyond(pencil, known, MV, T, rtol, value, r)
+    return -jnp.diagonal(along), dX + jax.vmap(rest)(values[:k], R)
+
+
+class _Pass(NamedTuple):
+    number: Array
+    x: Vector
+    change: Array  # The last, relative to x.
+
+
+def _beyond(
+    pencil: Callable[[Array], Pencil],
+    known: Known,
+    MV: Rows,
+    T: Apply,
+    rtol: Array,
+    value: Array,
+    r: Vector,
+) -> Vector:
+    """(A − λM)⁻¹ r outside the known vectors, refined against the forms. NaN if that fails."""
+    V = known.vectors
+    inward = lambda r: r - matmul(matmul(V, r), MV)
+    outward = lambda x: x - matmul(matmul(MV, x), V)
+    # The known vectors are given a positive eigenvalue, so that rounding cannot grow there.
+    lift = jnp.where(known.values.any(), largest(known.values), 1)
+    inverse = lambda r: outward(T(inward(r)[None])[0]) + matmul(matmul(V, r), V) / lift
+    size = largest(r)
+    b = vary_alike(inward(divide(r, size)), V)
+
+    known_part = norm(matmul(matmul(V, divide(r, size)), V)) / lift
+
+    def refine(last: _Pass) -> _Pass:
+        first = last.number == 0
+        A, M = pencil(~first | (float_dtype() != jnp.float64))
+
+        @jax.jit
+        def operator(x: Vector) -> Vector:
+            y = outward(x)[None]
+            return inward((A(y) - value * M(y))[0]) + lift * matmul(matmul(MV, x), MV)
+
+        left = b - operator(last.x)
+        tolerance = jnp.clip(divide(rtol * norm(b), norm(left)), epsilon(), 1e-2)
+        d, exhausted = cg(operator, inverse, left, tolerance, jnp.int32(2000))
+        x = poison(last.x + d, ~exhausted)
+        change = divide(norm(outward(d)), norm(outward(x)) + known_part)
+        return _Pass(last.number + 1, x, jnp.where(first & (change >= 0), 1, change))
+
+    go_on = lambda last: (last.number < _PASSES) & (last.change > goal(rtol))
+    start = _Pass(jnp.int32(0), 0 * b, jnp.where(size == 0, 0, 1 + 0 * size))
+    end = while_loop(go_on, refine, start)
+    return poison(size * outward(end.x), end.change <= limit(rtol))

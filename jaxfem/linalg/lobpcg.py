@@ -1,0 +1,158 @@
+"""Knyazev's LOBPCG, which goes on until the forms themselves confirm the pairs."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxfem.core.arrays import divide, epsilon, largest, matmul, norm
+from jaxfem.core.compiled import when, while_loop
+from jaxfem.linalg.accuracy import goal, limit
+from jaxfem.linalg.layout import reciprocal
+from jaxfem.linalg.pencil import Apply, Pencil, Ritz, Rows, Shift, dense_pairs
+
+_PATIENCE = 30  # Steps without progress, before rounding is blamed.
+
+
+class Eigenproblem(NamedTuple):
+    pencil: Callable[[Array], Pencil]  # Of the forms if its argument is true, else of the matrices.
+    magnitudes: Pencil  # |A| |x| and |M| |x|, for the rounding in a residual.
+    diagonals: tuple[Float[Array, " dof"], Float[Array, " dof"]]
+    preconditioner: Callable[[Shift], Apply]  # Approximates the inverse of A + σM.
+    sees_smooth_errors: bool  # Whether it is good enough to estimate an error with.
+    asked: int
+    wanted: int  # The pairs that must converge. Any others only hasten them.
+    rtol: Array
+    maxiter: Array
+
+
+class Verdict(NamedTuple):
+    values: Float[Array, " vector"]
+    masses: Float[Array, " vector"]  # xᵀ M x.
+    residuals: Float[Array, " vector"]  # Relative to the largest wanted value.
+    balanced: Array  # Whether those are within the tolerance, or within rounding.
+    error: Array  # The largest relative error of a wanted value or vector.
+
+
+class State(NamedTuple):
+    steps: Array
+    ritz: Ritz
+    directions: Rows
+    exact: Array  # Whether products come from the forms.
+    verdict: Verdict
+    best: Array
+    stalls: Array
+    done: Array
+
+
+def lobpcg(problem: Eigenproblem, ritz: Ritz, noise: Rows, exact: bool) -> State:
+    """Improve the vectors of `ritz`. If they are all zero, start from `noise`."""
+
+    def iterate(T: Apply, state: State) -> State:
+        pencil, X, shift = problem.pencil(state.exact), state.ritz.vectors, state.ritz.shift
+        AX, MX = pencil.A(X), pencil.M(X)
+        verdict, W = _judge(problem, state.ritz, AX, MX, T, noise)
+        stalls = jnp.where(verdict.error < 0.9 * state.best, 0, state.stalls + 1)
+        patience = jnp.where(verdict.error <= limit(problem.rtol), 4, _PATIENCE)
+        ended = verdict.balanced & (
+            (verdict.error <= goal(problem.rtol) / 10) | (stalls >= patience)
+        )
+        done = (ended & state.exact) | ~state.ritz.definite | (state.steps >= problem.maxiter)
+
+        def improve() -> tuple[Ritz, Rows]:
+            S = _new_directions(pencil, shift.value, X, AX + shift.value * MX, W, state.directions)
+            basis = jnp.concatenate([X, S])
+            gram = lambda old, apply: matmul(basis, jnp.concatenate([old, apply(S)]).T)
+            unused = jnp.diag((basis == 0).all(1).astype(X.dtype))
+            A, M = gram(AX, pencil.A) + unused, gram(MX, pencil.M)
+            small = dense_pairs((A + A.T) / 2, (M + M.T) / 2, shift, len(X), problem.asked)
+            P = matmul(small.vectors[:, len(X) :], S)
+            return small._replace(vectors=matmul(small.vectors[:, : len(X)], X) + P), P
+
+        ritz, directions = when(~ended & ~done, improve, (state.ritz, state.directions))
+        return State(
+            steps=state.steps + ~ended,
+            ritz=ritz,
+            directions=directions,
+            exact=state.exact | ended,
+            verdict=verdict,
+            best=jnp.where(ended, jnp.inf, jnp.where(stalls == 0, verdict.error, state.best)),
+            stalls=stalls,
+            done=done,
+        )
+
+    def with_one_preconditioner(state: State) -> State:
+        shift = state.ritz.shift
+        T = problem.preconditioner(shift)
+        suits = lambda new: ~new.done & (new.ritz.shift.is_near(shift) | (new.steps == state.steps))
+        return while_loop(suits, lambda state: iterate(T, state), state)
+
+    zeros, no, never = jnp.zeros(len(noise)), jnp.array(False), jnp.full((), jnp.inf)
+    start = State(
+        steps=0 * problem.maxiter,
+        ritz=ritz,
+        directions=0 * noise,
+        exact=jnp.array(exact),
+        verdict=Verdict(zeros, zeros, zeros + jnp.nan, no, never),
+        best=never,
+        stalls=jnp.int32(0),
+        done=no,
+    )
+    return while_loop(lambda state: ~state.done, with_one_preconditioner, start)
+
+
+def _judge(
+    problem: Eigenproblem, ritz: Ritz, AX: Rows, MX: Rows, T: Apply, noise: Rows
+) -> tuple[Verdict, Rows]:
+    """The verdict on the vectors, and their preconditioned residuals, which estimate their errors."""
+    X, shift, norms = ritz.vectors, ritz.shift, jax.vmap(norm)
+    started, masses = X.any(), jnp.sum(X * MX, axis=1)
+    values = jnp.where(ritz.finite, divide(jnp.sum(X * AX, axis=1), masses), 0)
+    counts = ritz.finite & (jnp.arange(len(X)) < problem.wanted)
+    R = jnp.where(ritz.finite[:, None], AX - values[:, None] * MX, MX)
+    R = jnp.where(started, R, problem.magnitudes.M(1 + 0 * noise) * noise)
+    scale = largest(R, 1)[:, None]
+    W = scale * _outside(T(divide(R, scale)), X, AX + shift.value * MX)
+
+    top = jnp.maximum(largest(jnp.where(counts, values, 0)), shift.value)
+    rounding = problem.magnitudes.A(X) + jnp.abs(values)[:, None] * problem.magnitudes.M(X)
+    a, m = map(jnp.abs, problem.diagonals)
+    units = jnp.sqrt(a + shift.value * m)[None]
+    left, load, noise_level = (norms(divide(rows, units)) for rows in (R, top * MX, rounding))
+    balanced = left <= problem.rtol / 2 * load + 20 * epsilon() * noise_level
+    residuals = divide(left, load)
+    errors = residuals
+    if problem.sees_smooth_errors:
+        of_vectors = divide(norms(units * W), norms(units * X))
+        sizes = jnp.maximum(jnp.abs(values), jnp.maximum(1e-3 * shift.value, 10 * shift.least))
+        of_values = jnp.abs(divide(jnp.sum(R * W, axis=1), masses)) / sizes
+        # A preconditioner with a larger shift than the values have understates errors by as much.
+        beyond = largest(values)
+        understated = (beyond + shift.for_matrices) / (beyond + shift.value)
+        errors = jnp.maximum(of_vectors, of_values) * jnp.where(
+            beyond > shift.least, understated, 1
+        )
+    error = jnp.where(started, largest(jnp.where(counts, errors, 0)), jnp.inf)
+    return Verdict(values, masses, residuals, started & (balanced | ~counts).all(), error), W
+
+
+def _outside(S: Rows, X: Rows, BX: Rows) -> Rows:
+    """The rows, less their parts along the B-orthogonal rows X."""
+    return S - matmul(divide(matmul(S, BX.T), jnp.sum(X * BX, axis=1)[None]), X)
+
+
+def _new_directions(pencil: Pencil, shift: Array, X: Rows, BX: Rows, *blocks: Rows) -> Rows:
+    """A B-orthonormal basis of the blocks outside X, with zero rows for what is dependent."""
+    S = jnp.concatenate(blocks)
+    S = divide(S, largest(S, 1)[:, None])
+    S = _outside(S, X, BX)
+    # What is left of a row that lay within X is rounding.
+    S = jnp.where(largest(S, 1)[:, None] > 1000 * epsilon(), S, 0)
+    gram = matmul(S, (pencil.A(S) + shift * pencil.M(S)).T)
+    scale = jnp.sqrt(reciprocal(jnp.abs(jnp.diagonal(gram))))
+    values, vectors = jnp.linalg.eigh(scale[:, None] * gram * scale[None])
+    kept = jnp.abs(values) > 1000 * epsilon() * largest(values)
+    weights = jnp.where(kept, jnp.abs(values) ** -0.5, 0)
+    return _outside(matmul(weights[:, None] * vectors.T * scale[None], S), X, BX)
