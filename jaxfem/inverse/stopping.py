@@ -7,6 +7,7 @@ the distance of the first guess matters.
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -58,7 +59,8 @@ def probe(
     An optimizer also comes to rest on a plateau, before a region where solves fail, on a wrong
     gradient, or when its steps have died away. In none of these does the slope turn at once.
     """
-    x, eps = np.asarray(now.x), float(np.finfo(now.x.dtype).eps)
+    now = jax.device_get(now)
+    x, eps = now.x, float(np.finfo(now.x.dtype).eps)
     gradient = np.where(held(x, now.gradient, *bounds), 0, np.asarray(now.gradient, float))
     slope = gradient * scales
     if not slope.any():
@@ -67,8 +69,8 @@ def probe(
     level = float(now.loss) - max(tolerance, 100 * eps * abs(float(now.loss)))
     lower = None
     for length in eps**0.5 * _GROWTH ** np.arange(np.log(100 / eps**0.5) / np.log(_GROWTH)):
-        trial = evaluate(np.clip(x + length * direction, *bounds).astype(x.dtype))
-        ahead = np.where(held(trial.x, trial.gradient, *bounds), 0, np.asarray(trial.gradient))
+        trial = jax.device_get(evaluate(np.clip(x + length * direction, *bounds).astype(x.dtype)))
+        ahead = np.where(held(trial.x, trial.gradient, *bounds), 0, trial.gradient)
         if not np.isfinite(trial.loss) or not np.isfinite(ahead).all():
             break
         if ahead @ direction >= 0:

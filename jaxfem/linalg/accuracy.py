@@ -89,8 +89,19 @@ class Balance(NamedTuple):
             terms = jax.lax.map(absolute.__matmul__, masks.astype(float_dtype()))
         return Balance(fields, terms, jnp.where(masks[:, None], terms[None], 0).sum(2))
 
-    def equation_sizes(self, sizes: PerField) -> Vector:
-        return (sizes[:, None] * self.terms).sum(0)
+    def equation_sizes(self, yardstick: Yardstick) -> Vector:
+        """The size of the terms in each equation, for fields scaled so that the largest is one."""
+        sizes = divide(yardstick.natural, yardstick.natural.max())
+        return (jnp.where(sizes.any(), sizes, 1)[:, None] * self.terms).sum(0)
+
+    def contrast(self, yardstick: Yardstick) -> Array:
+        """By how much the largest equation outweighs the smallest, and so can hide it in a norm."""
+        sizes = self.equation_sizes(yardstick)
+        return jnp.maximum(sizes.max() / jnp.where(sizes > 0, sizes, jnp.inf).min(), 1)
+
+    def checking_tolerance(self, yardstick: Yardstick) -> Array:
+        """A relative residual at which a correction has two digits in every equation."""
+        return jnp.maximum(1e-2 / self.contrast(yardstick), epsilon() ** 2)
 
     def diagonal(self) -> PerField:
         """Each field's typical diagonal. A constraint has none, and takes its Schur complement's."""

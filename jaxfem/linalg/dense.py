@@ -49,6 +49,6 @@ class Dense(NamedTuple):
 
         def solve(r: Vector, tol: Array) -> Attempted:
             x = columns * lu_solve(factors, rows * r, trans=int(transpose))
-            return Attempted(x, jnp.array(False), doubtful)
+            return Attempted.directly(x, doubtful)
 
         return solve

@@ -60,7 +60,7 @@ class HostLU(NamedTuple):
                 vmap_method="expand_dims",
             )
             x, doubtful = vary_alike((jax.lax.bitcast_convert_type(x, r.dtype), doubtful), r)
-            return Attempted(units * x, jnp.array(False), doubtful)
+            return Attempted.directly(units * x, doubtful)
 
         return solve
 

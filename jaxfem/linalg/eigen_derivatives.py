@@ -81,8 +81,8 @@ def _beyond(
 
         left = b - operator(last.x)
         tolerance = jnp.clip(divide(rtol * norm(b), norm(left)), epsilon(), 1e-2)
-        d, exhausted = cg(operator, inverse, left, tolerance, jnp.int32(2000))
-        x = poison(last.x + d, ~exhausted)
+        d, reached, _ = cg(operator, inverse, left, tolerance, jnp.int32(2000))
+        x = poison(last.x + d, reached)
         change = divide(norm(outward(d)), norm(outward(x)) + known_part)
         return _Pass(last.number + 1, x, jnp.where(first & (change >= 0), 1, change))
 

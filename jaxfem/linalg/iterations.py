@@ -22,7 +22,8 @@ _RESTART = 40
 
 class Iterated(NamedTuple):
     x: Vector
-    exhausted: Array  # Whether `maxiter` ended it, and not the tolerance or a breakdown.
+    reached: Array  # Whether its own residual met the tolerance.
+    exhausted: Array  # Whether `maxiter` ended it first. It may also have broken down.
 
 
 def cg(A: Operator, M: Operator, b: Vector, tol: Array, maxiter: Array) -> Iterated:
@@ -38,7 +39,7 @@ def cg(A: Operator, M: Operator, b: Vector, tol: Array, maxiter: Array) -> Itera
 
     start = 0 * maxiter, 0 * b, b, 0 * b, 0 * goal, goal > 0
     end = while_loop(lambda state: state[5] & (state[0] < maxiter), step, start)
-    return Iterated(end[1], exhausted=end[5])
+    return Iterated(end[1], reached=plain_norm(end[2]) <= goal, exhausted=end[5])
 
 
 def bicgstab(A: Operator, M: Operator, b: Vector, tol: Array, maxiter: Array) -> Iterated:
@@ -60,7 +61,7 @@ def bicgstab(A: Operator, M: Operator, b: Vector, tol: Array, maxiter: Array) ->
 
     start = 0 * maxiter, 0 * b, b, b, matmul(b, b), goal > 0
     end = while_loop(lambda state: state[5] & (state[0] < maxiter), step, start)
-    return Iterated(end[1], exhausted=end[5])
+    return Iterated(end[1], reached=plain_norm(end[2]) <= goal, exhausted=end[5])
 
 
 def gmres(A: Operator, M: Operator, b: Vector, tol: Array, maxiter: Array) -> Iterated:
@@ -77,8 +78,8 @@ def gmres(A: Operator, M: Operator, b: Vector, tol: Array, maxiter: Array) -> It
         count, _, r, before = state
         return (count < maxiter) & (norm(r) > tol * norm(b)) & (norm(r) < 0.999 * before)
 
-    count, y, _, _ = while_loop(go_on, restart, (0 * maxiter, 0 * b, b, 2 * norm(b)))
-    return Iterated(scale * M(y), exhausted=count >= maxiter)
+    count, y, r, _ = while_loop(go_on, restart, (0 * maxiter, 0 * b, b, 2 * norm(b)))
+    return Iterated(scale * M(y), reached=norm(r) <= tol * norm(b), exhausted=count >= maxiter)
 
 
 def _cycle(A: Operator, r: Vector, tol: Array) -> Vector:

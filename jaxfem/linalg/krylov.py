@@ -20,8 +20,13 @@ from jaxfem.linalg.multigrid import Hierarchy, Jacobi, Multigrid
 
 class Attempted(NamedTuple):
     x: Vector
-    exhausted: Array  # Whether `maxiter` ran out.
+    reached: Array  # See `Iterated`.
+    exhausted: Array
     doubtful: Array  # Whether the matrix is singular to within rounding.
+
+    @staticmethod
+    def directly(x: Vector, doubtful: Array) -> "Attempted":
+        return Attempted(x, reached=jnp.array(True), exhausted=jnp.array(False), doubtful=doubtful)
 
 
 # Solves A x = r to a relative tolerance.

@@ -9,11 +9,12 @@ from jaxtyping import Array
 from jaxfem.core.arrays import all_finite, epsilon, poison
 from jaxfem.core.compiled import vary_alike
 from jaxfem.forms.integral import Values
+from jaxfem.linalg.correction import Prepared
 from jaxfem.linalg.ell import Entries, Vector
 from jaxfem.linalg.implicit import as_root, stop_gradient
 from jaxfem.linalg.iterations import Operator
 from jaxfem.linalg.layout import Border
-from jaxfem.linalg.solve import LinearSolver, Prepared
+from jaxfem.linalg.solve import LinearSolver
 from jaxfem.linalg.status import Info, Status, amended, outcome
 from jaxfem.problems.nullspace import IMBALANCE, Nullspace
 from jaxfem.problems.system import Unknowns

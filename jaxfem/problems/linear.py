@@ -101,4 +101,6 @@ def _affine(problem: Problem, valid: Array) -> Affine:
     load = vary_alike(jnp.where(valid, load, jnp.nan), problem)
     coupled = problem._replace(equations=problem.equations.only(coupled=True))
     known = unknowns.sizes(problem.boundary)
-    return Affine(lambda x: load - coupled.residual(x), start, known, load, ~known.any())
+    return Affine(
+        lambda x: load - coupled.residual(x), coupled.action(None), start, known, load, ~known.any()
+    )

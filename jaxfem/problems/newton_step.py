@@ -16,9 +16,9 @@ from jaxfem.core.arrays import all_finite, divide, largest, norm
 from jaxfem.core.compiled import vary_alike, while_loop
 from jaxfem.forms.integral import Values
 from jaxfem.linalg.accuracy import PerField, Yardstick, limit
+from jaxfem.linalg.correction import Prepared, Request, Route, correct
 from jaxfem.linalg.ell import Vector
-from jaxfem.linalg.refinement import Affine, checking_tolerance
-from jaxfem.linalg.solve import Prepared
+from jaxfem.linalg.refinement import Affine
 from jaxfem.linalg.status import Info
 from jaxfem.problems.discrete import Problem
 
@@ -46,6 +46,7 @@ class Target(NamedTuple):
 
 class Direction(NamedTuple):
     u: Values
+    at: Values  # Where the Jacobian is taken.
     gap: Values  # From u to the Dirichlet values.
     on_boundary: Array
     r: Vector
@@ -54,7 +55,7 @@ class Direction(NamedTuple):
     exact: Array  # Whether d is Newton's own direction, and not a substitute.
     prepared: Prepared
     info: Info
-    method: Array
+    route: Route
     yardstick: Yardstick
 
 
@@ -80,8 +81,9 @@ def find_direction(target: Target, u: Values, nudge: Values, nudged: Array) -> D
     lift = jax.jvp(problem.residual_at, (at,), (vary_alike(gap, at),))[1]
     b = -jnp.where(nudged & ~on_boundary, 0 * r, r) - lift
     prepared = problem.prepare(at)
-    linear = Affine.of(problem.action(at), b, len(target.known))._replace(known=unknowns.sizes(gap))
-    d, info, method = problem.solver.solve(prepared, linear)
+    d, info, route = problem.solver.solve(
+        prepared, Affine.of(problem.action(at), b, unknowns.sizes(gap))
+    )
     exact = info.converged & ~nudged
     if target.energy is not None:
         # Far from a minimum the Hessian may be singular or indefinite. Downhill is still down.
@@ -92,7 +94,9 @@ def find_direction(target: Target, u: Values, nudge: Values, nudged: Array) -> D
         exact &= ~uphill
     known = jnp.maximum(target.known, unknowns.sizes(u))
     yardstick = prepared.balance.yardstick(x + d, known)
-    return Direction(u, gap, on_boundary, r, d, norm(b), exact, prepared, info, method, yardstick)
+    return Direction(
+        u, at, gap, on_boundary, r, d, norm(b), exact, prepared, info, route, yardstick
+    )
 
 
 class _Search(NamedTuple):
@@ -114,7 +118,7 @@ def line_search(
     d, prepared, on_boundary = direction.d, direction.prepared, direction.on_boundary
     x, fields = unknowns.restrict(direction.u), solver.fields
     weights = fields.spread(divide(1, direction.yardstick.natural))
-    tolerance = checking_tolerance(prepared.balance, direction.yardstick) / 10
+    tolerance = prepared.balance.checking_tolerance(direction.yardstick) / 10
     before = None if target.energy is None else target.level(direction.u)
 
     def attempt(search: _Search) -> _Search:
@@ -125,9 +129,8 @@ def line_search(
         residual = target.residual(new := unknowns.extend(moved, boundary))
         finite = all_finite(residual)
         b = jnp.where(finite & searching(search), -residual, 0)
-        found = solver.correct(
-            prepared, direction.method, b, moved, target.known, tolerance, jnp.array(False), False
-        )
+        request = Request(b, moved, target.known, tolerance, direction.route, jnp.array(False))
+        found = correct(solver.methods, prepared, request, False, problem.action(direction.at))
         correction = jnp.where(found.telling, found.d, jnp.inf)
         shrinkage = jnp.minimum(*(divide(norm(w * correction), norm(w * d)) for w in (1, weights)))
         ahead = divide(jnp.sum(weights * correction * weights * d), norm(weights * d) ** 2)

@@ -14,9 +14,9 @@ from jaxfem.forms.binding import Spaces, each
 from jaxfem.forms.form import dx
 from jaxfem.forms.integral import Values
 from jaxfem.linalg.accuracy import Balance
+from jaxfem.linalg.correction import Prepared
 from jaxfem.linalg.ell import Vector
 from jaxfem.linalg.layout import Border, expand, products, project
-from jaxfem.linalg.solve import Prepared
 from jaxfem.linalg.status import Status
 from jaxfem.problems.system import Unknowns
 from jaxfem.spaces.function import Function, nodal_values

@@ -17,10 +17,11 @@ from jaxfem.core.program import Staged, stage
 from jaxfem.forms.binding import each, like
 from jaxfem.forms.form import Form
 from jaxfem.forms.integral import Values
+from jaxfem.linalg.correction import Prepared
 from jaxfem.linalg.ell import Entries
 from jaxfem.linalg.implicit import stop_gradient
 from jaxfem.linalg.refinement import Affine
-from jaxfem.linalg.solve import Prepared, Solver
+from jaxfem.linalg.solve import Solver
 from jaxfem.linalg.status import Info, amended, outcome
 from jaxfem.problems.discrete import Problem, input_faults
 from jaxfem.problems.equations import Equations
@@ -215,7 +216,14 @@ def _stepper(
             x, info, _ = newton(fixed, u, jnp.int32(MAXITER), known=known)
         else:
             x = fixed.unknowns.restrict(u)
-            posed = Affine(lambda x: -fixed.residual(x), x, known, jnp.zeros_like(x), np.False_)
+            posed = Affine(
+                lambda x: -fixed.residual(x),
+                fixed.action(None),
+                x,
+                known,
+                jnp.zeros_like(x),
+                np.False_,
+            )
             x, info, _ = fixed.solver.solve(prepared, posed)
         info = amended(
             fixed.checked(x, info, prepared), *input_faults(jnp.array(True), fixed.boundary)

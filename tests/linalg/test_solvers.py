@@ -37,7 +37,9 @@ def test_iterates_equal_scipys(name, options):
     )
     b = random.normal(size=300)
     x = getattr(iterations, name)(jnp.array(A).dot, lambda r: r, jnp.array(b), 1e-12, jnp.int32(3))
-    assert_allclose(x, getattr(linalg, name)(A, b, rtol=1e-12, maxiter=3, **options)[0], atol=1e-10)
+    assert_allclose(
+        x.x, getattr(linalg, name)(A, b, rtol=1e-12, maxiter=3, **options)[0], atol=1e-10
+    )
 
 
 @pytest.mark.parametrize(("degree", "n"), [(2, 48), (3, 32), (4, 24)])
