@@ -82,7 +82,7 @@ def newton(
     unknowns, solver = problem.unknowns, problem.solver
     floor = epsilon() * unknowns.sizes(guess) if known is None else known
     sizes = jnp.maximum(unknowns.sizes(problem.boundary), floor)
-    initial = problem.residual_at(guess)
+    guess, initial = _start(problem, guess)
 
     def target_of(stages: _Stages) -> Target:
         rest = 1 - stages.aim
@@ -103,12 +103,8 @@ def newton(
         # Steps that are small but lead nowhere are rounding, which no fallback can mend.
         errors = solver.fields.sizes(direction.d)
         small = direction.yardstick.excess(errors, 100 * limit(solver.rtol)) <= 1
-        imprecise = (
-            direction.exact
-            & direction.on_boundary
-            & small
-            & (~trial.accepted | (trial.length < 1e-2))
-        )
+        stuck = ~trial.accepted | (trial.length < 1e-2)
+        imprecise = direction.exact & direction.on_boundary & small & stuck & (stages.aim == 1)
         nudge = ~trial.accepted & ~state.nudged & ~(stages.falling_back & linear.converged)
         steps_left = state.steps_left - 1
         slow = stages.falling_back & (stages.steps + 1 >= _STEPS_IN_A_STAGE)
@@ -117,6 +113,7 @@ def newton(
         steps_left = jnp.where(failed & ~stages.falling_back, maxiter, steps_left)
 
         moved = state.moved | (trial.accepted & linear.converged)
+        on_target = ~stages.falling_back | (new.share == 1)
         hopeless = failed & ~moved & ~linear.converged
         finished = (new.share == 1) | (imprecise & ~trial.converged) | hopeless
         return _State(
@@ -126,7 +123,7 @@ def newton(
             nudged=(nudge | (state.nudged & ~direction.on_boundary & trial.accepted)) & ~failed,
             moved=moved,
             first=jnp.where(jnp.isfinite(state.first), state.first, direction.load),
-            last=jnp.where(stages.falling_back & (new.share < 1), state.last, trial.residual),
+            last=jnp.where(on_target & trial.accepted, trial.residual, state.last),
             # A Jacobian that fails only after some steps is a symptom of divergence, not its cause.
             status=outcome(
                 linear.residual,
@@ -153,6 +150,19 @@ def newton(
     end = while_loop(lambda state: ~state.done, step, vary_alike(start, problem))
     info = Info(end.status == Status.CONVERGED, divide(end.last, end.first), end.status)
     return Root(unknowns.restrict(end.u), info, end.stages.share)
+
+
+def _start(problem: Problem, guess: Values) -> tuple[Values, Vector]:
+    """The guess and its residual. It is nudged if it has none, as 0 / |0| has not."""
+    nudge = _nudge(problem, guess)
+
+    def attempt(state: tuple[Array, Values, Vector]) -> tuple[Array, Values, Vector]:
+        u = jax.tree.map(lambda u, nudge: u + state[0] * nudge, guess, nudge)
+        return state[0] + 1, u, problem.residual_at(u)
+
+    untried = jnp.zeros(()), guess, problem.unknowns.restrict(guess) + jnp.nan
+    go_on = lambda state: (state[0] < 2) & ~all_finite(state[2])
+    return while_loop(go_on, attempt, vary_alike(untried, problem))[1:]
 
 
 def _nudge(problem: Problem, u: Values) -> Values:

@@ -12,12 +12,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxfem.core.arrays import all_finite, divide, largest, norm
-from jaxfem.core.compiled import vary_alike, while_loop
+from jaxfem.core.arrays import all_finite, divide, epsilon, largest, norm
+from jaxfem.core.compiled import vary_alike, when, while_loop
 from jaxfem.forms.integral import Values
 from jaxfem.linalg.accuracy import PerField, Yardstick, limit
 from jaxfem.linalg.correction import Prepared, Request, Route, correct
 from jaxfem.linalg.ell import Vector
+from jaxfem.linalg.layout import products
 from jaxfem.linalg.refinement import Affine
 from jaxfem.linalg.status import Info
 from jaxfem.problems.discrete import Problem
@@ -137,9 +138,12 @@ def line_search(
         better = jnp.where(free_length, jnp.abs(ahead) <= 0.5, shrinkage <= 1 - length / 4)
 
         full = direction.exact & (length == 1) & finite
-        reached = full & found.yardstick.reaches(fields.sizes(correction), target.rtol)
+        close = full & found.yardstick.reaches(fields.sizes(correction), target.rtol)
+        tiny = full & (direction.yardstick.excess(fields.sizes(d), limit(solver.rtol)) <= 1)
+        steady = when(close | tiny, lambda: ~_softens(problem, direction, new, found.d), close)
+        reached = close & steady
         # A tiny step that makes nothing better, or changes nothing, has reached rounding.
-        noise = ~better & (found.yardstick.excess(fields.sizes(d), limit(solver.rtol)) <= 1)
+        noise = tiny & steady & ~better
         unfelt = (residual == direction.r).all() & (largest(moved) <= problem.resolution)
         solved = ~direction.r.any() & direction.info.converged
         converged = reached | (on_boundary & ((full & (noise | unfelt)) | solved))
@@ -150,10 +154,10 @@ def line_search(
             lower = after <= before + 1e-4 * length * jnp.sum(direction.r * d)
             better = (full & (shrinkage <= 0.1)) | (lower & (better | ~free_length))
             better |= ~on_boundary & (shrinkage <= 0.75)
-        accepted = finite & (better | converged | ~(on_boundary | cautious))
+        accepted = finite & (better | converged | tiny | ~(on_boundary | cautious))
         polished = unknowns.extend(moved + jnp.where(reached, correction, 0), boundary)
 
-        short = free_length & finite & (ahead > 0.5)
+        short = free_length & finite & (0.5 < ahead) & (ahead < jnp.inf)
         low = jnp.where(short, length, search.too_short)
         high = jnp.where(short, search.too_long, length)
         following = jnp.where(low > 0, jnp.minimum(8 * low, jnp.sqrt(low * high)), high / 8)
@@ -173,3 +177,23 @@ def line_search(
     untried = Trial(one, direction.u, norm(direction.r), no, no)
     start = vary_alike(_Search(jnp.int32(0), one, 0 * one, one * jnp.inf, untried), d)
     return while_loop(searching, attempt, start).last
+
+
+def _softens(problem: Problem, direction: Direction, u: Values, correction: Vector) -> Array:
+    """Whether the Jacobian near u resists less than the one that made the correction.
+
+    So it is where a stiff contact opens, and the correction then understates the error. Near means
+    within the correction, and within u's own rounding, which may hide that a contact would open.
+    """
+    prepared, yardstick, unknowns = direction.prepared, direction.yardstick, problem.unknowns
+    fields, rounding = prepared.balance.fields, 10 * epsilon()
+    matrix, magnitudes = products(prepared.A, prepared.border)
+    terms = yardstick.natural.max() * fields.sizes(prepared.balance.equation_sizes(yardstick))
+
+    def along(move: Vector) -> Array:
+        beyond = jax.tree.map(jnp.add, u, unknowns.extend(move))
+        lost = jnp.abs(matrix(move)) - jnp.abs(problem.action(beyond)(move))
+        return (lost > 0.05 * magnitudes(move) + rounding * fields.spread(terms)).any()
+
+    blur = 2 * rounding * unknowns.restrict(u)
+    return jax.lax.map(along, jnp.stack([correction, blur, -blur])).any()

@@ -98,7 +98,7 @@ def _find(
     def explain(info: Info) -> str:
         reached = info.status == Status.DIVERGED and concrete(share)
         return setup.describe(info, terms) + (
-            f" In small steps from the guess, it found solutions up to {reached:.1%} of the load "
+            f" In small steps from the guess, it found solutions up to {min(float(reached), 0.999):.1%} of the load "
             "and Dirichlet values. If more steps get no further, that is a limit load."
             if reached and reached < 1
             else ""
