@@ -87,3 +87,12 @@ def check_derivatives(f, x, rtol=1e-6, h=1e-4):
     size = np.abs(curvatures[0]).max() + np.abs(gradients[0]).max()
     assert_allclose(curvatures[0], (gradients[1] - gradients[2]) / (2 * h), atol=10 * rtol * size)
     return values[0], gradients[0]
+
+
+def elastic(E, nu=0.3):
+    """Plane strain in 2D."""
+
+    def work(u, v, mu, lam):
+        return mu * jnp.sum((u.grad + u.grad.T) * v.grad) + lam * u.grad.trace() * v.grad.trace()
+
+    return fem.dx(work, mu=E / 2 / (1 + nu), lam=E * nu / (1 + nu) / (1 - 2 * nu))

@@ -190,10 +190,12 @@ def _softens(problem: Problem, direction: Direction, u: Values, correction: Vect
     matrix, magnitudes = products(prepared.A, prepared.border)
     terms = yardstick.natural.max() * fields.sizes(prepared.balance.equation_sizes(yardstick))
 
-    def along(move: Vector) -> Array:
+    def along(move: Vector, share: Array, floor: Vector) -> Array:
         beyond = jax.tree.map(jnp.add, u, unknowns.extend(move))
         lost = jnp.abs(matrix(move)) - jnp.abs(problem.action(beyond)(move))
-        return (lost > 0.05 * magnitudes(move) + rounding * fields.spread(terms)).any()
+        return (lost > share * magnitudes(move) + floor).any()
 
-    blur = 2 * rounding * unknowns.restrict(u)
-    return jax.lax.map(along, jnp.stack([correction, blur, -blur])).any()
+    blur, floor = rounding * unknowns.restrict(u), rounding * fields.spread(terms)
+    moves, shares = jnp.stack([correction, blur, -blur]), jnp.array([0.05, 0.5, 0.5])
+    floors = jnp.stack([floor, 0 * floor, 0 * floor])
+    return jax.lax.map(lambda trial: along(*trial), (moves, shares, floors)).any()

@@ -93,3 +93,34 @@ def test_c16_steps_do_not_depend_on_the_mesh():
         fields.append(result.params(x[:-1] + 0.05))
     assert max(steps) <= 1.3 * min(steps)
     assert_allclose(fields[1:], [fields[0]] * 2, atol=0.02 * np.abs(fields[0]).max())
+
+
+@pytest.mark.parametrize("guess", [-20.0, 0.0, 30.0])
+def test_a_long_descent_does_not_end_early(guess):
+    result = fit(lambda log: (1e6 / jnp.exp(log) - 1e6 / 7e10) ** 2, guess)
+    assert result.converged
+    assert_allclose(np.exp(result.params), 7e10, rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("loss", "optimizer"),
+    [
+        (lambda x: jnp.where(x < 2, (x - 3) ** 2, jnp.nan), None),
+        (lambda x: (x - 3) ** 2, optax.sgd(optax.exponential_decay(0.01, 1, 0.1))),
+    ],
+    ids=["a wall of failures", "steps that die away"],
+)
+def test_a_stall_is_not_called_convergence(loss, optimizer):
+    result = fit(loss, 1.0, optimizer, steps=60)
+    assert result.params < 2 and not result.converged
+
+
+def test_it_stops_once_the_loss_is_flat():
+    weights = 0.8 ** np.arange(200)
+    result = fit(lambda x: 1 + jnp.sum(weights * (x - 1) ** 2), np.zeros(200))
+    assert result.converged and len(result.losses) < 100 and result.losses[-1] < 1 + 1e-3
+
+
+def test_an_integer_is_not_frozen_in_silence():
+    with pytest.warns(UserWarning, match=r"params\[1\] is an integer"):
+        assert_allclose(fit(lambda p: (p[0] - p[1]) ** 2, [0.5, 2]).params, [2, 2])

@@ -102,3 +102,8 @@ def test_b8_published_forward_cases():
         alpha = fem.per_cell(mesh, np.array(case["theta"])[column + 8 * row])
         z = fem.solve_poisson(V, alpha, 10.0, dirichlet=0.0)(sensors)
         assert_allclose(z, case["z"], atol=1e-9 * max(case["z"]))
+
+
+def test_a_taylor_test_that_measures_nothing_says_so():
+    with pytest.warns(UserWarning, match="inconclusive"):
+        assert np.isnan(fem.taylor_test(lambda x: 1e14 + jax.lax.stop_gradient(x) ** 3, 2.0))
