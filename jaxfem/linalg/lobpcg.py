@@ -123,10 +123,10 @@ def _judge(
     left, load, noise_level = (norms(divide(rows, units)) for rows in (R, top * MX, rounding))
     balanced = left <= problem.rtol / 2 * load + 20 * epsilon() * noise_level
     residuals = divide(left, load)
+    sizes = jnp.maximum(jnp.abs(values), jnp.maximum(1e-3 * shift.value, 10 * shift.least))
     errors = residuals
     if problem.sees_smooth_errors:
         of_vectors = divide(norms(units * W), norms(units * X))
-        sizes = jnp.maximum(jnp.abs(values), jnp.maximum(1e-3 * shift.value, 10 * shift.least))
         of_values = jnp.abs(divide(jnp.sum(R * W, axis=1), masses)) / sizes
         # A preconditioner with a larger shift than the values have understates errors by as much.
         beyond = largest(values)
@@ -134,8 +134,19 @@ def _judge(
         errors = jnp.maximum(of_vectors, of_values) * jnp.where(
             beyond > shift.least, understated, 1
         )
+    errors = jnp.maximum(errors, _mixing(ritz, R, masses, sizes))
     error = jnp.where(started, largest(jnp.where(counts, errors, 0)), jnp.inf)
     return Verdict(values, masses, residuals, started & (balanced | ~counts).all(), error), W
+
+
+def _mixing(
+    ritz: Ritz, R: Rows, masses: Float[Array, " vector"], sizes: Float[Array, " vector"]
+) -> Float[Array, " vector"]:
+    """The relative error that each pair has from the others, which no new direction would show."""
+    lengths = jnp.where(ritz.finite, jnp.sqrt(jnp.abs(masses)), 0)
+    couplings = jnp.abs(divide(matmul(R, ritz.vectors.T), jnp.outer(lengths, lengths)))
+    shares = divide(couplings, sizes[:, None] + sizes[None])
+    return jnp.maximum(largest(shares, 1), divide((shares * couplings).sum(1), sizes))
 
 
 def _outside(S: Rows, X: Rows, BX: Rows) -> Rows:

@@ -1,0 +1,107 @@
+"""Ordinary problems keep three digits in float32, in value and gradient. Others ask for x64."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import MASS, STIFFNESS, elastic, slow
+from numpy.testing import assert_allclose
+
+import jaxfem as fem
+
+pytestmark = pytest.mark.usefixtures("float32")
+
+
+def with_slope(f, x):
+    return jax.jit(jax.value_and_grad(f))(x)
+
+
+def sag(E, slenderness, cells, **options):
+    mesh = fem.rectangle(*cells, upper=(0.1 * slenderness, 0.1))
+    V, load = fem.FunctionSpace(mesh, 2, (2,)), fem.ds(lambda v: 1e5 * v.value[1], on="right")
+    u = fem.solve(elastic(E, nu=0.0), load, V, dirichlet={"left": 0.0}, **options)
+    return u([0.1 * slenderness, 0.05])[1]
+
+
+def timoshenko(E, slenderness):
+    return 1e4 / E * (4 * slenderness**3 + 2.4 * slenderness)
+
+
+@pytest.mark.parametrize(
+    ("slenderness", "cells", "solver"),
+    [
+        (15, (60, 4), None),
+        (20, (60, 2), fem.CG()),
+        slow(20, (60, 2), fem.Direct()),
+        slow(20, (20, 1), None),
+        pytest.param(30, (600, 20), None, marks=pytest.mark.optimised),
+    ],
+)
+def test_a_cantilever(slenderness, cells, solver):
+    found = with_slope(lambda log: sag(7e10 * jnp.exp(log), slenderness, cells, solver=solver), 0.0)
+    assert_allclose(found, timoshenko(7e10, slenderness) * np.array([1, -1]), rtol=1e-3)
+
+
+def test_a_cantilever_too_slender_for_float32_asks_for_x64():
+    with pytest.raises(fem.SolveError, match="jax_enable_x64"):
+        sag(7e10, 3000, (20, 1))
+
+
+@pytest.mark.parametrize("n", [12, pytest.param(224, marks=pytest.mark.optimised)])
+def test_a_copper_block_in_air(n):
+    """It is nearly uniform, and loses through its surface all that it makes."""
+    V = fem.FunctionSpace(fem.rectangle(n, n, upper=(0.02, 0.02)))
+    rise = lambda h: fem.solve_poisson(V, 400.0, 2e3, robin=(h, 293.0)).values.min() - 293
+    assert_allclose(with_slope(rise, 10.0), [1, -0.1], rtol=1e-3)
+
+
+def test_a_fin_that_only_the_air_holds():
+    V = fem.FunctionSpace(fem.rectangle(100, 8, upper=(0.1, 0.002)))
+    u = fem.solve_poisson(V, 400.0, robin={("top", "bottom"): (10.0, 0.0)}, outflux={"left": -1e4})
+    assert_allclose(u.values, 5 * np.cosh(5 * (0.1 - V.points[:, 0])) / np.sinh(0.5), rtol=1e-3)
+
+
+def test_a_small_change_on_a_large_boundary_value():
+    V = fem.FunctionSpace(fem.unit_square(64))
+    u = fem.solve_poisson(V, f=1.0, dirichlet=1000.0)
+    assert_allclose(u.values.max() - 1000, 0.073671, rtol=2e-3)
+
+
+def test_an_inclusion_floats_half_way_or_asks_for_x64():
+    mesh = fem.unit_square(24)
+    V, core = fem.FunctionSpace(mesh), abs(mesh.centroids - 0.5).max(1) < 0.125
+
+    def centre(contrast):
+        alpha = fem.per_cell(mesh, np.where(core, contrast, 1))
+        return fem.solve_poisson(V, alpha, dirichlet={"left": -1.0, "right": 3.0})([0.5, 0.5])
+
+    assert_allclose([centre(1e5), centre(1e6)], 1, rtol=1e-3)
+    with pytest.raises(fem.SolveError, match="jax_enable_x64"):
+        centre(1e16)
+
+
+def test_a_small_mesh_far_from_the_origin():
+    grid = fem.unit_square(8)
+    V = fem.FunctionSpace(fem.Mesh(grid.points / 3 + [4e5, 5e6], grid.cells))
+    u = fem.solve_poisson(V, f=72.0, dirichlet={lambda x: abs(x[0] - 4e5 - 1 / 6) > 0.16: 0.0})
+    assert_allclose(u.values, 4 * grid.points[:, 0] * (1 - grid.points[:, 0]), atol=1e-5)
+
+
+def test_time_steps_that_each_change_little():
+    V = fem.FunctionSpace(fem.rectangle(24, 24, upper=(0.02, 0.02)))
+    F = 400.0 * STIFFNESS + fem.ds(lambda u, v: 10 * (u.value - 293) * v.value)
+    times, start = np.linspace(0, 1700, 41), fem.interpolate(303.0, V)
+    history = fem.solve_transient(3.4e6 * MASS, F, start, times, scheme="crank_nicolson")
+    assert_allclose(history.mean(1) - 293, 10 * np.exp(-times / 1700), rtol=1e-3)
+
+
+@pytest.mark.parametrize("cells", [(20, 1), slow((60, 2))], ids=["dense", "iterative"])
+def test_the_tones_of_a_slender_beam(cells):
+    def tones():
+        V = fem.FunctionSpace(fem.rectangle(*cells, upper=(50, 1), cell="quad"), 2, (2,))
+        return np.asarray(fem.eigenpairs(elastic(1e3), MASS, V, 2, dirichlet={"left": 0.0})[0])
+
+    with jax.enable_x64(True):
+        expected = tones()
+    assert_allclose(expected[0], 1.8751**4 * 1e3 / 0.91 / 12 / 50**4, rtol=1e-2)  # Euler-Bernoulli
+    assert_allclose(tones(), expected, rtol=1e-3)
