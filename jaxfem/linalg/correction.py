@@ -1,5 +1,6 @@
 """One approximate solve of A d = r, and what can be said of it without a second."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -12,7 +13,7 @@ from jaxfem.core.compiled import compiled, vary_alike, when
 from jaxfem.linalg.accuracy import Balance, PerField, Yardstick
 from jaxfem.linalg.ell import Entries, Matrix, Vector
 from jaxfem.linalg.iterations import Operator
-from jaxfem.linalg.krylov import Attempt, Attempted, Iteration
+from jaxfem.linalg.krylov import CG, Attempt, Attempted, Iteration
 from jaxfem.linalg.layout import Border, products, reciprocal
 
 
@@ -25,6 +26,7 @@ class Prepared(NamedTuple):
     border: Border | None
     states: list[Any]  # One for each method.
     singular: Array
+    symmetric: Array
 
 
 class Route(NamedTuple):
@@ -38,7 +40,7 @@ class Request(NamedTuple):
     known: PerField  # See `Balance.yardstick`.
     tolerance: Array  # Relative to r.
     route: Route
-    with_bound: Array
+    first: Array  # Whether r is the whole load. Only then are `bound` and a new route worked out.
 
 
 class Correction(NamedTuple):
@@ -62,68 +64,98 @@ def correct(
     methods: Sequence[Any], prepared: Prepared, request: Request, transpose: bool, action: Operator
 ) -> Correction:
     """`prepared.A` and `action` are already transposed if need be. The methods' states are not."""
-    if may_go_matrix_free() and isinstance(methods[0], Iteration):
-        return _correct(methods, prepared, request, transpose, action)
-    return _with_the_matrix(methods, prepared, request, transpose)
-
-
-def _correct(
-    methods: Sequence[Any],
-    prepared: Prepared,
-    request: Request,
-    transpose: bool,
-    action: Operator | None = None,
-) -> Correction:
-    balance, (method, matrix_free) = prepared.balance, request.route
+    if not (may_go_matrix_free() and isinstance(methods[0], Iteration)):
+        return _with_the_matrix(methods, prepared, request, transpose)
+    (method, matrix_free), first, state = request.route, methods[0], prepared.states[0]
     matrix, magnitudes = products(prepared.A, prepared.border)
-    A = (
-        matrix
-        if action is None
-        else jax.jit(lambda x: when(matrix_free, lambda: action(x), matrix(x)))
-    )
-    # With r near √A, neither its square nor d's overflows.
-    size, root = largest(request.r), jnp.sqrt(balance.diagonal().max())
-    restore = lambda scaled: size * (scaled / root)
-    r = vary_alike(divide(request.r, size) * root, prepared.entries)
-    attempts = [
-        m.attempt(s, A, prepared.border, transpose) for m, s in zip(methods, prepared.states)
-    ]
-    found = _pick(method, attempts, r, request.tolerance)
 
-    d = restore(found.x)
+    def swamped() -> Array:
+        """Whether the rounding in a product with a first guess at d is a fair share of r."""
+        r = _Scale.of(request.r, prepared.balance).apply(request.r)
+        guess = first.inverse(state, prepared.border, transpose)(vary_alike(r, prepared.entries))
+        return epsilon() * plain_norm(magnitudes(guess)) > 0.05 * plain_norm(r)
+
+    matrix_free = when(request.first & (method == 0), swamped, matrix_free)
+    A = jax.jit(lambda x: when(matrix_free, lambda: action(x), matrix(x)))
+    choices, chosen = list(zip(methods, prepared.states)), method
+    if first.kind is not CG:
+        # Rounding makes the form's products a little nonlinear, which only CG takes in its stride.
+        chosen = jnp.where(matrix_free & prepared.symmetric & (method == 0), len(choices), method)
+        choices.append((first._replace(kind=CG), state))
+    attempts = [m.attempt(s, A, prepared.border, transpose) for m, s in choices]
+    request = request._replace(route=Route(method, matrix_free))
+    solve = functools.partial(_pick, chosen, attempts)
+    return _assess(first, prepared, request, transpose, A, solve)
+
+
+@compiled  # So that all the solves of a program are traced once.
+def _with_the_matrix(
+    methods: Sequence[Any], prepared: Prepared, request: Request, transpose: bool
+) -> Correction:
+    A, choices = products(prepared.A, prepared.border)[0], zip(methods, prepared.states)
+    attempts = [m.attempt(s, A, prepared.border, transpose) for m, s in choices]
+    solve = functools.partial(_pick, request.route.method, attempts)
+    return _assess(methods[0], prepared, request, transpose, A, solve)
+
+
+class _Scale(NamedTuple):
+    """Brings r near √A, where neither its square nor d's overflows."""
+
+    size: Array
+    root: Array
+
+    @staticmethod
+    def of(r: Vector, balance: Balance) -> "_Scale":
+        return _Scale(largest(r), jnp.sqrt(balance.diagonal().max()))
+
+    def apply(self, r: Vector) -> Vector:
+        return divide(r, self.size) * self.root
+
+    def undo(self, scaled: Array) -> Array:
+        return self.size * (scaled / self.root)
+
+
+def _assess(
+    first: Any, prepared: Prepared, request: Request, transpose: bool, A: Operator, solve: Attempt
+) -> Correction:
+    """Solve, and measure the result. `first` is the first of the solver's methods."""
+    balance, (method, matrix_free) = prepared.balance, request.route
+    scale = _Scale.of(request.r, balance)
+    r = vary_alike(scale.apply(request.r), prepared.entries)
+    found = solve(r, request.tolerance)
+
+    d = scale.undo(found.x)
     yardstick = balance.yardstick(request.x + d, request.known)
-    left, rounding = r - A(found.x), epsilon() * magnitudes(found.x)
-    weights = reciprocal(balance.equation_sizes(yardstick))
-    contrast = balance.contrast(yardstick)
+    left = r - A(found.x)
+    rounding = epsilon() * products(prepared.A, prepared.border)[1](found.x)
+    weights, contrast = reciprocal(balance.equation_sizes(yardstick)), balance.contrast(yardstick)
 
     def within(share: Array | float, weights: Vector | float) -> Array:
         sizes = [plain_norm(weights * x) for x in (left, r, rounding)]
         return sizes[0] <= share * sizes[1] + 10 * sizes[2]
 
-    bound, first = jnp.full_like(request.known, jnp.inf), methods[0]
+    bound = jnp.full_like(request.known, jnp.inf)
     iterates = isinstance(first, Iteration) & (method == 0)
     if isinstance(first, Iteration) and first.sees_smooth_errors:
         # One cycle finds the smooth part of the error, unless jumps in the matrix hide it.
         cycle = first.inverse(prepared.states[0], prepared.border, transpose)
         sizes = lambda: balance.fields.sizes(cycle(jnp.abs(left) + rounding))
-        bound = contrast * restore(when(request.with_bound & iterates, sizes, vary_alike(bound, r)))
-    met = within(request.tolerance, 1.0)
+        bound = contrast * scale.undo(when(request.first & iterates, sizes, vary_alike(bound, r)))
+    # Beside the rounding of a diverged iterate, any residual would look small.
+    met = within(request.tolerance, 1.0) & ~(found.exhausted & matrix_free)
     resolved = found.reached | (met & (contrast * epsilon() < 1e-2))
     amplified = divide(plain_norm(rounding), plain_norm(r)) + epsilon() * len(r)
     return Correction(
         d=d,
         yardstick=yardstick,
-        left=restore(plain_norm(left)),
+        left=scale.undo(plain_norm(left)),
         met=met,
         exhausted=found.exhausted,
         telling=resolved & within(0.1, divide(weights, largest(weights * r))),
         bound=bound,
-        fragile=iterates & ~(contrast * amplified < 0.1),
+        fragile=iterates & (matrix_free | ~(contrast * amplified < 0.1)),
         doubtful=found.doubtful,
     )
-
-
-_with_the_matrix = compiled(_correct)  # So that all the solves of a program are traced once.
 
 
 def _pick(method: Array, attempts: Sequence[Attempt], r: Vector, tolerance: Array) -> Attempted:

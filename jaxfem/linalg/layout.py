@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxfem.core.arrays import divide, einsum, segment_sum, take
+from jaxfem.core.arrays import add_at, divide, einsum, segment_sum, take
 from jaxfem.linalg.ell import Entries, Matrix, Tier, Vector, plan_tiers
 from jaxfem.linalg.pattern import Pattern
 
@@ -44,6 +44,11 @@ class Indices(NamedTuple):
         """The entries of U A U, for the diagonal matrix U."""
         units = units.reshape(-1, entries.shape[1])
         return take(units, self.rows)[:, :, None] * entries * take(units, self.columns)[:, None]
+
+    def stiffened(self, entries: Entries, share: float) -> Entries:
+        """The entries, with this share of the diagonal added to it."""
+        own = take(entries, self.diagonal) * jnp.eye(entries.shape[1])[None]
+        return add_at(entries, self.diagonal, share * own)
 
     def dense(self, entries: Entries) -> Float[Array, "dof dof"]:
         n, b = len(self.diagonal), entries.shape[1]

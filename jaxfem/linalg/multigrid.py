@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxfem.core.arrays import add_at, epsilon, matmul, plain_norm, segment_sum, take
+from jaxfem.core.arrays import add_at, epsilon, float_dtype, matmul, plain_norm, segment_sum, take
 from jaxfem.core.compiled import vary_alike
 from jaxfem.core.small import product
 from jaxfem.linalg.aggregation import COARSEST, Aggregation, Level, Smoothed, Transfer, hierarchy
@@ -81,8 +81,15 @@ class Hierarchy(NamedTuple):
     def needs_coarse(self) -> bool:
         return self.first is not None
 
+    @property
+    def plans(self) -> list[Interpolation | Level]:
+        return [self.first, *self.levels] if self.first else [*self.levels]
+
     def prepare(self, matrices: Sequence[Entries], singular: bool) -> tuple[list[Grid], Any]:
         """The grids, and the inverse of the last matrix if that is small."""
+        if float_dtype() != np.float64:
+            # Rounding can turn the softest modes negative. Too stiff, they only cost iterations.
+            matrices = [p.indices.stiffened(A, 2 * epsilon()) for p, A in zip(self.plans, matrices)]
         grids, entries = [], matrices[0]
         if first := self.first:
             A, weights = _smoother(first.indices, entries, estimate=True)
@@ -103,8 +110,7 @@ class Hierarchy(NamedTuple):
         raise AssertionError("the last level has no aggregation")
 
     def operator(self, state: tuple[list[Grid], Any], transpose: bool) -> Operator:
-        grids, inverse = state
-        plans: list[Any] = [self.first, *self.levels] if self.first else self.levels
+        (grids, inverse), plans = state, self.plans
         if transpose:
             flipped = lambda indices, grid: fill(indices.tiers, indices.transpose(grid.entries))
             grids = [grid._replace(A=flipped(p.indices, grid)) for p, grid in zip(plans, grids)]

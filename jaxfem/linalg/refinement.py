@@ -80,7 +80,7 @@ def refine(
         load = jnp.where(first, size, state.load)
         tolerance = jnp.clip(divide(rtol * load, size), epsilon() ** 2, state.tolerance)
         r = jnp.where(state.done | ~finite, 0, r)
-        new = correct(Request(r, x, equations.known, tolerance, route, with_bound=first))
+        new = correct(Request(r, x, equations.known, tolerance, route, first))
 
         yardstick, mixer, step = new.yardstick, state.mixer, new.d
         errors = fields.sizes(step)

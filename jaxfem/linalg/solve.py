@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jaxfem.core.arrays import all_finite, epsilon, float_dtype, poison
+from jaxfem.core.arrays import all_finite, divide, epsilon, float_dtype, largest, poison
 from jaxfem.core.compiled import vary_alike, while_loop
 from jaxfem.linalg.accuracy import Balance, Fields, default_rtol
 from jaxfem.linalg.correction import Prepared, Route, correct, may_go_matrix_free
@@ -63,6 +63,11 @@ class LinearSolver(NamedTuple):
     def balance(self, entries: Entries) -> Balance:
         return Balance.of(fill(self.indices.tiers, entries), self.fields)
 
+    def is_symmetric(self, entries: Entries) -> Array:
+        root = jnp.sqrt(self.balance(entries).terms.sum(0))
+        skew = self.indices.scaled(entries - self.indices.transpose(entries), divide(1, root))
+        return largest(skew) <= epsilon() ** 0.5
+
     def prepare(
         self, matrices: Sequence[Entries], border: Border | None, action: Operator
     ) -> Prepared:
@@ -75,7 +80,10 @@ class LinearSolver(NamedTuple):
         if self.suspects is not None and border is None:
             singular = self.suspects.include_null_vector(*products(A, None), action)
         states = [method.prepare(matrices, border, balance) for method in self.methods]
-        return Prepared(matrices[0], A, balance, border, states, singular)
+        symmetric = jnp.array(self.symmetric)
+        if may_go_matrix_free() and not self.symmetric:  # Nothing else asks.
+            symmetric = self.is_symmetric(matrices[0])
+        return Prepared(matrices[0], A, balance, border, states, singular, symmetric)
 
     def solve(self, prepared: Prepared, equations: Affine, transpose: bool = False) -> Solution:
         """`equations` are the transposed ones if `transpose` says so, and `prepared` is not."""

@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jaxfem.core.arrays import all_finite, divide, epsilon, float_dtype, largest, poison, take
+from jaxfem.core.arrays import all_finite, divide, float_dtype, largest, poison, take
 from jaxfem.core.compiled import compiled, vary_alike, when
 from jaxfem.core.errors import whole_number
 from jaxfem.forms.binding import Spaces
@@ -177,18 +177,14 @@ def _known(end: State, count: int) -> Known:
 
 @compiled
 def _solve(problem: _Problem, boundary: Values, k: int) -> tuple[Array, list[Values], Info]:
-    fixed, unknowns, indices = stop_gradient(problem), problem.unknowns, problem.solver.indices
+    fixed, unknowns = stop_gradient(problem), problem.unknowns
     matrices = _Matrices(fixed.a.jacobian(None), fixed.m.jacobian(None))
     end = _search(fixed, matrices, k)
     known = _known(end, k + (_DENSE_EXTRA if problem.dense else _EXTRA))
 
-    def is_skew(entries: Entries) -> Array:
-        root = jnp.sqrt(fixed.solver.balance(entries).terms.sum(0))
-        skew = indices.scaled(entries - indices.transpose(entries), divide(1, root))
-        return largest(skew) > epsilon() ** 0.5
-
     A, M = matrices.A[0], matrices.M[0]
-    unfit = is_skew(A) | is_skew(M) | ~end.ritz.definite | ~end.ritz.finite[k - 1]
+    symmetric = fixed.solver.is_symmetric(A) & fixed.solver.is_symmetric(M)
+    unfit = ~symmetric | ~end.ritz.definite | ~end.ritz.finite[k - 1]
     accurate = end.verdict.error <= limit(fixed.solver.rtol)
     info = outcome(
         largest(end.verdict.residuals[:k]),

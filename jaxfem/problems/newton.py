@@ -61,6 +61,7 @@ class _State(NamedTuple):
     stages: _Stages
     steps_left: Array
     nudged: Array
+    short: Array  # Whether the last step was.
     moved: Array  # Whether any step has been taken.
     first: Array  # The norm of the first residual.
     last: Array
@@ -83,6 +84,8 @@ def newton(
     floor = epsilon() * unknowns.sizes(guess) if known is None else known
     sizes = jnp.maximum(unknowns.sizes(problem.boundary), floor)
     guess, initial = _start(problem, guess)
+    on_boundary = unknowns.extend(unknowns.restrict(guess), problem.boundary)
+    torn = unknowns.sizes(jax.tree.map(jnp.subtract, on_boundary, guess)).any()
 
     def target_of(stages: _Stages) -> Target:
         rest = 1 - stages.aim
@@ -108,6 +111,9 @@ def newton(
         nudge = ~trial.accepted & ~state.nudged & ~(stages.falling_back & linear.converged)
         steps_left = state.steps_left - 1
         slow = stages.falling_back & (stages.steps + 1 >= _STEPS_IN_A_STAGE)
+        # Short steps in a row suggest that the jump in the Dirichlet values has torn u.
+        short = torn & ~state.nudged & trial.accepted & (trial.length < 0.1)
+        slow |= short & state.short & ~stages.falling_back
         failed = ~trial.converged & ((~trial.accepted & ~nudge) | slow | (steps_left == 0))
         new = stages.after(trial.u, trial.converged, failed)
         steps_left = jnp.where(failed & ~stages.falling_back, maxiter, steps_left)
@@ -121,6 +127,7 @@ def newton(
             stages=new,
             steps_left=steps_left,
             nudged=(nudge | (state.nudged & ~direction.on_boundary & trial.accepted)) & ~failed,
+            short=short,
             moved=moved,
             first=jnp.where(jnp.isfinite(state.first), state.first, direction.load),
             last=jnp.where(on_target & trial.accepted, trial.residual, state.last),
@@ -141,6 +148,7 @@ def newton(
         stages=_Stages(guess, zero, zero + 1, jnp.int32(0), no),
         steps_left=maxiter,
         nudged=no,
+        short=no,
         moved=no,
         first=zero + jnp.nan,
         last=norm(initial),
