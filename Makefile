@@ -1,35 +1,39 @@
 PYTHON ?= python3
 unexport PYTHONDONTWRITEBYTECODE  # Or every process that a test starts compiles JAX's sources anew.
-BIN = .venv/bin
+VENV ?= .venv
+PINS ?=  # Further requirements, such as a version of JAX.
+BIN = $(VENV)/bin
 PYTEST = $(BIN)/python -m pytest -n 2 --dist worksteal --nbmake
 
 .PHONY: demo test test-all lint bench
 
-demo: .venv/.installed
+demo: $(VENV)/.installed
 	$(BIN)/python examples/recover_conductivity.py
 
-test: .venv/.installed-dev
-	$(PYTEST) -m "not slow"
+test: $(VENV)/.installed-dev
+	$(PYTEST) -m "not slow and not optimised"
+	XLA_FLAGS= $(PYTEST) -m "not slow and optimised"
 
-test-all: .venv/.installed-dev
-	$(PYTEST)
+test-all: $(VENV)/.installed-dev
+	$(PYTEST) -m "not optimised"
+	XLA_FLAGS= $(PYTEST) -m "optimised"
 
-lint: .venv/.installed-dev
+lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-bench: .venv/.installed-bench
+bench: $(VENV)/.installed-bench
 	$(BIN)/python benchmarks/gradient_step.py
 
 $(BIN)/python:
-	$(PYTHON) -m venv .venv
+	$(PYTHON) -m venv $(VENV)
 
-.venv/.installed: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --no-compile --editable .
+$(VENV)/.installed: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --no-compile --editable . $(PINS)
 	touch $@
 
-.venv/.installed-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --no-compile --editable ".[$*]"
-	touch $@ .venv/.installed
+$(VENV)/.installed-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --no-compile --editable ".[$*]" $(PINS)
+	touch $@ $(VENV)/.installed

@@ -5,6 +5,7 @@ import pytest
 from hypothesis import settings
 
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_num_cpu_devices", 2)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 gc.set_threshold(100_000, 50, 100)  # Tracing makes many objects and few cycles.
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)

@@ -100,20 +100,30 @@ def test_a_batch_shards_over_four_devices():
     assert run(SHARDED) == "equal\n"
 
 
-@pytest.mark.parametrize("kind", ["default", "gmres", "eigenpairs"])
+@pytest.mark.parametrize("kind", ["default", "gmres", "eigenpairs", "float32"])
 def test_every_iteration_works_under_shard_map(kind):
+    """The two devices need different numbers of iterations."""
     V = fem.FunctionSpace(fem.interval(450))
 
-    def reciprocal(k):
+    def solve(c):
+        a = STIFFNESS + c[0] ** 2 * MASS
         if kind == "eigenpairs":
-            return np.pi**2 / fem.eigenpairs(k[0] * STIFFNESS, MASS, V, 1, dirichlet=0.0)[0]
-        load, solver = fem.dx(lambda v: 8 * v.value), fem.GMRES() if kind == "gmres" else None
-        return fem.solve(k[0] * STIFFNESS, load, V, dirichlet=0.0, solver=solver)(0.5)[None]
+            return fem.eigenpairs(a, MASS, V, 1, dirichlet=0.0)[0]
+        solver = fem.GMRES() if kind == "gmres" else None
+        return fem.solve(a, 0, V, dirichlet=1.0, solver=solver)(0.5)[None]
 
-    device, split = jax.sharding.Mesh(jax.devices()[:1], ("batch",)), jax.P("batch")
-    sharded = jax.shard_map(reciprocal, mesh=device, in_specs=split, out_specs=split)
-    value, slope = jax.jit(jax.value_and_grad(lambda k: sharded(k)[0]))(jnp.full(1, 2.0))
-    np.testing.assert_allclose([value, slope[0]], [1 / 2, -1 / 4], rtol=1e-5)
+    exact = lambda c: np.pi**2 + c**2 if kind == "eigenpairs" else 1 / jnp.cosh(c / 2)
+    devices, split = jax.sharding.Mesh(jax.devices(), ("batch",)), jax.P("batch")
+    sharded = jax.shard_map(solve, mesh=devices, in_specs=split, out_specs=split)
+
+    def with_slopes(f):
+        values, pull = jax.vjp(f, jnp.array([1.0, 6.0]))
+        return values, *pull(values)
+
+    with jax.enable_x64(kind != "float32"):
+        found = jax.jit(lambda: with_slopes(sharded))()
+        assert len(found[0].sharding.device_set) == 2
+        np.testing.assert_allclose(found, with_slopes(exact), rtol=2e-4)
 
 
 def test_importing_changes_nothing():

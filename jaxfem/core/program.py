@@ -122,7 +122,7 @@ class Program:
         return [values[slot] for slot in self.outputs]
 
     def key(self, within: tuple[Hashable, ...] | None) -> Hashable:
-        """`within` lists the rules whose derivatives this program is. With None, rules are left out."""
+        """`within` lists the rules that this program is a derivative of. None leaves rules out."""
         return (
             tuple((aval.shape, aval.dtype) for aval in self.types[: self.num_inputs]),
             tuple(

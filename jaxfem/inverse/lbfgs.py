@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxfem.core.arrays import divide, epsilon, norm
+from jaxfem.core.arrays import AnyArray, divide, epsilon, norm
 from jaxfem.inverse.parameters import Flat
 
 _MEMORY = 30
@@ -106,6 +106,6 @@ class LBFGS(NamedTuple):
         return lax.while_loop(lambda s: ~s[4] & (s[0] < _TRIALS), trial, start)[3]
 
 
-def held(x: Flat, gradient: Flat, lower: Flat, upper: Flat) -> Array:
+def held(x: AnyArray, gradient: AnyArray, lower: AnyArray, upper: AnyArray) -> AnyArray:
     """Which parameters a bound keeps from going downhill."""
     return ((x <= lower) & (gradient > 0)) | ((x >= upper) & (gradient < 0))

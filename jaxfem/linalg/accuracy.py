@@ -104,7 +104,7 @@ class Balance(NamedTuple):
         return jnp.maximum(1e-2 / self.contrast(yardstick), epsilon() ** 2)
 
     def diagonal(self) -> PerField:
-        """Each field's typical diagonal. A constraint has none, and takes its Schur complement's."""
+        """Each field's typical diagonal. A constraint has none, and takes a Schur complement's."""
         own = jnp.diagonal(self.coupling)
         schur = (self.coupling * divide(self.coupling.T, own[None])).sum(1)
         found = divide(jnp.where(own > 0, own, schur), self.fields.masks.sum(1))

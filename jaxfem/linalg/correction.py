@@ -165,5 +165,5 @@ def _pick(method: Array, attempts: Sequence[Attempt], r: Vector, tolerance: Arra
     for k, attempt in enumerate(attempts):
         # Under `vmap` every member takes part, and a zero costs nothing.
         own = jnp.where(method == k, r, 0)
-        found = when(method == k, lambda solve=attempt, r=own: solve(r, tolerance), found)  # type: ignore[misc]
+        found = when(method == k, functools.partial(attempt, own, tolerance), found)
     return found

@@ -113,6 +113,9 @@ class Iteration(NamedTuple):
 
     def attempt(self, state: Any, A: Operator, border: Border | None, transpose: bool) -> Attempt:
         M = self.inverse(state, border, transpose)
-        return lambda r, tol: Attempted(
-            *self.kind._iterate(A, M, r, tol, self.maxiter), jnp.array(False)
-        )
+
+        def solve(r: Vector, tol: Array) -> Attempted:
+            x, reached, exhausted = self.kind._iterate(A, M, r, tol, self.maxiter)
+            return Attempted(x, reached, exhausted, doubtful=jnp.array(False))
+
+        return solve

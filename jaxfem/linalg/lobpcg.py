@@ -106,7 +106,7 @@ def lobpcg(problem: Eigenproblem, ritz: Ritz, noise: Rows, exact: bool) -> State
 def _judge(
     problem: Eigenproblem, ritz: Ritz, AX: Rows, MX: Rows, T: Apply, noise: Rows
 ) -> tuple[Verdict, Rows]:
-    """The verdict on the vectors, and their preconditioned residuals, which estimate their errors."""
+    """The verdict on the vectors, and their errors as the preconditioner estimates them."""
     X, shift, norms = ritz.vectors, ritz.shift, jax.vmap(norm)
     started, masses = X.any(), jnp.sum(X * MX, axis=1)
     values = jnp.where(ritz.finite, divide(jnp.sum(X * AX, axis=1), masses), 0)

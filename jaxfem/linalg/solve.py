@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jaxfem.core.arrays import all_finite, divide, epsilon, float_dtype, largest, poison
+from jaxfem.core.arrays import AnyArray, all_finite, divide, epsilon, float_dtype, largest, poison
 from jaxfem.core.compiled import vary_alike, while_loop
 from jaxfem.linalg.accuracy import Balance, Fields, default_rtol
 from jaxfem.linalg.correction import Prepared, Route, correct, may_go_matrix_free
@@ -57,7 +57,7 @@ class LinearSolver(NamedTuple):
         return self.methods[0].needs_coarse
 
     @property
-    def rtol(self) -> Array:
+    def rtol(self) -> AnyArray:
         return self.methods[0].rtol
 
     def balance(self, entries: Entries) -> Balance:

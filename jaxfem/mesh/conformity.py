@@ -17,7 +17,7 @@ def warn_of_hanging_nodes(topology: Topology) -> None:
     """Once for each topology. It needs the boundary, which reading a file should not wait for."""
 
     def check() -> None:
-        hanging = _on_edges(topology.points, topology.boundary.vertices) if topology.dim > 1 else []
+        hanging = _on_edges(topology.points, topology.boundary.vertices)
         if len(hanging):
             warnings.warn(
                 f"the mesh is not conforming: point {hanging[0]}{and_more(len(hanging))}, at "
@@ -27,7 +27,8 @@ def warn_of_hanging_nodes(topology: Topology) -> None:
                 stacklevel=2,
             )
 
-    topology.cache.get("conforming", check)
+    if topology.dim > 1:
+        topology.cache.get("conforming", check)
 
 
 def _on_edges(

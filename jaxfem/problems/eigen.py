@@ -149,7 +149,8 @@ def _search(problem: _Problem, matrices: _Matrices, k: int) -> State:
     noise = vary_alike(problem.spread(scattered((count, len(free)))), matrices)
     start = Ritz(0 * noise, jnp.zeros(count, bool), shift, all_finite(A) & all_finite(M))
     if problem.dense:
-        start = settled_pairs(*(indices.dense(x)[free][:, free] for x in (A, M)), shift, count, k)
+        square = lambda entries: indices.dense(entries)[free][:, free]
+        start = settled_pairs(square(A), square(M), shift, count, k)
         start = start._replace(vectors=problem.spread(start.vectors))
     posed = Eigenproblem(
         pencil=functools.partial(problem.pencil, matrices),

@@ -157,7 +157,7 @@ def line_search(
         accepted = finite & (better | converged | tiny | ~(on_boundary | cautious))
         polished = unknowns.extend(moved + jnp.where(reached, correction, 0), boundary)
 
-        short = free_length & finite & (0.5 < ahead) & (ahead < jnp.inf)
+        short = free_length & finite & (ahead > 0.5) & (ahead < jnp.inf)
         low = jnp.where(short, length, search.too_short)
         high = jnp.where(short, search.too_long, length)
         following = jnp.where(low > 0, jnp.minimum(8 * low, jnp.sqrt(low * high)), high / 8)

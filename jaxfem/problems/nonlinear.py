@@ -96,13 +96,14 @@ def _find(
         (values, info), share = all_fixed(boundary, np.True_), jnp.ones(())
 
     def explain(info: Info) -> str:
-        reached = info.status == Status.DIVERGED and concrete(share)
-        return setup.describe(info, terms) + (
-            f" In small steps from the guess, it found solutions up to {min(float(reached), 0.999):.1%} of the load "
-            "and Dirichlet values. If more steps get no further, that is a limit load."
-            if reached and reached < 1
-            else ""
-        )
+        message, reached = setup.describe(info, terms), concrete(share)
+        if info.status == Status.DIVERGED and reached and reached < 1:
+            message += (
+                f" In small steps from the guess, it found solutions up to "
+                f"{min(float(reached), 0.999):.1%} of the load and Dirichlet values. If more steps "
+                "get no further, that is a limit load."
+            )
+        return message
 
     return conclude(setup.functions(values), info, full_output, explain)
 

@@ -112,11 +112,11 @@ class System:
     def fields(self) -> Fields:
         counts = [math.prod(V.shape) for V in self.spaces]
         starts, space = np.cumsum([0, *counts]), np.repeat(range(len(counts)), counts)
-        labels = [
+        parts = [
             np.tile(np.arange(a, b), V.num_nodes)
             for a, b, V in zip(starts, starts[1:], self.spaces)
         ]
-        labels = np.concatenate(labels).astype(np.int32).reshape(-1, self.block)
+        labels = np.concatenate(parts).astype(np.int32).reshape(-1, self.block)
         return Fields(labels[self.unknowns.units].ravel(), space[None] == space[:, None])
 
     @cached_property

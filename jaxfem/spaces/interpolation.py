@@ -55,10 +55,10 @@ def assign(
     for coefficient, patches, component in assignments:
         for patch in patches:
             sites = Sites(V.mesh, points, patch, numbering.elements[patch.block].nodes[:, None])
-            own_side = isinstance(coefficient, Formula) and not numbering.is_continuous
-            values = (
-                _from_inside(coefficient, sites, t) if own_side else coefficient.sample(sites, t)
-            )
+            if isinstance(coefficient, Formula) and not numbering.is_continuous:
+                values = _from_inside(coefficient, sites, t)
+            else:
+                values = coefficient.sample(sites, t)
             updates.append((numbering.ids(patch), component, values, coefficient.name))
     return _assign(value_shape(V), updates)
 

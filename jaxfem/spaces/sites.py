@@ -51,7 +51,7 @@ class Corners(NamedTuple):
 
 
 def remainders(points: Float[AnyArray, "point dim"]) -> Float[np.ndarray, "point dim"] | None:
-    """What float32 loses of a mesh's points. Without it, a cell far from the origin has no shape."""
+    """What float32 loses of a mesh's points. Cells far from the origin need it for their shape."""
     if not isinstance(points, np.ndarray) or points.dtype == float_dtype():
         return None
     return (points - points.astype(float_dtype())).astype(float_dtype())

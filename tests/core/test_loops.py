@@ -9,9 +9,24 @@ import jaxfem as fem
 from jaxfem.core import compiled, loops, packing
 from jaxfem.core.static import Cache
 from jaxfem.linalg import ell, triples
+from jaxfem.spaces import sites
 
 
-def test_paths_for_large_meshes_agree_with_those_for_small_ones(monkeypatch):
+@pytest.fixture
+def on_columns(monkeypatch):
+    """A list that gains the number of items each time that a loop runs on columns."""
+    counts, run = [], loops.run_on_columns
+
+    def spy(staged, inputs, count):
+        outputs = run(staged, inputs, count)
+        counts.append(count)
+        return outputs
+
+    monkeypatch.setattr(loops, "run_on_columns", spy)
+    return counts
+
+
+def test_paths_for_large_meshes_agree_with_those_for_small_ones(monkeypatch, on_columns):
     def gradient_step():
         monkeypatch.setattr(compiled, "_PROGRAMS", Cache(96))
         ell._fenced.clear_cache()
@@ -25,30 +40,53 @@ def test_paths_for_large_meshes_agree_with_those_for_small_ones(monkeypatch):
         return jax.jit(jax.value_and_grad(loss, (0, 1)))(1 + mesh.centroids[:, 1], mesh.points)
 
     expected = gradient_step()
+    assert not on_columns
     monkeypatch.setattr(loops, "_MANY", 1)
     monkeypatch.setattr(loops, "_CHUNK", 3500)
     monkeypatch.setattr(ell, "_SMALL", 100)
     monkeypatch.setattr(packing, "_FEW", 1)
     monkeypatch.setattr(triples, "_CHUNK", 2000)
+    monkeypatch.setattr(sites, "_UNCACHED", 1)
     for found, wanted in zip(*map(jax.tree.leaves, (gradient_step(), expected))):
-        assert_allclose(found, wanted, atol=1e-7 * np.abs(wanted).max())
+        assert_allclose(found, wanted, atol=1e-7 * np.abs(wanted).max(), equal_nan=False)
+    assert min(on_columns) < 2 * 23**2  # Some loops took the cells in chunks.
+
+
+@pytest.mark.optimised
+@pytest.mark.parametrize("x64", [False, True])
+def test_a_gradient_step_above_every_threshold(x64):
+    """With α = 1, u is 4x(1 − x) at the nodes. The loss goes as 1 / α."""
+    mesh = fem.unit_square(720)
+    V, held = fem.FunctionSpace(mesh), {lambda x: x[0] % 1 == 0: 0.0}
+    assert len(mesh.points) > sites._UNCACHED
+
+    def loss(alpha):
+        u = fem.solve_poisson(V, fem.per_cell(mesh, alpha), 8.0, dirichlet=held)
+        return fem.integrate(u), u.values
+
+    with jax.enable_x64(x64):
+        step = jax.jit(jax.value_and_grad(loss, has_aux=True))
+        (_, u), gradient = jax.device_get(step(np.ones(mesh.num_cells)))
+    x, middles = mesh.points[:, 0], (np.floor(720 * mesh.centroids[:, 0]) + 0.5) / 720
+    assert_allclose(u, 4 * x * (1 - x), atol=1e-7 if x64 else 1e-4)
+    assert_allclose(-gradient * mesh.num_cells, 2 * (1 - 2 * middles) ** 2, atol=2e-3)
 
 
 @pytest.mark.parametrize(
-    "function",
+    ("function", "known"),
     [
-        lambda A, x: jnp.linalg.det(A) * jnp.trace(A) + x @ A @ x,
-        lambda A, x: jax.jacfwd(jax.grad(lambda x: jnp.sum((A @ x) ** 2)))(x),
-        lambda A, x: jnp.where(x > 0, jnp.exp(x), x**3)[:2] / jnp.sqrt(2 + A[0, :2] ** 2),
-        lambda A, x: jnp.sort(x) @ A,
+        (lambda A, x: A[0, 0] * A[1, 1] * jnp.trace(A) + x @ A @ x, True),
+        (lambda A, x: jax.jacfwd(jax.grad(lambda x: jnp.sum((A @ x) ** 2)))(x), True),
+        (lambda A, x: jnp.where(x > 0, jnp.exp(x), x**3)[:2] / jnp.sqrt(2 + A[0, :2] ** 2), True),
+        (lambda A, x: jnp.sort(x) @ A, False),
+        (lambda A, x: x.astype(jnp.float16).sum() * A, False),
     ],
 )
-@pytest.mark.parametrize("many", [1, 100])
-def test_map_items_is_vmap(function, many, monkeypatch):
+@pytest.mark.parametrize("many", [7, 8])
+def test_map_items_is_vmap(function, known, many, monkeypatch, on_columns):
     monkeypatch.setattr(loops, "_MANY", many)
-    A, x = (
-        np.random.default_rng(0).normal(size=(7, 3, 3)),
-        np.random.default_rng(1).normal(size=(7, 3)),
-    )
+    random = np.random.default_rng(0)
+    A, x = random.normal(size=(7, 3, 3)), random.integers(-9, 9, (7, 3)) / 4
     found = jax.jit(lambda *data: loops.map_items(function, *data))(A, x)
     assert_allclose(found, jax.jit(jax.vmap(function))(A, x), atol=1e-12)
+    assert on_columns == [7] * (known and many == 7)

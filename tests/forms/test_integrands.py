@@ -28,7 +28,9 @@ def with_slope(slope):
 
 def cube_root(y):
     start = lax.stop_gradient(jnp.cbrt(2 + y**2))
-    return lax.custom_root(lambda z: z**3 - 2 - y**2, start, lambda _, z: z, lambda g, r: r / g(1.0))
+    return lax.custom_root(
+        lambda z: z**3 - 2 - y**2, start, lambda _, z: z, lambda g, r: r / g(1.0)
+    )
 
 
 def halvings(y):

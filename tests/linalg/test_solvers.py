@@ -42,20 +42,22 @@ def test_iterates_equal_scipys(name, options):
     )
 
 
-@pytest.mark.parametrize(("degree", "n"), [(2, 48), (3, 32), (4, 24)])
-def test_multigrid_at_higher_degrees(degree, n):
+@pytest.mark.parametrize(("degree", "n", "needed"), [(2, 48, 20), (3, 32, 17), (4, 24, 19)])
+def test_multigrid_at_higher_degrees(degree, n, needed):
     V = fem.FunctionSpace(fem.unit_square(n), degree)
     _, info = fem.solve_poisson(
-        V, f=1.0, dirichlet=0.0, solver=fem.CG(maxiter=30), full_output=True
+        V, f=1.0, dirichlet=0.0, solver=fem.CG(maxiter=needed + 1), full_output=True
     )
     assert info.converged and info.residual < 1e-10
 
 
-@pytest.mark.parametrize(("cell", "degree"), [("triangle", 1), ("quad", 1), ("quad", 2)])
-def test_multigrid_on_cells_stretched_a_thousand_to_one(cell, degree):
+@pytest.mark.parametrize(
+    ("cell", "degree", "needed"), [("triangle", 1, 17), ("quad", 1, 17), ("quad", 2, 33)]
+)
+def test_multigrid_on_cells_stretched_a_thousand_to_one(cell, degree, needed):
     V = fem.FunctionSpace(fem.rectangle(40, 40, upper=(1000, 1), cell=cell), degree)
     u = fem.solve_poisson(
-        V, f=1.0, dirichlet={"bottom": 0.0, "top": 0.0}, solver=fem.CG(maxiter=60)
+        V, f=1.0, dirichlet={"bottom": 0.0, "top": 0.0}, solver=fem.CG(maxiter=needed + 1)
     )
     assert_allclose(u([500, 0.5]), 1 / 8, rtol=1e-8)
 

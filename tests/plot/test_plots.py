@@ -2,25 +2,81 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from helpers import CELLS, curved, mixed, unit
+from matplotlib.colors import to_rgb
+from numpy.testing import assert_allclose
 
 import jaxfem as fem
 
 
-def drawn(ax):
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    plt.close("all")
+
+
+def pixels(ax):
     ax.figure.canvas.draw()
-    pixels = np.asarray(ax.figure.canvas.buffer_rgba())[..., :3]
-    plt.close(ax.figure)
-    return np.ptp(pixels, axis=2).max() > 50 and ax.get_xlabel()
+    return np.asarray(ax.figure.canvas.buffer_rgba())[::-1, :, :3] / 255
 
 
-@pytest.mark.parametrize("mesh", [*(curved(unit(cell, 2)) for cell in CELLS), mixed()])
-def test_meshes_and_functions(mesh):
-    grouped = mesh.with_groups(cells={"c": [0]}, facets={"f": fem.BOUNDARY}, points={"p": [0]})
-    assert drawn(fem.plot.mesh(grouped, numbers=mesh.dim < 3))
-    V, W = fem.FunctionSpace(mesh, 3), fem.FunctionSpace(mesh, 1, (mesh.dim,))
-    assert drawn(fem.plot.function(fem.Function(V, V.points[:, 0]), surface=True))
-    assert drawn(fem.plot.function(fem.Function(W, W.points)))
-    assert drawn(fem.plot.function(fem.per_cell(mesh, np.arange(mesh.num_cells))))
+def colours_at(ax, points):
+    image = pixels(ax)
+    columns, rows = ax.transData.transform(points).astype(int).T
+    return image[rows, columns]
+
+
+def shows(ax, colour):
+    """Whether the colour appears within the axes, and so not only in a legend or a colour bar."""
+    image, (left, bottom, right, top) = pixels(ax), ax.bbox.extents.astype(int)
+    return (abs(image[bottom:top, left:right] - to_rgb(colour)).max(2) < 0.1).any()
+
+
+MESHES = [*(curved(unit(cell, 2)) for cell in CELLS), mixed()]
+PLANE = [mesh for mesh in MESHES if mesh.dim == 2]
+
+
+@pytest.mark.parametrize("mesh", PLANE)
+def test_each_point_has_the_colour_of_its_value(mesh):
+    V, at, scale = fem.FunctionSpace(mesh, 3), np.asarray(mesh.centroids), {"vmin": -1, "vmax": 2}
+    slope, steps = fem.Function(V, V.points @ [1.5, -0.5]), np.linspace(-1, 2, mesh.num_cells)
+    for u, values in (slope, at @ [1.5, -0.5]), (fem.per_cell(mesh, steps), steps):
+        ax = fem.plot.function(u, cmap="gray", **scale)
+        assert_allclose(colours_at(ax, at)[:, 0], (values + 1) / 3, atol=0.02)
+
+
+def test_a_vector_is_drawn_as_its_length_with_arrows_along_it():
+    W = fem.FunctionSpace(fem.unit_square(3), 1, (2,))
+    lengths, arrows = fem.plot.function(fem.Function(W, W.points * [3, -4])).collections
+    assert_allclose(lengths.get_clim(), [0, 5])
+    assert_allclose(arrows.U / arrows.V, 3 * arrows.X / (-4 * arrows.Y))
+
+
+@pytest.mark.parametrize("mesh", [mesh for mesh in MESHES if mesh.dim > 1])
+def test_surfaces_and_bodies_span_their_values(mesh):
+    V = fem.FunctionSpace(mesh, 2)
+    ax = fem.plot.function(fem.Function(V, 7 + 2 * V.points[:, 0]), surface=True, label="T")
+    low, high = ax.collections[0].get_clim()
+    assert_allclose([low, high], 7 + 2 * np.percentile(V.points[:, 0], [0, 100]), atol=0.1)
+    assert ax.name == "3d" and ax.figure.axes[1].get_ylabel() == "T"
+    assert shows(ax, plt.get_cmap("viridis")(0.5))
+
+
+@pytest.mark.parametrize("mesh", MESHES)
+def test_groups_are_drawn_in_the_colours_of_their_legend(mesh):
+    grouped = fem.Mesh(mesh.points, mesh.cells).with_groups(facets={"f": fem.BOUNDARY})
+    ax = fem.plot.mesh(grouped)
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == ["f"]
+    assert shows(ax, "C0") and not shows(fem.plot.mesh(grouped, groups=False), "C0")
+
+
+def test_cells_and_points_are_marked_where_they_are():
+    mesh = fem.Mesh([[0, 0], [2, 0], [0, 1], [2, 1]], [[0, 1, 2], [1, 3, 2]])
+    mesh = mesh.with_groups(cells={"c": [1]}, points={"p": [2]})
+    found = colours_at(fem.plot.mesh(mesh), [*mesh.centroids, mesh.points[2]])
+    assert_allclose(found, [[1, 1, 1], 0.75 + np.array(to_rgb("C1")) / 4, to_rgb("C0")], atol=0.02)
+    labels = fem.plot.mesh(mesh, numbers=True).texts
+    assert [text.get_text() for text in labels] == list("012301")
+    assert_allclose([text.get_position() for text in labels], [*mesh.points, *mesh.centroids])
 
 
 def test_high_degrees_are_sampled_inside_cells():
@@ -34,16 +90,29 @@ def test_high_degrees_are_sampled_inside_cells():
 
 @pytest.mark.parametrize("cell", CELLS)
 def test_elements(cell):
-    element = fem.LagrangeElement(cell, 2)
-    assert drawn(fem.plot.nodes(element)) and drawn(fem.plot.basis(element))
-    assert drawn(fem.plot.quadrature(cell, 4)) and drawn(
-        fem.plot.quadrature(fem.quadrature(cell, 2))
-    )
+    element, rule = fem.LagrangeElement(cell, 2), fem.quadrature(cell, 4)
+    dim, lines = element.nodes.shape[1], fem.plot.nodes(element).lines
+    marked = np.hstack([line.get_data_3d() if dim == 3 else line.get_data() for line in lines])
+    assert_allclose(marked[:dim].T, element.nodes)
+    for ax in fem.plot.quadrature(cell, 4), fem.plot.quadrature(rule):
+        dots = ax.collections[-1]
+        assert_allclose(dots.get_offsets()[:, 0], rule.points[:, 0])
+        assert_allclose(dots.get_sizes() / 150, rule.weights / rule.weights.max())
+    assert shows(fem.plot.basis(element), "C0" if dim == 1 else plt.get_cmap("viridis")(0.5))
+
+
+def test_a_basis_function_is_one_at_its_own_node():
+    ax = fem.plot.basis(fem.LagrangeElement("interval", 2), 2)
+    x, y = ax.lines[0].get_data()
+    assert_allclose(y, 4 * x * (1 - x), atol=1e-13)
 
 
 def test_charts():
-    ax = fem.plot.convergence([0.1, 0.05], {"L2": [4e-2, 1e-2]})
-    assert ax.get_legend().get_texts()[0].get_text() == "L2: rate 2.00"
-    assert len(fem.plot.sparsity(np.eye(4)).lines[0].get_xdata()) == 4
-    assert fem.plot.history([3.0, 1.0]).get_yscale() == "log"
-    plt.close("all")
+    ax = fem.plot.convergence([0.1, 0.05], {"$L_2$": [4e-2, 1e-2], "$x_$": [2, 1]})
+    ax.figure.canvas.draw()
+    labels = [text.get_text() for text in ax.get_legend().get_texts()]
+    assert labels == ["$L_2$: rate 2.00", r"\$x_\$: rate 1.00"]
+    assert_allclose(ax.lines[0].get_xydata(), [[0.1, 4e-2], [0.05, 1e-2]])
+    assert_allclose(fem.plot.sparsity(np.eye(3, k=1)).lines[0].get_xydata(), [[1, 0], [2, 1]])
+    ax = fem.plot.history([3.0, 1.0])
+    assert ax.get_yscale() == "log" and ax.lines[0].get_xydata().tolist() == [[0, 3], [1, 1]]

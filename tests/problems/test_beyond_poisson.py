@@ -39,11 +39,11 @@ def test_elasticity_converges():
 def test_elasticity_on_rollers_with_multigrid_and_not_held():
     V, pull = fem.FunctionSpace(fem.unit_cube(6), 1, (3,)), fem.ds(lambda v: v.value[0], on="right")
     rollers = {"left": (0.0, None, None), "bottom": (None, 0.0, None), "front": (None, None, 0.0)}
-    u = fem.solve(elasticity(), pull, V, dirichlet=rollers, solver=fem.CG(maxiter=40))
+    u = fem.solve(elasticity(), pull, V, dirichlet=rollers, solver=fem.CG(maxiter=18))
     assert_allclose(u.values, V.points * [3 / 8, -1 / 8, -1 / 8], atol=1e-9)
     with pytest.raises(fem.SolveError, match="singular"):
         fem.solve(
-            elasticity(), pull, V, dirichlet={"left": (0.0, None, None)}, solver=fem.CG(maxiter=40)
+            elasticity(), pull, V, dirichlet={"left": (0.0, None, None)}, solver=fem.CG(maxiter=18)
         )
 
 

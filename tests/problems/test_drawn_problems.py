@@ -17,7 +17,9 @@ DRAWS = 40
 
 def placed(mesh, p):
     """The unit square at another size and place, and made thinner."""
-    return mesh.with_points(p["size"] * (p["shift"] + mesh.points * jnp.array([[1, 1 / p["thin"]]])))
+    return mesh.with_points(
+        p["size"] * (p["shift"] + mesh.points * jnp.array([[1, 1 / p["thin"]]]))
+    )
 
 
 def wall(p, n):

@@ -183,8 +183,8 @@ def test_dirichlet_on_a_point_group():
 
 @pytest.mark.parametrize("rings", [slow(2), 7])
 def test_derivatives_with_respect_to_everything(rings):
-    mesh = fem.disk(rings, degree=2)
-    upper, lower, right = (lambda x: x[1] > 0.1), (lambda x: x[1] < -0.1), (lambda x: x[0] > 0.8)
+    mesh = fem.disk(rings, degree=2).with_groups(facets={"right": lambda x: x[0] > 0.8})
+    upper, lower = (lambda x: x[1] > 0.1), (lambda x: x[1] < -0.1)
 
     def loss(p):
         V = fem.FunctionSpace(mesh.with_points(mesh.points * (1 + p[0] * mesh.points[:, ::-1])), 2)
@@ -192,7 +192,7 @@ def test_derivatives_with_respect_to_everything(rings):
         conditions = {
             "outflux": {upper: p[4]},
             "robin": {lower: (p[5], p[6])},
-            "dirichlet": {right: p[7]},
+            "dirichlet": {"right": p[7]},
         }
         return jnp.sum(fem.solve_poisson(V, alpha, p[3], **conditions).values ** 2)
 

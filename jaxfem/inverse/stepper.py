@@ -1,0 +1,113 @@
+"""The steps of any optimizer on a flat vector, all from one compiled program."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array
+
+from jaxfem.inverse.lbfgs import LBFGS, Iterate, held
+from jaxfem.inverse.parameters import Flat, Parameters
+from jaxfem.inverse.stopping import HostFlat, probe
+
+_HALVINGS = 30
+# An iterate, and the optimizer's own state there.
+Position = tuple[Iterate, Any]
+
+
+class Stepper:
+    def __init__(
+        self,
+        loss: Callable[[Flat], Array],
+        parameters: Parameters,
+        optimizer: Any,
+        bounds: tuple[Flat, Flat],
+    ) -> None:
+        self.parameters, self.bounds = parameters, jax.device_get(bounds)
+        self.metric = np.asarray(parameters.weights()) ** -0.5
+        method: Any = LBFGS(*bounds)
+        if optimizer is not None:
+            method = _Optax(_with_extra_arguments(optimizer), parameters, loss, *bounds)
+
+        @jax.jit
+        def advance(now: Iterate, state: Any, first: Array) -> Position:
+            return method.step(jax.value_and_grad(loss), now, state, first)
+
+        self._init, self._advance = method.init, advance
+
+    def start(self, x: HostFlat, scales: HostFlat | None = None) -> Position:
+        """The loss and its gradient at x, with an optimizer that remembers nothing."""
+        if scales is None:
+            scales = self.parameters.scales(self.parameters.flat) * self.metric
+        at = Iterate(*map(jnp.asarray, (x, np.zeros((), x.dtype), np.zeros_like(x), np.False_)))
+        return self.step(at, self._init(at.x, scales.astype(x.dtype)), first=True)
+
+    def step(self, now: Iterate, state: Any, first: bool = False) -> Position:
+        # Host copies give every call the same types, wherever a sharded loss left its results.
+        uncommitted = lambda x: np.asarray(x) if len(x.sharding.device_set) > 1 else x
+        return self._advance(*jax.tree.map(uncommitted, (now, state)), np.bool_(first))
+
+    def examine(self, now: Iterate, tolerance: float) -> tuple[bool, Position | None]:
+        """Whether this is a minimum. If a lower point turns up instead, a fresh start there."""
+        typical, own, turned = self.parameters.scales(now.x), np.abs(np.asarray(now.x)), True
+        for scales in typical * self.metric, np.where(own > 0, own, typical) * self.metric:
+            found = probe(functools.partial(self._at, scales), now, scales, self.bounds, tolerance)
+            if found.lower:
+                return False, self.start(np.asarray(found.lower.x), scales)
+            turned &= found.turned
+        return turned, None
+
+    def _at(self, scales: HostFlat, x: HostFlat) -> Iterate:
+        return self.start(x, scales)[0]
+
+
+def _with_extra_arguments(optimizer: Any) -> Any:
+    import optax
+
+    if not isinstance(optimizer, optax.GradientTransformation):
+        raise TypeError(f"optimizer must be one such as optax.adam(0.1), not {optimizer!r}.")
+    return optax.with_extra_args_support(optimizer)
+
+
+class _Optax(NamedTuple):
+    """Any optax optimizer, its steps kept within bounds and halved while a solve fails."""
+
+    optimizer: Any
+    parameters: Parameters
+    loss: Callable[[Flat], Array]
+    lower: Flat
+    upper: Flat
+
+    def init(self, x: Flat, scales: Flat) -> Any:
+        strong = lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf))
+        return jax.tree.map(strong, self.optimizer.init(self.parameters.unravel(x)))
+
+    def step(self, evaluate: Any, now: Iterate, state: Any, first: Array) -> tuple[Iterate, Any]:
+        tree, clip = self.parameters.unravel, lambda x: jnp.clip(x, self.lower, self.upper)
+
+        def propose() -> Any:
+            gradient = jnp.where(held(now.x, now.gradient, self.lower, self.upper), 0, now.gradient)
+            value_fn = lambda free: self.loss(clip(ravel_pytree(free)[0]))
+            extra = {"value": now.loss, "grad": tree(gradient), "value_fn": value_fn}
+            updates, new = self.optimizer.update(tree(gradient), state, tree(now.x), **extra)
+            same = lambda a, b: jnp.asarray(a, b.dtype)
+            return same(ravel_pytree(updates)[0], now.x), jax.tree.map(same, new, state)
+
+        update, state = lax.cond(first, lambda: (jnp.zeros_like(now.x), state), propose)
+
+        def trial(carry: tuple[Array, Iterate]) -> tuple[Array, Iterate]:
+            x = clip(now.x + update * (0.5 ** carry[0]).astype(update.dtype))
+            loss, gradient = evaluate(x)
+            failed = ~first & ~(jnp.isfinite(loss) & jnp.isfinite(gradient).all())
+            return carry[0] + 1, Iterate(x, loss, gradient, failed)
+
+        stalled = now._replace(stalled=jnp.array(True))
+        _, new = lax.while_loop(
+            lambda c: c[1].stalled & (c[0] < _HALVINGS), trial, (jnp.zeros(()), stalled)
+        )
+        return jax.tree.map(lambda a, b: jnp.where(new.stalled, a, b), stalled, new), state
