@@ -1,7 +1,7 @@
 """Costs as ratios within one run, and iteration counts.
 
 python benchmarks/ratios.py [derivatives] [float32] [iterations] [elasticity] [transient]
-                            [files] [startup] [scaling] [--spe10 FOLDER]
+                            [slender] [files] [startup] [scaling] [--spe10 FOLDER]
 """
 
 import argparse
@@ -22,7 +22,7 @@ import meshio
 import numpy as np
 from gradient_step import conductivity
 from meshes import gmsh_file, unit_mesh
-from ours import Problem, iterations
+from ours import Problem, elastic_energy, iterations
 
 import jaxfem as fem
 
@@ -71,6 +71,33 @@ def float32():
                 np.linalg.norm(np.asarray(x) - y) / np.linalg.norm(y) for x, y in zip(step(), exact)
             ]
         print(f"{case[0]}D: float32 errors: {errors[0]:.1e} in J, {errors[1]:.1e} in the gradient")
+
+
+def slender():
+    """Cantilevers of about 100,000 cells under their own weight, with the default solver."""
+    meshes = {
+        "2D, 10:1": fem.rectangle(700, 70, upper=(10, 1)),
+        "2D, 50:1": fem.rectangle(1600, 32, upper=(50, 1)),
+        "3D, 20:1": fem.box(120, 12, 12, upper=(20, 1, 1)),
+    }
+    for name, mesh in meshes.items():
+
+        def sag(stiffness, mesh=mesh):
+            a, L = fem.dx(elastic_energy, alpha=stiffness), fem.dx(lambda v: 1e4 * v.value[1])
+            V = fem.FunctionSpace(mesh, 1, (mesh.dim,))
+            return fem.solve(a, L, V, dirichlet={"left": 0.0}).values[-1, 1]
+
+        results = []
+        for x64 in False, True:
+            with jax.enable_x64(x64):
+                step = functools.partial(jax.jit(jax.value_and_grad(sag)), 8e10)
+                results.append((in_turns([step], 1)[0], np.array(step(), float)))
+        (seconds, found), (reference, exact) = results
+        value, slope = abs(found / exact - 1)
+        print(
+            f"{name}: float32 errors: {value:.0e} in the sag, {slope:.0e} in its derivative, "
+            f"in {seconds / reference:.1f} times the time of float64"
+        )
 
 
 def iteration_counts():
@@ -161,7 +188,7 @@ def startup():
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    every = derivatives, scaling, float32, elasticity, transient, files, startup
+    every = derivatives, scaling, float32, slender, elasticity, transient, files, startup
     parts = {f.__name__: f for f in every}
     parts["iterations"] = iteration_counts
     parser = argparse.ArgumentParser(description=__doc__)

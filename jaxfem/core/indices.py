@@ -27,10 +27,10 @@ def check_indices(program: Program, numbers: Sequence[Any], name: str) -> None:
     def fixed(slot: int) -> Any:
         """The integers in a slot, or None unless they follow from constants alone."""
         if slot not in known:
-            step = source.get(slot)
-            simple = step and len(step.outputs) == 1 and not step.has_effects
-            integral = simple and all(_is_integral(program.types[k]) for k in step.inputs)  # type: ignore[union-attr]
-            known[slot] = _evaluate(step, list(map(fixed, step.inputs))) if integral else None  # type: ignore[arg-type,union-attr]
+            step, known[slot] = source.get(slot), None
+            plain = step is not None and len(step.outputs) == 1 and not step.has_effects
+            if step and plain and all(_is_integral(program.types[k]) for k in step.inputs):
+                known[slot] = _evaluate(step, list(map(fixed, step.inputs)))
         return None if is_traced(known[slot]) else known[slot]
 
     for step in program.steps:
