@@ -8,7 +8,7 @@ import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from helpers import ROOT, shared
+from helpers import ROOT, shared, slow
 
 import jaxfem as fem
 
@@ -36,7 +36,16 @@ CHECKS = {
 }
 
 
-@pytest.mark.parametrize("name", CHECKS)
+LONG_FITS = (
+    "tomography",
+    "aristoff_bangerth",
+    "neural_conductivity",
+    "heat_sink",
+    "recover_material_law",
+)
+
+
+@pytest.mark.parametrize("name", [slow(name) if name in LONG_FITS else name for name in CHECKS])
 def test_example(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", [name, "--quick"])

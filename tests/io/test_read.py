@@ -5,7 +5,7 @@ import jax
 import meshio
 import numpy as np
 import pytest
-from helpers import ROOT, curved, load_gmsh, mixed, shared, unit
+from helpers import ROOT, curved, load_gmsh, mixed, shared, slow, unit
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -13,6 +13,8 @@ from numpy.testing import assert_allclose
 import jaxfem as fem
 
 EXPECTED = ROOT.parent / "shared/data/meshes/expected.json"
+REAL_FILES = json.loads(EXPECTED.read_text()) if EXPECTED.exists() else {"none": {}}
+READABLE = [name for name, expected in REAL_FILES.items() if "refuse" not in expected]
 DECK = """*Heading
 *Part, name=Tile
 *Node
@@ -61,11 +63,9 @@ def summary(mesh):
     )
 
 
-@pytest.mark.parametrize(
-    "name", json.loads(EXPECTED.read_text()) if EXPECTED.exists() else ["none"]
-)
+@pytest.mark.parametrize("name", REAL_FILES)
 def test_b10_real_files(name):
-    path, expected = shared(f"meshes/{name}"), json.loads(EXPECTED.read_text())[name]
+    path, expected = shared(f"meshes/{name}"), REAL_FILES[name]
     if "refuse" in expected:
         with pytest.raises(fem.MeshError) as refusal:
             fem.read_mesh(path)
@@ -81,6 +81,11 @@ def test_b10_real_files(name):
         )
         key = key.removeprefix("nset:").partition("@")[0]
         assert len(named[int(key) if key.isdigit() else key]) == group["count"]
+
+
+@pytest.mark.parametrize("name", [slow(name) if k % 6 else name for k, name in enumerate(READABLE)])
+def test_b10_solutions_on_real_files(name):
+    mesh, expected = fem.read_mesh(shared(f"meshes/{name}")), REAL_FILES[name]
 
     def torsion(degree):
         V = fem.FunctionSpace(mesh, degree)

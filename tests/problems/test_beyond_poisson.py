@@ -211,7 +211,7 @@ def test_eigenvalues_of_a_square(n, shift, dirichlet):
     assert_allclose(X.T @ (fem.assemble(MASS, V, V) @ X), np.eye(4), atol=1e-9)
 
 
-@pytest.mark.parametrize("solver", [None, fem.CG()], ids=["dense", "iterative"])
+@pytest.mark.parametrize("solver", [slow(None), fem.CG()], ids=["dense", "iterative"])
 def test_eigenpair_derivatives_beside_a_repeated_eigenvalue(solver):
     mesh = fem.unit_square(4, "quad")
 

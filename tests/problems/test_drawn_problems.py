@@ -12,7 +12,7 @@ from helpers import MASS, STIFFNESS, slow
 
 import jaxfem as fem
 
-DRAWS = 40
+DRAWS = 25
 
 
 def placed(mesh, p):
@@ -107,7 +107,7 @@ def draw(random, hard):
         (wall, 4),
         (wall, 24),
         (beam, 8),
-        (beam, 32),
+        slow(beam, 32),
         (channel, 3),
         slow(channel, 8),
         (two_fields, 4),

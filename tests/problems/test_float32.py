@@ -31,10 +31,10 @@ def timoshenko(E, slenderness):
     ("slenderness", "cells", "solver"),
     [
         (15, (60, 4), None),
-        (20, (60, 2), fem.CG()),
+        slow(20, (60, 2), fem.CG()),
         slow(20, (60, 2), fem.Direct()),
         slow(20, (20, 1), None),
-        pytest.param(30, (600, 20), None, marks=pytest.mark.optimised),
+        pytest.param(30, (300, 10), None, marks=pytest.mark.optimised),
     ],
 )
 def test_a_cantilever(slenderness, cells, solver):

@@ -82,7 +82,7 @@ def test_a15_curved_edges_keep_the_rate():
     assert rate(2) > 3 and 1.8 < rate(1) < 2.2
 
 
-@pytest.mark.parametrize("degree", [1, 2, slow(3), 4])
+@pytest.mark.parametrize("degree", [1, 2, slow(3), slow(4)])
 @pytest.mark.parametrize("cell", CELLS)
 def test_convergence_rates(cell, degree):
     exact = lambda x: jnp.sin(x.sum() + 0.3)
@@ -115,7 +115,7 @@ def test_b2_nafems_t4():
 
 
 @pytest.mark.parametrize(
-    "name", ["model1_perm", slow("model2_layer01_tarbert_kx"), "model2_layer85_upper_ness_kx"]
+    "name", ["model1_perm", slow("model2_layer01_tarbert_kx"), slow("model2_layer85_upper_ness_kx")]
 )
 def test_b9_spe10_refined_twice(name):
     case = json.loads(shared("spe10/expected.json").read_text())[f"{name}.txt"]

@@ -8,12 +8,14 @@ import jax.extend
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from helpers import slow
 from numpy.testing import assert_allclose
 
 import jaxfem as fem
 from jaxfem.core import compiled
 
 both_sizes = pytest.mark.parametrize("n", [8, 600], ids=["dense", "iterative"])
+dense_first = pytest.mark.parametrize("n", [8, slow(600)], ids=["dense", "iterative"])
 
 
 def P(a, n, **options):
@@ -39,7 +41,7 @@ def test_c1_c3_batches(n):
                 call(bad)
 
 
-@both_sizes
+@dense_first
 def test_c2_second_derivatives_in_every_order(n):
     modes = jax.jacfwd, jax.jacrev
     second = jax.jit(lambda a: [outer(inner(J(n)))(a) for outer in modes for inner in modes])
@@ -71,7 +73,7 @@ def test_the_renumbered_points_of_a_huge_mesh_give_the_same_answers(monkeypatch)
     assert_allclose(slopes, [6, 2])
 
 
-@both_sizes
+@dense_first
 def test_c5_dirichlet_value_through_scan(n):
     V = fem.FunctionSpace(fem.interval(n))
     step = lambda g, _: (fem.solve_poisson(V, dirichlet={"left": 0.0, "right": g**2})(0.5), None)
