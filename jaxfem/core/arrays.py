@@ -26,6 +26,17 @@ def epsilon() -> float:
     return float(np.finfo(float_dtype()).eps)
 
 
+def narrowed(x: Any) -> Any:
+    """A NumPy array of 64 bits as a new one, in JAX's present type. Anything else as it is.
+
+    JAX remembers the type that an array had in the first program to close over it. An array that
+    we keep would so carry float32 into a later float64 program, and the other way round.
+    """
+    if not isinstance(x, np.ndarray) or x.itemsize < 8:
+        return x
+    return x.astype(jax.dtypes.canonicalize_dtype(x.dtype), copy=False).view()
+
+
 def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
@@ -60,8 +71,9 @@ def take(values: Float[AnyArray, "n ..."], indices: Int[AnyArray, "..."]) -> Flo
     if rest and math.prod(rest) == 1:  # Axes of length one make XLA copy between layouts.
         return take(values.reshape(-1), indices).reshape(*np.shape(indices), *rest)
     numbers = lax.GatherDimensionNumbers(tuple(range(rank, rank + len(rest))), (0,), (0,))
-    starts = lax.expand_dims(indices, [rank])
-    return lax.gather(jnp.asarray(values), starts, numbers, (1, *rest), mode="promise_in_bounds")
+    starts = lax.expand_dims(narrowed(indices), [rank])
+    values = jnp.asarray(narrowed(values))
+    return lax.gather(values, starts, numbers, (1, *rest), mode="promise_in_bounds")
 
 
 def add_at(
@@ -143,5 +155,5 @@ def matmul(a: Float[AnyArray, "..."], b: Float[AnyArray, "..."]) -> Float[Array,
 def einsum(subscripts: str, *operands: Any) -> Any:
     """`einsum` on the host where it can be, and at full precision on the device."""
     if is_traced(operands):
-        return jnp.einsum(subscripts, *operands, precision="highest")
+        return jnp.einsum(subscripts, *map(narrowed, operands), precision="highest")
     return np.einsum(subscripts, *operands, optimize=True)

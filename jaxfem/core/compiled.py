@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import lax
 
-from jaxfem.core.arrays import float_dtype
+from jaxfem.core.arrays import float_dtype, narrowed
 from jaxfem.core.static import Cache
 
 T = TypeVar("T")
@@ -38,6 +38,8 @@ def compiled(function: Callable[..., T]) -> Callable[..., T]:
             slots.append(seen.setdefault(id(leaf), len(arrays)) if shared else len(arrays))
             if slots[-1] == len(arrays):
                 arrays.append(leaf)
+        fresh = {id(array): narrowed(array) for array in arrays}
+        arrays = [fresh[id(array)] for array in arrays]
         shapes = tuple((array.shape, array.dtype) for array in arrays)
         key = (function, structure, tuple(slots), shapes, float_dtype())
         # JAX 0.10 sets the empty mesh in some places and none in others, and traces once for each.

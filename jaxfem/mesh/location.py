@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxfem.core.arrays import AnyArray, epsilon, is_traced, namespace, take
+from jaxfem.core.arrays import AnyArray, epsilon, is_traced, namespace, narrowed, take
 from jaxfem.core.compiled import compiled, vary_alike, while_loop
 from jaxfem.core.small import inverse, product
 from jaxfem.mesh.geometry import is_affine
@@ -37,7 +37,7 @@ def locate(topology: Topology, points: Points, x: Points) -> list[Location]:
     found = []
     for k, (block, order) in enumerate(zip(topology.blocks, topology.local_order)):
         if is_traced((points, x)):
-            args = lax.stop_gradient((points, x))
+            args = lax.stop_gradient((narrowed(points), narrowed(x)))
             found.append(_search_device(block.element, block.nodes, order.astype(np.int32), *args))
             continue
         build = lambda b=block, o=order: _boxes(b.element, points[b.nodes[o]])

@@ -21,6 +21,7 @@ from jaxfem.problems.discrete import Problem
 from jaxfem.problems.newton_step import Energy, Target, find_direction, line_search
 
 _NUDGE = 1e-2
+_NUDGES = 4  # Each is 1 / `_NUDGE` times the last.
 _STAGE_RTOL = 1e-3
 _STEPS_IN_A_STAGE = 12
 _SHORTEST_STRIDE = 2.0**-12
@@ -60,7 +61,7 @@ class _State(NamedTuple):
     u: Values
     stages: _Stages
     steps_left: Array
-    nudged: Array
+    nudges: Array  # How many of growing size have been tried here, this step's included.
     short: Array  # Whether the last step was.
     moved: Array  # Whether any step has been taken.
     first: Array  # The norm of the first residual.
@@ -95,12 +96,13 @@ def newton(
 
     def step(state: _State) -> _State:
         stages, target = state.stages, target_of(state.stages)
-        direction = find_direction(target, state.u, _nudge(problem, state.u), state.nudged)
+        nudged, growth = state.nudges > 0, _NUDGE ** (1.0 - state.nudges)
+        direction = find_direction(target, state.u, _nudge(problem, state.u, growth), nudged)
         linear = direction.info
-        descends = (energy is not None) & state.nudged & all_finite(direction.d)
-        free_length = state.nudged & linear.converged & direction.on_boundary
+        descends = (energy is not None) & nudged & all_finite(direction.d)
+        free_length = nudged & linear.converged & direction.on_boundary
         usable = ~state.done & (linear.converged | descends)
-        cautious = stages.falling_back & ~state.nudged
+        cautious = stages.falling_back & ~nudged
         trial = line_search(target, direction, usable, cautious, free_length)
 
         # Steps that are small but lead nowhere are rounding, which no fallback can mend.
@@ -108,11 +110,14 @@ def newton(
         small = direction.yardstick.excess(errors, 100 * limit(solver.rtol)) <= 1
         stuck = ~trial.accepted | (trial.length < 1e-2)
         imprecise = direction.exact & direction.on_boundary & small & stuck & (stages.aim == 1)
-        nudge = ~trial.accepted & ~state.nudged & ~(stages.falling_back & linear.converged)
+        first_nudge = ~nudged & ~(stages.falling_back & linear.converged)
+        larger_nudge = ~state.moved & (linear.status == Status.SINGULAR) & (state.nudges < _NUDGES)
+        nudge = ~trial.accepted & (first_nudge | larger_nudge)
+        goes_on = nudge | (~direction.on_boundary & trial.accepted)
         steps_left = state.steps_left - 1
         slow = stages.falling_back & (stages.steps + 1 >= _STEPS_IN_A_STAGE)
         # Short steps in a row suggest that the jump in the Dirichlet values has torn u.
-        short = torn & ~state.nudged & trial.accepted & (trial.length < 0.1)
+        short = torn & ~nudged & trial.accepted & (trial.length < 0.1)
         slow |= short & state.short & ~stages.falling_back
         failed = ~trial.converged & ((~trial.accepted & ~nudge) | slow | (steps_left == 0))
         new = stages.after(trial.u, trial.converged, failed)
@@ -126,7 +131,7 @@ def newton(
             u=_select(failed, stages.anchor, _select(trial.accepted, trial.u, state.u)),
             stages=new,
             steps_left=steps_left,
-            nudged=(nudge | (state.nudged & ~direction.on_boundary & trial.accepted)) & ~failed,
+            nudges=jnp.where(goes_on & ~failed, state.nudges + nudge, 0),
             short=short,
             moved=moved,
             first=jnp.where(jnp.isfinite(state.first), state.first, direction.load),
@@ -147,7 +152,7 @@ def newton(
         u=guess,
         stages=_Stages(guess, zero, zero + 1, jnp.int32(0), no),
         steps_left=maxiter,
-        nudged=no,
+        nudges=jnp.int32(0),
         short=no,
         moved=no,
         first=zero + jnp.nan,
@@ -173,12 +178,12 @@ def _start(problem: Problem, guess: Values) -> tuple[Values, Vector]:
     return while_loop(go_on, attempt, vary_alike(untried, problem))[1:]
 
 
-def _nudge(problem: Problem, u: Values) -> Values:
+def _nudge(problem: Problem, u: Values, growth: Array | float = 1.0) -> Values:
     """Small beside each space's values or, where they are all zero, beside the mesh."""
 
     def scaled(tilt: Array, values: Array, boundary: Array) -> Array:
         size = jnp.maximum(jnp.abs(values).max(), jnp.abs(boundary).max())
-        return _NUDGE * jnp.where(size > 0, size, problem.extent) * tilt
+        return growth * _NUDGE * jnp.where(size > 0, size, problem.extent) * tilt
 
     return jax.tree.map(scaled, problem.tilt, u, problem.boundary)
 

@@ -103,6 +103,8 @@ def _find(
                 f"{min(float(reached), 0.999):.1%} of the load and Dirichlet values. If more steps "
                 "get no further, that is a limit load."
             )
+        if info.status == Status.SINGULAR:
+            message += " If the body is held, it is the tangent at the guess: start from another."
         return message
 
     return conclude(setup.functions(values), info, full_output, explain)

@@ -10,7 +10,7 @@ from jax import lax
 from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Float
 
-from jaxfem.core.arrays import as_float, concrete, epsilon, poison
+from jaxfem.core.arrays import as_float, concrete, epsilon, float_dtype, poison, total
 from jaxfem.core.checkpoints import KEEP, checkpointed_scan
 from jaxfem.core.compiled import compiled, vary_alike
 from jaxfem.core.program import Staged, stage
@@ -90,13 +90,23 @@ def _checked_times(given: Any) -> Float[Array, " time"]:
     return times
 
 
+class _Past(NamedTuple):
+    u: Values
+    older: Values  # Empty unless the scheme needs it.
+    # In float32, the residual that rounding u has left. The next step makes up for it, or changes
+    # under half of u's last digit would never add up.
+    owed: Values
+    weight: Float[Array, ""]  # Of the step that left it.
+
+
 class Step(NamedTuple):
-    """The equations of one step: m(weight (u − base), v) + theta F(u, v) + known = 0."""
+    """The equations of one step: m(weight (u − last − drift), v) + theta F(u, v) + known = 0."""
 
     m: Equations
     F: Equations
     weight: Float[Array, ""]
-    base: Values
+    last: Values
+    drift: Values  # Kept apart, since adding it to `last` may round it away.
     theta: float
     known: Values | None
 
@@ -105,7 +115,7 @@ class Step(NamedTuple):
         return self.m.points
 
     def residual(self, u: Values) -> Values:
-        rate = jax.tree.map(lambda u, base: self.weight * (u - base), u, self.base)
+        rate = jax.tree.map(lambda u, a, b: self.weight * (u - a - b), u, self.last, self.drift)
         r = jax.tree.map(lambda m, F: m + self.theta * F, self.m.residual(rate), self.F.residual(u))
         return r if self.known is None else jax.tree.map(jnp.add, r, self.known)
 
@@ -117,7 +127,7 @@ class Step(NamedTuple):
 
 
 def _coefficients(times: Array, scheme: str) -> tuple[Array, Array]:
-    """For each step, the rate's weight and how far its base extrapolates the last two states."""
+    """For each step, the rate's weight and the share of the last change that is its drift."""
     steps = jnp.diff(times)
     # Steps that differ only by the rounding of the times are made equal, to share one matrix.
     same = jnp.abs(steps - steps.mean()) <= 4 * epsilon() * jnp.abs(times).max()
@@ -150,15 +160,16 @@ def _march(
     theta = 0.5 if scheme == "crank_nicolson" else 1.0
     advance = problem and _stepper(problem, u0, times[0], weights, theta, linear, constant)
 
-    def step(states: tuple[Values, Values], data: tuple[Array, ...]) -> Any:
-        (u, older), (t0, t1, weight, reach) = states, data
-        base = jax.tree.map(lambda u, old: u + reach * (u - old), u, older) if older else u
-        new, info = boundary(t1), outcome(jnp.zeros(()))
+    def step(past: _Past, data: tuple[Array, ...]) -> Any:
+        t0, t1, weight, reach = data
+        drift = jax.tree.map(lambda u, old: reach * (u - old), past.u, past.older or past.u)
+        new, owed, info = boundary(t1), past.owed, outcome(jnp.zeros(()))
         if advance:
-            new, info = advance(u, base, weight, t0, t1, new)
-        return (new, u if older else ()), (observe(new), info)
+            new, owed, info = advance(past, drift, weight, t0, t1, new)
+        return _Past(new, past.older and past.u, owed, weight), (observe(new), info)
 
-    start = vary_alike((u0, u0 if scheme == "bdf2" else ()), times)
+    nothing = () if float_dtype() == np.float64 else jax.tree.map(jnp.zeros_like, u0)
+    start = vary_alike(_Past(u0, u0 if scheme == "bdf2" else (), nothing, weights[0]), times)
     later, infos = checkpointed_scan(step, start, (times[:-1], times[1:], weights, reaches))
     failed = jnp.argmin(infos.converged)
     residual = jnp.where(infos.converged.all(), infos.residual.max(), infos.residual[failed])
@@ -181,12 +192,12 @@ def _stepper(
     theta: float,
     linear: bool,
     constant: bool,
-) -> Callable[..., tuple[Values, Info]]:
+) -> Callable[..., tuple[Values, Values, Info]]:
     """A function that takes one step, with whatever all steps share set up once."""
     m, F = problem.equations
-    initial = stop_gradient(Step(m.at(t0), F.at(t0), weights[0], u0, theta, None))
+    initial = stop_gradient(Step(m.at(t0), F.at(t0), weights[0], u0, u0, theta, None))
     if constant or problem.nullspace is not None:
-        M, K = initial.m.jacobian(None), initial.F.jacobian(initial.base)
+        M, K = initial.m.jacobian(None), initial.F.jacobian(initial.last)
         problem = problem.bordered(initial.combine(M, K)[0])
     frozen, weights = stop_gradient((problem, weights))
 
@@ -199,13 +210,17 @@ def _stepper(
     usual = jnp.sort(weights)[len(weights) // 2]
     shared = prepare(usual) if constant else None
 
-    def advance(u: Values, base: Values, weight: Array, t0: Array, t1: Array, g: Values) -> Any:
-        past = None
+    def advance(past: _Past, drift: Values, weight: Array, t0: Array, t1: Array, g: Values) -> Any:
+        loads = []
         if theta < 1:
-            past = jax.tree.map(lambda r: (1 - theta) * r, F.at(t0).residual(u))
-        equations = Step(m.at(t0 + theta * (t1 - t0)), F.at(t1), weight, base, theta, past)
+            loads.append(jax.tree.map(lambda r: (1 - theta) * r, F.at(t0).residual(past.u)))
+        if past.owed:
+            share = lax.stop_gradient(jnp.minimum(weight / past.weight, 1))
+            loads.append(jax.tree.map(lambda r: share * r, past.owed))
+        forms = m.at(t0 + theta * (t1 - t0)), F.at(t1)
+        equations = Step(*forms, weight, past.u, drift, theta, total(loads) if loads else None)
         current = problem._replace(equations=equations, boundary=g)
-        fixed, u, weight = stop_gradient((current, u, weight))
+        fixed, u, weight = stop_gradient((current, past.u, weight))
         prepared: Prepared | None = None
         if constant:
             prepared = lax.cond(weight == usual, lambda: shared, lambda: prepare(weight))
@@ -229,6 +244,7 @@ def _stepper(
             fixed.checked(x, info, prepared), *input_faults(jnp.array(True), fixed.boundary)
         )
         x, converged = (checkpoint_name(value, KEEP) for value in (x, info.converged))
-        return current.solution(x, info._replace(converged=converged), prepared), info
+        owed = past.owed and fixed.unknowns.extend(fixed.residual(x))
+        return current.solution(x, info._replace(converged=converged), prepared), owed, info
 
     return advance

@@ -87,6 +87,27 @@ def test_a_small_mesh_far_from_the_origin():
     assert_allclose(u.values, 4 * grid.points[:, 0] * (1 - grid.points[:, 0]), atol=1e-5)
 
 
+@pytest.mark.parametrize(("scheme", "power"), [("bdf2", 1), slow("crank_nicolson", 2)])
+def test_changes_under_the_last_digit_add_up(scheme, power):
+    """Each step warms the bar by a third of the spacing of float32 at 293."""
+    V, times = fem.FunctionSpace(fem.interval(8)), np.arange(3001.0)
+    F = fem.dx(
+        lambda u, v: 1e-3 * (u.value / 293) ** (power - 1) * u.grad @ v.grad - 1e-5 * v.value
+    )
+    history = fem.solve_transient(MASS, F, fem.interpolate(293.0, V), times, scheme=scheme)
+    assert_allclose(history[:, 3] - 293, 1e-5 * times, atol=1e-4)
+
+
+def test_one_mesh_serves_both_precisions_in_turn():
+    V = fem.FunctionSpace(fem.rectangle(15, 15, upper=(0.7, 0.3)), 2)
+    programs = []  # While they live, JAX remembers the types of the arrays that they hold.
+    for x64, tolerance in (False, 1e-4), (True, 1e-9), (False, 1e-4):
+        probe = lambda f: fem.solve_poisson(V, f=f, dirichlet={("left", "right"): 0})([f / 9, 0.1])
+        with jax.enable_x64(x64):
+            programs.append(jax.jit(probe))
+            assert_allclose(programs[-1](2.0), 2 / 9 * (0.7 - 2 / 9), rtol=tolerance)
+
+
 def test_time_steps_that_each_change_little():
     V = fem.FunctionSpace(fem.rectangle(24, 24, upper=(0.02, 0.02)))
     F = 400.0 * STIFFNESS + fem.ds(lambda u, v: 10 * (u.value - 293) * v.value)

@@ -91,3 +91,11 @@ def test_a_time_step_converges_in_a_small_field_beside_a_huge_one():
     start = fem.interpolate(1e18, LINE), fem.interpolate(2000.0, LINE)
     _, T = fem.solve_transient(m, F, start, [0.0, 1.0], scheme="backward_euler")
     assert_allclose(T[-1], brentq(lambda T: T + 1e-8 * T**4 - 2000, 0, 2000), rtol=1e-7)
+
+
+@pytest.mark.parametrize("x64", [False, slow(True)])
+def test_a_body_that_only_radiates_starts_from_absolute_zero(x64):
+    with jax.enable_x64(x64):
+        F = 50 * STIFFNESS + fem.dx(lambda u, v: (5.67e-8 * u.value**4 - 1361) * v.value)
+        u = fem.solve_nonlinear(F, fem.interpolate(0.0, LINE))
+    assert_allclose(u.values, (1361 / 5.67e-8) ** 0.25, rtol=1e-5)
