@@ -107,7 +107,7 @@ def compare_with_vmap(names, cells):
         assert_allclose(found, expected, atol=1e-10 * abs(expected).max() + 1e-14, equal_nan=False)
 
 
-PATHS = {"batched": {}, "columns": {"_MANY": 1}, "chunks": {"_MANY": 1, "_CHUNK": 200}}
+PATHS = {"batched": {}, "columns": {"_MANY": 1}, "chunks": {"_MANY": 1, "_CHUNK": 30}}
 
 
 @pytest.mark.parametrize("path", PATHS)
@@ -126,7 +126,7 @@ def test_drawn_integrands_agree_with_vmap(path, names):
 @pytest.mark.optimised
 @pytest.mark.parametrize("names", [["polynomial", "branches"], ["custom_jvp", "custom_root"]])
 def test_integrands_agree_with_vmap_on_a_large_mesh(names):
-    compare_with_vmap([*names, "integers"], cells=600_000)
+    compare_with_vmap([*names, "integers"], cells=720_000)
 
 
 @pytest.mark.parametrize("cells", [5, loops._MANY])

@@ -25,10 +25,10 @@ def test_rubber_stretches_in_one_step_as_in_many():
     rest = fem.interpolate(0.0, fem.FunctionSpace(fem.unit_square(6), 2, (2,)))
     pull = jax.jit(lambda u, by: fem.solve_nonlinear(F, u, dirichlet={"left": 0, "right": (by, 0)}))
     gently = rest
-    for step in range(1, 21):
-        gently = pull(gently, step / 5)
-        if step % 5 == 0:
-            assert_allclose(pull(rest, step / 5).values, gently.values, atol=1e-7, equal_nan=False)
+    for step in range(1, 17):
+        gently = pull(gently, step / 4)
+        if step % 2 == 0:
+            assert_allclose(pull(rest, step / 4).values, gently.values, atol=1e-7, equal_nan=False)
 
 
 @pytest.mark.parametrize(
