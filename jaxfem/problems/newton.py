@@ -18,7 +18,14 @@ from jaxfem.linalg.accuracy import PerField, limit
 from jaxfem.linalg.ell import Vector
 from jaxfem.linalg.status import Info, Status, outcome
 from jaxfem.problems.discrete import Problem
-from jaxfem.problems.newton_step import Energy, Target, find_direction, line_search
+from jaxfem.problems.newton_step import (
+    Direction,
+    Energy,
+    Target,
+    Trial,
+    find_direction,
+    line_search,
+)
 
 _NUDGE = 1e-2
 _NUDGES = 4  # Each is 1 / `_NUDGE` times the last.
@@ -105,14 +112,8 @@ def newton(
         cautious = stages.falling_back & ~nudged
         trial = line_search(target, direction, usable, cautious, free_length)
 
-        # Steps that are small but lead nowhere are rounding, which no fallback can mend.
-        errors = solver.fields.sizes(direction.d)
-        small = direction.yardstick.excess(errors, 100 * limit(solver.rtol)) <= 1
-        stuck = ~trial.accepted | (trial.length < 1e-2)
-        imprecise = direction.exact & direction.on_boundary & small & stuck & (stages.aim == 1)
-        first_nudge = ~nudged & ~(stages.falling_back & linear.converged)
-        larger_nudge = ~state.moved & (linear.status == Status.SINGULAR) & (state.nudges < _NUDGES)
-        nudge = ~trial.accepted & (first_nudge | larger_nudge)
+        imprecise = _is_rounding(problem, direction, trial) & (stages.aim == 1)
+        nudge = ~trial.accepted & _nudge_may_help(state, linear)
         goes_on = nudge | (~direction.on_boundary & trial.accepted)
         steps_left = state.steps_left - 1
         slow = stages.falling_back & (stages.steps + 1 >= _STEPS_IN_A_STAGE)
@@ -163,6 +164,21 @@ def newton(
     end = while_loop(lambda state: ~state.done, step, vary_alike(start, problem))
     info = Info(end.status == Status.CONVERGED, divide(end.last, end.first), end.status)
     return Root(unknowns.restrict(end.u), info, end.stages.share)
+
+
+def _is_rounding(problem: Problem, direction: Direction, trial: Trial) -> Array:
+    """A step that is small but leads nowhere is rounding, which no fallback can mend."""
+    errors = problem.solver.fields.sizes(direction.d)
+    small = direction.yardstick.excess(errors, 100 * limit(problem.solver.rtol)) <= 1
+    stuck = ~trial.accepted | (trial.length < 1e-2)
+    return direction.exact & direction.on_boundary & small & stuck
+
+
+def _nudge_may_help(state: _State, linear: Info) -> Array:
+    """One is tried at any state. Larger ones follow only while the guess's Jacobian is singular."""
+    first = (state.nudges == 0) & ~(state.stages.falling_back & linear.converged)
+    larger = ~state.moved & (linear.status == Status.SINGULAR) & (state.nudges < _NUDGES)
+    return first | larger
 
 
 def _start(problem: Problem, guess: Values) -> tuple[Values, Vector]:

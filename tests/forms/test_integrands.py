@@ -164,9 +164,9 @@ def test_a_custom_vjp_gives_newton_its_jacobian():
 
 def test_refs_and_keys():
     def accumulate(x):
-        store = jax.new_ref(jnp.ones(2))
-        store[0] = 4 * x[0]
-        return store[...].sum()
+        store = jax.new_ref(jnp.ones(()))
+        store[...] += 4 * x[0]
+        return store[...]
 
     assert_allclose(fem.assemble(fem.dx(accumulate), mesh=LINE.mesh), 3)
     rate = lambda x, t: jax.random.normal(KEY)
