@@ -5,8 +5,10 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Array, Bool
 
 from jaxfem.core.arrays import float_dtype, narrowed
 from jaxfem.core.static import Cache
@@ -99,8 +101,25 @@ def while_loop(go_on: Callable[[T], Any], step: Callable[[T], T], start: T) -> T
 def when(needed: Any, compute: Callable[[], T], otherwise: T) -> T:
     """`compute()` if it is needed. Unlike `cond`, under `vmap` it runs only if a member needs it.
 
-    It has no reverse-mode derivative.
+    A `while_loop` of at most one turn will not do: XLA hoists its body and runs it regardless.
     """
-    start = vary_alike((needed, otherwise), needed)
-    step = lambda _: vary_alike((np.False_, compute()), start)
-    return lax.while_loop(lambda state: state[0], step, start)[1]
+    otherwise = vary_alike(otherwise, needed)
+
+    def chosen() -> T:
+        found = jax.tree.map(lambda a, b: jnp.where(needed, a, b), compute(), otherwise)
+        return vary_alike(found, otherwise)
+
+    return lax.cond(_in_any_member(needed), chosen, lambda: otherwise)
+
+
+@jax.custom_batching.custom_vmap
+def _in_any_member(flag: Bool[Array, ""]) -> Bool[Array, ""]:
+    """The flag itself or, under `vmap`, one for the whole batch."""
+    return flag
+
+
+@_in_any_member.def_vmap
+def _over_a_batch(
+    size: int, batched: list[bool], flags: Bool[Array, " member"]
+) -> tuple[Bool[Array, ""], bool]:
+    return _in_any_member(flags.any()), False
