@@ -3,7 +3,7 @@ unexport PYTHONDONTWRITEBYTECODE  # Or every process that a test starts compiles
 VENV ?= .venv
 PINS ?=  # Further requirements, such as a version of JAX.
 BIN = $(VENV)/bin
-PYTEST = $(BIN)/python -m pytest -n 2 --dist worksteal --nbmake
+PYTEST = $(BIN)/python -m pytest -n 2 --dist worksteal
 
 .PHONY: demo test test-all lint bench
 
@@ -15,7 +15,7 @@ test: $(VENV)/.installed-dev
 	XLA_FLAGS= $(PYTEST) -m "not slow and optimised"
 
 test-all: $(VENV)/.installed-dev
-	$(PYTEST) -m "not optimised"
+	$(PYTEST) --nbmake -m "not optimised"
 	XLA_FLAGS= $(PYTEST) -m "optimised"
 
 lint: $(VENV)/.installed-dev

@@ -37,10 +37,13 @@ CHECKS = {
 
 
 LONG_FITS = (
+    "heat_source",
     "tomography",
     "aristoff_bangerth",
     "neural_conductivity",
+    "optimal_shape",
     "heat_sink",
+    "recover_stiffness",
     "recover_material_law",
 )
 
@@ -67,6 +70,7 @@ def test_the_demo_runs_on_another_mesh(tmp_path, monkeypatch):
     plt.close("all")
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_one_process_answer():
     script = ROOT / "examples/two_processes.py"
     output = subprocess.run([sys.executable, script], capture_output=True, text=True, timeout=600)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import STIFFNESS
+from helpers import STIFFNESS, slow
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from jax import lax
@@ -124,7 +124,7 @@ def test_drawn_integrands_agree_with_vmap(path, names):
 
 
 @pytest.mark.optimised
-@pytest.mark.parametrize("names", [["polynomial", "branches"], ["custom_jvp", "custom_root"]])
+@pytest.mark.parametrize("names", [slow(["polynomial", "branches"]), ["custom_jvp", "custom_root"]])
 def test_integrands_agree_with_vmap_on_a_large_mesh(names):
     compare_with_vmap([*names, "integers"], cells=720_000)
 
