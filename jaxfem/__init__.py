@@ -3,35 +3,33 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from jaxfem.core.errors import MeshError, SolveError
-from jaxfem.forms.assemble import assemble
-from jaxfem.forms.form import ds, dx
-from jaxfem.forms.integrals import errornorm, integrate
-from jaxfem.inverse.fit import fit
-from jaxfem.inverse.posterior import laplace_posterior
-from jaxfem.inverse.regularisers import tikhonov, total_variation
-from jaxfem.inverse.taylor import taylor_test
-from jaxfem.io.read import from_meshio, read_mesh
-from jaxfem.io.write import write
-from jaxfem.linalg.direct import Direct
-from jaxfem.linalg.krylov import CG, GMRES, BiCGStab
-from jaxfem.linalg.multigrid import Jacobi, Multigrid
-from jaxfem.mesh.generators import box, disk, interval, rectangle, unit_cube, unit_square
-from jaxfem.mesh.mesh import Mesh
-from jaxfem.mesh.places import BOUNDARY
-from jaxfem.problems.derived import flux, project, reaction
-from jaxfem.problems.eigen import eigenpairs
-from jaxfem.problems.linear import solve
-from jaxfem.problems.nonlinear import minimize, solve_nonlinear
-from jaxfem.problems.poisson import poisson_forms, solve_poisson
-from jaxfem.problems.transient import solve_transient
-from jaxfem.reference.cells import ReferenceCell
-from jaxfem.reference.elements import DiscontinuousElement, FiniteElement, LagrangeElement
-from jaxfem.reference.polynomials import vandermonde_matrix
-from jaxfem.reference.quadrature import quadrature
-from jaxfem.spaces.function import Function, per_cell
-from jaxfem.spaces.interpolation import interpolate
-from jaxfem.spaces.space import FunctionSpace
+from jaxfem.core import MeshError, SolveError
+from jaxfem.forms import assemble, ds, dx, errornorm, integrate
+from jaxfem.inverse import fit, laplace_posterior, taylor_test, tikhonov, total_variation
+from jaxfem.io import from_meshio, read_mesh, write
+from jaxfem.linalg import CG, GMRES, BiCGStab, Direct, Jacobi, Multigrid
+from jaxfem.mesh import BOUNDARY, Mesh, box, disk, interval, rectangle, unit_cube, unit_square
+from jaxfem.problems import (
+    eigenpairs,
+    flux,
+    minimize,
+    poisson_forms,
+    project,
+    reaction,
+    solve,
+    solve_nonlinear,
+    solve_poisson,
+    solve_transient,
+)
+from jaxfem.reference import (
+    DiscontinuousElement,
+    FiniteElement,
+    LagrangeElement,
+    ReferenceCell,
+    quadrature,
+    vandermonde_matrix,
+)
+from jaxfem.spaces import Function, FunctionSpace, interpolate, per_cell
 
 if TYPE_CHECKING:
     from jaxfem import plot as plot

@@ -1,1 +1,45 @@
-"""What every package shares: errors, content digests, staging and small dense algebra."""
+"""What every package shares. It knows no finite elements.
+
+Errors and checks; array helpers for host and device alike; content digests and bounded caches;
+callables staged into data; and loops over many small problems.
+"""
+
+from jaxfem.core import small
+from jaxfem.core.arrays import (
+    AnyArray,
+    add_at,
+    all_finite,
+    all_true,
+    as_float,
+    concrete,
+    einsum,
+    epsilon,
+    float_dtype,
+    in_chunks,
+    is_traced,
+    largest,
+    matmul,
+    namespace,
+    nan_unless,
+    narrowed,
+    norm,
+    plain_norm,
+    safe_divide,
+    safe_sqrt,
+    segment_sum,
+    take,
+    total,
+)
+from jaxfem.core.checkpoints import KEEP, checkpointed_scan
+from jaxfem.core.compilation import compiled
+from jaxfem.core.control import vary_alike, vary_everywhere, when, while_loop
+from jaxfem.core.errors import MeshError, SolveError, and_more, check_size, whole_number
+from jaxfem.core.indices import check_indices
+from jaxfem.core.loops import Gathered, map_items, scatter_sum
+from jaxfem.core.packing import ABSENT, Packed, pack
+from jaxfem.core.program import Program, Rules, Staged, Step, as_closed, stage
+from jaxfem.core.scalars import KEEP_ZEROS
+from jaxfem.core.sealing import sealed
+from jaxfem.core.static import Cache, Static, digest, frozen, replace
+from jaxfem.core.threads import concurrently
+from jaxfem.core.trees import as_tuple, choose, nested_like, stop_gradient

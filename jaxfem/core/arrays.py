@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 # A NumPy or a JAX array. Type checkers cannot follow arithmetic on their union.
 AnyArray = Any
+Flag = Bool[Array, ""] | np.bool_ | bool
 _ROWS = 2**14
 
 
@@ -121,7 +122,7 @@ def total(terms: Iterable[Any]) -> Any:
     return functools.reduce(add, terms)
 
 
-def poison(tree: Any, ok: Bool[AnyArray, ""]) -> Any:
+def nan_unless(tree: Any, ok: Bool[AnyArray, ""]) -> Any:
     """`tree`, or NaN unless `ok`. A product reaches derivatives too; `where` would zero them."""
     return jax.tree.map(lambda leaf: leaf * jnp.where(ok, 1, jnp.nan).astype(leaf.dtype), tree)
 
@@ -134,7 +135,7 @@ def largest(x: Float[Array, "..."], axis: int | None = None) -> Float[Array, "..
 def norm(x: Float[Array, "..."]) -> Float[Array, ""]:
     """The 2-norm of all entries, safe from overflow and underflow."""
     size = largest(x)
-    return size * plain_norm(divide(x, size))
+    return size * plain_norm(safe_divide(x, size))
 
 
 def plain_norm(x: Float[Array, "..."]) -> Float[Array, ""]:
@@ -142,7 +143,7 @@ def plain_norm(x: Float[Array, "..."]) -> Float[Array, ""]:
     return jnp.sqrt(jnp.sum(x * x))
 
 
-def divide(a: Float[AnyArray, "..."], b: Float[AnyArray, "..."]) -> Float[Array, "..."]:
+def safe_divide(a: Float[AnyArray, "..."], b: Float[AnyArray, "..."]) -> Float[Array, "..."]:
     """a / b, and zero where b is zero."""
     return jnp.where(b == 0, 0, a / jnp.where(b == 0, 1, b))
 
@@ -157,3 +158,8 @@ def einsum(subscripts: str, *operands: Any) -> Any:
     if is_traced(operands):
         return jnp.einsum(subscripts, *map(narrowed, operands), precision="highest")
     return np.einsum(subscripts, *operands, optimize=True)
+
+
+def safe_sqrt(x: Array) -> Array:
+    """A square root whose derivative at zero is zero."""
+    return jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))

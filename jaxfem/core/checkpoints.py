@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxfem.core.compiled import vary_alike
+from jaxfem.core.control import vary_alike
 
 KEEP = "keep"  # The `checkpoint_name` of values that cost more to recompute than to store.
 _BRANCHING = 32  # At most this many states are stored on each level.

@@ -13,10 +13,10 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxfem.core.arrays import add_at, segment_sum, take, total
-from jaxfem.core.compiled import vary_alike
+from jaxfem.core.control import vary_alike
 from jaxfem.core.program import Rules, Step, stage
 from jaxfem.core.scalars import Unsuitable, numbers, run_on_columns
-from jaxfem.core.sealed import is_float
+from jaxfem.core.sealing import is_float
 
 _MANY = 20_000  # Items from which columns repay their longer compilation.
 _SHORT = 4  # Sums of up to this many terms are written out.

@@ -16,8 +16,8 @@ from jax.extend import core
 from jaxtyping import Array
 
 from jaxfem.core.arrays import is_traced
-from jaxfem.core.compiled import vary_alike, vary_everywhere
-from jaxfem.core.sealed import is_float, operations_within, sealed, with_some
+from jaxfem.core.control import vary_alike, vary_everywhere
+from jaxfem.core.sealing import is_float, operations_within, sealed, with_some
 from jaxfem.core.static import digest
 
 # By a primitive's name: a function of a step and its operands that gives the results, or None to

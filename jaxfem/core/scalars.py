@@ -17,7 +17,7 @@ from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array
 
 from jaxfem.core.arrays import float_dtype, is_traced
-from jaxfem.core.compiled import vary_alike
+from jaxfem.core.control import vary_alike
 from jaxfem.core.program import Rules, Staged, Step
 
 _LONGEST = 600  # Operations. A longer program takes more time to compile than it saves.

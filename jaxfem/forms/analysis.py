@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxfem.core.program import Program, Step, as_closed
+from jaxfem.core import Program, Step, as_closed
 
 
 class Degrees(NamedTuple):

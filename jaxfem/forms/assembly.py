@@ -8,8 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxfem.core.compiled import compiled, vary_everywhere
-from jaxfem.core.loops import map_items, scatter_sum
+from jaxfem.core import compiled, map_items, scatter_sum, vary_everywhere
 from jaxfem.forms.integral import Cell, Integral, Values
 
 Shapes = Sequence[tuple[int, ...]]

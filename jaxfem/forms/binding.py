@@ -11,34 +11,26 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxfem.core.arrays import as_float
-from jaxfem.core.errors import MeshError
-from jaxfem.core.indices import check_indices
-from jaxfem.core.program import Staged, stage
+from jaxfem.core import MeshError, Staged, as_float, as_tuple, check_indices, nested_like, stage
 from jaxfem.forms.analysis import CONSTANT, LINEAR, ZERO, Degrees, degrees
 from jaxfem.forms.form import Field, Form, Term
 from jaxfem.forms.integral import Integral, Point, example_point
-from jaxfem.mesh.conformity import warn_of_hanging_nodes
-from jaxfem.mesh.mesh import Mesh, coordinates, members
-from jaxfem.mesh.patches import Patch, cell_patches, patches_of_sides
-from jaxfem.reference.cells import entity_cell, facet_normals, is_simplex, on_facets
-from jaxfem.reference.quadrature import quadrature
-from jaxfem.spaces.coefficients import Nodal, check_mesh
-from jaxfem.spaces.sites import Sites, remainders
-from jaxfem.spaces.space import FunctionSpace
+from jaxfem.mesh import (
+    Mesh,
+    Patch,
+    cell_patches,
+    coordinates,
+    members,
+    patches_of_sides,
+    topology_of,
+    warn_of_hanging_nodes,
+)
+from jaxfem.reference import entity_cell, facet_normals, is_simplex, on_facets, quadrature
+from jaxfem.spaces import FunctionSpace, Nodal, Sites, check_mesh, numbering_of, remainders
 
 # The space of a field, or a tuple of them for a mixed one.
 Spaces = FunctionSpace | tuple[FunctionSpace, ...]
 _MOST_POINTS = 512  # In one cell, for the exact integral of a polynomial of unusual degree.
-
-
-def each(item: Any) -> tuple[Any, ...]:
-    return tuple(item) if isinstance(item, tuple | list) else (item,)
-
-
-def like(template: Any, items: Sequence[Any]) -> Any:
-    """The inverse of `each`."""
-    return tuple(items) if isinstance(template, tuple | list) else items[0]
 
 
 class Bound(NamedTuple):
@@ -80,9 +72,9 @@ class Bound(NamedTuple):
 def bind(form: Form, fields: Sequence[Spaces], mesh: Mesh, timed: bool = False) -> list[Bound]:
     """One integral for each term and cell type. Coefficients are evaluated here, uncompiled."""
     for k, spaces in enumerate(fields):
-        for V in each(spaces):
+        for V in as_tuple(spaces):
             check_mesh(V.mesh, mesh, f"the Function or space for field {k + 1}")
-    warn_of_hanging_nodes(mesh._topology)
+    warn_of_hanging_nodes(topology_of(mesh))
     points = coordinates(mesh)
     bound = []
     for term in form._terms:
@@ -93,21 +85,21 @@ def bind(form: Form, fields: Sequence[Spaces], mesh: Mesh, timed: bool = False) 
         own = fields[len(fields) - len(term.fields) :]
         if term.on_facets:
             sides = members(mesh, term.place, "facet")["facet"]
-            patches = patches_of_sides(mesh._topology, sides)
+            patches = patches_of_sides(topology_of(mesh), sides)
         else:
             patches = cell_patches(mesh, term.place)
         for patch in patches:
-            centre = mesh._topology.blocks[patch.block].cell.vertices.mean(0)[None, None]
+            centre = topology_of(mesh).blocks[patch.block].cell.vertices.mean(0)[None, None]
             integral = _integral(term, own, Sites(mesh, points, patch, centre), timed)
             bound.append(Bound(integral, term, patch))
-        if term.on_facets and not np.isin(sides, mesh._topology.boundary.sides).all():
+        if term.on_facets and not np.isin(sides, topology_of(mesh).boundary.sides).all():
             _check_interior(bound[-1], own)
     return bound
 
 
 def _integral(term: Term, fields: Sequence[Spaces], sites: Sites, timed: bool) -> Integral:
-    mesh, cell = sites.mesh, sites.mesh._topology.blocks[sites.patch.block].cell
-    shapes = [[V.shape for V in each(spaces)] for spaces in fields]
+    mesh, cell = sites.mesh, topology_of(sites.mesh).blocks[sites.patch.block].cell
+    shapes = [[V.shape for V in as_tuple(spaces)] for spaces in fields]
 
     def at_degree(degree: int) -> tuple[Sites, np.ndarray]:
         if not term.on_facets:
@@ -136,7 +128,9 @@ def _integral(term: Term, fields: Sequence[Spaces], sites: Sites, timed: bool) -
     check_indices(kernel.program, kernel.numbers, "the integrand")
     degree = _default_degree(term, fields, sites, kernel) if term.degree is None else term.degree
     sites, weights = at_degree(degree)
-    bases = tuple(tuple(sites.basis(V._numbering) for V in each(spaces)) for spaces in fields)
+    bases = tuple(
+        tuple(sites.basis(numbering_of(V)) for V in as_tuple(spaces)) for spaces in fields
+    )
     points, geometry = sites.compact_geometry()
     return Integral(
         kernel,
@@ -153,7 +147,7 @@ def _integral(term: Term, fields: Sequence[Spaces], sites: Sites, timed: bool) -
 
 def _call(term: Term, fields: Sequence[Spaces], point: Point, timed: bool) -> Array:
     """The user's integrand at one point, as one real number."""
-    given = {name: like(V, f) for name, V, f in zip(term.fields, fields, point.fields)}
+    given = {name: nested_like(V, f) for name, V, f in zip(term.fields, fields, point.fields)}
     given |= point.coefficients | {name: getattr(point, name) for name in term.reserved}
     parameters = inspect.signature(term.integrand).parameters
     if "t" in given and not timed:
@@ -197,10 +191,10 @@ def _default_degree(term: Term, fields: Sequence[Spaces], sites: Sites, kernel: 
     On other cells it is raised by the degree of the Jacobian's determinant.
     """
     k = sites.patch.block
-    geometry = sites.mesh._topology.blocks[k].element
+    geometry = topology_of(sites.mesh).blocks[k].element
     drop, g = int(is_simplex(geometry.cell)), geometry.degree
     upto: Any = lambda degree: Degrees(0, max(degree, 0))
-    orders = [[V._numbering.elements[k].degree for V in each(spaces)] for spaces in fields]
+    orders = [[numbering_of(V).elements[k].degree for V in as_tuple(spaces)] for spaces in fields]
     point = Point(
         tuple(tuple(Field(upto(p), upto(p - drop)) for p in field) for field in orders),
         {name: upto(c.degree(k)) for name, c in term.coefficients.items()},
@@ -233,7 +227,9 @@ def _check_interior(bound: Bound, fields: Sequence[Spaces]) -> None:
         if not coefficient.is_continuous:
             suspects[name] = blank._replace(coefficients=blank.coefficients | {name: LINEAR})
     for k, (name, spaces) in enumerate(zip(term.fields, fields)):
-        jumps: Any = [CONSTANT if V._numbering.is_continuous else LINEAR for V in each(spaces)]
+        jumps: Any = [
+            CONSTANT if numbering_of(V).is_continuous else LINEAR for V in as_tuple(spaces)
+        ]
         for part, pair in (
             ("grad", lambda _: (CONSTANT, LINEAR)),
             ("value", lambda j: (j, CONSTANT)),

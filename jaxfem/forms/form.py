@@ -9,12 +9,9 @@ import equinox as eqx
 import jax
 from jaxtyping import Array, Float
 
-from jaxfem.core.arrays import as_float
-from jaxfem.core.errors import whole_number
-from jaxfem.core.static import replace
-from jaxfem.mesh.places import BOUNDARY, Place, as_place
-from jaxfem.spaces.coefficients import Coefficient, as_coefficient
-from jaxfem.spaces.function import scalar
+from jaxfem.core import as_float, replace, whole_number
+from jaxfem.mesh import BOUNDARY, Place, as_place
+from jaxfem.spaces import Coefficient, as_coefficient, scalar
 
 RESERVED = ("x", "n", "t")
 

@@ -9,14 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxfem.core.arrays import AnyArray, einsum, take
-from jaxfem.core.loops import Gathered
-from jaxfem.core.program import Staged, stage
-from jaxfem.core.scalars import KEEP_ZEROS
-from jaxfem.core.small import inverse, length, orientation
+from jaxfem.core import KEEP_ZEROS, AnyArray, Gathered, Staged, einsum, small, stage, take
 from jaxfem.forms.form import Field
 from jaxfem.forms.spectra import spectral_rules
-from jaxfem.spaces.sites import Basis, Corners, gather_corners, spread
+from jaxfem.spaces import Basis, Corners, gather_corners, spread
 
 # One array for each space of a field. A field on a single space is a tuple of one.
 Values = tuple[Float[AnyArray, "node ..."], ...]
@@ -87,12 +83,12 @@ class Integral(NamedTuple):
         count = len(self.weights)
         geometry, nodes = self.geometry.table.on(side), corners.rounded
         J = geometry.jacobian(corners)
-        J_inverse, measure = inverse(J), length(orientation(J))
+        J_inverse, measure = small.inverse(J), small.length(small.orientation(J))
         normal = jnp.zeros((1, nodes.shape[1]), nodes.dtype)
         if side is not None:
             # Nanson's formula. It points outward whichever way the cell is oriented.
             normal = einsum("r,qrd->qd", take(self.normals, side), J_inverse)
-            stretch = length(normal)
+            stretch = small.length(normal)
             normal = normal / stretch[:, None]
             measure = measure * stretch if J.shape[2] > 1 else jnp.ones_like(measure)
         x = geometry.value(nodes)

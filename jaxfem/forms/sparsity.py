@@ -6,9 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Int
 
-from jaxfem.linalg.pattern import Pattern, couplings
-from jaxfem.mesh.patches import Patch
-from jaxfem.spaces.space import FunctionSpace
+from jaxfem.linalg import Pattern, couplings
+from jaxfem.mesh import Patch
+from jaxfem.spaces import FunctionSpace, numbering_of
 
 Tables = list[Int[np.ndarray, "cell dof"]]
 
@@ -18,7 +18,7 @@ def cell_dofs(spaces: Sequence[FunctionSpace]) -> Tables:
     parts, start = [], 0
     for V in spaces:
         components = np.arange(size := math.prod(V.shape), dtype=np.int32)
-        tables = V._numbering.cell_nodes
+        tables = numbering_of(V).cell_nodes
         parts.append(
             [(start + size * t[..., None] + components).reshape(len(t), -1) for t in tables]
         )
@@ -42,7 +42,9 @@ class Sparsity:
             shape = sum(V.num_dofs for V in test), sum(V.num_dofs for V in trial)
             return Sparsity(rows, columns, couplings(rows, columns, shape))
 
-        return test[0]._numbering.cache.get(("sparsity", space_key(test), space_key(trial)), build)
+        return numbering_of(test[0]).cache.get(
+            ("sparsity", space_key(test), space_key(trial)), build
+        )
 
     def slots(self, patch: Patch) -> Int[np.ndarray, "test trial item"]:
         def build() -> np.ndarray:
@@ -53,4 +55,4 @@ class Sparsity:
 
 
 def space_key(spaces: Sequence[FunctionSpace]) -> tuple[tuple[bytes, tuple[int, ...]], ...]:
-    return tuple((V._numbering.digest, V.shape) for V in spaces)
+    return tuple((numbering_of(V).digest, V.shape) for V in spaces)

@@ -14,9 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxfem.core.arrays import epsilon, matmul, poison
-from jaxfem.core.program import Program, Rules, Step
-from jaxfem.core.sealed import sealed
+from jaxfem.core import Program, Rules, Step, epsilon, matmul, nan_unless, sealed
 
 Square = Float[Array, "... n n"]
 Spectrum = Float[Array, "... n"]
@@ -75,4 +73,4 @@ def _smooth_only_if(A: Square, smooth: Bool[Array, ""]) -> Square:
     return A
 
 
-_smooth_only_if.defjvps(lambda dA, _, A, smooth: poison(dA, smooth), None)
+_smooth_only_if.defjvps(lambda dA, _, A, smooth: nan_unless(dA, smooth), None)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxfem.core.arrays import AnyArray, divide, epsilon, norm
+from jaxfem.core import AnyArray, epsilon, norm, safe_divide
 from jaxfem.inverse.parameters import Flat
 
 _MEMORY = 30
@@ -49,7 +49,7 @@ class LBFGS(NamedTuple):
         scales = memory.scales
         unit = jnp.where(first | new.stalled, norm(new.gradient * scales), memory.unit)
         s = (new.x - now.x) / scales
-        y = divide((new.gradient - now.gradient) * scales, unit)
+        y = safe_divide((new.gradient - now.gradient) * scales, unit)
         # After a stall the memory is dropped, so that the next step is one of steepest descent.
         push = lambda old, row: jnp.where(new.stalled, 0, jnp.roll(old, 1, axis=0).at[0].set(row))
         return new, Memory(push(memory.steps, s), push(memory.changes, y), unit, scales)
@@ -58,10 +58,10 @@ class LBFGS(NamedTuple):
         """The two-loop recursion, on the parameters that no bound holds back."""
         free = ~held(now.x, now.gradient, self.lower, self.upper)
         S, Y = (jnp.where(free[None], rows, 0) for rows in memory[:2])
-        g = jnp.where(free, divide(now.gradient * memory.scales, memory.unit), 0)
+        g = jnp.where(free, safe_divide(now.gradient * memory.scales, memory.unit), 0)
         curvature, lengths = jnp.sum(S * Y, axis=1), jnp.sum(Y * Y, axis=1)
         good = curvature > epsilon() * jnp.sqrt(lengths * jnp.sum(S * S, axis=1))
-        rho = jnp.where(good, divide(1, curvature), 0)
+        rho = jnp.where(good, safe_divide(1, curvature), 0)
 
         def down(q: Flat, pair: Any) -> Any:
             s, y, rho = pair
@@ -72,11 +72,11 @@ class LBFGS(NamedTuple):
             return q + (a - rho * jnp.sum(y * q)) * s, None
 
         # With no curvature known: as far as would bring the loss to zero, within the unit ball.
-        guess = divide(jnp.abs(now.loss), memory.unit * jnp.sum(g * g))
-        reach = divide(1, norm(g))
+        guess = safe_divide(jnp.abs(now.loss), memory.unit * jnp.sum(g * g))
+        reach = safe_divide(1, norm(g))
         guess = jnp.where((guess > 0) & ((guess < reach) | ~now.x.any()), guess, reach)
         q, a = lax.scan(down, g, (S, Y, rho))
-        q *= jnp.where(good.any(), divide(curvature, lengths)[good.argmax()], guess)
+        q *= jnp.where(good.any(), safe_divide(curvature, lengths)[good.argmax()], guess)
         return -lax.scan(up, q, (S, Y, rho, a), reverse=True)[0] * memory.scales
 
     def _search(self, evaluate: Any, now: Iterate, direction: Flat, first: Array) -> Iterate:

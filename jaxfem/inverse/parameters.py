@@ -11,11 +11,9 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
-from jaxfem.core.arrays import as_float
-from jaxfem.core.static import replace
-from jaxfem.forms.assemble import assemble
-from jaxfem.forms.form import dx
-from jaxfem.spaces.function import Function
+from jaxfem.core import as_float, replace
+from jaxfem.forms import assemble, dx
+from jaxfem.spaces import Function
 
 Flat = Float[Array, " parameter"]
 _is_function: Callable[[Any], bool] = lambda node: isinstance(node, Function)

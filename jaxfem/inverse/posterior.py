@@ -11,9 +11,7 @@ from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxfem.core.arrays import concrete, epsilon, matmul
-from jaxfem.core.compiled import vary_everywhere
-from jaxfem.core.errors import SolveError, whole_number
+from jaxfem.core import SolveError, concrete, epsilon, matmul, vary_everywhere, whole_number
 from jaxfem.inverse.parameters import Flat, Parameters
 
 _MOST_NUMBERS = 2**29

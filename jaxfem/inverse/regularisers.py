@@ -7,24 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxfem.core.arrays import einsum, take
-from jaxfem.core.compiled import compiled
-from jaxfem.core.small import inverse, length, orientation
-from jaxfem.forms.assemble import assemble
-from jaxfem.forms.form import dx
-from jaxfem.forms.integrals import check_function, safe_sqrt
-from jaxfem.mesh.mesh import coordinates
-from jaxfem.mesh.topology import SIDES
-from jaxfem.reference.cells import entity_cell, facet_normals, vertex_weights
-from jaxfem.reference.quadrature import quadrature
-from jaxfem.spaces.function import Function, nodal_values
-from jaxfem.spaces.numbering import Numbering
+from jaxfem.core import compiled, einsum, safe_sqrt, small, take
+from jaxfem.forms import assemble, dx
+from jaxfem.mesh import SIDES, coordinates, topology_of
+from jaxfem.reference import entity_cell, facet_normals, quadrature, vertex_weights
+from jaxfem.spaces import Function, Numbering, check_function, nodal_values, numbering_of
 
 
 def tikhonov(function: Function) -> Float[Array, ""]:
     """∫|∇m|². A jump between two cells counts as a slope from one centroid to the other."""
     m = check_function(function, "tikhonov")
-    inside = assemble(dx(lambda m: jnp.sum(m.grad**2)), m) if m.space._numbering.degree else 0
+    inside = assemble(dx(lambda m: jnp.sum(m.grad**2)), m) if numbering_of(m.space).degree else 0
     return inside + _across(m, lambda squares, distance: squares / distance)
 
 
@@ -39,15 +32,15 @@ def total_variation(function: Function, smoothing: Any = None) -> Float[Array, "
         smoothing = 1e-3 * safe_sqrt(jnp.mean(m.values**2))
     rounded = lambda squares, small: safe_sqrt(squares + small**2) - small
     result = _across(m, lambda squares, distance: rounded(squares, smoothing))
-    if m.space._numbering.degree:
-        slope = smoothing / float(np.linalg.norm(np.ptp(m.space.mesh._topology.points, axis=0)))
+    if numbering_of(m.space).degree:
+        slope = smoothing / float(np.linalg.norm(np.ptp(topology_of(m.space.mesh).points, axis=0)))
         result += assemble(dx(lambda m, slope: rounded(jnp.sum(m.grad**2), slope), slope=slope), m)
     return result
 
 
 def _across(m: Function, penalty: Callable[[Array, Array], Array]) -> Any:
     """The integral over interior facets of `penalty(jump², distance between centroids)`."""
-    numbering, mesh = m.space._numbering, m.space.mesh
+    numbering, mesh = numbering_of(m.space), m.space.mesh
     if numbering.is_continuous or not len(numbering.topology.neighbours):
         return 0
     plans = numbering.cache.get("jumps", lambda: _plan_jumps(numbering))
@@ -99,7 +92,9 @@ def _jumps(values: Array, points: Array, centroids: Array, cells: Array, plans: 
         samples = samples.at[here].set(einsum("fqn,fnc->fqc", take(table, kind), local))
         x = take(points, corners)
         J = einsum("fnd,fqnr->fqdr", x - x[:, :1], take(gradients, kind))
-        stretch = length(orientation(J)) * length(einsum("fr,fqrd->fqd", normals, inverse(J)))
+        stretch = small.length(small.orientation(J)) * small.length(
+            einsum("fr,fqrd->fqd", normals, small.inverse(J))
+        )
         measures = measures.at[here].set(weights[None] * stretch)
-    distance = length(take(centroids, cells[:, 0]) - take(centroids, cells[:, 1]))
+    distance = small.length(take(centroids, cells[:, 0]) - take(centroids, cells[:, 1]))
     return jnp.sum((samples[::2] - samples[1::2]) ** 2, axis=2), distance, measures[::2]

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxfem.core.errors import SolveError
+from jaxfem.core import SolveError
 from jaxfem.inverse.parameters import Parameters
 
 

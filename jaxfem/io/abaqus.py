@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxfem.core.errors import MeshError
+from jaxfem.core import MeshError
 from jaxfem.io.contents import Contents, family
 from jaxfem.io.parsing import Labels, as_integers, as_text, as_utf8, parse_numbers
 

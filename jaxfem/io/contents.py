@@ -9,14 +9,21 @@ from typing import Any
 
 import numpy as np
 
-from jaxfem.core.errors import MeshError
-from jaxfem.core.static import frozen, replace
-from jaxfem.mesh.cell_types import geometry_element, unsupported
-from jaxfem.mesh.mesh import Mesh
-from jaxfem.mesh.places import Groups
-from jaxfem.mesh.topology import SIDES, Topology, row_keys
-from jaxfem.mesh.validation import DuplicateCells
-from jaxfem.reference.subdivision import positions_in
+from jaxfem.core import MeshError, frozen
+from jaxfem.mesh import (
+    SIDES,
+    DuplicateCells,
+    Groups,
+    Mesh,
+    Topology,
+    geometry_element,
+    groups_of,
+    regrouped,
+    row_keys,
+    topology_of,
+    unsupported,
+)
+from jaxfem.reference import positions_in
 
 # Each family's dimension and number of vertices.
 _FAMILIES = {
@@ -138,20 +145,22 @@ def to_mesh(contents: Contents, source: str) -> Mesh:
             if dims[k] == top:
                 if (side < 0).any():
                     side = ~side
-                    free = np.isin(numbers[k][rows] * SIDES + side, mesh._topology.boundary.sides)
+                    free = np.isin(
+                        numbers[k][rows] * SIDES + side, topology_of(mesh).boundary.sides
+                    )
                     rows, side = rows[free], side[free]
                 facets = geometry_element(blocks[k][0]).cell.facets[side]
                 groups["facets"][key].append(blocks[k][1][rows[:, None], facets])
     for key, members in contents.point_sets.items():
         groups["points"][key].append(members)
-    facets = _find_facets(mesh._topology, groups.pop("facets"))
+    facets = _find_facets(topology_of(mesh), groups.pop("facets"))
     joined = lambda named: {k: m for k, parts in named.items() if len(m := _joined(parts))}
     mesh = mesh.with_groups(**{kind: joined(named) for kind, named in groups.items()})
 
     kind = lambda dim: "cell" if dim == top else "facet" if dim == top - 1 else "point"
     ordered = sorted(contents.numbers.items(), key=lambda item: -item[0][0])
     aliases = {(kind(dim), number): name for (dim, number), name in ordered}
-    return replace(mesh, _groups=Groups(mesh._groups.members | {"facet": facets}, aliases, source))
+    return regrouped(mesh, Groups(groups_of(mesh).members | {"facet": facets}, aliases, source))
 
 
 def _joined(arrays: list[np.ndarray]) -> np.ndarray:

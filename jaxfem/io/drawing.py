@@ -6,17 +6,27 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxfem.io.contents import group_field
-from jaxfem.mesh.cell_types import geometry_element, type_name
-from jaxfem.mesh.entities import mesh_points_at, number_nodes
-from jaxfem.mesh.geometry import positions
-from jaxfem.mesh.mesh import Mesh, coordinates
-from jaxfem.mesh.refinement import child_sides
-from jaxfem.mesh.topology import SIDES
-from jaxfem.reference.cells import vertex_weights
-from jaxfem.reference.nodes import lagrange_nodes, nodes_by_entity
-from jaxfem.reference.subdivision import positions_in, subdivide
-from jaxfem.spaces.function import Function, sample_on_host
-from jaxfem.spaces.numbering import Numbering
+from jaxfem.mesh import (
+    SIDES,
+    Mesh,
+    child_sides,
+    coordinates,
+    geometry_element,
+    groups_of,
+    mesh_points_at,
+    number_nodes,
+    positions,
+    topology_of,
+    type_name,
+)
+from jaxfem.reference import (
+    lagrange_nodes,
+    nodes_by_entity,
+    positions_in,
+    subdivide,
+    vertex_weights,
+)
+from jaxfem.spaces import Function, Numbering, numbering_of, sample_on_host
 
 
 class Frame(NamedTuple):
@@ -32,7 +42,7 @@ class Drawing:
     """
 
     def __init__(self, mesh: Mesh, fields: Sequence[Numbering], highest: int | None = None) -> None:
-        topology, blocks = mesh._topology, mesh._topology.blocks
+        topology, blocks = topology_of(mesh), topology_of(mesh).blocks
         needed = max((numbering.degree for numbering in fields), default=0)
         degree = max(needed, *(block.element.degree for block in blocks))
         self.parts = degree - 1 if highest and degree > highest else 1
@@ -75,7 +85,7 @@ class Drawing:
         self.children = self.parts**topology.dim
 
         self.groups = Frame({}, {})
-        named = mesh._groups.members
+        named = groups_of(mesh).members
         for key, members in named["point"].items():
             self.groups.on_points[group_field("point", key)] = np.isin(point_of, members).astype(
                 np.int32
@@ -97,7 +107,7 @@ class Drawing:
     def frame(self, fields: Mapping[str, Function]) -> Frame:
         frame = Frame({}, {})
         for name, u in fields.items():
-            if u.space._numbering.degree == 0:
+            if numbering_of(u.space).degree == 0:
                 values = np.asarray(u.values, float)
                 frame.on_cells[name] = _in_3d(np.repeat(values, self.children, axis=0))
             else:

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxfem.core.errors import MeshError
+from jaxfem.core import MeshError
 from jaxfem.io.contents import Contents, family, reordered
 from jaxfem.io.parsing import Cursor, Labels, as_integers, as_text, parse_numbers
-from jaxfem.mesh.cell_types import geometry_element, gmsh_nodes
+from jaxfem.mesh import geometry_element, gmsh_nodes
 
 _TYPES = {
     int(number): name

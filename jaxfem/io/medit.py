@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from jaxfem.core.errors import MeshError
+from jaxfem.core import MeshError
 from jaxfem.io.contents import Contents
 from jaxfem.io.parsing import Cursor, Labels, as_integers, parse_numbers
 

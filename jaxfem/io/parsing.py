@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxfem.core.arrays import in_chunks
-from jaxfem.core.errors import MeshError, check_size
+from jaxfem.core import MeshError, check_size, in_chunks
 
 _SEPARATORS = bytes.maketrans(b"dD,", b"ee ")
 

@@ -6,7 +6,7 @@ from urllib.parse import unquote
 
 import numpy as np
 
-from jaxfem.core.errors import MeshError
+from jaxfem.core import MeshError
 from jaxfem.io.contents import Contents
 from jaxfem.io.parsing import Cursor, as_text, parse_numbers
 from jaxfem.io.vtk_cells import contents_of

@@ -5,12 +5,10 @@ from collections.abc import Mapping
 import numpy as np
 from jaxtyping import Float
 
-from jaxfem.core.errors import MeshError
+from jaxfem.core import MeshError
 from jaxfem.io.contents import Contents, reordered
-from jaxfem.mesh.cell_types import family_cell, geometry_element, nested_nodes, type_name
-from jaxfem.reference.cells import ReferenceCell, is_simplex
-from jaxfem.reference.nodes import nodes_by_entity
-from jaxfem.reference.polynomials import MAX_DEGREE, mode_degrees
+from jaxfem.mesh import family_cell, geometry_element, nested_nodes, type_name
+from jaxfem.reference import MAX_DEGREE, ReferenceCell, is_simplex, mode_degrees, nodes_by_entity
 
 NUMBERS = {
     "vertex": 1, "line": 3, "triangle": 5, "quad": 9, "tetra": 10, "hexahedron": 12, "wedge": 13,

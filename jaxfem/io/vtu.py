@@ -9,14 +9,14 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from jaxfem.core.errors import MeshError
+from jaxfem.core import MeshError
 from jaxfem.io import xml
 from jaxfem.io.contents import Contents
 from jaxfem.io.drawing import Drawing, Frame
 from jaxfem.io.parsing import Cursor, as_integers, parse_numbers
 from jaxfem.io.vtk_cells import contents_of, written_type
-from jaxfem.mesh.cell_types import geometry_element
-from jaxfem.reference.subdivision import positions_in
+from jaxfem.mesh import geometry_element
+from jaxfem.reference import positions_in
 
 _INFLATERS: dict[str, Any] = {
     "vtkZLibDataCompressor": zlib.decompressobj,

@@ -9,7 +9,7 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from jaxfem.core.errors import MeshError
+from jaxfem.core import MeshError
 from jaxfem.io import xml
 from jaxfem.io.contents import Contents
 from jaxfem.io.drawing import Drawing, Frame

@@ -3,7 +3,7 @@
 import re
 from xml.etree import ElementTree
 
-from jaxfem.core.errors import MeshError
+from jaxfem.core import MeshError
 from jaxfem.io.parsing import as_text
 
 

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxfem.core.arrays import divide, epsilon, float_dtype, largest, take
-from jaxfem.linalg.ell import Matrix, Vector
+from jaxfem.core import epsilon, float_dtype, largest, safe_divide, take
+from jaxfem.linalg.ell import Ell, Vector
 
 PerField = Float[Array, " field"]
 
@@ -81,7 +81,7 @@ class Balance(NamedTuple):
     coupling: Float[Array, "field field"]  # The same, summed over the rows of each field.
 
     @staticmethod
-    def of(A: Matrix, fields: Fields) -> "Balance":
+    def of(A: Ell, fields: Fields) -> "Balance":
         masks, absolute = fields.masks, abs(A)
         if len(masks) == 1:
             terms = absolute.row_sums()[None]
@@ -91,7 +91,7 @@ class Balance(NamedTuple):
 
     def equation_sizes(self, yardstick: Yardstick) -> Vector:
         """The size of the terms in each equation, for fields scaled so that the largest is one."""
-        sizes = divide(yardstick.natural, yardstick.natural.max())
+        sizes = safe_divide(yardstick.natural, yardstick.natural.max())
         return (jnp.where(sizes.any(), sizes, 1)[:, None] * self.terms).sum(0)
 
     def contrast(self, yardstick: Yardstick) -> Array:
@@ -106,8 +106,8 @@ class Balance(NamedTuple):
     def diagonal(self) -> PerField:
         """Each field's typical diagonal. A constraint has none, and takes a Schur complement's."""
         own = jnp.diagonal(self.coupling)
-        schur = (self.coupling * divide(self.coupling.T, own[None])).sum(1)
-        found = divide(jnp.where(own > 0, own, schur), self.fields.masks.sum(1))
+        schur = (self.coupling * safe_divide(self.coupling.T, own[None])).sum(1)
+        found = safe_divide(jnp.where(own > 0, own, schur), self.fields.masks.sum(1))
         return jnp.where(found > 0, found, 1)
 
     def units(self) -> Vector:
@@ -121,7 +121,7 @@ class Balance(NamedTuple):
         # A constraint's multiplier, such as a pressure, is set by another field's equation.
         index, present = jnp.arange(len(size)), self.coupling > 0
         equations = self.coupling[jnp.where(jnp.diagonal(present), index, present.argmax(0))]
-        shares = divide(equations, jnp.diagonal(equations)[:, None]) * size[None]
+        shares = safe_divide(equations, jnp.diagonal(equations)[:, None]) * size[None]
         others = jnp.where(index[None] == index[:, None], 0, shares)
         siblings = jnp.where(self.fields.same_space, others, 0).max(1)
         return Yardstick(

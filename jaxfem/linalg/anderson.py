@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxfem.core.arrays import divide, matmul, norm
+from jaxfem.core import matmul, norm, safe_divide
 from jaxfem.linalg.ell import Vector
 
 _DEPTH = 16
@@ -40,6 +40,6 @@ class Anderson(NamedTuple):
             along = matmul(changes, change)
             change, move = change - matmul(along, changes), move - matmul(along, moves)
         length = jnp.where(count == 0, 0, norm(change))
-        changes = jnp.where(older, changes, divide(change, length)[None])
-        moves = jnp.where(older, moves, divide(move, length)[None])
+        changes = jnp.where(older, changes, safe_divide(change, length)[None])
+        moves = jnp.where(older, moves, safe_divide(move, length)[None])
         return Anderson(changes, moves, weights, d, d - matmul(matmul(changes, weights * d), moves))

@@ -8,12 +8,20 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxfem.core.arrays import divide, epsilon, float_dtype, largest, plain_norm
-from jaxfem.core.compiled import compiled, vary_alike, when
+from jaxfem.core import (
+    compiled,
+    epsilon,
+    float_dtype,
+    largest,
+    plain_norm,
+    safe_divide,
+    vary_alike,
+    when,
+)
 from jaxfem.linalg.accuracy import Balance, PerField, Yardstick
-from jaxfem.linalg.ell import Entries, Matrix, Vector
-from jaxfem.linalg.iterations import Operator
-from jaxfem.linalg.krylov import CG, Attempt, Attempted, Iteration
+from jaxfem.linalg.ell import Ell, Entries, Vector
+from jaxfem.linalg.krylov.methods import Operator
+from jaxfem.linalg.krylov.solvers import CG, Attempt, Attempted, Iteration
 from jaxfem.linalg.layout import Border, products, reciprocal
 
 
@@ -21,7 +29,7 @@ class Prepared(NamedTuple):
     """One matrix, ready to be solved with any number of right-hand sides."""
 
     entries: Entries
-    A: Matrix
+    A: Ell
     balance: Balance
     border: Border | None
     states: list[Any]  # One for each method.
@@ -109,7 +117,7 @@ class _Scale(NamedTuple):
         return _Scale(largest(r), jnp.sqrt(balance.diagonal().max()))
 
     def apply(self, r: Vector) -> Vector:
-        return divide(r, self.size) * self.root
+        return safe_divide(r, self.size) * self.root
 
     def undo(self, scaled: Array) -> Array:
         return self.size * (scaled / self.root)
@@ -144,14 +152,14 @@ def _assess(
     # Beside the rounding of a diverged iterate, any residual would look small.
     met = within(request.tolerance, 1.0) & ~(found.exhausted & matrix_free)
     resolved = found.reached | (met & (contrast * epsilon() < 1e-2))
-    amplified = divide(plain_norm(rounding), plain_norm(r)) + epsilon() * len(r)
+    amplified = safe_divide(plain_norm(rounding), plain_norm(r)) + epsilon() * len(r)
     return Correction(
         d=d,
         yardstick=yardstick,
         left=scale.undo(plain_norm(left)),
         met=met,
         exhausted=found.exhausted,
-        telling=resolved & within(0.1, divide(weights, largest(weights * r))),
+        telling=resolved & within(0.1, safe_divide(weights, largest(weights * r))),
         bound=bound,
         fragile=iterates & (matrix_free | ~(contrast * amplified < 0.1)),
         doubtful=found.doubtful,

@@ -5,15 +5,14 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from jaxfem.core.arrays import epsilon
-from jaxfem.core.compiled import vary_alike, while_loop
-from jaxfem.linalg.ell import Matrix, Vector
+from jaxfem.core import epsilon, vary_alike, while_loop
+from jaxfem.linalg.ell import Ell, Vector
 from jaxfem.linalg.layout import reciprocal, scattered
 
 _STEPS = 500
 
 
-def negative_curvature(A: Matrix, wanted: Bool[Array, ""]) -> tuple[Vector, Bool[Array, ""]]:
+def negative_curvature(A: Ell, wanted: Bool[Array, ""]) -> tuple[Vector, Bool[Array, ""]]:
     """A direction p, and whether pᵀAp < 0.
 
     Conjugate gradients cannot converge on a general right-hand side without meeting such a

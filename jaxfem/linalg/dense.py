@@ -8,11 +8,11 @@ import numpy as np
 from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array
 
-from jaxfem.core.arrays import epsilon, matmul, norm
+from jaxfem.core import epsilon, matmul, norm
 from jaxfem.linalg.accuracy import Balance
 from jaxfem.linalg.ell import Entries, Vector
-from jaxfem.linalg.iterations import Operator
-from jaxfem.linalg.krylov import Attempt, Attempted
+from jaxfem.linalg.krylov.methods import Operator
+from jaxfem.linalg.krylov.solvers import Attempt, Attempted
 from jaxfem.linalg.layout import Border, Indices, reciprocal, scattered
 
 DENSE_LIMIT = 400

@@ -11,14 +11,12 @@ import numpy as np
 from jaxtyping import Array
 from scipy import sparse
 
-from jaxfem.core.arrays import float_dtype
-from jaxfem.core.compiled import vary_alike
-from jaxfem.core.static import Cache, digest
+from jaxfem.core import Cache, digest, float_dtype, vary_alike
 from jaxfem.linalg.accuracy import Balance, default_rtol
 from jaxfem.linalg.dense import singular_below
 from jaxfem.linalg.ell import Entries, Vector
-from jaxfem.linalg.iterations import Operator
-from jaxfem.linalg.krylov import Attempt, Attempted
+from jaxfem.linalg.krylov.methods import Operator
+from jaxfem.linalg.krylov.solvers import Attempt, Attempted
 from jaxfem.linalg.layout import Border, Indices, Layout
 
 

@@ -14,8 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxfem.core.arrays import add_at, take
-from jaxfem.core.compiled import vary_alike
+from jaxfem.core import add_at, take, vary_alike
 from jaxfem.linalg.pattern import Pattern
 
 Entries = Float[Array, "entry b c"]
@@ -37,7 +36,7 @@ class Tier(NamedTuple):
     gate: Int[np.ndarray, ""] = np.ones((), np.int32)  # See `_fenced`.
 
 
-class Matrix(NamedTuple):
+class Ell(NamedTuple):
     """Tiers, and the values in their slots. A row of blocks is stored as b long rows."""
 
     tiers: list[Tier]
@@ -51,16 +50,16 @@ class Matrix(NamedTuple):
     def __matmul__(self, x: Vector) -> Vector:
         return self.add_product(x)
 
-    def __abs__(self) -> "Matrix":
-        return Matrix(self.tiers, [jnp.abs(values) for values in self.values])
+    def __abs__(self) -> "Ell":
+        return Ell(self.tiers, [jnp.abs(values) for values in self.values])
 
     def row_sums(self) -> Vector:
         sums = [v.sum(2) if v.ndim == 3 else _sum_of_slots(lambda x: x, v) for v in self.values]
         return (add_at(sums[0], self.tiers[1].rows, sums[1]) if sums[1:] else sums[0]).ravel()
 
 
-def fill(tiers: list[Tier], entries: Entries) -> Matrix:
-    return Matrix(tiers, [_slots(t.starts, t.stops, entries, len(t.columns)) for t in tiers])
+def fill(tiers: list[Tier], entries: Entries) -> Ell:
+    return Ell(tiers, [_slots(t.starts, t.stops, entries, len(t.columns)) for t in tiers])
 
 
 @functools.partial(jax.jit, static_argnames="width")

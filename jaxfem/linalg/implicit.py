@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from jaxfem.core.compiled import vary_alike
+from jaxfem.core import vary_alike
 
 T = TypeVar("T")
 Rule = Callable[[list[Any], list[Any]], list[Any]]
@@ -49,11 +49,6 @@ def as_root(
 
     shape: Any = jax.tree.structure(solution)
     return jax.tree.unflatten(shape, _root.bind(*leaves, count=shape.num_leaves, rule=rule))
-
-
-def stop_gradient(tree: T) -> T:
-    """`lax.stop_gradient` for a pytree that also has static leaves."""
-    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if eqx.is_array(x) else x, tree)
 
 
 def _solution(*operands: Any, count: int, rule: Rule) -> list[Any]:

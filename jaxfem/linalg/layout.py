@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxfem.core.arrays import add_at, divide, einsum, segment_sum, take
-from jaxfem.linalg.ell import Entries, Matrix, Tier, Vector, plan_tiers
+from jaxfem.core import add_at, einsum, safe_divide, segment_sum, take
+from jaxfem.linalg.ell import Ell, Entries, Tier, Vector, plan_tiers
 from jaxfem.linalg.pattern import Pattern
 
 
@@ -87,29 +87,29 @@ class Border(NamedTuple):
     W: Float[Array, "k dof"]
 
     def __matmul__(self, x: Vector) -> Vector:
-        return expand(self.W, project(self.W, x))
+        return combination(self.W, components(self.W, x))
 
     def around(self, inverse: Callable[[Vector], Vector]) -> Callable[[Vector], Vector]:
         """An approximate inverse of A + W Wᵀ, from one of A that may be wild along Z."""
 
         def bordered(r: Vector) -> Vector:
-            along = project(self.Z, r)
-            x = inverse(r - expand(self.W, along))
-            return x + expand(self.Z, along - project(self.W, x))
+            along = components(self.Z, r)
+            x = inverse(r - combination(self.W, along))
+            return x + combination(self.Z, along - components(self.W, x))
 
         return bordered
 
 
-def project(vectors: Float[Array, "k dof"], x: Vector) -> Float[Array, " k"]:
+def components(vectors: Float[Array, "k dof"], x: Vector) -> Float[Array, " k"]:
     return einsum("kn,n->k", vectors, x)
 
 
-def expand(vectors: Float[Array, "k dof"], weights: Float[Array, " k"]) -> Vector:
+def combination(vectors: Float[Array, "k dof"], weights: Float[Array, " k"]) -> Vector:
     return einsum("kn,k->n", vectors, weights)
 
 
 def products(
-    A: Matrix, border: Border | None
+    A: Ell, border: Border | None
 ) -> tuple[Callable[[Vector], Vector], Callable[[Vector], Vector]]:
     """x ↦ A x, and x ↦ |A| |x|, which bounds the rounding in it."""
     if border is None:
@@ -119,7 +119,7 @@ def products(
 
 
 def reciprocal(x: Array) -> Array:
-    return divide(jnp.ones_like(x), x)
+    return safe_divide(jnp.ones_like(x), x)
 
 
 def scattered(shape: tuple[int, ...]) -> Array:

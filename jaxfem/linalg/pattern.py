@@ -8,8 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Int
 from scipy import sparse
 
-from jaxfem.core.errors import check_size
-from jaxfem.core.static import Static
+from jaxfem.core import Static, check_size
 
 
 class Pattern(Static):

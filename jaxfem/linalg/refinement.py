@@ -12,13 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxfem.core.arrays import all_finite, divide, epsilon, norm
-from jaxfem.core.compiled import vary_alike, when, while_loop
+from jaxfem.core import all_finite, epsilon, norm, safe_divide, vary_alike, when, while_loop
 from jaxfem.linalg.accuracy import Balance, PerField, Yardstick, goal, limit
 from jaxfem.linalg.anderson import Anderson
 from jaxfem.linalg.correction import Correction, Request, Route, may_go_matrix_free
 from jaxfem.linalg.ell import Vector
-from jaxfem.linalg.iterations import Operator
+from jaxfem.linalg.krylov.methods import Operator
 from jaxfem.linalg.status import Info, Status, outcome
 
 _PASSES = 60
@@ -78,7 +77,7 @@ def refine(
         r = when(needed, lambda: equations.residual(x), vary_alike(equations.first, x))
         finite, size = all_finite(r), norm(r)
         load = jnp.where(first, size, state.load)
-        tolerance = jnp.clip(divide(rtol * load, size), epsilon() ** 2, state.tolerance)
+        tolerance = jnp.clip(safe_divide(rtol * load, size), epsilon() ** 2, state.tolerance)
         r = jnp.where(state.done | ~finite, 0, r)
         new = correct(Request(r, x, equations.known, tolerance, route, first))
 
@@ -86,7 +85,7 @@ def refine(
         errors = fields.sizes(step)
         initial = jnp.where(first, errors, state.first)
         if mixer is not None:
-            mixer = mixer.mix(step, fields.spread(divide(1, yardstick.natural)), state.passes)
+            mixer = mixer.mix(step, fields.spread(safe_divide(1, yardstick.natural)), state.passes)
             step = jnp.where(route.matrix_free, step, mixer.step)
             errors = jnp.maximum(errors, fields.sizes(step))
         stiffness = _stiffness(yardstick, initial, fields.sizes(x + step - equations.start))
@@ -105,7 +104,7 @@ def refine(
             _PATIENCE if mixer is None else jnp.where(route.matrix_free, _PATIENCE, mixer.depth)
         )
         info = outcome(
-            divide(jnp.where(first, new.left, size), load),
+            safe_divide(jnp.where(first, new.left, size), load),
             (first & ~finite, Status.NOT_FINITE),
             (failed | (~converged & new.exhausted), Status.NOT_CONVERGED),
             (~converged, Status.IMPRECISE),
@@ -148,5 +147,5 @@ def refine(
 
 def _stiffness(yardstick: Yardstick, first: PerField, whole: PerField) -> Array:
     """By how much the first correction fell short. Later ones understate the error by as much."""
-    relative = lambda sizes: divide(sizes, yardstick.natural).max()
-    return jnp.maximum(1, divide(relative(whole), relative(first)))
+    relative = lambda sizes: safe_divide(sizes, yardstick.natural).max()
+    return jnp.maximum(1, safe_divide(relative(whole), relative(first)))

@@ -7,10 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxfem.core.arrays import AnyArray, einsum, epsilon, float_dtype, segment_sum, take
-from jaxfem.core.compiled import vary_alike, when
+from jaxfem.core import AnyArray, einsum, epsilon, float_dtype, segment_sum, take, vary_alike, when
 from jaxfem.linalg.dense import singular_below
-from jaxfem.linalg.iterations import Operator
+from jaxfem.linalg.krylov.methods import Operator
 from jaxfem.linalg.pattern import Pattern
 
 Candidates = Float[Array, "mode row b"]

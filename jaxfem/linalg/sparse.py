@@ -9,8 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxfem.core.arrays import take
-from jaxfem.core.compiled import compiled
+from jaxfem.core import compiled, take
 from jaxfem.linalg.pattern import Pattern
 
 

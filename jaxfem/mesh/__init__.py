@@ -1,1 +1,52 @@
-"""Topology, groups and places, geometry, generators, refinement and point location."""
+"""Topology, groups and places, geometry, generators, refinement and point location.
+
+A `Mesh` is what users hold. Other packages reach its parts with `topology_of`, `groups_of` and
+`coordinates`.
+"""
+
+from jaxfem.mesh.cell_types import (
+    family_cell,
+    geometry_element,
+    gmsh_nodes,
+    nested_nodes,
+    type_name,
+    unsupported,
+)
+from jaxfem.mesh.conformity import warn_of_hanging_nodes
+from jaxfem.mesh.entities import mesh_points_at, number_nodes
+from jaxfem.mesh.generators import box, disk, interval, rectangle, unit_cube, unit_square
+from jaxfem.mesh.geometry import format_point, is_affine, positions
+from jaxfem.mesh.location import inverse_jacobians, locate, miss
+from jaxfem.mesh.mesh import (
+    Mesh,
+    by_type,
+    coordinates,
+    groups_of,
+    members,
+    moved_points,
+    regrouped,
+    topology_of,
+    unmoved,
+)
+from jaxfem.mesh.patches import (
+    Patch,
+    all_cells,
+    cell_patches,
+    global_cells,
+    patches_of_cells,
+    patches_of_sides,
+)
+from jaxfem.mesh.places import (
+    BOUNDARY,
+    KINDS,
+    Groups,
+    Members,
+    Place,
+    Without,
+    as_place,
+    passes,
+    passing,
+)
+from jaxfem.mesh.refinement import child_sides
+from jaxfem.mesh.topology import SIDES, Topology, connect, row_keys
+from jaxfem.mesh.validation import DuplicateCells

@@ -6,11 +6,19 @@ import re
 import numpy as np
 from jaxtyping import Float
 
-from jaxfem.core.errors import MeshError
-from jaxfem.reference.cells import ReferenceCell, digits, entity_cell, is_simplex, vertex_weights
-from jaxfem.reference.elements import FiniteElement, SerendipityElement
-from jaxfem.reference.nodes import lagrange_nodes
-from jaxfem.reference.polynomials import MAX_DEGREE, mode_degrees
+from jaxfem.core import MeshError
+from jaxfem.reference import (
+    MAX_DEGREE,
+    FiniteElement,
+    ReferenceCell,
+    SerendipityElement,
+    digits,
+    entity_cell,
+    is_simplex,
+    lagrange_nodes,
+    mode_degrees,
+    vertex_weights,
+)
 
 _FAMILIES = ("line", "triangle", "quad", "tetra", "hexahedron")
 _SERENDIPITY = ("quad8", "hexahedron20")

@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxfem.core.errors import and_more
+from jaxfem.core import and_more
 from jaxfem.mesh.geometry import format_point
 from jaxfem.mesh.topology import Topology, group_rows
 

@@ -6,11 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Int
 
-from jaxfem.core.errors import check_size
+from jaxfem.core import check_size
 from jaxfem.mesh.topology import Topology, label_rows
-from jaxfem.reference.cells import ReferenceCell, vertex_weights
-from jaxfem.reference.nodes import EntityNodes
-from jaxfem.reference.subdivision import positions_in
+from jaxfem.reference import EntityNodes, ReferenceCell, positions_in, vertex_weights
 
 NodeSet = tuple[np.ndarray, EntityNodes]
 CellNodes = list[Int[np.ndarray, "cell node"]]

@@ -7,9 +7,7 @@ import numpy as np
 from jaxfem.mesh.cell_types import geometry_element, type_name
 from jaxfem.mesh.places import Groups
 from jaxfem.mesh.topology import Block, Topology
-from jaxfem.reference.cells import entity_cell, on_facets
-from jaxfem.reference.elements import SerendipityElement
-from jaxfem.reference.subdivision import positions_in
+from jaxfem.reference import SerendipityElement, entity_cell, on_facets, positions_in
 
 
 def to_meshio(topology: Topology, groups: Groups, points: np.ndarray) -> Any:

@@ -5,15 +5,19 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxfem.core.arrays import is_traced
-from jaxfem.core.errors import MeshError, check_size, whole_number
+from jaxfem.core import MeshError, check_size, is_traced, whole_number
 from jaxfem.mesh.cell_types import geometry_element, type_name
 from jaxfem.mesh.entities import number_nodes
 from jaxfem.mesh.mesh import Mesh
 from jaxfem.mesh.places import BOUNDARY
-from jaxfem.reference.cells import ReferenceCell, is_simplex, vertex_weights
-from jaxfem.reference.polynomials import check_degree
-from jaxfem.reference.subdivision import kuhn_simplices, subdivide
+from jaxfem.reference import (
+    ReferenceCell,
+    check_degree,
+    is_simplex,
+    kuhn_simplices,
+    subdivide,
+    vertex_weights,
+)
 
 _SIDES = (("left", "right"), ("bottom", "top"), ("front", "back"))
 _CELLS = {1: ("interval",), 2: ("triangle", "quad"), 3: ("tetra", "hexahedron")}

@@ -6,14 +6,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxfem.core.arrays import AnyArray, einsum, epsilon, namespace, poison, take, total
-from jaxfem.core.compiled import compiled
-from jaxfem.core.errors import MeshError, and_more
-from jaxfem.core.small import determinant, orientation
+from jaxfem.core import (
+    AnyArray,
+    MeshError,
+    and_more,
+    compiled,
+    einsum,
+    epsilon,
+    namespace,
+    nan_unless,
+    small,
+    take,
+    total,
+)
 from jaxfem.mesh.topology import Block, Topology
-from jaxfem.reference.cells import is_simplex, vertex_weights
-from jaxfem.reference.elements import FiniteElement
-from jaxfem.reference.polynomials import mode_degrees
+from jaxfem.reference import FiniteElement, is_simplex, mode_degrees, vertex_weights
 
 Corners = Float[AnyArray, "cell node dim"]
 
@@ -60,7 +67,7 @@ def _signed_measures(
     dim, ref = J.shape[2:]
     rows = [total(abs(J[:, 0, d, r]) for r in range(ref)) for d in range(dim)]
     size = total(rows)
-    direction = orientation(J / size[:, None, None, None])
+    direction = small.orientation(J / size[:, None, None, None])
     # A coordinate is rounded by eps times its magnitude, and moves the measure by a cofactor.
     noise = [eps * (8 * row + 2 * abs(nodes[:, 0, d])) / size for d, row in enumerate(rows)]
     if dim == ref:
@@ -92,7 +99,7 @@ def _evident_signs(nodes: Corners, low: float, high: float) -> Int[np.ndarray, "
         np.subtract(nodes[:, r + 1, d], nodes[:, 0, d], out=edges[d, r])
     row, reach = dim * (high - low), max(high, -low)
     error = dim * np.finfo(float).eps * (8 * row + 2 * reach) * row ** (dim - 1)
-    volumes = determinant(edges.transpose(2, 0, 1))
+    volumes = small.determinant(edges.transpose(2, 0, 1))
     return np.sign(volumes) if 1e-290 < 2 * error < np.abs(volumes).min() < 1e290 else None
 
 
@@ -160,4 +167,4 @@ def _nan_unless_valid(points: Array, blocks: list[tuple[np.ndarray, ...]]) -> Ar
     for nodes, gradients, inside, sign in blocks:
         measures, error = _signed_measures(take(points, nodes), gradients, epsilon() / 8)
         ok &= _is_valid(measures * sign[:, None], error, inside).all()
-    return poison(points, ok)
+    return nan_unless(points, ok)

@@ -12,13 +12,21 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxfem.core.arrays import AnyArray, epsilon, is_traced, namespace, narrowed, take
-from jaxfem.core.compiled import compiled, vary_alike, while_loop
-from jaxfem.core.small import inverse, product
+from jaxfem.core import (
+    AnyArray,
+    compiled,
+    epsilon,
+    is_traced,
+    namespace,
+    narrowed,
+    small,
+    take,
+    vary_alike,
+    while_loop,
+)
 from jaxfem.mesh.geometry import is_affine
 from jaxfem.mesh.topology import Topology
-from jaxfem.reference.cells import pull_inside
-from jaxfem.reference.elements import FiniteElement
+from jaxfem.reference import FiniteElement, pull_inside
 
 Points = Float[AnyArray, "point dim"]
 Nodes = Float[AnyArray, "point node dim"]
@@ -85,11 +93,11 @@ def _in_box(box: Float[AnyArray, "... 2 dim"], x: Float[AnyArray, "... dim"]) ->
 def miss(element: FiniteElement, nodes: Nodes, x: Points, X: AnyArray) -> Points:
     """How far the image of each reference point lies from its target."""
     origin = nodes[:, :1]
-    return product(element.tabulate(X)[:, None], nodes - origin)[:, 0] - (x - origin[:, 0])
+    return small.product(element.tabulate(X)[:, None], nodes - origin)[:, 0] - (x - origin[:, 0])
 
 
 def inverse_jacobians(element: FiniteElement, nodes: Nodes, X: AnyArray) -> AnyArray:
-    return inverse(product((nodes - nodes[:, :1]).mT, element.tabulate(X, grad=True)))
+    return small.inverse(small.product((nodes - nodes[:, :1]).mT, element.tabulate(X, grad=True)))
 
 
 def _pull_back(element: FiniteElement, nodes: Nodes, x: Points) -> tuple[AnyArray, AnyArray]:
@@ -98,7 +106,9 @@ def _pull_back(element: FiniteElement, nodes: Nodes, x: Points) -> tuple[AnyArra
     centre = element.cell.vertices.mean(0)
 
     def newton(X: AnyArray) -> AnyArray:
-        step = product(inverse_jacobians(element, nodes, X), miss(element, nodes, x, X)[..., None])
+        step = small.product(
+            inverse_jacobians(element, nodes, X), miss(element, nodes, x, X)[..., None]
+        )
         target = xp.where(xp.isfinite(step[..., 0]), X - step[..., 0], X)
         # Iterates stay near the cell, beyond which a curved map may fold.
         inside = pull_inside(element.cell, target)

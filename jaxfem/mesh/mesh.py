@@ -8,9 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxfem.core.arrays import AnyArray, concrete, is_traced
-from jaxfem.core.errors import MeshError, whole_number
-from jaxfem.core.static import replace
+from jaxfem.core import AnyArray, MeshError, concrete, is_traced, replace, whole_number
 from jaxfem.mesh import geometry, validation
 from jaxfem.mesh.export import to_meshio
 from jaxfem.mesh.places import Groups, Members, Place, new_group, select
@@ -155,3 +153,24 @@ def coordinates(mesh: Mesh) -> Float[AnyArray, "point dim"]:
     points = np.asarray(moved, float)
     geometry.check_cells(topology, validation.checked_points(points), topology.signs)
     return points
+
+
+def topology_of(mesh: Mesh) -> Topology:
+    return mesh._topology
+
+
+def groups_of(mesh: Mesh) -> Groups:
+    return mesh._groups
+
+
+def moved_points(mesh: Mesh) -> Float[AnyArray, "point dim"] | None:
+    """The mesh's one leaf, unchecked. It is None until the mesh is moved."""
+    return mesh._moved
+
+
+def unmoved(mesh: Mesh) -> Mesh:
+    return replace(mesh, _moved=None)
+
+
+def regrouped(mesh: Mesh, groups: Groups) -> Mesh:
+    return replace(mesh, _groups=groups)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Int
 
-from jaxfem.core.static import Static, digest
+from jaxfem.core import Static, digest
 from jaxfem.mesh.mesh import Mesh, members
 from jaxfem.mesh.places import Place
 from jaxfem.mesh.topology import Topology

@@ -12,9 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxfem.core.arrays import is_traced
-from jaxfem.core.errors import MeshError
-from jaxfem.core.static import Static, frozen
+from jaxfem.core import MeshError, Static, frozen, is_traced
 from jaxfem.mesh.topology import Topology
 from jaxfem.mesh.validation import index_array
 

@@ -4,17 +4,20 @@ from typing import Any
 
 import numpy as np
 
-from jaxfem.core.arrays import namespace
-from jaxfem.core.errors import MeshError, check_size
-from jaxfem.core.static import frozen
+from jaxfem.core import MeshError, check_size, frozen, namespace
 from jaxfem.mesh.cell_types import geometry_element, type_name
 from jaxfem.mesh.entities import mesh_points_at, number_nodes
 from jaxfem.mesh.geometry import positions
 from jaxfem.mesh.places import Groups
 from jaxfem.mesh.topology import SIDES, Topology
-from jaxfem.reference.cells import vertex_weights
-from jaxfem.reference.nodes import lagrange_nodes, nodes_by_entity
-from jaxfem.reference.subdivision import parent_facets, positions_in, subdivide
+from jaxfem.reference import (
+    lagrange_nodes,
+    nodes_by_entity,
+    parent_facets,
+    positions_in,
+    subdivide,
+    vertex_weights,
+)
 
 
 def refine(

@@ -7,11 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxfem.core.arrays import in_chunks, namespace, total
-from jaxfem.core.static import Static
+from jaxfem.core import Static, in_chunks, namespace, total
 from jaxfem.mesh.cell_types import geometry_element
-from jaxfem.reference.cells import ReferenceCell
-from jaxfem.reference.elements import FiniteElement
+from jaxfem.reference import FiniteElement, ReferenceCell
 
 # A facet is known as one side of one cell, by the number cell * SIDES + side.
 SIDES = 6

@@ -8,10 +8,16 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxfem.core.arrays import in_chunks, is_traced, total
-from jaxfem.core.errors import MeshError, and_more, check_size
-from jaxfem.core.static import frozen
-from jaxfem.core.threads import concurrently
+from jaxfem.core import (
+    MeshError,
+    and_more,
+    check_size,
+    concurrently,
+    frozen,
+    in_chunks,
+    is_traced,
+    total,
+)
 from jaxfem.mesh.cell_types import geometry_element, infer_type
 from jaxfem.mesh.geometry import check_cells, format_point
 from jaxfem.mesh.topology import Topology, group_rows

@@ -8,11 +8,15 @@ import numpy as np
 from matplotlib.collections import LineCollection
 from mpl_toolkits.mplot3d.art3d import Line3DCollection
 
-from jaxfem.mesh.geometry import positions
-from jaxfem.mesh.mesh import Mesh
-from jaxfem.reference.cells import ReferenceCell, entity_cell, on_facets
-from jaxfem.reference.polynomials import mode_degrees
-from jaxfem.reference.subdivision import positions_in, subdivide
+from jaxfem.mesh import Mesh, positions, topology_of
+from jaxfem.reference import (
+    ReferenceCell,
+    entity_cell,
+    mode_degrees,
+    on_facets,
+    positions_in,
+    subdivide,
+)
 
 Axes = Any
 
@@ -62,7 +66,7 @@ def lattice(cell: ReferenceCell, parts: int) -> tuple[np.ndarray, np.ndarray]:
 
 def visible(mesh: Mesh, parts: int, sides: Any = None) -> Iterator[tuple[int, Any, Any, Any]]:
     """The cells, or some facets, or a body's boundary, as (block, cells, points, pieces)."""
-    topology = mesh._topology
+    topology = topology_of(mesh)
     if sides is None and topology.dim == 3:
         sides = topology.boundary.sides
     for k, block in enumerate(topology.blocks):
@@ -77,13 +81,13 @@ def visible(mesh: Mesh, parts: int, sides: Any = None) -> Iterator[tuple[int, An
 
 
 def mapped(mesh: Mesh, k: int, cells: np.ndarray, X: np.ndarray) -> np.ndarray:
-    block = mesh._topology.blocks[k]
+    block = topology_of(mesh).blocks[k]
     return positions(np.asarray(mesh.points, float)[block.nodes[cells]], block.element.tabulate(X))
 
 
 def resolution(mesh: Mesh, degree: int) -> int:
     """Parts along each cell's edge: enough to look smooth, and few enough to draw quickly."""
-    topology = mesh._topology
+    topology = topology_of(mesh)
     degree = max(degree, *(block.element.degree for block in topology.blocks))
     if degree == 1 and all(block.nodes.shape[1] == topology.dim + 1 for block in topology.blocks):
         return 1

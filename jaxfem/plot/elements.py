@@ -4,15 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxfem.mesh.cell_types import type_name
-from jaxfem.mesh.mesh import Mesh
+from jaxfem.mesh import Mesh, type_name
 from jaxfem.plot.canvas import Axes, add_lines, axes, flat, frame
 from jaxfem.plot.fields import function
-from jaxfem.reference import quadrature as rules
-from jaxfem.reference.cells import ReferenceCell, as_cell
-from jaxfem.reference.elements import FiniteElement
-from jaxfem.spaces.function import Function
-from jaxfem.spaces.space import FunctionSpace
+from jaxfem.reference import FiniteElement, QuadratureRule, ReferenceCell, as_cell, quadrature
+from jaxfem.spaces import Function, FunctionSpace
 
 
 def _outline(cell: ReferenceCell, ax: Axes | None) -> Axes:
@@ -60,9 +56,9 @@ def basis(
     return ax
 
 
-def quadrature(cell: Any, degree: int | None = None, ax: Axes | None = None) -> Axes:
+def quadrature_rule(cell: Any, degree: int | None = None, ax: Axes | None = None) -> Axes:
     """The points of `quadrature(cell, degree)`, or of a given rule, with areas as their weights."""
-    if isinstance(cell, rules.QuadratureRule):
+    if isinstance(cell, QuadratureRule):
         rule, simplex = cell, cell.weights.sum() < 0.75
         names = [
             "interval",
@@ -71,7 +67,7 @@ def quadrature(cell: Any, degree: int | None = None, ax: Axes | None = None) -> 
         ]
         cell = names[rule.points.shape[1] - 1]
     else:
-        rule = rules.quadrature(cell, degree)  # type: ignore[arg-type]
+        rule = quadrature(cell, degree)  # type: ignore[arg-type]
     ax = _outline(as_cell(cell), ax)
     ax.scatter(*flat(rule.points).T, s=150 * rule.weights / rule.weights.max(), zorder=3)
     return ax

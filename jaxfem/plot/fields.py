@@ -5,9 +5,8 @@ from typing import Any
 import numpy as np
 from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
-from jaxfem.forms.integrals import check_function
 from jaxfem.plot.canvas import Axes, add_lines, axes, frame, mapped, resolution, visible
-from jaxfem.spaces.function import Function, sample_on_host
+from jaxfem.spaces import Function, check_function, numbering_of, sample_on_host
 
 _ARROWS = 500
 
@@ -26,7 +25,7 @@ def function(
     A vector is drawn as its length, with arrows. `style` goes to matplotlib, as `cmap` or `vmin`.
     """
     mesh, shape = check_function(u, "plot.function").space.mesh, u.space.shape
-    parts = resolution(mesh, u.space._numbering.degree)
+    parts = resolution(mesh, numbering_of(u.space).degree)
     samples = [
         (mapped(mesh, k, cells, X), sample_on_host(u, k, X, cells), pieces)
         for k, cells, X, pieces in visible(mesh, parts)
@@ -59,7 +58,7 @@ def function(
             artist = ax.add_collection3d(Poly3DCollection(x[table], antialiased=False, **style))
         artist.set_array(values[table].mean(1))
     else:
-        shading = "gouraud" if u.space._numbering.degree else "flat"
+        shading = "gouraud" if numbering_of(u.space).degree else "flat"
         artist = ax.tripcolor(*x.T, table, values, shading=shading, rasterized=True, **style)
     artist.set_clim(*limits)
     if not surface:

@@ -8,8 +8,7 @@ from matplotlib.colors import to_rgba
 from matplotlib.patches import Patch
 from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
-from jaxfem.mesh.mesh import Mesh
-from jaxfem.mesh.topology import SIDES
+from jaxfem.mesh import SIDES, Mesh, groups_of, topology_of
 from jaxfem.plot.canvas import Axes, add_lines, axes, flat, frame, mapped, resolution, visible
 
 
@@ -17,11 +16,11 @@ def mesh(
     mesh: Mesh, ax: Axes | None = None, *, groups: bool = True, numbers: bool = False, **style: Any
 ) -> Axes:
     """The edges, curved if they are, with `groups` in colour. `numbers` labels points and cells."""
-    topology, ax = mesh._topology, axes(ax, mesh.dim == 3)
+    topology, ax = topology_of(mesh), axes(ax, mesh.dim == 3)
     points = np.asarray(mesh.points, float)
     parts = resolution(mesh, 1) if any(b.element.degree > 1 for b in topology.blocks) else 1
     style = {"color": "0.25", "linewidth": 0.6, **style}
-    named = mesh._groups.members if groups else {"cell": {}, "facet": {}, "point": {}}
+    named = groups_of(mesh).members if groups else {"cell": {}, "facet": {}, "point": {}}
     colours = {key: f"C{i % 10}" for i, key in enumerate((k, n) for k in named for n in named[k])}
     if topology.dim == 3:
         _draw_body(ax, mesh, parts, named, colours, style)
@@ -83,7 +82,7 @@ def _fill(ax: Axes, pieces: np.ndarray, colour: str, alpha: float) -> None:
 
 def _draw_body(ax: Axes, mesh: Mesh, parts: int, named: Any, colours: Any, style: Any) -> None:
     """Each exterior facet as one polygon, in one collection so that near ones hide far ones."""
-    topology = mesh._topology
+    topology = topology_of(mesh)
     sides = topology.boundary.sides
     paint = np.tile(to_rgba("0.9"), (len(sides), 1))
     for kind, ids in ("cell", sides // SIDES), ("facet", sides):

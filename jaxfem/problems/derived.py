@@ -9,30 +9,27 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxfem.core.arrays import concrete, einsum
-from jaxfem.core.compiled import compiled
-from jaxfem.forms.assemble import assemble
-from jaxfem.forms.binding import each, like
-from jaxfem.forms.form import Form, dx
-from jaxfem.forms.integrals import check_function
-from jaxfem.linalg.krylov import CG
-from jaxfem.linalg.solve import Solver
-from jaxfem.mesh.geometry import is_affine
-from jaxfem.mesh.mesh import coordinates
-from jaxfem.mesh.patches import Patch, patches_of_sides
-from jaxfem.mesh.places import Place
-from jaxfem.problems.constraints import node_ids, nodes_on
+from jaxfem.core import as_tuple, compiled, concrete, einsum, nested_like
+from jaxfem.forms import Form, assemble, dx
+from jaxfem.linalg import CG, Solver
+from jaxfem.mesh import Patch, Place, coordinates, is_affine, patches_of_sides, topology_of
 from jaxfem.problems.linear import linear_terms, solve_terms
 from jaxfem.problems.poisson import conduct
-from jaxfem.problems.setup import Setup
-from jaxfem.reference.elements import DiscontinuousElement, facet_nodes
-from jaxfem.reference.polynomials import MAX_DEGREE
-from jaxfem.reference.quadrature import quadrature
-from jaxfem.spaces.coefficients import as_coefficient, shaped
-from jaxfem.spaces.function import Function, nodal_values
-from jaxfem.spaces.numbering import Numbering
-from jaxfem.spaces.sites import Sites
-from jaxfem.spaces.space import FunctionSpace
+from jaxfem.reference import MAX_DEGREE, DiscontinuousElement, facet_nodes, quadrature
+from jaxfem.spaces import (
+    Function,
+    FunctionSpace,
+    Numbering,
+    Sites,
+    as_coefficient,
+    check_function,
+    nodal_values,
+    node_ids,
+    nodes_on,
+    numbering_of,
+    shaped,
+)
+from jaxfem.systems import Setup
 
 
 def project(
@@ -54,7 +51,7 @@ def flux(u: Function, alpha: Any = 1.0) -> Function:
     V, field = check_function(u, "flux").space, as_coefficient(alpha, "alpha")
     if V.shape:
         raise ValueError(f"flux takes a scalar Function, but this one has shape {V.shape}.")
-    mesh, topology = V.mesh, V.mesh._topology
+    mesh, topology = V.mesh, topology_of(V.mesh)
     slope = as_coefficient(u.grad, "u")
     degree = max(
         slope.degree(k)
@@ -66,14 +63,14 @@ def flux(u: Function, alpha: Any = 1.0) -> Function:
         mesh, min(int(degree), MAX_DEGREE[topology.dim]), (mesh.dim,), DiscontinuousElement
     )
     points, values = coordinates(mesh), []
-    for k, (block, element) in enumerate(zip(topology.blocks, W._numbering.elements)):
+    for k, (block, element) in enumerate(zip(topology.blocks, numbering_of(W).elements)):
         # A fit at interior points, unlike nodes, never samples α across a jump at a facet.
         rule = quadrature(block.cell, 2 * element.degree)
         root = np.sqrt(rule.weights)
         fit = np.linalg.pinv(root[:, None] * element.tabulate(rule.points)) * root
         sites = Sites(mesh, points, Patch(k, np.arange(len(block.nodes))), rule.points[None])
         values.append(
-            _flux(fit, field.sample(sites), sites.gradients(V._numbering, nodal_values(u)))
+            _flux(fit, field.sample(sites), sites.gradients(numbering_of(V), nodal_values(u)))
         )
     return Function(W, jnp.concatenate(values))
 
@@ -89,14 +86,14 @@ def _flux(fit: Array, alpha: Array, gradients: Array) -> Array:
 
 def reaction(a: Form, L: Form, u: Any, on: Place) -> Any:
     """The vector a(u, ·) − L summed over the nodes of a place: what flows in there."""
-    spaces = [check_function(part, "reaction").space for part in each(u)]
-    vectors = each(assemble(a - L, u, like(u, spaces)))
+    spaces = [check_function(part, "reaction").space for part in as_tuple(u)]
+    vectors = as_tuple(assemble(a - L, u, nested_like(u, spaces)))
     sums = []
     for V, vector in zip(spaces, vectors):
-        nodes = node_ids(V._numbering, nodes_on(V, on))
-        _warn_of_shared_nodes(V._numbering, nodes, concrete(vector), on)
+        nodes = node_ids(numbering_of(V), nodes_on(V, on))
+        _warn_of_shared_nodes(numbering_of(V), nodes, concrete(vector), on)
         sums.append(vector[nodes].sum(0))
-    return like(u, sums)
+    return nested_like(u, sums)
 
 
 def _warn_of_shared_nodes(

@@ -9,29 +9,52 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jaxfem.core.arrays import all_finite, divide, float_dtype, largest, poison, take
-from jaxfem.core.compiled import compiled, vary_alike, when
-from jaxfem.core.errors import whole_number
-from jaxfem.forms.binding import Spaces
-from jaxfem.forms.form import Form
-from jaxfem.forms.integral import Values
-from jaxfem.linalg.accuracy import limit
-from jaxfem.linalg.dense import DENSE_LIMIT, Dense
-from jaxfem.linalg.eigen_derivatives import Known, divide_pairs
-from jaxfem.linalg.ell import Entries, fill
-from jaxfem.linalg.implicit import as_root, stop_gradient
-from jaxfem.linalg.iterations import Operator
-from jaxfem.linalg.krylov import CG, Iteration
-from jaxfem.linalg.layout import products, scattered
-from jaxfem.linalg.lobpcg import Eigenproblem, State, lobpcg
-from jaxfem.linalg.pencil import Apply, Pencil, Ritz, Rows, Shift, settled_pairs
-from jaxfem.linalg.solve import LinearSolver, Solver, check_solver
-from jaxfem.linalg.status import Info, Status, outcome
-from jaxfem.problems.equations import Equations
-from jaxfem.problems.failure import conclude
+from jaxfem.core import (
+    all_finite,
+    compiled,
+    float_dtype,
+    largest,
+    nan_unless,
+    safe_divide,
+    stop_gradient,
+    take,
+    vary_alike,
+    when,
+    whole_number,
+)
+from jaxfem.forms import Form, Spaces, Values
+from jaxfem.linalg import (
+    CG,
+    DENSE_LIMIT,
+    Apply,
+    Dense,
+    Eigenproblem,
+    Entries,
+    Info,
+    Iteration,
+    Known,
+    LinearSolver,
+    Operator,
+    Pencil,
+    Ritz,
+    Rows,
+    Shift,
+    Solver,
+    State,
+    Status,
+    as_root,
+    check_solver,
+    divide_pairs,
+    fill,
+    find_pairs,
+    limit,
+    outcome,
+    products,
+    scattered,
+    settled_pairs,
+)
 from jaxfem.problems.linear import bilinear_terms
-from jaxfem.problems.setup import Setup
-from jaxfem.problems.system import Unknowns
+from jaxfem.systems import Equations, Setup, Unknowns, conclude
 
 # Pairs found beyond those asked for, which keep a cluster at the edge whole, and rows that only
 # speed the iteration. A dense solve finds more at no cost.
@@ -163,14 +186,14 @@ def _search(problem: _Problem, matrices: _Matrices, k: int) -> State:
         rtol=problem.solver.rtol,
         maxiter=getattr(method, "maxiter", jnp.int32(_MAXITER)),
     )
-    return lobpcg(posed, start, noise, problem.always_exact)
+    return find_pairs(posed, start, noise, problem.always_exact)
 
 
 def _known(end: State, count: int) -> Known:
     """The first pairs in order, normalised, with the signs that a nearly constant probe prefers."""
     (V, finite, shift, _), (values, masses, *_) = end.ritz, end.verdict
     signs = jnp.where(jnp.sum(V * (1 + scattered(V[:1].shape) / 2), axis=1) < 0, -1, 1)
-    V *= jnp.where(finite, divide(signs, jnp.sqrt(jnp.abs(masses))), 0)[:, None]
+    V *= jnp.where(finite, safe_divide(signs, jnp.sqrt(jnp.abs(masses))), 0)[:, None]
     rank = jnp.where(finite, jnp.where(shift.indefinite, jnp.abs(values), values), jnp.inf)
     order = jnp.argsort(rank[:count])
     return Known(values[order], V[order], jnp.sign(masses)[order])
@@ -199,7 +222,7 @@ def _solve(problem: _Problem, boundary: Values, k: int) -> tuple[Array, list[Val
     )
     pairs = known.values[:k], known.vectors[:k]
     pairs = as_root(pairs, _residual, _divide, (problem, matrices, known, end.ritz.shift))
-    values, X = poison(pairs, info.converged)
+    values, X = nan_unless(pairs, info.converged)
     return values, [unknowns.extend(x) for x in X], info
 
 

@@ -6,17 +6,10 @@ from typing import Any, Literal
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxfem.core.compiled import compiled, vary_alike
-from jaxfem.forms.binding import Bound, Spaces, bind
-from jaxfem.forms.form import Form, check_fields
-from jaxfem.forms.integral import Values
-from jaxfem.linalg.implicit import stop_gradient
-from jaxfem.linalg.refinement import Affine
-from jaxfem.linalg.solve import Solver
-from jaxfem.linalg.status import Info, amended
-from jaxfem.problems.discrete import Problem, all_fixed, input_faults
-from jaxfem.problems.failure import Check, conclude, verify
-from jaxfem.problems.setup import Setup
+from jaxfem.core import compiled, stop_gradient, vary_alike
+from jaxfem.forms import Bound, Form, Spaces, Values, bind, check_fields
+from jaxfem.linalg import Affine, Info, Solver, amended
+from jaxfem.systems import Check, Problem, Setup, all_fixed, conclude, input_faults, verify
 
 
 def solve(

@@ -7,23 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxfem.core.arrays import concrete, total
-from jaxfem.core.compiled import compiled, while_loop
-from jaxfem.core.errors import whole_number
-from jaxfem.forms.assembly import total_integral
-from jaxfem.forms.binding import Bound, bind, each
-from jaxfem.forms.form import Form, check_fields
-from jaxfem.forms.integral import Integral, Values
-from jaxfem.linalg.curvature import negative_curvature
-from jaxfem.linalg.ell import fill
-from jaxfem.linalg.implicit import stop_gradient
-from jaxfem.linalg.krylov import CG
-from jaxfem.linalg.solve import Solver
-from jaxfem.linalg.status import Info, Status, amended, outcome
-from jaxfem.problems.discrete import Problem, all_fixed
-from jaxfem.problems.failure import conclude
-from jaxfem.problems.newton import Root, newton
-from jaxfem.problems.setup import Setup
+from jaxfem.core import as_tuple, compiled, concrete, stop_gradient, total, while_loop, whole_number
+from jaxfem.forms import Bound, Form, Integral, Values, bind, check_fields, total_integral
+from jaxfem.linalg import CG, Info, Solver, Status, amended, fill, negative_curvature, outcome
+from jaxfem.systems import Problem, Root, Setup, all_fixed, conclude, newton_root
 
 MAXITER = 100
 _ESCAPES = 10
@@ -61,7 +48,7 @@ def minimize(
     setup, start = Setup.around(guess, dirichlet, "guess")
     check_fields(energy, 1, "energy")
     parts = [term for term in bind(energy, [setup.spaces], setup.mesh) if term.term.fields]
-    shapes = [V.shape for V in each(setup.spaces)]
+    shapes = [V.shape for V in as_tuple(setup.spaces)]
     terms = [part._replace(integral=part.integral.variation(shapes)) for part in parts]
     integrals = [part.integral for part in parts]
     return _find(setup, terms, integrals, start, (), maxiter, solver, full_output)
@@ -119,7 +106,9 @@ def _solve(
         problem = problem.bordered(stop_gradient(problem.equations).jacobian(guess)[0])
     fixed = stop_gradient(problem)
     x, info, share = (
-        newton(fixed, guess, maxiter) if energy is None else _descend(fixed, guess, maxiter, energy)
+        newton_root(fixed, guess, maxiter)
+        if energy is None
+        else _descend(fixed, guess, maxiter, energy)
     )
     info = fixed.checked(x, info, None)
     return problem.solution(x, info, None), info, share
@@ -131,7 +120,7 @@ def _descend(problem: Problem, guess: Values, maxiter: Array, integrals: list[In
     unknowns = problem.unknowns
 
     def attempt(state: Any) -> Any:
-        x, info, _ = root = newton(problem, state[1], maxiter, energy)
+        x, info, _ = root = newton_root(problem, state[1], maxiter, energy)
         u = unknowns.extend(x, problem.boundary)
         hessian = fill(problem.solver.indices.tiers, problem.equations.jacobian(u)[0])
         d, saddle = negative_curvature(hessian, info.converged)

@@ -7,23 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxfem.core.arrays import all_true, concrete, total
-from jaxfem.core.compiled import compiled
-from jaxfem.core.small import determinant
-from jaxfem.forms.assembly import total_integral
-from jaxfem.forms.binding import Bound
-from jaxfem.forms.form import Field, Form, ds, dx
-from jaxfem.forms.integral import Integral
-from jaxfem.linalg.krylov import CG, BiCGStab
-from jaxfem.linalg.solve import Solver
-from jaxfem.mesh.places import BOUNDARY, Place, Without, as_place
-from jaxfem.problems.failure import Check, floating_piece, node_pieces, offender
+from jaxfem.core import all_true, compiled, concrete, small, total
+from jaxfem.forms import Bound, Field, Form, Integral, ds, dx, total_integral
+from jaxfem.linalg import CG, BiCGStab, Solver
+from jaxfem.mesh import BOUNDARY, Place, Without, as_place, topology_of
 from jaxfem.problems.linear import linear_terms, solve_terms
-from jaxfem.problems.nullspace import IMBALANCE
-from jaxfem.problems.setup import Setup
-from jaxfem.spaces.coefficients import shaped
-from jaxfem.spaces.function import Function
-from jaxfem.spaces.space import FunctionSpace
+from jaxfem.spaces import Function, FunctionSpace, numbering_of, shaped
+from jaxfem.systems import IMBALANCE, Check, Setup, floating_piece, node_pieces, offender
 
 
 def conduct(alpha: Array, gradient: Float[Array, " dim"]) -> Float[Array, " dim"]:
@@ -101,7 +91,7 @@ def solve_poisson(
     """
     if not isinstance(V, FunctionSpace) or V.shape:
         raise TypeError(f"solve_poisson takes a scalar FunctionSpace, not {V!r:.80}.")
-    numbering, setup = V._numbering, Setup(V, dirichlet)
+    numbering, setup = numbering_of(V), Setup(V, dirichlet)
     if any(len(e.entity_nodes[e.cell.dim][0]) == len(e.nodes) for e in numbering.elements):
         raise ValueError("solve_poisson needs cells that share nodes, but this space has none.")
     terms = linear_terms(*poisson_forms(alpha, f, outflux, robin), setup)
@@ -140,7 +130,7 @@ def _sign_check(term: Bound, name: str, setup: Setup) -> Check:
     """CG can converge on a problem that is not well posed, so signs are checked directly."""
     samples = term.integral.coefficients[name]
     good, holds = _positive(samples, name == "alpha")
-    found = lambda: offender(term, setup.mesh._topology, name, ~good)
+    found = lambda: offender(term, topology_of(setup.mesh), name, ~good)
     if name == "h":
         return Check(holds, lambda: f"robin's h must be finite and not negative, but {found()}.")
     kind = "positive definite" if samples.ndim == 4 else "positive"
@@ -152,7 +142,7 @@ def _sign_check(term: Bound, name: str, setup: Setup) -> Check:
 def _positive(samples: Array, strictly: bool) -> tuple[Bool[Array, "item point"], Bool[Array, ""]]:
     if samples.ndim == 4:
         S = (samples + samples.mT) / jnp.abs(samples).max((2, 3), keepdims=True)
-        minors = [determinant(S[..., :k, :k]) for k in range(1, S.shape[-1] + 1)]
+        minors = [small.determinant(S[..., :k, :k]) for k in range(1, S.shape[-1] + 1)]
         good = (jnp.stack(minors) > 0).all(0)
     else:
         values = samples.reshape(samples.shape[:2])

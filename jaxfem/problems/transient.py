@@ -10,26 +10,28 @@ from jax import lax
 from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Float
 
-from jaxfem.core.arrays import as_float, concrete, epsilon, float_dtype, poison, total
-from jaxfem.core.checkpoints import KEEP, checkpointed_scan
-from jaxfem.core.compiled import compiled, vary_alike
-from jaxfem.core.program import Staged, stage
-from jaxfem.forms.binding import each, like
-from jaxfem.forms.form import Form
-from jaxfem.forms.integral import Values
-from jaxfem.linalg.correction import Prepared
-from jaxfem.linalg.ell import Entries
-from jaxfem.linalg.implicit import stop_gradient
-from jaxfem.linalg.refinement import Affine
-from jaxfem.linalg.solve import Solver
-from jaxfem.linalg.status import Info, amended, outcome
-from jaxfem.problems.discrete import Problem, input_faults
-from jaxfem.problems.equations import Equations
-from jaxfem.problems.failure import conclude
+from jaxfem.core import (
+    KEEP,
+    Staged,
+    as_float,
+    as_tuple,
+    checkpointed_scan,
+    compiled,
+    concrete,
+    epsilon,
+    float_dtype,
+    nan_unless,
+    nested_like,
+    stage,
+    stop_gradient,
+    total,
+    vary_alike,
+)
+from jaxfem.forms import Form, Values
+from jaxfem.linalg import Affine, Entries, Info, Prepared, Solver, amended, outcome
 from jaxfem.problems.linear import bilinear_terms
-from jaxfem.problems.newton import newton
 from jaxfem.problems.nonlinear import MAXITER, residual_terms
-from jaxfem.problems.setup import Setup
+from jaxfem.systems import Equations, Problem, Setup, conclude, input_faults, newton_root
 
 SCHEMES = ("backward_euler", "crank_nicolson", "bdf2")
 
@@ -58,11 +60,11 @@ def solve_transient(
     setup, start = Setup.around(u0, dirichlet, "u0")
     inertia = bilinear_terms(m, setup, "m", timed=True)
     forces = residual_terms(F, setup, "F", timed=True)
-    shapes = [V.shape for V in each(setup.spaces)]
+    shapes = [V.shape for V in as_tuple(setup.spaces)]
     linear = all(term.dependence(-2).highest <= 1 for term in forces)
     constant = linear and not any(term.jacobian_uses_time(shapes) for term in inertia + forces)
 
-    observed = lambda u: observe(setup.functions(u)) if observe else like(setup.spaces, u)
+    observed = lambda u: observe(setup.functions(u)) if observe else nested_like(setup.spaces, u)
     boundary = stage(setup.dirichlet.values, as_float(0, "t"))
     problem = None
     if setup.system.size:
@@ -155,7 +157,7 @@ def _march(
     faults = input_faults((jnp.diff(times) > 0).all(), u0, (times,))
     if len(times) == 1:
         info = outcome(jnp.zeros(()), *faults)
-        return _poison_floats(first, info.converged), info, times[0]
+        return _nan_floats_unless(first, info.converged), info, times[0]
     weights, reaches = _coefficients(times, scheme)
     theta = 0.5 if scheme == "crank_nicolson" else 1.0
     advance = problem and _stepper(problem, u0, times[0], weights, theta, linear, constant)
@@ -175,12 +177,12 @@ def _march(
     residual = jnp.where(infos.converged.all(), infos.residual.max(), infos.residual[failed])
     info = amended(Info(infos.converged[failed], residual, infos.status[failed]), *faults)
     stacked = jax.tree.map(lambda a, b: jnp.concatenate([a, b]), first, later)
-    return _poison_floats(stacked, info.converged), info, times[failed + 1]
+    return _nan_floats_unless(stacked, info.converged), info, times[failed + 1]
 
 
-def _poison_floats(tree: Any, ok: Array) -> Any:
+def _nan_floats_unless(tree: Any, ok: Array) -> Any:
     return jax.tree.map(
-        lambda x: poison(x, ok) if jnp.issubdtype(x.dtype, jnp.inexact) else x, tree
+        lambda x: nan_unless(x, ok) if jnp.issubdtype(x.dtype, jnp.inexact) else x, tree
     )
 
 
@@ -228,7 +230,7 @@ def _stepper(
             prepared = fixed.prepare(None)
         known = jnp.maximum(*map(fixed.unknowns.sizes, (u, fixed.boundary)))
         if prepared is None:
-            x, info, _ = newton(fixed, u, jnp.int32(MAXITER), known=known)
+            x, info, _ = newton_root(fixed, u, jnp.int32(MAXITER), known=known)
         else:
             x = fixed.unknowns.restrict(u)
             posed = Affine(

@@ -1,1 +1,28 @@
-"""Cells, orthogonal polynomials, nodes, elements and quadrature. Knows no mesh."""
+"""Reference cells, orthogonal polynomials, elements and quadrature. It knows no mesh.
+
+An element is a set of nodes, and its basis comes from inverting a Vandermonde matrix.
+"""
+
+from jaxfem.reference.cells import (
+    ReferenceCell,
+    as_cell,
+    digits,
+    entity_cell,
+    facet_normals,
+    is_simplex,
+    on_facets,
+    pull_inside,
+    vertex_weights,
+)
+from jaxfem.reference.elements import (
+    DiscontinuousElement,
+    FiniteElement,
+    LagrangeElement,
+    SerendipityElement,
+    facet_nodes,
+    is_continuous,
+)
+from jaxfem.reference.nodes import EntityNodes, lagrange_nodes, nodes_by_entity
+from jaxfem.reference.polynomials import MAX_DEGREE, check_degree, mode_degrees, vandermonde_matrix
+from jaxfem.reference.rules import QuadratureRule, quadrature
+from jaxfem.reference.subdivision import kuhn_simplices, parent_facets, positions_in, subdivide

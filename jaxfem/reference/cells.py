@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from jaxfem.core.arrays import AnyArray, namespace
-from jaxfem.core.static import Static, frozen
+from jaxfem.core import AnyArray, Static, frozen, namespace
 
 # Each word is one vertex's coordinates, or one entity's vertices. The order is VTK's.
 _CELLS = {

@@ -9,8 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxfem.core.arrays import AnyArray, einsum
-from jaxfem.core.static import Static, frozen
+from jaxfem.core import AnyArray, Static, einsum, frozen
 from jaxfem.reference.cells import ReferenceCell, as_cell, entity_cell, on_facets
 from jaxfem.reference.nodes import EntityNodes, lagrange_nodes, nodes_by_entity
 from jaxfem.reference.polynomials import (
@@ -19,7 +18,7 @@ from jaxfem.reference.polynomials import (
     reference_points,
     vandermonde_matrix,
 )
-from jaxfem.reference.quadrature import quadrature
+from jaxfem.reference.rules import quadrature
 
 
 class FiniteElement(Static):

@@ -8,8 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxfem.core.arrays import AnyArray, is_traced, namespace
-from jaxfem.core.errors import whole_number
+from jaxfem.core import AnyArray, is_traced, namespace, whole_number
 from jaxfem.reference.cells import ReferenceCell, as_cell, is_simplex
 
 MAX_DEGREE = {1: 30, 2: 15, 3: 10}

@@ -14,16 +14,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxfem.core.arrays import AnyArray, as_float, is_traced, take
-from jaxfem.core.compiled import compiled
-from jaxfem.core.errors import MeshError, and_more
-from jaxfem.core.indices import check_indices
-from jaxfem.core.program import stage
-from jaxfem.core.small import product
-from jaxfem.mesh.mesh import Mesh, members
-from jaxfem.mesh.patches import global_cells
-from jaxfem.mesh.places import Place, as_place
-from jaxfem.reference.cells import is_simplex
+from jaxfem.core import (
+    AnyArray,
+    MeshError,
+    and_more,
+    as_float,
+    check_indices,
+    compiled,
+    is_traced,
+    small,
+    stage,
+    take,
+)
+from jaxfem.mesh import Mesh, Place, as_place, global_cells, groups_of, members, topology_of
+from jaxfem.reference import is_simplex
 from jaxfem.spaces.function import Function, Gradient, nodal_values
 from jaxfem.spaces.sites import Sites
 
@@ -135,12 +139,12 @@ class Piecewise(Coefficient):
         if len(missing):
             raise MeshError(
                 f"{self.name} has no value in cell {missing.min()}{and_more(len(missing))}: no "
-                f"entry covers it. Begin with `lambda x: True` for a default. {mesh._groups}"
+                f"entry covers it. Begin with `lambda x: True` for a default. {groups_of(mesh)}"
             )
         return choice[cells]
 
     def sample(self, sites: Sites, t: Any = None) -> Samples:
-        choice = self.choices(sites.mesh, global_cells(sites.mesh._topology, sites.patch))
+        choice = self.choices(sites.mesh, global_cells(topology_of(sites.mesh), sites.patch))
         parts, index, count = [], np.empty(len(choice), np.int32), 0
         for k in np.unique(choice):
             items = np.flatnonzero(choice == k)
@@ -177,18 +181,18 @@ def _exact_positions(sites: Sites) -> AnyArray:
     """On the host where they are known, so that they are located once and not at every call."""
     if is_traced(sites.points):
         return sites.positions()
-    block, patch = sites.mesh._topology.blocks[sites.patch.block], sites.patch
+    block, patch = topology_of(sites.mesh).blocks[sites.patch.block], sites.patch
     corners = sites.points[block.nodes[patch.cells]]
     values = np.stack([block.element.tabulate(X) for X in sites.X])
     values = values if patch.sides is None else values[patch.sides]
-    return corners[:, :1] + product(values, corners - corners[:, :1])
+    return corners[:, :1] + small.product(values, corners - corners[:, :1])
 
 
 def check_mesh(own: Mesh, expected: Mesh, name: str) -> None:
-    if own._topology != expected._topology:
+    if topology_of(own) != topology_of(expected):
         raise MeshError(
-            f"{name} lives on another mesh ({own._topology}) than this one "
-            f"({expected._topology}). Carry it over with interpolate or project, or move a mesh "
+            f"{name} lives on another mesh ({topology_of(own)}) than this one "
+            f"({topology_of(expected)}). Carry it over with interpolate or project, or move a mesh "
             "with with_points."
         )
 
@@ -206,7 +210,7 @@ def as_coefficient(value: Any, name: str, onto: Mesh | None = None) -> Coefficie
         return value
     if isinstance(value, Function | Gradient):
         u = value.function if isinstance(value, Gradient) else value
-        foreign = onto is not None and u.space.mesh._topology != onto._topology
+        foreign = onto is not None and topology_of(u.space.mesh) != topology_of(onto)
         return Nodal(name, u, isinstance(value, Gradient), foreign)
     if isinstance(value, Mapping):
         if not value:

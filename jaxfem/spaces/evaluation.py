@@ -6,20 +6,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxfem.core.arrays import concrete, einsum, is_traced, take
-from jaxfem.core.compiled import compiled
-from jaxfem.core.errors import MeshError, and_more
-from jaxfem.core.small import product
-from jaxfem.linalg.implicit import as_root
-from jaxfem.mesh.geometry import format_point
-from jaxfem.mesh.location import inverse_jacobians, locate, miss
-from jaxfem.mesh.mesh import coordinates
-from jaxfem.reference.elements import FiniteElement
+from jaxfem.core import MeshError, and_more, compiled, concrete, einsum, is_traced, small, take
+from jaxfem.linalg import as_root
+from jaxfem.mesh import coordinates, format_point, inverse_jacobians, locate, miss, topology_of
+from jaxfem.reference import FiniteElement
 from jaxfem.spaces.space import FunctionSpace
 
 
 def evaluate(V: FunctionSpace, values: Array, points: Any, grad: bool) -> Float[Array, "..."]:
-    topology, dim = V.mesh._topology, V.mesh.dim
+    topology, dim = topology_of(V.mesh), V.mesh.dim
     x = jnp.asarray(points, float) if is_traced(points) else np.asarray(points, float)
     if dim == 1 and x.shape[-1:] != (1,):
         x = x[..., None]
@@ -50,7 +45,7 @@ def evaluate(V: FunctionSpace, values: Array, points: Any, grad: bool) -> Float[
             if grad:
                 nodes = mesh_points[block.nodes[cells]]
                 with np.errstate(all="ignore"):
-                    table = product(table, inverse_jacobians(block.element, nodes, X))
+                    table = small.product(table, inverse_jacobians(block.element, nodes, X))
         parts.append((cells, local, table))
     result = _combine(values, parts)
     return result.reshape(*batch, *result.shape[1:]) if batch else result[0]
@@ -67,11 +62,17 @@ def _tabulate(
 ) -> Float[Array, "point node *dim"]:
     """The basis at reference points that follow the physical points and the mesh."""
     residual = lambda X, params: miss(geometry, params[0], params[1], X)
-    divide = lambda X, params, r: product(inverse_jacobians(geometry, params[0], X), r[..., None])
+    divide = lambda X, params, r: small.product(
+        inverse_jacobians(geometry, params[0], X), r[..., None]
+    )
     X = as_root(X, residual, lambda *args: divide(*args)[..., 0], (nodes, x))
     table = element.tabulate(X, grad)
     # A constant basis would otherwise hide a point that is NaN.
-    return product(table, inverse_jacobians(geometry, nodes, X)) if grad else table + 0 * X[:, :1]
+    return (
+        small.product(table, inverse_jacobians(geometry, nodes, X))
+        if grad
+        else table + 0 * X[:, :1]
+    )
 
 
 @compiled

@@ -7,10 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxfem.core.arrays import as_float
-from jaxfem.core.static import replace
-from jaxfem.mesh.mesh import Mesh
-from jaxfem.reference.elements import DiscontinuousElement
+from jaxfem.core import as_float, replace
+from jaxfem.mesh import Mesh
+from jaxfem.reference import DiscontinuousElement
 from jaxfem.spaces.evaluation import evaluate
 from jaxfem.spaces.holding import HeldSpace
 from jaxfem.spaces.space import FunctionSpace, same_space, value_shape
@@ -114,3 +113,12 @@ def sample_on_host(
     numbering = u.space._numbering
     local = np.asarray(nodal_values(u), float)[numbering.cell_nodes[block][cells]]
     return np.einsum("pn,cn...->cp...", numbering.elements[block].tabulate(X), local, optimize=True)
+
+
+def check_function(u: Any, call: str) -> Function:
+    if not isinstance(u, Function):
+        raise TypeError(
+            f"{call} takes a Function, but got {type(u).__name__}. Make one with interpolate, or "
+            "write a form with dx."
+        )
+    return u

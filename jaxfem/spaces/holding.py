@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
-from jaxfem.core.arrays import float_dtype, is_traced
+from jaxfem.core import float_dtype, is_traced
+from jaxfem.mesh import groups_of, moved_points, topology_of
 from jaxfem.spaces.space import FunctionSpace, same_space
 
 
@@ -18,8 +19,8 @@ class HeldSpace:
 
     def tree_flatten(self) -> tuple[Sequence[FunctionSpace], "_Known | None"]:
         mesh = self.space.mesh
-        known = isinstance(mesh._moved, np.ndarray | jax.Array) and not is_traced(mesh)
-        if known and mesh.points.shape == mesh._topology.points.shape:
+        known = isinstance(moved_points(mesh), np.ndarray | jax.Array) and not is_traced(mesh)
+        if known and mesh.points.shape == topology_of(mesh).points.shape:
             return (), _Known(self.space)
         return (self.space,), None
 
@@ -43,7 +44,7 @@ class _Known:
         ours, theirs = self.space.mesh, other.space.mesh
         # Points that have passed through `jit` are rounded to the working precision.
         dtype = None if ours.points.dtype == theirs.points.dtype else float_dtype()
-        return ours._groups == theirs._groups and (
+        return groups_of(ours) == groups_of(theirs) and (
             ours.points is theirs.points
             or np.array_equal(np.asarray(ours.points, dtype), np.asarray(theirs.points, dtype))
         )

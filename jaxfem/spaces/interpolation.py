@@ -8,10 +8,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxfem.core.arrays import epsilon
-from jaxfem.core.compiled import compiled
-from jaxfem.mesh.mesh import coordinates
-from jaxfem.mesh.patches import Patch, patches_of_cells
+from jaxfem.core import compiled, epsilon
+from jaxfem.mesh import Patch, coordinates, patches_of_cells, topology_of
 from jaxfem.spaces.coefficients import (
     Coefficient,
     Formula,
@@ -65,7 +63,7 @@ def assign(
 
 def _from_inside(formula: Formula, sites: Sites, t: Any) -> Samples:
     """Where a callable jumps at a node, as `u.grad` does, its limit from the node's own cell."""
-    centre = sites.mesh._topology.blocks[sites.patch.block].cell.vertices.mean(0)
+    centre = topology_of(sites.mesh).blocks[sites.patch.block].cell.vertices.mean(0)
     inward = 2 * epsilon() ** (1 / 3) * (centre - sites.X)
     at = lambda steps: formula.sample(sites._replace(X=sites.X + steps * inward), t)
     return _limit(at(0), at(1), at(2))

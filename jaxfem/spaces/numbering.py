@@ -7,15 +7,17 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxfem.core.arrays import AnyArray, namespace
-from jaxfem.core.errors import MeshError
-from jaxfem.core.small import product
-from jaxfem.core.static import Static, digest, frozen
-from jaxfem.mesh.entities import mesh_points_at, number_nodes
-from jaxfem.mesh.geometry import format_point
-from jaxfem.mesh.patches import Patch, patches_of_sides
-from jaxfem.mesh.topology import Topology, connect
-from jaxfem.reference.elements import FiniteElement, facet_nodes, is_continuous
+from jaxfem.core import AnyArray, MeshError, Static, digest, frozen, namespace, small
+from jaxfem.mesh import (
+    Patch,
+    Topology,
+    connect,
+    format_point,
+    mesh_points_at,
+    number_nodes,
+    patches_of_sides,
+)
+from jaxfem.reference import FiniteElement, facet_nodes, is_continuous
 
 # Pairs of sets of sides whose nodes are identified.
 Periodic = tuple[tuple[np.ndarray, np.ndarray], ...]
@@ -41,6 +43,13 @@ class Numbering(Static):
             block.nodes if np.array_equal(block.nodes, nodes) else frozen(nodes, np.int32)
             for block, nodes in zip(topology.blocks, self.cell_nodes)
         ]
+
+    @staticmethod
+    def of(
+        topology: Topology, elements: Sequence[FiniteElement], periodic: Periodic
+    ) -> "Numbering":
+        key = ("numbering", digest(elements, periodic))
+        return topology.cache.get(key, lambda: Numbering(topology, elements, periodic))
 
     def content(self) -> tuple[Any, ...]:
         return self.topology, self.elements, self.periodic
@@ -93,7 +102,7 @@ class Numbering(Static):
         block = self.topology.blocks[patch.block]
         nodes = (self.topology.points if points is None else points)[block.nodes[patch.cells]]
         weights = block.element.tabulate(self.elements[patch.block].nodes)[patch.sides]
-        return nodes[:, 0] + product(weights[:, None], nodes - nodes[:, :1])[:, 0]
+        return nodes[:, 0] + small.product(weights[:, None], nodes - nodes[:, :1])[:, 0]
 
     def once_each(self, candidates: Sequence[tuple[Patch, Any]]) -> list[Patch]:
         """Patches with one (cell, local node) for each node among the cells' masked ones."""
@@ -133,10 +142,3 @@ class Numbering(Static):
     def points(self) -> Float[np.ndarray, "node dim"]:
         """Where the nodes lie on the mesh as first built."""
         return frozen(self.locations(self.topology.points))
-
-
-def numbering(
-    topology: Topology, elements: Sequence[FiniteElement], periodic: Periodic = ()
-) -> Numbering:
-    key = ("numbering", digest(elements, periodic))
-    return topology.cache.get(key, lambda: Numbering(topology, elements, periodic))

@@ -6,15 +6,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxfem.core.arrays import AnyArray, einsum, float_dtype, take, total
-from jaxfem.core.compiled import compiled
-from jaxfem.core.loops import Gathered, map_items
-from jaxfem.core.small import inverse
-from jaxfem.core.static import Static, digest
-from jaxfem.mesh.mesh import Mesh
-from jaxfem.mesh.patches import Patch
-from jaxfem.reference.cells import is_simplex
-from jaxfem.reference.elements import FiniteElement
+from jaxfem.core import (
+    AnyArray,
+    Gathered,
+    Static,
+    compiled,
+    digest,
+    einsum,
+    float_dtype,
+    map_items,
+    small,
+    take,
+    total,
+)
+from jaxfem.mesh import Mesh, Patch, topology_of
+from jaxfem.reference import FiniteElement, is_simplex
 from jaxfem.spaces.numbering import Numbering
 
 _UNCACHED = 500_000  # Points from which reading them in a mesher's order is slow.
@@ -117,7 +123,7 @@ class Sites(NamedTuple):
 
     @property
     def geometry(self) -> Basis:
-        block = self.mesh._topology.blocks[self.patch.block]
+        block = topology_of(self.mesh).blocks[self.patch.block]
         return self._basis(block.element, block.nodes, None)
 
     def compact_geometry(self) -> tuple[Float[AnyArray, "point dim"], Basis]:
@@ -133,13 +139,13 @@ class Sites(NamedTuple):
             place[used] = turns[: len(used)]
             return used, place.take(geometry.columns)
 
-        used, columns = self.mesh._topology.cache.get(("compact", self.patch), build)
+        used, columns = topology_of(self.mesh).cache.get(("compact", self.patch), build)
         on_host = isinstance(self.points, np.ndarray)
         points = self.points.take(used, 0) if on_host else take(self.points, used)
         return points, geometry._replace(columns=columns)
 
     def _basis(self, element: FiniteElement, nodes: np.ndarray, owner: Any) -> Basis:
-        topology, patch = self.mesh._topology, self.patch
+        topology, patch = topology_of(self.mesh), self.patch
         owner = topology if owner is None or nodes is topology.blocks[patch.block].nodes else owner
         rows = owner.cache.get(("nodes", patch), lambda: nodes.take(patch.cells, 0).T.copy())
         return Basis(rows, element.cache.get(digest(self.X), lambda: Tables(element, self.X)))
@@ -175,7 +181,7 @@ def _gradients(
 ) -> Array:
     def gradient(local: Array, nodes: Corners, side: Array | None) -> Array:
         J = geometry.table.on(side).jacobian(nodes)
-        return basis.table.on(side).gradient(local, inverse(J))
+        return basis.table.on(side).gradient(local, small.inverse(J))
 
     return map_items(
         gradient, Gathered(values, basis.nodes), gather_corners(*points, geometry.nodes), sides

@@ -7,13 +7,10 @@ from typing import Any
 import equinox as eqx
 from jaxtyping import Float
 
-from jaxfem.core.arrays import AnyArray
-from jaxfem.core.errors import check_size, whole_number
-from jaxfem.mesh.mesh import Mesh, by_type, coordinates, members
-from jaxfem.mesh.places import Place
-from jaxfem.reference.cells import ReferenceCell
-from jaxfem.reference.elements import FiniteElement, LagrangeElement
-from jaxfem.spaces.numbering import Numbering, numbering
+from jaxfem.core import AnyArray, check_size, replace, whole_number
+from jaxfem.mesh import Mesh, Place, by_type, coordinates, members, moved_points, topology_of
+from jaxfem.reference import FiniteElement, LagrangeElement, ReferenceCell
+from jaxfem.spaces.numbering import Numbering
 
 
 class FunctionSpace(eqx.Module):
@@ -37,7 +34,7 @@ class FunctionSpace(eqx.Module):
     ) -> None:
         if not isinstance(mesh, Mesh):
             raise TypeError(f"a FunctionSpace needs a Mesh, but got {type(mesh).__name__}.")
-        topology = mesh._topology
+        topology = topology_of(mesh)
         elements = [family(block.cell, degree) for block in topology.blocks]
         for block, element in zip(topology.blocks, elements):
             if not isinstance(element, FiniteElement) or element.cell != block.cell:
@@ -49,7 +46,7 @@ class FunctionSpace(eqx.Module):
         axes = shape if isinstance(shape, tuple | list) else (shape,)
         self.mesh = mesh
         self.shape = tuple(whole_number(n, "each entry of shape", 1) for n in axes)
-        self._numbering = numbering(topology, elements, pairs)
+        self._numbering = Numbering.of(topology, elements, pairs)
         check_size(self.num_dofs, "degrees of freedom")
 
     def __repr__(self) -> str:
@@ -66,7 +63,7 @@ class FunctionSpace(eqx.Module):
     @property
     def points(self) -> Float[AnyArray, "node dim"]:
         """Where each node lies."""
-        if self.mesh._moved is None:
+        if moved_points(self.mesh) is None:
             return self._numbering.points
         return self._numbering.locations(coordinates(self.mesh))
 
@@ -87,3 +84,14 @@ def same_space(V: FunctionSpace, W: FunctionSpace) -> bool:
 
 def value_shape(V: FunctionSpace) -> tuple[int, ...]:
     return (V.num_nodes, *V.shape)
+
+
+def numbering_of(V: FunctionSpace) -> Numbering:
+    return V._numbering
+
+
+def at_degree_one(V: FunctionSpace) -> FunctionSpace:
+    """The continuous space of the same shape and periodicity."""
+    fine = V._numbering
+    elements = [LagrangeElement(element.cell, 1) for element in fine.elements]
+    return replace(V, _numbering=Numbering.of(fine.topology, elements, fine.periodic))

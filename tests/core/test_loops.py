@@ -6,9 +6,10 @@ from helpers import unstructured
 from numpy.testing import assert_allclose
 
 import jaxfem as fem
-from jaxfem.core import compiled, loops, packing
+from jaxfem.core import compilation, loops, packing
 from jaxfem.core.static import Cache
-from jaxfem.linalg import ell, triples
+from jaxfem.linalg import ell
+from jaxfem.linalg.multigrid import triples
 from jaxfem.spaces import sites
 
 
@@ -28,7 +29,7 @@ def on_columns(monkeypatch):
 
 def test_paths_for_large_meshes_agree_with_those_for_small_ones(monkeypatch, on_columns):
     def gradient_step():
-        monkeypatch.setattr(compiled, "_PROGRAMS", Cache(96))
+        monkeypatch.setattr(compilation, "_PROGRAMS", Cache(96))
         ell._fenced.clear_cache()
         mesh = unstructured(2, 23)
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from jaxfem.core.compiled import when
+from jaxfem.core import when
 
 
 @pytest.mark.optimised

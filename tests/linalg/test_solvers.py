@@ -7,8 +7,9 @@ from numpy.testing import assert_allclose
 from scipy.sparse import bsr_array, linalg
 
 import jaxfem as fem
-from jaxfem.linalg import direct, iterations
+from jaxfem.linalg import direct
 from jaxfem.linalg.ell import fill, plan_tiers
+from jaxfem.linalg.krylov import methods as iterations
 from jaxfem.linalg.pattern import Pattern
 
 LOAD = fem.dx(lambda v: v.value)

@@ -12,7 +12,7 @@ from helpers import slow
 from numpy.testing import assert_allclose
 
 import jaxfem as fem
-from jaxfem.core import compiled
+from jaxfem.core import compilation
 
 both_sizes = pytest.mark.parametrize("n", [8, 600], ids=["dense", "iterative"])
 dense_first = pytest.mark.parametrize("n", [8, slow(600)], ids=["dense", "iterative"])
@@ -146,10 +146,10 @@ def test_c11_nothing_outlives_its_mesh():
         fem.solve_poisson(fem.FunctionSpace(mesh), f=1.0, dirichlet=0.0)
         topologies.append(weakref.ref(mesh._topology))
         if k == 0:
-            programs = set(compiled._PROGRAMS._entries)
+            programs = set(compilation._PROGRAMS._entries)
     gc.collect()
     assert sum(ref() is not None for ref in topologies) == 1
-    assert set(compiled._PROGRAMS._entries) == programs
+    assert set(compilation._PROGRAMS._entries) == programs
 
 
 def test_c12_program_size():

@@ -10,13 +10,28 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxfem.core.arrays import add_at, epsilon, float_dtype, matmul, plain_norm, segment_sum, take
-from jaxfem.core.compiled import vary_alike
-from jaxfem.core.small import product
-from jaxfem.linalg.aggregation import COARSEST, Aggregation, Level, Smoothed, Transfer, hierarchy
-from jaxfem.linalg.ell import Entries, Matrix, Vector, fill
-from jaxfem.linalg.iterations import Operator
+from jaxfem.core import (
+    add_at,
+    epsilon,
+    float_dtype,
+    matmul,
+    plain_norm,
+    segment_sum,
+    small,
+    take,
+    vary_alike,
+)
+from jaxfem.linalg.ell import Ell, Entries, Vector, fill
+from jaxfem.linalg.krylov.methods import Operator
 from jaxfem.linalg.layout import Indices, Layout, reciprocal, scattered
+from jaxfem.linalg.multigrid.aggregation import (
+    COARSEST,
+    Aggregation,
+    Level,
+    Smoothed,
+    Transfer,
+    hierarchy,
+)
 
 _DAMPING = 1.75
 _PIVOTS = 16
@@ -66,11 +81,11 @@ class Grid(NamedTuple):
     """The values of one level."""
 
     entries: Entries
-    A: Matrix
+    A: Ell
     weights: Vector  # The smoother's diagonal, scaled so that weights * A has no eigenvalue over 1.
-    up: Matrix | None
-    down: Matrix | None
-    fused: Matrix | None = None  # (I − S A) P, for one sweep of S.
+    up: Ell | None
+    down: Ell | None
+    fused: Ell | None = None  # (I − S A) P, for one sweep of S.
 
 
 class Hierarchy(NamedTuple):
@@ -146,25 +161,25 @@ def _plan_hierarchy(layout: Layout) -> Hierarchy:
     return Hierarchy(first, hierarchy(coarse.layout))
 
 
-def _transfers(transfer: Transfer, P: Entries) -> tuple[Matrix, Matrix]:
+def _transfers(transfer: Transfer, P: Entries) -> tuple[Ell, Ell]:
     return fill(transfer.up, P), fill(transfer.down, take(P, transfer.mirror.unpack(len(P))).mT)
 
 
-def _transfer(P: Matrix, x: Vector, block: int) -> Vector:
+def _transfer(P: Ell, x: Vector, block: int) -> Vector:
     """A matrix of scalars acts on each component alike."""
     if P.values[0].ndim == 3 or block == 1:
         return P @ x
     return jax.vmap(P.__matmul__, 1, 1)(x.reshape(-1, block)).ravel()
 
 
-def _smoothed(plan: Smoothed, P: Entries, AP: Entries, weights: Vector) -> Matrix:
+def _smoothed(plan: Smoothed, P: Entries, AP: Entries, weights: Vector) -> Ell:
     scales = [weights if t.rows is None else take(weights, t.rows) for t in plan.tiers]
     spread = segment_sum(P, plan.places.unpack(len(P)), len(AP))
     tiers = zip(fill(plan.tiers, spread).values, fill(plan.tiers, AP).values, scales)
-    return Matrix(plan.tiers, [p - _DAMPING * scale[None] * ap for p, ap, scale in tiers])
+    return Ell(plan.tiers, [p - _DAMPING * scale[None] * ap for p, ap, scale in tiers])
 
 
-def _smoother(indices: Indices, entries: Entries, estimate: bool) -> tuple[Matrix, Vector]:
+def _smoother(indices: Indices, entries: Entries, estimate: bool) -> tuple[Ell, Vector]:
     """Weights from each row's absolute sum, which bounds the spectrum whatever the values.
 
     The bound is loose for blocks and high degrees. There a few power iterations tighten it.
@@ -180,7 +195,7 @@ def _smoother(indices: Indices, entries: Entries, estimate: bool) -> tuple[Matri
     return A, weights / jnp.minimum(1.15 * largest, 1)
 
 
-def _chebyshev(A: Matrix, weights: Vector, r: Vector, sweeps: int) -> Vector:
+def _chebyshev(A: Ell, weights: Vector, r: Vector, sweeps: int) -> Vector:
     """From x = 0, the polynomial that best damps the top of the spectrum (0, 1]."""
     if sweeps == 1:
         return _DAMPING * weights * r
@@ -201,7 +216,7 @@ def _prolongator(plan: Aggregation, indices: Indices, A: Entries, weights: Vecto
         T, AT = jnp.ones((len(weights), 1, 1), A.dtype), A
     else:
         T = jnp.asarray(plan.tentative)
-        AT = product(A, take(T, indices.columns))
+        AT = small.product(A, take(T, indices.columns))
     sums = segment_sum(AT, plan.targets.unpack(len(A)), len(plan.rows))
     scales = take(weights.reshape(len(T), -1), plan.rows)
     return add_at(-_DAMPING * scales[..., None] * sums, plan.own, T)

@@ -9,13 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxfem.core.arrays import float_dtype
-from jaxfem.core.errors import whole_number
+from jaxfem.core import float_dtype, whole_number
 from jaxfem.linalg.accuracy import Balance, default_rtol
 from jaxfem.linalg.ell import Entries, Vector
-from jaxfem.linalg.iterations import Operator, bicgstab, cg, gmres
+from jaxfem.linalg.krylov.methods import Operator, bicgstab, cg, gmres
 from jaxfem.linalg.layout import Border, Layout
-from jaxfem.linalg.multigrid import Hierarchy, Jacobi, Multigrid
+from jaxfem.linalg.multigrid.cycle import Hierarchy, Jacobi, Multigrid
 
 
 class Attempted(NamedTuple):

@@ -14,8 +14,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float
 
-from jaxfem.core.arrays import all_finite, divide, epsilon
-from jaxfem.core.compiled import vary_alike, while_loop
+from jaxfem.core import all_finite, epsilon, safe_divide, vary_alike, while_loop
 
 Rows = Float[Array, "vector dof"]
 Square = Float[Array, "n n"]
@@ -36,7 +35,7 @@ class Shift(NamedTuple):
     @staticmethod
     def first(a: Float[Array, " dof"], m: Float[Array, " dof"]) -> "Shift":
         """From the diagonals, whose ratios say where the spectrum ends."""
-        ratios = divide(a, m)
+        ratios = safe_divide(a, m)
         top = jnp.where(ratios != 0, jnp.abs(ratios), jnp.inf).min()
         top = jnp.where(jnp.isfinite(top), top, 1)
         indefinite = (m < -epsilon() * jnp.abs(m).max()).any()

@@ -12,16 +12,31 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxfem.core.arrays import all_finite, divide, epsilon, largest, norm
-from jaxfem.core.compiled import vary_alike, when, while_loop
-from jaxfem.forms.integral import Values
-from jaxfem.linalg.accuracy import PerField, Yardstick, limit
-from jaxfem.linalg.correction import Prepared, Request, Route, correct
-from jaxfem.linalg.ell import Vector
-from jaxfem.linalg.layout import products
-from jaxfem.linalg.refinement import Affine
-from jaxfem.linalg.status import Info
-from jaxfem.problems.discrete import Problem
+from jaxfem.core import (
+    all_finite,
+    epsilon,
+    largest,
+    norm,
+    safe_divide,
+    vary_alike,
+    when,
+    while_loop,
+)
+from jaxfem.forms import Values
+from jaxfem.linalg import (
+    Affine,
+    Info,
+    PerField,
+    Prepared,
+    Request,
+    Route,
+    Vector,
+    Yardstick,
+    correct,
+    limit,
+    products,
+)
+from jaxfem.systems.problem import Problem
 
 Energy = Callable[[Values], Array]
 _TRIALS = 60
@@ -89,7 +104,7 @@ def find_direction(target: Target, u: Values, nudge: Values, nudged: Array) -> D
     if target.energy is not None:
         # Far from a minimum the Hessian may be singular or indefinite. Downhill is still down.
         size = norm(unknowns.join(u))
-        downhill = -divide(r, norm(r)) * jnp.where(size > 0, size, 1)
+        downhill = -safe_divide(r, norm(r)) * jnp.where(size > 0, size, 1)
         uphill = on_boundary & (jnp.sum(r * d) > 0)
         d = jnp.where(info.converged, jnp.where(uphill, -d, d), downhill)
         exact &= ~uphill
@@ -118,7 +133,7 @@ def line_search(
     problem, unknowns, solver = target.problem, target.problem.unknowns, target.problem.solver
     d, prepared, on_boundary = direction.d, direction.prepared, direction.on_boundary
     x, fields = unknowns.restrict(direction.u), solver.fields
-    weights = fields.spread(divide(1, direction.yardstick.natural))
+    weights = fields.spread(safe_divide(1, direction.yardstick.natural))
     tolerance = prepared.balance.checking_tolerance(direction.yardstick) / 10
     before = None if target.energy is None else target.level(direction.u)
 
@@ -133,8 +148,10 @@ def line_search(
         request = Request(b, moved, target.known, tolerance, direction.route, jnp.array(False))
         found = correct(solver.methods, prepared, request, False, problem.action(direction.at))
         correction = jnp.where(found.telling, found.d, jnp.inf)
-        shrinkage = jnp.minimum(*(divide(norm(w * correction), norm(w * d)) for w in (1, weights)))
-        ahead = divide(jnp.sum(weights * correction * weights * d), norm(weights * d) ** 2)
+        shrinkage = jnp.minimum(
+            *(safe_divide(norm(w * correction), norm(w * d)) for w in (1, weights))
+        )
+        ahead = safe_divide(jnp.sum(weights * correction * weights * d), norm(weights * d) ** 2)
         better = jnp.where(free_length, jnp.abs(ahead) <= 0.5, shrinkage <= 1 - length / 4)
 
         full = direction.exact & (length == 1) & finite

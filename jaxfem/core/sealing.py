@@ -15,7 +15,7 @@ from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
-from jaxfem.core.compiled import vary_alike
+from jaxfem.core.control import vary_alike
 
 Flat = Callable[..., Sequence[Array]]
 

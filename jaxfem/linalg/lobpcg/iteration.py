@@ -7,11 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxfem.core.arrays import divide, epsilon, largest, matmul, norm
-from jaxfem.core.compiled import when, while_loop
+from jaxfem.core import epsilon, largest, matmul, norm, safe_divide, when, while_loop
 from jaxfem.linalg.accuracy import goal, limit
 from jaxfem.linalg.layout import reciprocal
-from jaxfem.linalg.pencil import Apply, Pencil, Ritz, Rows, Shift, dense_pairs
+from jaxfem.linalg.lobpcg.pencil import Apply, Pencil, Ritz, Rows, Shift, dense_pairs
 
 _PATIENCE = 30  # Steps without progress, before rounding is blamed.
 
@@ -47,7 +46,7 @@ class State(NamedTuple):
     done: Array
 
 
-def lobpcg(problem: Eigenproblem, ritz: Ritz, noise: Rows, exact: bool) -> State:
+def find_pairs(problem: Eigenproblem, ritz: Ritz, noise: Rows, exact: bool) -> State:
     """Improve the vectors of `ritz`. If they are all zero, start from `noise`."""
 
     def iterate(T: Apply, state: State) -> State:
@@ -109,25 +108,25 @@ def _judge(
     """The verdict on the vectors, and their errors as the preconditioner estimates them."""
     X, shift, norms = ritz.vectors, ritz.shift, jax.vmap(norm)
     started, masses = X.any(), jnp.sum(X * MX, axis=1)
-    values = jnp.where(ritz.finite, divide(jnp.sum(X * AX, axis=1), masses), 0)
+    values = jnp.where(ritz.finite, safe_divide(jnp.sum(X * AX, axis=1), masses), 0)
     counts = ritz.finite & (jnp.arange(len(X)) < problem.wanted)
     R = jnp.where(ritz.finite[:, None], AX - values[:, None] * MX, MX)
     R = jnp.where(started, R, problem.magnitudes.M(1 + 0 * noise) * noise)
     scale = largest(R, 1)[:, None]
-    W = scale * _outside(T(divide(R, scale)), X, AX + shift.value * MX)
+    W = scale * _outside(T(safe_divide(R, scale)), X, AX + shift.value * MX)
 
     top = jnp.maximum(largest(jnp.where(counts, values, 0)), shift.value)
     rounding = problem.magnitudes.A(X) + jnp.abs(values)[:, None] * problem.magnitudes.M(X)
     a, m = map(jnp.abs, problem.diagonals)
     units = jnp.sqrt(a + shift.value * m)[None]
-    left, load, noise_level = (norms(divide(rows, units)) for rows in (R, top * MX, rounding))
+    left, load, noise_level = (norms(safe_divide(rows, units)) for rows in (R, top * MX, rounding))
     balanced = left <= problem.rtol / 2 * load + 20 * epsilon() * noise_level
-    residuals = divide(left, load)
+    residuals = safe_divide(left, load)
     sizes = jnp.maximum(jnp.abs(values), jnp.maximum(1e-3 * shift.value, 10 * shift.least))
     errors = residuals
     if problem.sees_smooth_errors:
-        of_vectors = divide(norms(units * W), norms(units * X))
-        of_values = jnp.abs(divide(jnp.sum(R * W, axis=1), masses)) / sizes
+        of_vectors = safe_divide(norms(units * W), norms(units * X))
+        of_values = jnp.abs(safe_divide(jnp.sum(R * W, axis=1), masses)) / sizes
         # A preconditioner with a larger shift than the values have understates errors by as much.
         beyond = largest(values)
         understated = (beyond + shift.for_matrices) / (beyond + shift.value)
@@ -144,20 +143,20 @@ def _mixing(
 ) -> Float[Array, " vector"]:
     """The relative error that each pair has from the others, which no new direction would show."""
     lengths = jnp.where(ritz.finite, jnp.sqrt(jnp.abs(masses)), 0)
-    couplings = jnp.abs(divide(matmul(R, ritz.vectors.T), jnp.outer(lengths, lengths)))
-    shares = divide(couplings, sizes[:, None] + sizes[None])
-    return jnp.maximum(largest(shares, 1), divide((shares * couplings).sum(1), sizes))
+    couplings = jnp.abs(safe_divide(matmul(R, ritz.vectors.T), jnp.outer(lengths, lengths)))
+    shares = safe_divide(couplings, sizes[:, None] + sizes[None])
+    return jnp.maximum(largest(shares, 1), safe_divide((shares * couplings).sum(1), sizes))
 
 
 def _outside(S: Rows, X: Rows, BX: Rows) -> Rows:
     """The rows, less their parts along the B-orthogonal rows X."""
-    return S - matmul(divide(matmul(S, BX.T), jnp.sum(X * BX, axis=1)[None]), X)
+    return S - matmul(safe_divide(matmul(S, BX.T), jnp.sum(X * BX, axis=1)[None]), X)
 
 
 def _new_directions(pencil: Pencil, shift: Array, X: Rows, BX: Rows, *blocks: Rows) -> Rows:
     """A B-orthonormal basis of the blocks outside X, with zero rows for what is dependent."""
     S = jnp.concatenate(blocks)
-    S = divide(S, largest(S, 1)[:, None])
+    S = safe_divide(S, largest(S, 1)[:, None])
     S = _outside(S, X, BX)
     # What is left of a row that lay within X is rounding.
     S = jnp.where(largest(S, 1)[:, None] > 1000 * epsilon(), S, 0)

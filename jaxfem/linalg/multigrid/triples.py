@@ -7,11 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxfem.core.arrays import add_at, take
-from jaxfem.core.compiled import vary_alike
-from jaxfem.core.errors import check_size
-from jaxfem.core.packing import ABSENT, Packed, pack
-from jaxfem.core.small import product
+from jaxfem.core import ABSENT, Packed, add_at, check_size, pack, small, take, vary_alike
 from jaxfem.linalg.ell import Entries
 from jaxfem.linalg.pattern import Pattern
 
@@ -30,7 +26,7 @@ class Triples(NamedTuple):
         def add(sums: Entries, chunk: tuple[Packed, ...]) -> tuple[Entries, None]:
             i, j, out = (indices.unpack() for indices in chunk)
             a, b = (take(x, jnp.where(at == ABSENT, 0, at)) for x, at in ((left, i), (right, j)))
-            return add_at(sums, out, product(a.mT if transpose else a, b)), None
+            return add_at(sums, out, small.product(a.mT if transpose else a, b)), None
 
         zeros = jnp.zeros((self.size, left.shape[1 + transpose], right.shape[2]), left.dtype)
         if len(self.out.words) == 1:

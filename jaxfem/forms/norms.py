@@ -7,29 +7,23 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxfem.core.arrays import as_float
-from jaxfem.forms.assemble import assemble
+from jaxfem.core import as_float, safe_sqrt
+from jaxfem.forms.assembler import assemble
 from jaxfem.forms.form import Field, dx
-from jaxfem.mesh.places import Place
-from jaxfem.spaces.coefficients import (
+from jaxfem.mesh import Place, topology_of
+from jaxfem.spaces import (
     Coefficient,
     Constant,
     Formula,
+    Function,
     Nodal,
     Piecewise,
     as_coefficient,
+    check_function,
+    nodal_values,
+    numbering_of,
     shaped,
 )
-from jaxfem.spaces.function import Function, nodal_values
-
-
-def check_function(u: Any, call: str) -> Function:
-    if not isinstance(u, Function):
-        raise TypeError(
-            f"{call} takes a Function, but got {type(u).__name__}. Make one with interpolate, or "
-            "write a form with dx."
-        )
-    return u
 
 
 def integrate(u: Function, on: Place | None = None) -> Float[Array, "*shape"]:
@@ -44,11 +38,11 @@ def errornorm(u: Function, exact: Any, norm: str = "L2") -> Float[Array, ""]:
     if norm not in ("L2", "H1"):
         raise ValueError(f'norm must be "L2" or "H1", but is {norm!r}.')
     V = check_function(u, "errornorm").space
-    topology = V.mesh._topology
+    topology = topology_of(V.mesh)
     target = as_coefficient(exact, "exact", onto=V.mesh)
-    orders = [p.function.space._numbering.degree for p in target.parts() if isinstance(p, Nodal)]
+    orders = [numbering_of(p.function.space).degree for p in target.parts() if isinstance(p, Nodal)]
     geometry = max(block.element.degree for block in topology.blocks)
-    degree = 2 * max([V._numbering.degree, *orders]) + 4 + topology.dim * (geometry - 1)
+    degree = 2 * max([numbering_of(V).degree, *orders]) + 4 + topology.dim * (geometry - 1)
 
     def value(u: Field, exact: Array) -> Array:
         return jnp.sum((u.value - shaped(exact, V.shape, "exact", 0)) ** 2)
@@ -61,11 +55,6 @@ def errornorm(u: Function, exact: Any, norm: str = "L2") -> Float[Array, ""]:
         return safe_sqrt(assemble(dx(value, degree=degree, exact=target), u))
     grad = _Tangential("exact", _gradient(target))
     return safe_sqrt(assemble(dx(slope, degree=degree, exact=target, grad=grad), u))
-
-
-def safe_sqrt(x: Array) -> Array:
-    """A square root whose derivative at zero is zero."""
-    return jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))
 
 
 def _gradient(c: Coefficient) -> Coefficient:
@@ -88,6 +77,6 @@ class _Tangential(Coefficient):
 
     def sample(self, sites: Any, t: Any = None) -> Array:
         samples = self.gradient.sample(sites, t)
-        if sites.mesh._topology.dim == sites.mesh.dim:
+        if topology_of(sites.mesh).dim == sites.mesh.dim:
             return samples
         return jnp.einsum("cq...d,cqde->cq...e", samples, sites.projectors(), precision="highest")

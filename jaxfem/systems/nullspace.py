@@ -8,19 +8,20 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float
 
-from jaxfem.core.arrays import all_finite, epsilon, largest, matmul, norm
-from jaxfem.forms.assemble import assemble
-from jaxfem.forms.binding import Spaces, each
-from jaxfem.forms.form import dx
-from jaxfem.forms.integral import Values
-from jaxfem.linalg.accuracy import Balance
-from jaxfem.linalg.correction import Prepared
-from jaxfem.linalg.ell import Vector
-from jaxfem.linalg.layout import Border, expand, products, project
-from jaxfem.linalg.status import Status
-from jaxfem.problems.system import Unknowns
-from jaxfem.spaces.function import Function, nodal_values
-from jaxfem.spaces.space import same_space, value_shape
+from jaxfem.core import all_finite, as_tuple, epsilon, largest, matmul, norm
+from jaxfem.forms import Spaces, Values, assemble, dx
+from jaxfem.linalg import (
+    Balance,
+    Border,
+    Prepared,
+    Status,
+    Vector,
+    combination,
+    components,
+    products,
+)
+from jaxfem.spaces import Function, nodal_values, same_space, value_shape
+from jaxfem.systems.system import Unknowns
 
 # A mismatch under this share of the total load is taken for quadrature error.
 IMBALANCE = 0.05
@@ -40,12 +41,12 @@ class Nullspace(NamedTuple):
         mass = dx(lambda z, v: jnp.sum(z.value * v.value))
         Z, W = [], []
         for entry in given:
-            parts = _parts(entry, each(spaces))
+            parts = _parts(entry, as_tuple(spaces))
             size = jax.lax.stop_gradient(largest(unknowns.join(tuple(map(nodal_values, parts)))))
             parts = [z / size for z in parts]  # Or squares could overflow in float32.
             Z.append(unknowns.join(tuple(map(nodal_values, parts))))
             W.append(
-                unknowns.join(tuple(assemble(mass, z, V) for z, V in zip(parts, each(spaces))))
+                unknowns.join(tuple(assemble(mass, z, V) for z, V in zip(parts, as_tuple(spaces))))
             )
         return Nullspace(*(jnp.stack(vectors).reshape(len(Z), -1) for vectors in (Z, W)))
 
@@ -62,7 +63,7 @@ class Nullspace(NamedTuple):
 
     def remove_from(self, u: Values, unknowns: Unknowns) -> Values:
         joined = unknowns.join(u).ravel()
-        return unknowns.split(joined - expand(self.Z, project(self.W, joined)))
+        return unknowns.split(joined - combination(self.Z, components(self.W, joined)))
 
     def faults(
         self, unknowns: Unknowns, prepared: Prepared, x: Vector, slack: Vector | None
@@ -77,13 +78,13 @@ class Nullspace(NamedTuple):
         unfixed = jnp.abs(fixed).max() <= small * abs(self.Z).max()
         faults = [(~(unseen & unfixed) & all_finite(prepared.entries), Status.NOT_A_NULLSPACE)]
         if slack is not None:
-            allowed = project(jnp.abs(Z), slack + 100 * epsilon() * bound(x))
-            faults.append(((jnp.abs(project(W, x)) > allowed).any(), Status.UNBALANCED))
+            allowed = components(jnp.abs(Z), slack + 100 * epsilon() * bound(x))
+            faults.append(((jnp.abs(components(W, x)) > allowed).any(), Status.UNBALANCED))
         return faults
 
 
 def _parts(entry: Any, spaces: Sequence[Any]) -> list[Function]:
-    parts = each(entry)
+    parts = as_tuple(entry)
     fits = lambda z, V: z is None or (isinstance(z, Function) and same_space(z.space, V))
     if len(parts) != len(spaces) or not all(map(fits, parts, spaces)):
         raise ValueError(

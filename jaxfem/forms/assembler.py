@@ -7,18 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxfem.core.arrays import total
-from jaxfem.core.compiled import compiled
+from jaxfem.core import as_tuple, compiled, nested_like, total
 from jaxfem.forms import assembly
-from jaxfem.forms.binding import Bound, bind, each, like
+from jaxfem.forms.binding import Bound, bind
 from jaxfem.forms.form import Form, check_fields
 from jaxfem.forms.integral import Integral
 from jaxfem.forms.sparsity import Sparsity, cell_dofs
-from jaxfem.linalg.sparse import SparseMatrix
-from jaxfem.mesh.mesh import Mesh, by_type
-from jaxfem.spaces.coefficients import Nodal
-from jaxfem.spaces.function import Function, nodal_values
-from jaxfem.spaces.space import FunctionSpace, value_shape
+from jaxfem.linalg import SparseMatrix
+from jaxfem.mesh import Mesh, by_type, moved_points, topology_of
+from jaxfem.spaces import Function, FunctionSpace, Nodal, nodal_values, value_shape
 
 
 def assemble(form: Form, *fields: Any, mesh: Mesh | None = None, local: bool = False) -> Any:
@@ -34,12 +31,12 @@ def assemble(form: Form, *fields: Any, mesh: Mesh | None = None, local: bool = F
     if len(opened) > 2:
         raise ValueError(f"at most two fields can be left open, not {len(opened)}.")
     if mesh is None:
-        mesh = _mesh_of(form, [each(spaces[k])[0] for k in opened], spaces)
+        mesh = _mesh_of(form, [as_tuple(spaces[k])[0] for k in opened], spaces)
     terms = bind(form, spaces, mesh)
     for term in terms:
         for k in opened:
             term.require_linear(k, "Only a linear field can be left open: give it a Function.")
-    open_spaces = [each(spaces[k]) for k in opened]
+    open_spaces = [as_tuple(spaces[k]) for k in opened]
     shapes = tuple([value_shape(V) for V in field] for field in open_spaces)
     integrals = [term.integral for term in terms]
     if local:
@@ -47,7 +44,7 @@ def assemble(form: Form, *fields: Any, mesh: Mesh | None = None, local: bool = F
     if not opened:
         return _number(integrals, given)
     if len(opened) == 1:
-        return like(spaces[opened[0]], _vector(integrals, given, opened[0], shapes[0]))
+        return nested_like(spaces[opened[0]], _vector(integrals, given, opened[0], shapes[0]))
     sparsity = Sparsity.of(open_spaces[1], open_spaces[0])
     targets = [(sparsity.slots(term.patch), sparsity.pattern.size) for term in terms]
     entries = _matrix(integrals, given, opened, shapes, targets)
@@ -57,11 +54,11 @@ def assemble(form: Form, *fields: Any, mesh: Mesh | None = None, local: bool = F
 
 def _argument(field: Any) -> tuple[Any, Any]:
     """A field's spaces, and its values if it has any."""
-    parts = each(field)
+    parts = as_tuple(field)
     if parts and all(isinstance(part, FunctionSpace) for part in parts):
-        return like(field, parts), None
+        return nested_like(field, parts), None
     if parts and all(isinstance(part, Function) for part in parts):
-        return like(field, [u.space for u in parts]), tuple(map(nodal_values, parts))
+        return nested_like(field, [u.space for u in parts]), tuple(map(nodal_values, parts))
     raise TypeError(
         "each field takes a Function, a FunctionSpace, or a tuple of one of the two, but got "
         f"{field!r:.80}. Give a mesh as mesh=."
@@ -73,11 +70,11 @@ def _mesh_of(form: Form, opened: Sequence[FunctionSpace], spaces: Sequence[Any])
     if opened:
         return opened[-1].mesh
     parts = [p for term in form._terms for c in term.coefficients.values() for p in c.parts()]
-    meshes = [V.mesh for field in reversed(spaces) for V in each(field)]
+    meshes = [V.mesh for field in reversed(spaces) for V in as_tuple(field)]
     meshes = meshes or [part.function.space.mesh for part in parts if isinstance(part, Nodal)]
     if not meshes:
         raise TypeError("this form names no space or Function, so assemble needs mesh=.")
-    return min(meshes, key=lambda mesh: mesh._moved is None)
+    return min(meshes, key=lambda mesh: moved_points(mesh) is None)
 
 
 def _own(integral: Integral, given: Any) -> Any:
@@ -107,7 +104,7 @@ def _by_cell(
 ) -> Any:
     dofs = [cell_dofs(field) for field in reversed(spaces)]
     results = []
-    for k, block in enumerate(mesh._topology.blocks):
+    for k, block in enumerate(topology_of(mesh).blocks):
         shape = (len(block.nodes), *(tables[k].shape[1] for tables in dofs))
         here = [(term.integral, term.patch.cells) for term in terms if term.patch.block == k]
         results.append(_local(here, given, opened, shapes, shape))

@@ -11,15 +11,24 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jaxfem.core.arrays import AnyArray, all_finite, divide, epsilon, float_dtype, largest, poison
-from jaxfem.core.compiled import vary_alike, while_loop
+from jaxfem.core import (
+    AnyArray,
+    all_finite,
+    epsilon,
+    float_dtype,
+    largest,
+    nan_unless,
+    safe_divide,
+    vary_alike,
+    while_loop,
+)
 from jaxfem.linalg.accuracy import Balance, Fields, default_rtol
 from jaxfem.linalg.correction import Prepared, Route, correct, may_go_matrix_free
 from jaxfem.linalg.dense import DENSE_LIMIT, Dense
 from jaxfem.linalg.direct import Direct
 from jaxfem.linalg.ell import Entries, Vector, fill
-from jaxfem.linalg.iterations import Operator
-from jaxfem.linalg.krylov import Iteration, Krylov
+from jaxfem.linalg.krylov.methods import Operator
+from jaxfem.linalg.krylov.solvers import Iteration, Krylov
 from jaxfem.linalg.layout import Border, Indices, Layout, products, scattered
 from jaxfem.linalg.refinement import Affine, refine
 from jaxfem.linalg.singularity import Suspects
@@ -65,7 +74,7 @@ class LinearSolver(NamedTuple):
 
     def is_symmetric(self, entries: Entries) -> Array:
         root = jnp.sqrt(self.balance(entries).terms.sum(0))
-        skew = self.indices.scaled(entries - self.indices.transpose(entries), divide(1, root))
+        skew = self.indices.scaled(entries - self.indices.transpose(entries), safe_divide(1, root))
         return largest(skew) <= epsilon() ** 0.5
 
     def prepare(
@@ -135,7 +144,7 @@ class LinearSolver(NamedTuple):
             product = flipped if transpose and not self.symmetric else action
             equations = Affine.of(product, b, jnp.zeros(len(self.fields.same_space)))
             found = self.solve(prepared, equations, transpose)
-            return poison(found.x, found.info.converged)
+            return nan_unless(found.x, found.info.converged)
 
         both = [functools.partial(solve, transpose) for transpose in (False, True)]
         return lax.custom_linear_solve(matvec, b, *both)

@@ -9,15 +9,19 @@ from typing import Any
 
 import numpy as np
 
-from jaxfem.core.arrays import is_traced
-from jaxfem.core.static import replace
+from jaxfem.core import is_traced, replace
 from jaxfem.io import vtu, xdmf
 from jaxfem.io.drawing import Drawing
-from jaxfem.mesh.cell_types import geometry_element
-from jaxfem.mesh.mesh import Mesh
-from jaxfem.spaces.coefficients import check_mesh
-from jaxfem.spaces.function import Function, nodal_values, per_cell
-from jaxfem.spaces.space import FunctionSpace, value_shape
+from jaxfem.mesh import Mesh, geometry_element, topology_of
+from jaxfem.spaces import (
+    Function,
+    FunctionSpace,
+    check_mesh,
+    nodal_values,
+    numbering_of,
+    per_cell,
+    value_shape,
+)
 
 _NOT_XML = re.compile("[\0-\b\v\f\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
@@ -51,7 +55,7 @@ def write(
             nodal_values(u)
     times = _checked_times(times, {len(steps) for steps in series.values()}, suffix)
 
-    numberings = {u.space._numbering for u in [*functions, *steady.values()]}
+    numberings = {numbering_of(u.space) for u in [*functions, *steady.values()]}
     drawing = Drawing(mesh, list(numberings), highest=2 if suffix in (".xdmf", ".xmf") else None)
     reserved = [*drawing.groups.on_points, *drawing.groups.on_cells]
     for name in [*fields, *reserved]:
@@ -97,9 +101,9 @@ def _as_function(name: str, value: Any, mesh: Mesh) -> Function:
         )
     if on_cells:
         return per_cell(mesh, values)
-    elements = iter(map(geometry_element, mesh._topology.cells))
+    elements = iter(map(geometry_element, topology_of(mesh).cells))
     V = FunctionSpace(mesh, 1, values.shape[1:], lambda cell, degree: next(elements))
-    return Function(V, values[V._numbering.mesh_points])
+    return Function(V, values[numbering_of(V).mesh_points])
 
 
 def _checked_times(given: Any, lengths: set[int], suffix: str) -> np.ndarray | None:

@@ -7,12 +7,21 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxfem.core.arrays import divide, epsilon, float_dtype, largest, matmul, norm, poison
-from jaxfem.core.compiled import vary_alike, while_loop
+from jaxfem.core import (
+    epsilon,
+    float_dtype,
+    largest,
+    matmul,
+    nan_unless,
+    norm,
+    safe_divide,
+    vary_alike,
+    while_loop,
+)
 from jaxfem.linalg.accuracy import goal, limit
 from jaxfem.linalg.ell import Vector
-from jaxfem.linalg.iterations import cg
-from jaxfem.linalg.pencil import Apply, Pencil, Rows
+from jaxfem.linalg.krylov.methods import cg
+from jaxfem.linalg.lobpcg.pencil import Apply, Pencil, Rows
 
 _PASSES = 5
 
@@ -37,7 +46,10 @@ def divide_pairs(
     along = matmul(R, V.T) * signs[None]
     gaps = values[None] - values[:k, None]
     distinct = jnp.abs(gaps) > epsilon() ** 0.6 * jnp.abs(values[: k + 1]).max()
-    dX = matmul(divide(along, jnp.where(distinct, gaps, 0)), V) - (s * signs[:k])[:, None] * V[:k]
+    dX = (
+        matmul(safe_divide(along, jnp.where(distinct, gaps, 0)), V)
+        - (s * signs[:k])[:, None] * V[:k]
+    )
     MV = signs[:, None] * pencil(jnp.array(True)).M(V)
     rest = lambda value, r: _beyond(pencil, known, MV, T, rtol, value, r)
     return -jnp.diagonal(along), dX + jax.vmap(rest)(values[:k], R)
@@ -66,9 +78,9 @@ def _beyond(
     lift = jnp.where(known.values.any(), largest(known.values), 1)
     inverse = lambda r: outward(T(inward(r)[None])[0]) + matmul(matmul(V, r), V) / lift
     size = largest(r)
-    b = vary_alike(inward(divide(r, size)), V)
+    b = vary_alike(inward(safe_divide(r, size)), V)
 
-    known_part = norm(matmul(matmul(V, divide(r, size)), V)) / lift
+    known_part = norm(matmul(matmul(V, safe_divide(r, size)), V)) / lift
 
     def refine(last: _Pass) -> _Pass:
         first = last.number == 0
@@ -80,13 +92,13 @@ def _beyond(
             return inward((A(y) - value * M(y))[0]) + lift * matmul(matmul(MV, x), MV)
 
         left = b - operator(last.x)
-        tolerance = jnp.clip(divide(rtol * norm(b), norm(left)), epsilon(), 1e-2)
+        tolerance = jnp.clip(safe_divide(rtol * norm(b), norm(left)), epsilon(), 1e-2)
         d, reached, _ = cg(operator, inverse, left, tolerance, jnp.int32(2000))
-        x = poison(last.x + d, reached)
-        change = divide(norm(outward(d)), norm(outward(x)) + known_part)
+        x = nan_unless(last.x + d, reached)
+        change = safe_divide(norm(outward(d)), norm(outward(x)) + known_part)
         return _Pass(last.number + 1, x, jnp.where(first & (change >= 0), 1, change))
 
     go_on = lambda last: (last.number < _PASSES) & (last.change > goal(rtol))
     start = _Pass(jnp.int32(0), 0 * b, jnp.where(size == 0, 0, 1 + 0 * size))
     end = while_loop(go_on, refine, start)
-    return poison(size * outward(end.x), end.change <= limit(rtol))
+    return nan_unless(size * outward(end.x), end.change <= limit(rtol))

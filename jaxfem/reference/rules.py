@@ -6,8 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxfem.core.errors import whole_number
-from jaxfem.core.static import frozen
+from jaxfem.core import frozen, whole_number
 from jaxfem.reference.cells import ReferenceCell, as_cell, is_simplex, volume
 
 MAX_POINTS = 10**7

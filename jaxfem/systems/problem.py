@@ -6,18 +6,23 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxfem.core.arrays import all_finite, epsilon, poison
-from jaxfem.core.compiled import vary_alike
-from jaxfem.forms.integral import Values
-from jaxfem.linalg.correction import Prepared
-from jaxfem.linalg.ell import Entries, Vector
-from jaxfem.linalg.implicit import as_root, stop_gradient
-from jaxfem.linalg.iterations import Operator
-from jaxfem.linalg.layout import Border
-from jaxfem.linalg.solve import LinearSolver
-from jaxfem.linalg.status import Info, Status, amended, outcome
-from jaxfem.problems.nullspace import IMBALANCE, Nullspace
-from jaxfem.problems.system import Unknowns
+from jaxfem.core import all_finite, epsilon, nan_unless, stop_gradient, vary_alike
+from jaxfem.forms import Values
+from jaxfem.linalg import (
+    Border,
+    Entries,
+    Info,
+    LinearSolver,
+    Operator,
+    Prepared,
+    Status,
+    Vector,
+    amended,
+    as_root,
+    outcome,
+)
+from jaxfem.systems.nullspace import IMBALANCE, Nullspace
+from jaxfem.systems.system import Unknowns
 
 
 class Problem(NamedTuple):
@@ -89,7 +94,7 @@ class Problem(NamedTuple):
         u = self.unknowns.extend(x, self.boundary)
         if self.nullspace is not None:
             u = self.nullspace.remove_from(u, self.unknowns)
-        return poison(u, info.converged)
+        return nan_unless(u, info.converged)
 
 
 def _residual(x: Vector, params: tuple[Problem, Prepared | None]) -> Vector:
@@ -112,4 +117,4 @@ def input_faults(valid: Array, *values: Values) -> list[tuple[Array, Status]]:
 def all_fixed(boundary: Values, valid: Any) -> tuple[Values, Info]:
     """The solution of a problem with no unknowns."""
     info = outcome(jnp.zeros(()), *input_faults(valid, boundary))
-    return poison(boundary, info.converged), info
+    return nan_unless(boundary, info.converged), info

@@ -6,12 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxfem.core.arrays import einsum, total
-from jaxfem.forms import assembly
-from jaxfem.forms.binding import Bound
-from jaxfem.forms.integral import Integral, Values
-from jaxfem.linalg.ell import Entries
-from jaxfem.problems.system import Masks, System
+from jaxfem.core import einsum, total
+from jaxfem.forms import Bound, Integral, Values, matrix, vector
+from jaxfem.linalg import Entries
+from jaxfem.systems.system import Masks, System
 
 
 class Coupling(NamedTuple):
@@ -62,7 +60,7 @@ class Equations(NamedTuple):
 
     def residual(self, u: Values) -> Values:
         given = lambda integral: [u, None][-len(integral.bases) :]
-        return total(assembly.vector(i, given(i), -1, self.shapes) for i in self.integrals)
+        return total(vector(i, given(i), -1, self.shapes) for i in self.integrals)
 
     def jacobian(self, u: Values | None) -> list[Entries]:
         """The entries on each system. Linear equations need no `u`."""
@@ -74,7 +72,7 @@ class Equations(NamedTuple):
                 K = K.reshape(-1, n, b, n, b).transpose(0, 1, 3, 2, 4)
                 return [K] if P is None else [K, einsum("cijab,ik,jl->cklab", K, P, P)]
 
-            return assembly.matrix(integral, [u, None], (-2, -1), shapes, coupling.targets, arrange)
+            return matrix(integral, [u, None], (-2, -1), shapes, coupling.targets, arrange)
 
         sums = total(map(matrices, *self.only(coupled=True)[:2]))
         return [mask(entries) for mask, entries in zip(self.masks, sums)]

@@ -10,12 +10,11 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import sparse
 
-from jaxfem.core.packing import Packed, pack
-from jaxfem.core.threads import concurrently
+from jaxfem.core import Packed, concurrently, pack
 from jaxfem.linalg.ell import Tier, plan_tiers
 from jaxfem.linalg.layout import Indices, Layout
+from jaxfem.linalg.multigrid.triples import Triples, plan_product
 from jaxfem.linalg.pattern import Pattern
-from jaxfem.linalg.triples import Triples, plan_product
 
 COARSEST = 400  # Unknowns that a dense inverse handles faster than another level would.
 # A neighbour is strong within this many times the distance to the nearest. Coarse matrices also

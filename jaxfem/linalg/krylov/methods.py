@@ -12,8 +12,7 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array
 
-from jaxfem.core.arrays import divide, matmul, norm, plain_norm
-from jaxfem.core.compiled import while_loop
+from jaxfem.core import matmul, norm, plain_norm, safe_divide, while_loop
 from jaxfem.linalg.ell import Vector
 
 Operator = Callable[[Vector], Vector]
@@ -32,7 +31,7 @@ def cg(A: Operator, M: Operator, b: Vector, tol: Array, maxiter: Array) -> Itera
     def step(state: Any) -> Any:
         count, x, r, p, rho, _ = state
         new = matmul(r, z := M(r))
-        p = z + divide(new, rho) * p
+        p = z + safe_divide(new, rho) * p
         alpha = new / matmul(p, Ap := A(p))
         r = r - alpha * Ap
         return count + 1, x + alpha * p, r, p, new, plain_norm(r) > goal
@@ -49,13 +48,13 @@ def bicgstab(A: Operator, M: Operator, b: Vector, tol: Array, maxiter: Array) ->
     def step(state: Any) -> Any:
         count, x, r, p, rho, _ = state
         v = A(y := M(p))
-        alpha = divide(rho, matmul(b, v))
+        alpha = safe_divide(rho, matmul(b, v))
         s = r - alpha * v
         t = A(z := M(s))
-        omega = divide(matmul(t, s), matmul(t, t))
+        omega = safe_divide(matmul(t, s), matmul(t, t))
         r = s - omega * t
         new = matmul(b, r)
-        beta = divide(new, rho) * divide(alpha, omega)
+        beta = safe_divide(new, rho) * safe_divide(alpha, omega)
         going = (plain_norm(r) > goal) & (beta != 0)
         return count + 1, x + alpha * y + omega * z, r, r + beta * (p - omega * v), new, going
 
@@ -66,7 +65,7 @@ def bicgstab(A: Operator, M: Operator, b: Vector, tol: Array, maxiter: Array) ->
 
 def gmres(A: Operator, M: Operator, b: Vector, tol: Array, maxiter: Array) -> Iterated:
     """Preconditioned on the right, so that it minimises the true residual. Stagnation ends it."""
-    scale = divide(norm(b), norm(A(M(b))))  # Lengths near one are safe from overflow.
+    scale = safe_divide(norm(b), norm(A(M(b))))  # Lengths near one are safe from overflow.
     AM = jax.jit(lambda y: scale * A(M(y)))
 
     def restart(state: tuple[Array, Vector, Vector, Array]) -> Any:
@@ -94,9 +93,14 @@ def _cycle(A: Operator, r: Vector, tol: Array) -> Vector:
         h = jnp.where(jnp.arange(len(V)) == k + 1, plain_norm(w), h)
         pair = lax.dynamic_slice_in_dim(Q, k, 2)
         c, s = matmul(pair, h)
-        rotation = divide(jnp.array([[c, s], [-s, c]]), jnp.hypot(c, s))
+        rotation = safe_divide(jnp.array([[c, s], [-s, c]]), jnp.hypot(c, s))
         Q = lax.dynamic_update_slice_in_dim(Q, matmul(rotation, pair), k, 0)
-        return k + 1, V.at[k + 1].set(divide(w, plain_norm(w))), Q, R.at[:, k].set(matmul(Q, h))
+        return (
+            k + 1,
+            V.at[k + 1].set(safe_divide(w, plain_norm(w))),
+            Q,
+            R.at[:, k].set(matmul(Q, h)),
+        )
 
     go_on = lambda state: (state[0] < _RESTART) & (jnp.abs(state[2][state[0], 0]) > tol)
     identity = jnp.eye(_RESTART + 1, dtype=r.dtype)

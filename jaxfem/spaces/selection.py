@@ -1,27 +1,31 @@
-"""Dirichlet conditions: which values are fixed, and to what."""
+"""The nodes of a space that a place selects."""
 
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Int
 
-from jaxfem.core.errors import MeshError, and_more
-from jaxfem.core.static import digest
-from jaxfem.forms.binding import Spaces
-from jaxfem.forms.integral import Values
-from jaxfem.mesh.geometry import format_point
-from jaxfem.mesh.mesh import members
-from jaxfem.mesh.patches import Patch, all_cells, patches_of_cells, patches_of_sides
-from jaxfem.mesh.places import BOUNDARY, KINDS, Members, Place, as_place, passes, passing
-from jaxfem.reference.elements import facet_nodes
-from jaxfem.reference.subdivision import positions_in
-from jaxfem.spaces.coefficients import as_coefficient
-from jaxfem.spaces.interpolation import Assignment, assign
+from jaxfem.core import MeshError, and_more, digest
+from jaxfem.mesh import (
+    KINDS,
+    Members,
+    Patch,
+    Place,
+    all_cells,
+    as_place,
+    format_point,
+    members,
+    passes,
+    passing,
+    patches_of_cells,
+    patches_of_sides,
+)
+from jaxfem.reference import facet_nodes, positions_in
 from jaxfem.spaces.numbering import Numbering
-from jaxfem.spaces.space import FunctionSpace, value_shape
+from jaxfem.spaces.space import FunctionSpace
 
 
 def nodes_on(V: FunctionSpace, place: Place) -> list[Patch]:
@@ -103,60 +107,3 @@ def _candidates(numbering: Numbering, found: Members) -> list[tuple[Patch, Any]]
         candidates += [(patch, True) for patch in patches_of_cells(topology, found["cell"])]
     patches = patches_of_sides(topology, sides)
     return [(p, facet_nodes(elements[p.block])[p.sides]) for p in patches] + candidates
-
-
-class Dirichlet(NamedTuple):
-    """For each space, its conditions in the order in which they apply."""
-
-    spaces: Sequence[FunctionSpace]
-    assignments: list[list[Assignment]]
-
-    @staticmethod
-    def of(spaces: Spaces, given: Any) -> "Dirichlet":
-        if isinstance(spaces, FunctionSpace):
-            spaces, given = (spaces,), (given,)
-        elif given is None:
-            given = (None,) * len(spaces)
-        if not isinstance(given, tuple | list) or len(given) != len(spaces):
-            raise ValueError(
-                f"with {len(spaces)} spaces, dirichlet must be a tuple with one entry for each. "
-                "Give None for a space that has no condition."
-            )
-        return Dirichlet(spaces, [list(_assignments(V, g)) for V, g in zip(spaces, given)])
-
-    def fixed(self) -> list[Bool[np.ndarray, "node ..."]]:
-        masks = [np.zeros(value_shape(V), bool) for V in self.spaces]
-        for V, mask, assignments in zip(self.spaces, masks, self.assignments):
-            for _, patches, component in assignments:
-                for patch in patches:
-                    index: Any = V._numbering.ids(patch), *component
-                    mask[index] = True
-        return masks
-
-    @property
-    def uses_time(self) -> bool:
-        return any(c.uses_time for assignments in self.assignments for c, _, _ in assignments)
-
-    def values(self, t: Any = None) -> Values:
-        return tuple(assign(V, a, t) for V, a in zip(self.spaces, self.assignments))
-
-
-def _assignments(V: FunctionSpace, given: Any) -> Iterator[Assignment]:
-    if given is None:
-        return
-    for place, value in (given if isinstance(given, Mapping) else {BOUNDARY: given}).items():
-        patches, name = nodes_on(V, place), f"the Dirichlet value on {place!r}"
-        for component, part in _components(value, V.shape, name):
-            yield as_coefficient(part, name), patches, component
-
-
-def _components(value: Any, shape: tuple[int, ...], name: str) -> Iterator[tuple[Any, Any]]:
-    if not isinstance(value, tuple | list):
-        if value is not None:
-            yield (), value
-        return
-    if (len(value),) != shape[:1]:
-        raise ValueError(f"{name} has {len(value)} entries, but the values have shape {shape}.")
-    for k, entry in enumerate(value):
-        for rest, part in _components(entry, shape[1:], name):
-            yield (k, *rest), part

@@ -11,21 +11,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxfem.core.arrays import all_finite, divide, epsilon, norm
-from jaxfem.core.compiled import vary_alike, while_loop
-from jaxfem.forms.integral import Values
-from jaxfem.linalg.accuracy import PerField, limit
-from jaxfem.linalg.ell import Vector
-from jaxfem.linalg.status import Info, Status, outcome
-from jaxfem.problems.discrete import Problem
-from jaxfem.problems.newton_step import (
-    Direction,
-    Energy,
-    Target,
-    Trial,
-    find_direction,
-    line_search,
-)
+from jaxfem.core import all_finite, choose, epsilon, norm, safe_divide, vary_alike, while_loop
+from jaxfem.forms import Values
+from jaxfem.linalg import Info, PerField, Status, Vector, limit, outcome
+from jaxfem.systems.newton_step import Direction, Energy, Target, Trial, find_direction, line_search
+from jaxfem.systems.problem import Problem
 
 _NUDGE = 1e-2
 _NUDGES = 4  # Each is 1 / `_NUDGE` times the last.
@@ -56,7 +46,7 @@ class _Stages(NamedTuple):
     def after(self, u: Values, solved: Array, failed: Array) -> "_Stages":
         growth = jnp.where(solved & (self.steps < 4), 2, 1)
         return _Stages(
-            anchor=_select(solved, u, self.anchor),
+            anchor=choose(solved, u, self.anchor),
             share=jnp.where(solved, self.aim, self.share),
             stride=jnp.where(failed, (self.aim - self.share) / 2, self.stride * growth),
             steps=jnp.where(solved | failed, 0, self.steps + 1),
@@ -77,7 +67,7 @@ class _State(NamedTuple):
     done: Array
 
 
-def newton(
+def newton_root(
     problem: Problem,
     guess: Values,
     maxiter: Array,
@@ -129,7 +119,7 @@ def newton(
         hopeless = failed & ~moved & ~linear.converged
         finished = (new.share == 1) | (imprecise & ~trial.converged) | hopeless
         return _State(
-            u=_select(failed, stages.anchor, _select(trial.accepted, trial.u, state.u)),
+            u=choose(failed, stages.anchor, choose(trial.accepted, trial.u, state.u)),
             stages=new,
             steps_left=steps_left,
             nudges=jnp.where(goes_on & ~failed, state.nudges + nudge, 0),
@@ -162,7 +152,7 @@ def newton(
         done=~all_finite(initial),
     )
     end = while_loop(lambda state: ~state.done, step, vary_alike(start, problem))
-    info = Info(end.status == Status.CONVERGED, divide(end.last, end.first), end.status)
+    info = Info(end.status == Status.CONVERGED, safe_divide(end.last, end.first), end.status)
     return Root(unknowns.restrict(end.u), info, end.stages.share)
 
 
@@ -202,7 +192,3 @@ def _nudge(problem: Problem, u: Values, growth: Array | float = 1.0) -> Values:
         return growth * _NUDGE * jnp.where(size > 0, size, problem.extent) * tilt
 
     return jax.tree.map(scaled, problem.tilt, u, problem.boundary)
-
-
-def _select(condition: Array, chosen: Values, other: Values) -> Values:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)

@@ -8,8 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxfem.core.arrays import is_traced
-from jaxfem.core.errors import SolveError, whole_number
+from jaxfem.core import SolveError, is_traced, whole_number
 from jaxfem.inverse.parameters import Flat, Parameters
 from jaxfem.inverse.stepper import Stepper
 from jaxfem.inverse.stopping import Flatness

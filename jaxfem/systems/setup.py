@@ -5,45 +5,39 @@ from typing import Any
 
 import numpy as np
 
-from jaxfem.core.arrays import is_traced
-from jaxfem.forms.binding import Bound, Spaces, each, like
-from jaxfem.forms.integral import Values
-from jaxfem.linalg.direct import Direct
-from jaxfem.linalg.implicit import stop_gradient
-from jaxfem.linalg.krylov import BiCGStab
-from jaxfem.linalg.singularity import Suspects
-from jaxfem.linalg.solve import LinearSolver, Solver, plan_solver
-from jaxfem.linalg.status import Info
-from jaxfem.problems.constraints import Dirichlet
-from jaxfem.problems.discrete import Problem
-from jaxfem.problems.equations import Equations
-from jaxfem.problems.failure import describe
-from jaxfem.problems.nullspace import Nullspace
-from jaxfem.problems.system import System
-from jaxfem.spaces.function import Function, nodal_values
-from jaxfem.spaces.space import FunctionSpace
+from jaxfem.core import as_tuple, is_traced, nested_like, stop_gradient
+from jaxfem.forms import Bound, Spaces, Values
+from jaxfem.linalg import BiCGStab, Direct, Info, LinearSolver, Solver, Suspects, plan_solver
+from jaxfem.mesh import moved_points
+from jaxfem.spaces import Function, FunctionSpace, nodal_values, numbering_of
+from jaxfem.systems.constraints import Dirichlet
+from jaxfem.systems.failure import describe
+from jaxfem.systems.nullspace import Nullspace
+from jaxfem.systems.problem import Problem
+from jaxfem.systems.residual import Equations
+from jaxfem.systems.system import System
 
 
 class Setup:
     def __init__(self, spaces: Spaces, dirichlet: Any) -> None:
-        if not each(spaces) or not all(isinstance(V, FunctionSpace) for V in each(spaces)):
+        if not as_tuple(spaces) or not all(isinstance(V, FunctionSpace) for V in as_tuple(spaces)):
             raise TypeError(f"this takes a FunctionSpace or a tuple of them, not {spaces!r:.80}.")
-        self.spaces = like(spaces, each(spaces))
-        self.mesh = each(spaces)[0].mesh
+        self.spaces = nested_like(spaces, as_tuple(spaces))
+        self.mesh = as_tuple(spaces)[0].mesh
         self.dirichlet = Dirichlet.of(self.spaces, dirichlet)
         self.fixed = self.dirichlet.fixed()
-        self.system = System.of(each(spaces), self.fixed)
+        self.system = System.of(as_tuple(spaces), self.fixed)
 
     @staticmethod
     def around(functions: Any, dirichlet: Any, name: str) -> tuple["Setup", Values]:
         """The setup for the spaces of a Function or a tuple of them, and their values."""
-        if not all(isinstance(u, Function) for u in each(functions)):
+        if not all(isinstance(u, Function) for u in as_tuple(functions)):
             raise TypeError(
                 f"{name} must be a Function, or a tuple of them for a mixed problem. Make one "
                 "with fem.interpolate(0.0, V)."
             )
-        spaces = like(functions, [u.space for u in each(functions)])
-        return Setup(spaces, dirichlet), tuple(map(nodal_values, each(functions)))
+        spaces = nested_like(functions, [u.space for u in as_tuple(functions)])
+        return Setup(spaces, dirichlet), tuple(map(nodal_values, as_tuple(functions)))
 
     def solver(
         self,
@@ -53,7 +47,7 @@ class Setup:
         **known: bool,
     ) -> LinearSolver:
         """Multigrid is no use on a saddle point, so mixed problems go straight to `Direct()`."""
-        default = Direct() if len(each(self.spaces)) > 1 else default or BiCGStab()
+        default = Direct() if len(as_tuple(self.spaces)) > 1 else default or BiCGStab()
         suspects = None if regular else self._suspects()
         return plan_solver(
             self.system.layout, self.system.fields, named, default, suspects=suspects, **known
@@ -61,10 +55,10 @@ class Setup:
 
     def _suspects(self) -> Suspects:
         """The rigid motions of the mesh where it is now, which may not be where it was built."""
-        system, spaces = self.system, each(self.spaces)
+        system, spaces = self.system, as_tuple(self.spaces)
         modes = system.layout.modes
         turns = any(V.shape == (self.mesh.dim,) for V in spaces)
-        if turns and (self.mesh._moved is not None or len(spaces) > 1):
+        if turns and (moved_points(self.mesh) is not None or len(spaces) > 1):
             modes = system.rigid_motions(
                 [stop_gradient(V.points) if is_traced(V) else V.points for V in spaces]
             )
@@ -88,7 +82,11 @@ class Setup:
         )
 
     def functions(self, values: Values) -> Any:
-        return like(self.spaces, [Function(V, v) for V, v in zip(each(self.spaces), values)])
+        return nested_like(
+            self.spaces, [Function(V, v) for V, v in zip(as_tuple(self.spaces), values)]
+        )
 
     def describe(self, info: Info, terms: Sequence[Bound]) -> str:
-        return describe(info, terms, each(self.spaces)[0]._numbering, np.asarray(self.fixed[0]))
+        return describe(
+            info, terms, numbering_of(as_tuple(self.spaces)[0]), np.asarray(self.fixed[0])
+        )

@@ -6,15 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool
 
-from jaxfem.core.arrays import AnyArray, concrete, float_dtype
-from jaxfem.core.errors import SolveError, and_more
-from jaxfem.core.program import Staged
-from jaxfem.forms.binding import Bound
-from jaxfem.linalg.status import Info, Status
-from jaxfem.mesh.geometry import format_point
-from jaxfem.mesh.patches import global_cells
-from jaxfem.mesh.topology import Topology, connect
-from jaxfem.spaces.numbering import Numbering
+from jaxfem.core import AnyArray, SolveError, Staged, and_more, concrete, float_dtype
+from jaxfem.forms import Bound
+from jaxfem.linalg import Info, Status
+from jaxfem.mesh import Topology, connect, format_point, global_cells
+from jaxfem.spaces import Numbering
 
 
 class Check(NamedTuple):

@@ -15,19 +15,12 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import sparse
 
-from jaxfem.core.arrays import AnyArray, largest, namespace, take
-from jaxfem.core.static import digest, replace
-from jaxfem.forms.integral import Values
-from jaxfem.forms.sparsity import Sparsity, cell_dofs, space_key
-from jaxfem.linalg.accuracy import Fields, PerField
-from jaxfem.linalg.ell import Entries, Vector
-from jaxfem.linalg.layout import Coarse, Layout
-from jaxfem.linalg.pattern import Pattern, couplings
-from jaxfem.mesh.topology import Topology
-from jaxfem.reference.cells import vertex_weights
-from jaxfem.reference.elements import LagrangeElement
-from jaxfem.spaces.numbering import numbering
-from jaxfem.spaces.space import FunctionSpace, value_shape
+from jaxfem.core import AnyArray, digest, largest, namespace, replace, take
+from jaxfem.forms import Sparsity, Values, cell_dofs, space_key
+from jaxfem.linalg import Coarse, Entries, Fields, Layout, Pattern, PerField, Vector, couplings
+from jaxfem.mesh import Topology, unmoved
+from jaxfem.reference import vertex_weights
+from jaxfem.spaces import FunctionSpace, at_degree_one, numbering_of, value_shape
 
 
 class Unknowns(NamedTuple):
@@ -70,10 +63,10 @@ class System:
 
     def __init__(self, spaces: Sequence[FunctionSpace], fixed: Sequence[np.ndarray]) -> None:
         # A cached system must not keep a traced mesh alive.
-        self.spaces = [replace(V, mesh=replace(V.mesh, _moved=None)) for V in spaces]
+        self.spaces = [replace(V, mesh=unmoved(V.mesh)) for V in spaces]
         single = len(spaces) == 1
         self.block = math.prod(spaces[0].shape) if single else 1
-        self.tables = spaces[0]._numbering.cell_nodes if single else cell_dofs(spaces)
+        self.tables = numbering_of(spaces[0]).cell_nodes if single else cell_dofs(spaces)
         free = ~np.concatenate([mask.reshape(-1, self.block) for mask in fixed])
         units = np.flatnonzero(free.any(1)).astype(np.int32)
         self.size = len(units)
@@ -92,7 +85,7 @@ class System:
     @staticmethod
     def of(spaces: Sequence[FunctionSpace], fixed: Sequence[np.ndarray]) -> "System":
         key = ("system", space_key(spaces), digest(list(fixed)))
-        return spaces[0]._numbering.cache.get(key, lambda: System(spaces, fixed))
+        return numbering_of(spaces[0]).cache.get(key, lambda: System(spaces, fixed))
 
     def _rows(self, units: np.ndarray, count: int) -> tuple[np.ndarray, list[np.ndarray]]:
         row_of = np.full(count, len(units), np.int32)
@@ -122,7 +115,7 @@ class System:
     @cached_property
     def layout(self) -> Layout:
         units, kinds = self.unknowns.units, self.fields.labels[:: self.block]
-        places = [V._numbering.points for V in self.spaces]
+        places = [numbering_of(V).points for V in self.spaces]
         if len(self.spaces) == 1:
             points, modes = places[0][units], self.rigid_motions(places)
         else:
@@ -136,7 +129,7 @@ class System:
         """Positive values of about one, with a constant gradient that has no symmetry."""
 
         def plane(V: FunctionSpace) -> np.ndarray:
-            x, count = V._numbering.points, math.prod(V.shape)
+            x, count = numbering_of(V).points, math.prod(V.shape)
             slopes = 1 + np.sin(np.arange(1, 1 + x.shape[1] * count) ** 2).reshape(-1, count) / 2
             return (1 + (x - x.min(0)) / np.ptp(x, axis=0).max() @ slopes).reshape(value_shape(V))
 
@@ -156,29 +149,28 @@ class System:
     @cached_property
     def interpolations(self) -> list[Float[np.ndarray, "node vertex"]]:
         """On each block, the degree-1 basis at the element's nodes."""
-        elements = self.spaces[0]._numbering.elements
+        elements = numbering_of(self.spaces[0]).elements
         weights = [vertex_weights(element.cell, element.nodes) for element in elements]
         return [np.where(np.abs(w) < 1e-13, 0, w) for w in weights]
 
     @cached_property
     def linear(self) -> "System | None":
         """The same problem at degree 1, where that is a smaller part of it."""
-        V, fine = self.spaces[0], self.spaces[0]._numbering
+        V, fine = self.spaces[0], numbering_of(self.spaces[0])
         corners = [list(element.entity_nodes[0].values()) for element in fine.elements]
         has_vertices = all(len(nodes) == 1 for block in corners for nodes in block)
         if len(self.spaces) > 1 or fine.degree < 2 or not has_vertices or _stretched(fine.topology):
             return None
-        elements = [LagrangeElement(element.cell, 1) for element in fine.elements]
-        W = replace(V, _numbering=numbering(fine.topology, elements, fine.periodic))
+        W = at_degree_one(V)
         fixed = np.empty((W.num_nodes, self.block), bool)
-        for coarse, nodes, local in zip(W._numbering.cell_nodes, fine.cell_nodes, corners):
+        for coarse, nodes, local in zip(numbering_of(W).cell_nodes, fine.cell_nodes, corners):
             fixed[coarse] = ~self.unknowns.free[nodes[:, np.ravel(local)]]
         return None if fixed.all() else System([W], [fixed])
 
     def _coarse(self) -> Coarse | None:
         if (linear := self.linear) is None:
             return None
-        fine, parts = self.spaces[0]._numbering, []
+        fine, parts = numbering_of(self.spaces[0]), []
         for patch in fine.owners:
             weights = self.interpolations[patch.block][patch.sides]
             columns = linear.sparsity.rows[patch.block][patch.cells]

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxfem.core.errors import MeshError
+from jaxfem.core import MeshError
 from jaxfem.io import abaqus, gmsh, medit, vtk, vtu, xdmf
 from jaxfem.io.contents import Contents, to_mesh
 from jaxfem.io.parsing import as_utf8
 from jaxfem.io.vtk_cells import from_lagrange
-from jaxfem.mesh.mesh import Mesh
+from jaxfem.mesh import Mesh
 
 # What a reader trips over when a file is damaged in a way that it has no message for.
 _DAMAGE = (

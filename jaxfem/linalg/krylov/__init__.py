@@ -1,0 +1,1 @@
+"""CG, BiCGStab and GMRES: the solvers that users name, and their iterations."""

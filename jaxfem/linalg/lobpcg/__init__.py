@@ -1,0 +1,1 @@
+"""The symmetric eigenvalue solver, and the linear solve behind its derivatives."""

@@ -1,0 +1,1 @@
+"""Smoothed aggregation: its aggregates on the host, and its values and cycle in JAX."""
