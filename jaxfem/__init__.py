@@ -1,13 +1,14 @@
 """Differentiable finite elements in pure-functional JAX."""
 
 import importlib
-from typing import TYPE_CHECKING, Any
+from types import ModuleType
+from typing import TYPE_CHECKING
 
 from jaxfem.core import MeshError, SolveError
 from jaxfem.forms import assemble, ds, dx, errornorm, integrate
 from jaxfem.inverse import fit, laplace_posterior, taylor_test, tikhonov, total_variation
 from jaxfem.io import from_meshio, read_mesh, write
-from jaxfem.linalg import CG, GMRES, BiCGStab, Direct, Jacobi, Multigrid
+from jaxfem.linalg import CG, GMRES, BiCGStab, Direct, Jacobi, Multigrid, Solver
 from jaxfem.mesh import BOUNDARY, Mesh, box, disk, interval, rectangle, unit_cube, unit_square
 from jaxfem.problems import (
     eigenpairs,
@@ -51,6 +52,7 @@ __all__ = [
     "Multigrid",
     "ReferenceCell",
     "SolveError",
+    "Solver",
     "assemble",
     "box",
     "disk",
@@ -87,7 +89,7 @@ __all__ = [
 ]
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> ModuleType:
     if name == "plot":  # matplotlib loads only when it is first needed.
         return importlib.import_module("jaxfem.plot")
     raise AttributeError(f"module 'jaxfem' has no attribute {name!r}")

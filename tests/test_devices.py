@@ -126,6 +126,16 @@ def test_every_iteration_works_under_shard_map(kind):
         np.testing.assert_allclose(found, with_slopes(exact), rtol=2e-4)
 
 
+def test_an_integrand_with_a_loop_outside_and_then_inside_shard_map():
+    u = fem.interpolate(2.0, fem.FunctionSpace(fem.interval(4)))
+    power = lambda u, k: jax.lax.fori_loop(0, 3, lambda _, c: c * u.value, k * u.value)
+    integral = lambda k: fem.assemble(fem.dx(power, k=k[0]), u)[None]
+    devices, split = jax.sharding.Mesh(jax.devices(), ("batch",)), jax.P("batch")
+    sharded = jax.shard_map(integral, mesh=devices, in_specs=split, out_specs=split)
+    np.testing.assert_allclose(integral(jnp.ones(1)), [16])
+    np.testing.assert_allclose(jax.jit(sharded)(jnp.array([1.0, 2.0])), [16, 32])
+
+
 def test_importing_changes_nothing():
     code = "import jax, sys; old = dict(jax.config.values); import jaxfem\n"
     assert (

@@ -7,6 +7,7 @@ callables staged into data; and loops over many small problems.
 from jaxfem.core import small
 from jaxfem.core.arrays import (
     AnyArray,
+    Flag,
     add_at,
     all_finite,
     all_true,
@@ -23,6 +24,7 @@ from jaxfem.core.arrays import (
     nan_unless,
     narrowed,
     norm,
+    one_line,
     plain_norm,
     safe_divide,
     safe_sqrt,
@@ -35,11 +37,12 @@ from jaxfem.core.compilation import compiled
 from jaxfem.core.control import vary_alike, vary_everywhere, when, while_loop
 from jaxfem.core.errors import MeshError, SolveError, and_more, check_size, whole_number
 from jaxfem.core.indices import check_indices
-from jaxfem.core.loops import Gathered, map_items, scatter_sum
+from jaxfem.core.loops import Gathered, Target, map_items, scatter_sum
 from jaxfem.core.packing import ABSENT, Packed, pack
-from jaxfem.core.program import Program, Rules, Staged, Step, as_closed, stage
+from jaxfem.core.program import Program, Rules, Staged, Step, stage
 from jaxfem.core.scalars import KEEP_ZEROS
-from jaxfem.core.sealing import sealed
+from jaxfem.core.sealing import Axes, define_batching, sealed
+from jaxfem.core.signatures import check_takes_one_point, is_required, parameters_of
 from jaxfem.core.static import Cache, Static, digest, frozen, replace
 from jaxfem.core.threads import concurrently
-from jaxfem.core.trees import as_tuple, choose, nested_like, stop_gradient
+from jaxfem.core.trees import HostOnly, as_tuple, choose, nested_like, stop_gradient

@@ -4,17 +4,19 @@ import functools
 import math
 import operator
 from collections.abc import Callable, Iterable
-from typing import Any
+from types import ModuleType
+from typing import TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
+from numpy.typing import ArrayLike
 
-# A NumPy or a JAX array. Type checkers cannot follow arithmetic on their union.
-AnyArray = Any
+AnyArray = Array | np.ndarray
 Flag = Bool[Array, ""] | np.bool_ | bool
+T = TypeVar("T")
 _ROWS = 2**14
 
 
@@ -27,7 +29,7 @@ def epsilon() -> float:
     return float(np.finfo(float_dtype()).eps)
 
 
-def narrowed(x: Any) -> Any:
+def narrowed(x: T) -> T:
     """A NumPy array of 64 bits as a new one, in JAX's present type. Anything else as it is.
 
     JAX remembers the type that an array had in the first program to close over it. An array that
@@ -35,26 +37,26 @@ def narrowed(x: Any) -> Any:
     """
     if not isinstance(x, np.ndarray) or x.itemsize < 8:
         return x
-    return x.astype(jax.dtypes.canonicalize_dtype(x.dtype), copy=False).view()
+    return cast(T, x.astype(jax.dtypes.canonicalize_dtype(x.dtype), copy=False).view())
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: object) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def concrete(value: Any) -> np.ndarray | None:
+def concrete(value: ArrayLike) -> np.ndarray | None:
     """The numbers in `value` where they are known now, as they are under a plain `grad`."""
     if isinstance(value, jax.core.Tracer):
         value = lax.stop_gradient(value)
     return None if isinstance(value, jax.core.Tracer) else np.asarray(value)
 
 
-def namespace(*arrays: Any) -> Any:
+def namespace(*arrays: object) -> ModuleType:
     """`jax.numpy` if any of the arrays is traced, and `numpy` otherwise."""
     return jnp if is_traced(arrays) else np
 
 
-def as_float(value: Any, name: str) -> Float[AnyArray, "..."]:
+def as_float(value: object, name: str) -> Float[AnyArray, "..."]:
     """Real numbers in the working precision. Host data stays on the host."""
     xp = jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value)) else np
     try:
@@ -78,7 +80,7 @@ def take(values: Float[AnyArray, "n ..."], indices: Int[AnyArray, "..."]) -> Flo
 
 
 def add_at(
-    sums: Float[Array, "n ..."], indices: Int[AnyArray, " term"], terms: Float[Array, "term ..."]
+    sums: Float[Array, "n ..."], indices: Int[AnyArray, " term"], terms: Float[AnyArray, "term ..."]
 ) -> Float[Array, "n ..."]:
     """`sums.at[indices].add(terms)`, which drops a term whose index is too large.
 
@@ -92,7 +94,7 @@ def add_at(
 
 
 def segment_sum(
-    terms: Float[Array, "term ..."], indices: Int[AnyArray, " term"], size: int
+    terms: Float[AnyArray, "term ..."], indices: Int[AnyArray, " term"], size: int
 ) -> Float[Array, "n ..."]:
     return add_at(jnp.zeros((size, *terms.shape[1:]), terms.dtype), indices, terms)
 
@@ -116,18 +118,21 @@ def in_chunks(function: Callable[[np.ndarray], np.ndarray], rows: np.ndarray) ->
     return result
 
 
-def total(terms: Iterable[Any]) -> Any:
+def total(terms: Iterable[T]) -> T:
     """The sum of one or more arrays or pytrees."""
-    add = lambda a, b: a + b if hasattr(a, "dtype") else jax.tree.map(operator.add, a, b)
-    return functools.reduce(add, terms)
+    return functools.reduce(functools.partial(jax.tree.map, operator.add), terms)
 
 
-def nan_unless(tree: Any, ok: Bool[AnyArray, ""]) -> Any:
-    """`tree`, or NaN unless `ok`. A product reaches derivatives too; `where` would zero them."""
-    return jax.tree.map(lambda leaf: leaf * jnp.where(ok, 1, jnp.nan).astype(leaf.dtype), tree)
+def nan_unless(tree: T, ok: Flag) -> T:
+    """`tree`, with NaN for floats unless `ok`. Unlike `where`, a product reaches derivatives."""
+
+    def mark(leaf: Array) -> Array:
+        return leaf * jnp.where(ok, 1, jnp.nan).astype(leaf.dtype) if is_float(leaf) else leaf
+
+    return jax.tree.map(mark, tree)
 
 
-def largest(x: Float[Array, "..."], axis: int | None = None) -> Float[Array, "..."]:
+def largest(x: Float[AnyArray, "..."], axis: int | None = None) -> Float[Array, "..."]:
     """The largest magnitude, or infinity if there is a NaN, which XLA's own maximum may drop."""
     return jnp.max(jnp.where(jnp.isnan(x), jnp.inf, jnp.abs(x)), axis, initial=0)
 
@@ -143,7 +148,7 @@ def plain_norm(x: Float[Array, "..."]) -> Float[Array, ""]:
     return jnp.sqrt(jnp.sum(x * x))
 
 
-def safe_divide(a: Float[AnyArray, "..."], b: Float[AnyArray, "..."]) -> Float[Array, "..."]:
+def safe_divide(a: Float[AnyArray, "..."] | int, b: Float[AnyArray, "..."]) -> Float[Array, "..."]:
     """a / b, and zero where b is zero."""
     return jnp.where(b == 0, 0, a / jnp.where(b == 0, 1, b))
 
@@ -153,7 +158,7 @@ def matmul(a: Float[AnyArray, "..."], b: Float[AnyArray, "..."]) -> Float[Array,
     return jnp.matmul(a, b, precision="highest")
 
 
-def einsum(subscripts: str, *operands: Any) -> Any:
+def einsum(subscripts: str, *operands: AnyArray) -> Array:
     """`einsum` on the host where it can be, and at full precision on the device."""
     if is_traced(operands):
         return jnp.einsum(subscripts, *map(narrowed, operands), precision="highest")
@@ -163,3 +168,22 @@ def einsum(subscripts: str, *operands: Any) -> Any:
 def safe_sqrt(x: Array) -> Array:
     """A square root whose derivative at zero is zero."""
     return jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))
+
+
+def one_line(values: object) -> str:
+    """An array's type and shape, and its range if that is known. Any other leaf as it prints."""
+    if not isinstance(values, jax.Array | np.ndarray):
+        return " ".join(repr(values).split())[:80]
+    text = f"{values.dtype}{list(values.shape)}"
+    if is_traced(values):
+        return f"traced {text}"
+    if not values.size or not jnp.issubdtype(values.dtype, jnp.floating):
+        return text
+    if isinstance(values, jax.Array) and (values.is_deleted() or not values.is_fully_addressable):
+        return text
+    known = np.asarray(values, float)
+    return f"{text} from {known.min():.4g} to {known.max():.4g}"
+
+
+def is_float(x: AnyArray) -> bool:
+    return jnp.issubdtype(x.dtype, jnp.inexact)

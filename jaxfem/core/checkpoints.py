@@ -1,21 +1,27 @@
 """A scan whose reverse mode recomputes steps instead of storing them."""
 
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Array
 
 from jaxfem.core.control import vary_alike
+from jaxfem.core.trees import choose
 
+State = TypeVar("State")
+Output = TypeVar("Output")
+Data = Sequence[Array]
 KEEP = "keep"  # The `checkpoint_name` of values that cost more to recompute than to store.
 _BRANCHING = 32  # At most this many states are stored on each level.
 
 
-def checkpointed_scan(step: Callable[[Any, Any], Any], start: Any, data: Any) -> Any:
+def checkpointed_scan(
+    step: Callable[[State, Data], tuple[State, Output]], start: State, data: Data
+) -> Output:
     """The stacked outputs. Memory grows with the logarithm of the number of steps."""
     count = len(data[0])
     levels = max(1, math.ceil(math.log(count, _BRANCHING) - 1e-9))
@@ -25,11 +31,9 @@ def checkpointed_scan(step: Callable[[Any, Any], Any], start: Any, data: Any) ->
     extra = math.prod(shape) - count
     index = np.arange(-extra, count).reshape(shape)
 
-    def masked(state: Any, item: Any) -> Any:
+    def masked(state: State, item: tuple[Array, Data]) -> tuple[State, Output]:
         new, output = step(state, item[1])
-        return vary_alike(
-            jax.tree.map(lambda a, b: jnp.where(item[0], a, b), new, state), state
-        ), output
+        return vary_alike(choose(item[0], new, state), state), output
 
     body = jax.checkpoint(masked, policy=jax.checkpoint_policies.save_only_these_names(KEEP))
     for _ in range(levels - 1):

@@ -1,19 +1,22 @@
 """A `jit` with a bounded cache."""
 
 import functools
-from collections.abc import Callable
-from typing import Any, TypeVar
+from collections.abc import Callable, Hashable
+from typing import TypeVar
 
 import jax
 import numpy as np
 from jax import lax
+from jax.tree_util import PyTreeDef
+from jaxtyping import Array
 
-from jaxfem.core.arrays import float_dtype, narrowed
+from jaxfem.core.arrays import AnyArray, float_dtype, narrowed
 from jaxfem.core.control import vary_alike
 from jaxfem.core.static import Cache
 
 T = TypeVar("T")
 
+_Slots = list[int | tuple[Hashable]]  # For each leaf: its place among the arrays, or itself.
 _PROGRAMS = Cache(96)
 
 
@@ -25,10 +28,10 @@ def compiled(function: Callable[..., T]) -> Callable[..., T]:
     """
 
     @functools.wraps(function)
-    def call(*args: Any) -> Any:
+    def call(*args: object) -> T:
         leaves, structure = jax.tree.flatten(args)
-        arrays: list[Any] = []
-        slots: list[Any] = []
+        arrays: list[AnyArray | np.generic] = []
+        slots: _Slots = []
         seen: dict[int, int] = {}
         for leaf in leaves:
             if not isinstance(leaf, jax.Array | np.ndarray | np.generic):
@@ -42,19 +45,21 @@ def compiled(function: Callable[..., T]) -> Callable[..., T]:
         fresh = {id(array): narrowed(array) for array in arrays}
         arrays = [fresh[id(array)] for array in arrays]
         shapes = tuple((array.shape, array.dtype) for array in arrays)
-        key = (function, structure, tuple(slots), shapes, float_dtype())
+        devices = jax.sharding.get_abstract_mesh()
+        key = (function, structure, tuple(slots), shapes, float_dtype(), devices.manual_axes)
         # JAX 0.10 sets the empty mesh in some places and none in others, and traces once for each.
-        with jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh()):
+        with jax.sharding.use_abstract_mesh(devices):
             return _PROGRAMS.get(key, lambda: _jit(function, structure, slots))(*arrays)
 
     return call
 
 
-def _jit(function: Callable[..., Any], structure: Any, slots: list[Any]) -> Callable[..., Any]:
-    def program(*given: Any) -> Any:
+def _jit(function: Callable[..., T], structure: PyTreeDef, slots: _Slots) -> Callable[..., T]:
+    def program(*given: Array) -> T:
         # Under an outer `jit` index arrays are constants, which XLA would spend seconds folding.
-        opaque = lambda x: lax.optimization_barrier(x) if x.dtype == np.int32 else x
-        arrays = list(map(opaque, vary_alike(given)))
+        arrays = [
+            lax.optimization_barrier(x) if x.dtype == np.int32 else x for x in vary_alike(given)
+        ]
         leaves = [slot[0] if isinstance(slot, tuple) else arrays[slot] for slot in slots]
         return function(*jax.tree.unflatten(structure, leaves))
 

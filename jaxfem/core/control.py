@@ -1,22 +1,23 @@
 """Loops and branches that also trace under `shard_map`, and skip work under `vmap`."""
 
-from collections.abc import Callable
-from typing import Any, TypeVar
+from collections.abc import Callable, Hashable
+from typing import TypeVar
 
 import jax
 from jax import lax
 from jaxtyping import Array, Bool
 
+from jaxfem.core.arrays import Flag
 from jaxfem.core.trees import choose
 
 T = TypeVar("T")
 
 
-def _varying(leaf: Any) -> frozenset[Any]:
+def _varying(leaf: Array) -> frozenset[Hashable]:
     return jax.typeof(leaf).manual_axis_type.varying
 
 
-def vary_alike(tree: T, *others: Any) -> T:
+def vary_alike(tree: T, *others: object) -> T:
     """Mark each leaf as varying over every `shard_map` axis that any of the arguments does.
 
     JAX's loops and solvers demand it of their starting values. Elsewhere this does nothing.
@@ -31,23 +32,27 @@ def vary_everywhere(tree: T) -> T:
     return _vary(tree, frozenset(jax.sharding.get_abstract_mesh().manual_axes))
 
 
-def _vary(tree: T, axes: frozenset[Any]) -> T:
+def vary_as(leaf: T, aval: jax.core.ShapedArray) -> T:
+    return _vary(leaf, aval.manual_axis_type.varying)
+
+
+def _vary(tree: T, axes: frozenset[Hashable]) -> T:
     if not axes:
         return tree
 
-    def vary(leaf: Any) -> Any:
+    def vary(leaf: Array) -> Array:
         missing = tuple(axes - _varying(leaf))
         return lax.pcast(leaf, missing, to="varying") if missing else leaf
 
     return jax.tree.map(vary, tree)
 
 
-def while_loop(go_on: Callable[[T], Any], step: Callable[[T], T], start: T) -> T:
+def while_loop(go_on: Callable[[T], Flag], step: Callable[[T], T], start: T) -> T:
     """`lax.while_loop` for a state that mixes computed values with constants."""
     return lax.while_loop(go_on, lambda state: vary_alike(step(state)), vary_alike(start))
 
 
-def when(needed: Any, compute: Callable[[], T], otherwise: T) -> T:
+def when(needed: Flag, compute: Callable[[], T], otherwise: T) -> T:
     """`compute()` if it is needed. Unlike `cond`, under `vmap` it runs only if a member needs it.
 
     A `while_loop` of at most one turn will not do: XLA hoists its body and runs it regardless.

@@ -1,20 +1,36 @@
 """The library's exceptions, and the checks that many calls share."""
 
 import operator
-from typing import Any
+from typing import SupportsIndex
 
 MAX_INDEX = 2**31 - 1
 
 
 class MeshError(ValueError):
-    """A mesh, a mesh file or a place on a mesh is not usable."""
+    """A mesh, a mesh file or a place on a mesh is not usable. It is a `ValueError`.
+
+    Examples:
+        >>> fem.interval(0)
+        Traceback (most recent call last):
+        jaxfem.core.errors.MeshError: the number of cells must be an integer of at least 1, ...
+    """
 
 
 class SolveError(RuntimeError):
-    """A solve has no trustworthy answer."""
+    """A solve has no trustworthy answer. It is a `RuntimeError`.
+
+    Where a solve is traced, its result is NaN instead.
+
+    Examples:
+        >>> fem.solve_poisson(fem.FunctionSpace(fem.interval(4)), alpha=-1.0, dirichlet=0.0)
+        Traceback (most recent call last):
+        jaxfem.core.errors.SolveError: alpha must be positive and finite, but is -1...
+    """
 
 
-def whole_number(value: Any, name: str, least: int, error: type[Exception] = ValueError) -> int:
+def whole_number(
+    value: SupportsIndex, name: str, least: int, error: type[Exception] = ValueError
+) -> int:
     """`value` as an int, if it is an integer of at least `least`."""
     try:
         number = operator.index(value)

@@ -1,7 +1,6 @@
 """Finding a fixed index that is out of range, which JAX would clamp or drop in silence."""
 
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -9,22 +8,25 @@ import numpy as np
 from jax import lax
 from jax.extend import core
 
-from jaxfem.core.arrays import is_traced
-from jaxfem.core.program import Program, Step, as_closed
+from jaxfem.core.arrays import AnyArray, is_traced
+from jaxfem.core.program import Program, Step
 
 # What JAX makes of most indices. Anything else is left to JAX itself, which has to compile it.
-_ON_HOST: dict[str, Callable[..., Any]] = {
+_ON_HOST: dict[str, Callable[..., AnyArray]] = {
     "lt": np.less,
     "add": np.add,
     "select_n": lambda which, *cases: np.choose(np.asarray(which, int), cases),
 }
 
 
-def check_indices(program: Program, numbers: Sequence[Any], name: str) -> None:
-    known = program.literals | dict(zip(program.number_slots, numbers))
+def check_indices(program: Program, numbers: Sequence[AnyArray], name: str) -> None:
+    known: dict[int, AnyArray | None] = {
+        **program.literals,
+        **dict(zip(program.number_slots, numbers)),
+    }
     source = {slot: step for step in program.steps for slot in step.outputs}
 
-    def fixed(slot: int) -> Any:
+    def fixed(slot: int) -> AnyArray | None:
         """The integers in a slot, or None unless they follow from constants alone."""
         if slot not in known:
             step, known[slot] = source.get(slot), None
@@ -43,16 +45,17 @@ def check_indices(program: Program, numbers: Sequence[Any], name: str) -> None:
                 )
         for inner in jax.tree.leaves(step.params):
             if isinstance(inner, core.ClosedJaxpr | core.Jaxpr):
-                own: list[Any] = []
-                check_indices(Program(as_closed(inner), own), own, name)
+                own: list[AnyArray] = []
+                check_indices(Program(inner, own), own, name)
 
 
-def _is_integral(spec: Any) -> bool:
+def _is_integral(spec: jax.core.ShapedArray) -> bool:
     return jnp.issubdtype(spec.dtype, jnp.integer) or spec.dtype == bool
 
 
-def _evaluate(step: Step, operands: list[Any]) -> Any:
-    if any(operand is None for operand in operands):
+def _evaluate(step: Step, given: list[AnyArray | None]) -> AnyArray | None:
+    operands = [operand for operand in given if operand is not None]
+    if len(operands) < len(given):
         return None
     if step.primitive.name in _ON_HOST:
         return _ON_HOST[step.primitive.name](*operands)
@@ -61,11 +64,11 @@ def _evaluate(step: Step, operands: list[Any]) -> Any:
 
 
 def _reads(
-    step: Step, program: Program, fixed: Callable[[int], Any]
+    step: Step, program: Program, fixed: Callable[[int], AnyArray | None]
 ) -> Iterator[tuple[np.ndarray, int, int]]:
     """For each axis with fixed indices: those, its length, and how many entries each one takes."""
     name, params = step.primitive.name, step.params
-    starts: dict[int, Any] = {}
+    starts: Mapping[int, AnyArray | None] = {}
     if name == "dynamic_slice":
         starts = dict(enumerate(map(fixed, step.inputs[1:])))
     elif name == "gather" and params["mode"] == lax.GatherScatterMode.PROMISE_IN_BOUNDS:
@@ -79,5 +82,5 @@ def _reads(
             yield np.ravel(index), program.types[step.inputs[0]].shape[axis], width
 
 
-def _by_axis(indices: Any, axes: Sequence[int]) -> dict[int, np.ndarray]:
+def _by_axis(indices: AnyArray | None, axes: Sequence[int]) -> dict[int, np.ndarray]:
     return {} if indices is None else dict(zip(axes, np.moveaxis(np.asarray(indices), -1, 0)))

@@ -4,33 +4,36 @@ import contextlib
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, Int
 
-from jaxfem.core.arrays import add_at, segment_sum, take, total
+from jaxfem.core.arrays import AnyArray, add_at, is_float, segment_sum, take, total
 from jaxfem.core.control import vary_alike
 from jaxfem.core.program import Rules, Step, stage
-from jaxfem.core.scalars import Unsuitable, numbers, run_on_columns
-from jaxfem.core.sealing import is_float
+from jaxfem.core.scalars import Unsuitable, run_on_columns, unknown_numbers
 
 _MANY = 20_000  # Items from which columns repay their longer compilation.
 _SHORT = 4  # Sums of up to this many terms are written out.
 _CHUNK = 2**22  # The numbers in one intermediate array of a chunk.
 
+T = TypeVar("T")
+# The segment that each term is added to, with items on the last axis, and the number of segments.
+Target = tuple[Int[np.ndarray, "... item"], int]
+
 
 class Gathered(NamedTuple):
     """`values[indices]`, read in whichever layout suits the loop."""
 
-    values: Array
-    indices: Array
+    values: AnyArray
+    indices: AnyArray
 
 
-def map_items(function: Callable[..., Any], *data: Any) -> Any:
+def map_items(function: Callable[..., T], *data: object) -> T:
     """`vmap`, without the tiny matrix products and reductions that XLA runs so slowly.
 
     On many items a short function becomes plain arithmetic on columns. Otherwise it is batched
@@ -49,7 +52,8 @@ def map_items(function: Callable[..., Any], *data: Any) -> Any:
     if shapes[0][0] >= _MANY:
         with contextlib.suppress(Unsuitable):
             inputs = [
-                numbers(spec.shape, functools.partial(_column, x)) for x, spec in zip(leaves, specs)
+                unknown_numbers(spec.shape, functools.partial(_column, x))
+                for x, spec in zip(leaves, specs)
             ]
             return jax.tree.unflatten(
                 staged.structure, run_on_columns(staged, inputs, shapes[0][0])
@@ -59,10 +63,10 @@ def map_items(function: Callable[..., Any], *data: Any) -> Any:
     return jax.vmap(lambda *item: staged(*item, rules=rules))(*arrays)
 
 
-def _column(x: Any, index: tuple[int, ...]) -> Array:
+def _column(x: Gathered | Array, index: tuple[int, ...]) -> Array:
     if isinstance(x, Gathered):
-        return take(x.values[(slice(None), *index[1:])], x.indices[:, index[0]])
-    return x[(slice(None), *index)]
+        return take(jnp.asarray(x.values)[:, *index[1:]], x.indices[:, index[0]])
+    return x[:, *index]
 
 
 def _short_sum(step: Step, x: Array) -> list[Array] | None:
@@ -99,9 +103,9 @@ def _short_product(step: Step, a: Array, b: Array) -> list[Array] | None:
 
 
 def scatter_sum(
-    compute: Callable[[Any], Sequence[Array]],
-    data: Any,
-    targets: Sequence[tuple[Any, int]],
+    compute: Callable[[T], Sequence[AnyArray]],
+    data: T,
+    targets: Sequence[Target],
     cost: int,
 ) -> list[Array]:
     """Sum each result of `compute(data)` into the segments of its `(indices, size)` target.
@@ -111,9 +115,10 @@ def scatter_sum(
     """
     count = targets[0][0].shape[-1]
     chunks = -(-count // max(1, _CHUNK // cost))
-    flat = lambda terms, at: jnp.moveaxis(terms, 0, at.ndim - 1).reshape(
-        -1, *terms.shape[at.ndim :]
-    )
+
+    def flat(terms: AnyArray, at: AnyArray) -> Array:
+        return jnp.moveaxis(terms, 0, at.ndim - 1).reshape(-1, *terms.shape[at.ndim :])
+
     if chunks <= 1:
         return [
             segment_sum(flat(terms, at), at.ravel(), size)
@@ -121,10 +126,12 @@ def scatter_sum(
         ]
     length = -(-count // chunks)
     columns = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), data)
-    window = lambda x, start: lax.dynamic_slice_in_dim(x, start, length, x.ndim - 1)
+
+    def window(x: AnyArray, start: Array) -> Array:
+        return lax.dynamic_slice_in_dim(x, start, length, x.ndim - 1)
 
     @jax.jit
-    def chunk(start: Array) -> Sequence[Array]:
+    def chunk(start: Array) -> Sequence[AnyArray]:
         return compute(jax.tree.map(lambda x: jnp.moveaxis(window(x, start), -1, 0), columns))
 
     def add(sums: list[Array], start: Array) -> tuple[list[Array], None]:

@@ -6,23 +6,26 @@ structure, which is hashable and decides what gets compiled, from its numbers, w
 
 import functools
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
+from jax.tree_util import PyTreeDef
 from jaxtyping import Array
 
-from jaxfem.core.arrays import is_traced
-from jaxfem.core.control import vary_alike, vary_everywhere
-from jaxfem.core.sealing import is_float, operations_within, sealed, with_some
+from jaxfem.core.arrays import AnyArray, is_float, is_traced
+from jaxfem.core.control import vary_alike, vary_as, vary_everywhere
+from jaxfem.core.sealing import floats_of, operations_within, sealed, with_some
 from jaxfem.core.static import digest
 
 # By a primitive's name: a function of a step and its operands that gives the results, or None to
 # leave the step as it is.
 Rules = Mapping[str, Callable[..., Sequence[Array] | None]]
+T = TypeVar("T", covariant=True)
+Params = dict[str, Any]  # JAX gives each primitive parameters of its own.
 _CUSTOM = frozenset({"custom_jvp_call", "custom_vjp_call"})
 _DEEPEST_RULE = 4
 
@@ -31,14 +34,20 @@ class Step(NamedTuple):
     """One primitive. It reads and writes numbered slots."""
 
     primitive: core.Primitive
-    params: dict[str, Any]
+    params: Params
     inputs: tuple[int, ...]
     outputs: tuple[int, ...]
     has_effects: bool
 
-    def apply(self, *operands: Any) -> list[Array]:
+    def apply(self, *operands: AnyArray) -> list[Array]:
         results = self.primitive.bind(*operands, **self.primitive.get_bind_params(self.params))
         return list(results) if self.primitive.multiple_results else [results]
+
+    def fit(self, operands: list[AnyArray]) -> list[AnyArray]:
+        """Under `shard_map`, operands vary alike, or as a scan's body was traced to expect."""
+        if self.primitive.name != "scan":
+            return vary_alike(operands)
+        return list(map(vary_as, operands, self.params["jaxpr"].in_avals))
 
     @property
     def needs_seal(self) -> bool:
@@ -51,22 +60,25 @@ class Step(NamedTuple):
 class Program:
     """A jaxpr with its `jit` calls inlined, equal to any other of the same structure."""
 
-    def __init__(self, closed: core.ClosedJaxpr, numbers: list[Any]) -> None:
+    def __init__(self, jaxpr: core.Jaxpr | core.ClosedJaxpr, numbers: list[AnyArray]) -> None:
         """Appends the program's floats and arrays to `numbers`: they are not part of it."""
+        closed = jaxpr if isinstance(jaxpr, core.ClosedJaxpr) else core.ClosedJaxpr(jaxpr, ())
         self.steps: list[Step] = []
-        self.literals: dict[int, Any] = {}
+        self.literals: dict[int, np.ndarray] = {}
         self.number_slots: list[int] = []
         self.types = list(closed.in_avals)  # Of each slot.
         self.num_inputs = len(self.types)
         self.outputs = self._inline(closed, range(self.num_inputs), numbers)
         self.live = self._prune()
 
-    def _inline(self, closed: Any, inputs: Sequence[int], numbers: list[Any]) -> list[int]:
-        def new_slot(aval: Any) -> int:
+    def _inline(
+        self, closed: core.ClosedJaxpr, inputs: Sequence[int], numbers: list[AnyArray]
+    ) -> list[int]:
+        def new_slot(aval: jax.core.ShapedArray) -> int:
             self.types.append(aval)
             return len(self.types) - 1
 
-        def constant(value: Any, aval: Any) -> int:
+        def constant(value: AnyArray, aval: jax.core.ShapedArray) -> int:
             slot, kind = new_slot(aval), getattr(aval.dtype, "kind", "key")
             if not is_traced(value) and kind in "biuf" and not isinstance(value, jax.Ref):
                 value = np.asarray(value, aval.dtype)
@@ -78,8 +90,10 @@ class Program:
             numbers.append(value)
             return slot
 
-        def read(atom: Any) -> int:
-            return constant(atom.val, atom.aval) if isinstance(atom, core.Literal) else slots[atom]
+        def read(atom: core.Var | core.Literal) -> int:
+            if isinstance(atom, core.Literal):
+                return constant(atom.val, cast(jax.core.ShapedArray, atom.aval))
+            return slots[atom]
 
         jaxpr = closed.jaxpr
         slots = dict(zip(jaxpr.invars, inputs))
@@ -108,12 +122,12 @@ class Program:
         return live
 
     def run(
-        self, numbers: Sequence[Any], inputs: Sequence[Any], rules: Rules, seal: bool
-    ) -> list[Any]:
+        self, numbers: Sequence[AnyArray], inputs: Sequence[AnyArray], rules: Rules, seal: bool
+    ) -> list[AnyArray]:
         values = {**dict(enumerate(inputs)), **self.literals}
         values.update(zip(self.number_slots, numbers))
         for step in self.steps:
-            operands = vary_alike([values[slot] for slot in step.inputs])
+            operands = step.fit([values[slot] for slot in step.inputs])
             rule = rules.get(step.primitive.name)
             results = rule(step, *operands) if rule else None
             if results is None and seal and step.needs_seal:
@@ -166,11 +180,10 @@ class Program:
         return self._identity[0]
 
 
-def _derivative(step: Step, *operands: Array) -> Any:
+def _derivative(step: Step, *operands: Array) -> object:
     """What a step's custom rule computes. The constants of its function come first."""
     moving = [k for k, x in enumerate(operands) if k >= step.params["num_consts"] and is_float(x)]
-    floats = lambda *operands: list(filter(is_float, step.apply(*operands)))
-    function, at = with_some(floats, operands, moving), [operands[k] for k in moving]
+    function, at = with_some(floats_of(step.apply), operands, moving), [operands[k] for k in moving]
     # The barriers keep a direction apart from the point that stands in for it.
     if step.primitive.name == "custom_jvp_call":
         return jax.jvp(function, at, jax.lax.optimization_barrier(at))
@@ -178,11 +191,11 @@ def _derivative(step: Step, *operands: Array) -> Any:
     return results, pull_back(jax.lax.optimization_barrier(results))
 
 
-def _key(value: Any, within: tuple[Hashable, ...] | None) -> Hashable:
+def _key(value: object, within: tuple[Hashable, ...] | None) -> Hashable:
     """Something hashable that is equal only for parameters that compute the same thing."""
     if isinstance(value, core.ClosedJaxpr | core.Jaxpr):
-        numbers: list[Any] = []
-        return Program(as_closed(value), numbers).key(within), _key(numbers, within)
+        numbers: list[AnyArray] = []
+        return Program(value, numbers).key(within), _key(numbers, within)
     if isinstance(value, dict):
         return tuple((name, _key(item, within)) for name, item in value.items())
     if isinstance(value, tuple | list):
@@ -197,28 +210,24 @@ def _key(value: Any, within: tuple[Hashable, ...] | None) -> Hashable:
     return value if isinstance(value, Hashable) else object()
 
 
-def as_closed(jaxpr: Any) -> Any:
-    return jaxpr if isinstance(jaxpr, core.ClosedJaxpr) else core.ClosedJaxpr(jaxpr, ())
-
-
-class Staged(eqx.Module):
+class Staged(eqx.Module, Generic[T]):
     """A callable as a pytree, whose leaves are the numbers that it closed over."""
 
-    numbers: list[Any]
+    numbers: list[AnyArray]
     program: Program = eqx.field(static=True)
-    structure: Any = eqx.field(static=True)
+    structure: PyTreeDef = eqx.field(static=True)
 
-    def __call__(self, *args: Any, rules: Rules | None = None, seal: bool = True) -> Any:
-        """Sealed steps keep their derivative rules, but hide from `forms.analysis`."""
+    def __call__(self, *args: object, rules: Rules | None = None, seal: bool = True) -> T:
+        """Sealed steps keep their derivative rules, but hide from `forms.degrees`."""
         outputs = self.program.run(self.numbers, jax.tree.leaves(args), rules or {}, seal)
         return jax.tree.unflatten(self.structure, outputs)
 
 
-def stage(function: Callable[..., Any], *examples: Any) -> Staged:
+def stage(function: Callable[..., T], *examples: object) -> Staged[T]:
     """Trace `function` for arguments with the shapes and types of `examples`."""
     specs = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), examples)
     # The lambda is new each time: JAX would remember what `function` closed over last time.
-    local = lambda *args: function(*vary_everywhere(args))
-    closed, result = jax.make_jaxpr(local, return_shape=True)(*specs)
-    numbers: list[Any] = []
+    trace = jax.make_jaxpr(lambda *args: function(*vary_everywhere(args)), return_shape=True)
+    closed, result = trace(*specs)
+    numbers: list[AnyArray] = []
     return Staged(numbers, Program(closed, numbers), jax.tree.structure(result))

@@ -5,24 +5,28 @@ shared. What is left is element-wise on long vectors, which every back end runs 
 Only the operations that are listed here, on the types that are listed here, are rewritten.
 """
 
+import functools
 import itertools
 import math
 import operator
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Hashable, Sequence
+from typing import Union, cast
 
 import jax.numpy as jnp
 import numpy as np
 from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array
 
-from jaxfem.core.arrays import float_dtype, is_traced
+from jaxfem.core.arrays import AnyArray, float_dtype, is_traced
 from jaxfem.core.control import vary_alike
 from jaxfem.core.program import Rules, Staged, Step
 
+Column = AnyArray | np.number  # A value for each item, or one for all.
+Scalar = Union["Number", np.number]
+AxisPair = tuple[Sequence[int], Sequence[int]]
 _LONGEST = 600  # Operations. A longer program takes more time to compile than it saves.
 _CLOCK = itertools.count()
-_FOLDED: dict[str, Callable[..., Any]] = {
+_FOLDED: dict[str, Callable[..., Column]] = {
     "add": operator.add,
     "sub": operator.sub,
     "mul": operator.mul,
@@ -43,7 +47,7 @@ class Unsuitable(Exception):
 class Number:
     """One unknown number: `compute` applied to others."""
 
-    def __init__(self, compute: Callable[..., Any], operands: Sequence[Any] = ()) -> None:
+    def __init__(self, compute: Callable[..., Column], operands: Sequence[Scalar] = ()) -> None:
         self.compute, self.operands, self.age = compute, operands, next(_CLOCK)
 
 
@@ -58,7 +62,9 @@ def _marked_product(step: Step, *factors: Array) -> list[Array]:
 KEEP_ZEROS: Rules = dict.fromkeys(("mul", "dot_general"), _marked_product)
 
 
-def numbers(shape: tuple[int, ...], read: Callable[[tuple[int, ...]], Any]) -> np.ndarray:
+def unknown_numbers(
+    shape: tuple[int, ...], read: Callable[[tuple[int, ...]], Column]
+) -> np.ndarray:
     """An array of unknown numbers, each read by its index when it is needed."""
     array = np.empty(shape, object)
     for index in np.ndindex(shape):
@@ -66,7 +72,7 @@ def numbers(shape: tuple[int, ...], read: Callable[[tuple[int, ...]], Any]) -> n
     return array
 
 
-def run_on_columns(staged: Staged, inputs: Sequence[np.ndarray], count: int) -> list[Any]:
+def run_on_columns(staged: Staged, inputs: Sequence[np.ndarray], count: int) -> list[Array]:
     """Each output with a leading axis of `count` items, from `numbers` that read columns."""
     program, rewriter = staged.program, _Rewriter()
     types = [program.types[slot] for slot in program.live]
@@ -80,24 +86,28 @@ def run_on_columns(staged: Staged, inputs: Sequence[np.ndarray], count: int) -> 
         if np.size(value) > _LONGEST:
             raise Unsuitable
         values[slot] = (
-            numbers(value.shape, value.__getitem__) if is_traced(value) else _known(value)
+            unknown_numbers(value.shape, value.__getitem__) if is_traced(value) else _known(value)
         )
     for step in program.steps:
         results = rewriter.apply(step, [values[slot] for slot in step.inputs])
-        results = results if step.primitive.multiple_results else [results]
+        results = results if isinstance(results, list) else [results]
         values.update(zip(step.outputs, (np.asarray(r, object) for r in results)))
     outputs = [values[slot] for slot in program.outputs]
 
-    needed: dict[Number, Any] = dict.fromkeys(_needed_by([x for o in outputs for x in o.flat]))
-    for number in needed:
-        operands = [needed[x] if isinstance(x, Number) else x for x in number.operands]
-        needed[number] = number.compute(*operands)
-    column = lambda x: jnp.broadcast_to(needed[x] if isinstance(x, Number) else x, (count,))
-    stacked = (jnp.concatenate([column(x) for x in output.flat]) for output in outputs)
+    columns: dict[Number, Column] = {}
+
+    def column(x: Scalar) -> Column:
+        return columns[x] if isinstance(x, Number) else x
+
+    for number in _needed_by([x for o in outputs for x in o.flat]):
+        columns[number] = number.compute(*map(column, number.operands))
+    stacked = (
+        jnp.concatenate([jnp.broadcast_to(column(x), count) for x in o.flat]) for o in outputs
+    )
     return [jnp.moveaxis(x.reshape(*o.shape, count), -1, 0) for x, o in zip(stacked, outputs)]
 
 
-def _needed_by(results: Sequence[Any]) -> list[Number]:
+def _needed_by(results: Sequence[Scalar]) -> list[Number]:
     """The numbers that the results depend on, each after its own operands."""
     needed: set[Number] = set()
     waiting = list(results)
@@ -110,27 +120,37 @@ def _needed_by(results: Sequence[Any]) -> list[Number]:
     return sorted(needed, key=lambda number: number.age)
 
 
-def _known(value: Any) -> np.ndarray:
+def _known(value: AnyArray) -> np.ndarray:
     """NumPy scalars in an array of objects, where they keep their type."""
     array = np.empty(np.size(value), object)
     array[:] = list(np.ravel(value))
     return array.reshape(np.shape(value))
 
 
-def _is(x: Any, value: int) -> bool:
+def _is(x: Scalar, value: int) -> bool:
     return not isinstance(x, Number) and x == value
+
+
+def _hide_zero(x: Scalar) -> Scalar:
+    return _OPAQUE_ZERO if isinstance(x, np.floating) and x == 0 else x
 
 
 class _Rewriter:
     def __init__(self) -> None:
-        self.seen: dict[Any, Number] = {}
+        self.seen: dict[Hashable, Number] = {}
 
-    def scalar(self, name: str, compute: Callable[..., Any], key: Any, *operands: Any) -> Any:
+    def scalar(
+        self,
+        name: str,
+        compute: Callable[..., Column],
+        key: tuple[tuple[str, Hashable], ...],
+        *operands: Scalar,
+    ) -> Scalar:
         a, b = operands[0], operands[-1]
         if name in _FOLDED and not any(isinstance(x, Number) for x in operands):
-            return _FOLDED[name](*operands)
+            return cast(np.number, _FOLDED[name](*operands))
         if name == "convert_element_type" and not isinstance(a, Number):
-            return np.dtype(dict(key)["new_dtype"]).type(a)
+            return cast(np.dtype, dict(key)["new_dtype"]).type(a)
         if name == "select_n" and not isinstance(a, Number):
             return operands[1 + int(a)]
         if name == "mul" and (_is(a, 0) or _is(b, 1)):
@@ -148,24 +168,23 @@ class _Rewriter:
         identity = frozenset(distinct) if name in ("add", "mul") else tuple(distinct)
         return self.seen.setdefault((name, key, identity), Number(compute, operands))
 
-    def sum(self, terms: Sequence[Any]) -> Any:
+    def sum(self, terms: Sequence[Scalar]) -> Scalar:
         result = terms[0]
         for term in terms[1:]:
             result = self.scalar("add", operator.add, (), result, term)
         return result
 
-    def apply(self, step: Step, operands: list[np.ndarray]) -> Any:
+    def apply(self, step: Step, operands: list[np.ndarray]) -> np.ndarray | list[np.ndarray]:
         name, params = step.primitive.name.replace("add_any", "add"), step.params
         if name == "name":
-            hide = lambda x: _OPAQUE_ZERO if isinstance(x, np.floating) and x == 0 else x
-            return np.frompyfunc(hide, 1, 1)(operands[0])
+            return np.frompyfunc(_hide_zero, 1, 1)(operands[0])
         if name in _ELEMENTWISE:
 
-            def compute(*xs: Any) -> Any:
+            def compute(*xs: Column) -> Column:
                 return step.primitive.bind(*vary_alike(jnp.broadcast_arrays(*xs)), **params)
 
             key = () if name in _FOLDED else tuple(params.items())
-            one = lambda *xs: self.scalar(name, _FOLDED.get(name, compute), key, *xs)
+            one = functools.partial(self.scalar, name, _FOLDED.get(name, compute), key)
             result = np.empty(np.broadcast_shapes(*(x.shape for x in operands)), object)
             result.flat[:] = [
                 one(*xs) for xs in zip(*(x.flat for x in np.broadcast_arrays(*operands)))
@@ -175,7 +194,7 @@ class _Rewriter:
             x = np.moveaxis(operands[0], params["axes"], range(len(params["axes"])))
             return self.sum_leading(x, len(params["axes"]))
         if name == "dot_general":
-            return self.product(*operands, *params["dimension_numbers"])
+            return self.product(operands[0], operands[1], *params["dimension_numbers"])
         if name not in _MOVES:
             raise Unsuitable
         return _MOVES[name](*operands, **params)
@@ -185,7 +204,9 @@ class _Rewriter:
         result.flat[:] = [self.sum(terms) for terms in x.reshape(-1, result.size).T]
         return result
 
-    def product(self, a: np.ndarray, b: np.ndarray, summed: Any, batch: Any) -> np.ndarray:
+    def product(
+        self, a: np.ndarray, b: np.ndarray, summed: AxisPair, batch: AxisPair
+    ) -> np.ndarray:
         front = len(summed[0]) + len(batch[0])
         a, b = (np.moveaxis(x, (*summed[k], *batch[k]), range(front)) for k, x in enumerate((a, b)))
         if a.size * math.prod(b.shape[front:]) > 20 * _LONGEST:
@@ -200,16 +221,28 @@ class _Rewriter:
         return self.sum_leading(terms, len(summed[0]))
 
 
-def _broadcast(x: np.ndarray, *, shape: Any, broadcast_dimensions: Any, **_: Any) -> np.ndarray:
+def _broadcast(
+    x: np.ndarray, *, shape: Sequence[int], broadcast_dimensions: Sequence[int], **_: object
+) -> np.ndarray:
     new = [axis for axis in range(len(shape)) if axis not in broadcast_dimensions]
     return np.broadcast_to(np.expand_dims(x, new), shape)
 
 
-def _slice(x: Any, *, start_indices: Any, limit_indices: Any, strides: Any) -> np.ndarray:
-    return x[(*map(slice, start_indices, limit_indices, strides or [1] * x.ndim), ...)]
+def _slice(
+    x: np.ndarray,
+    *,
+    start_indices: Sequence[int],
+    limit_indices: Sequence[int],
+    strides: Sequence[int] | None,
+) -> np.ndarray:
+    return (
+        x[tuple(map(slice, start_indices, limit_indices, strides or [1] * x.ndim))] if x.ndim else x
+    )
 
 
-def _pad(x: np.ndarray, fill: np.ndarray, *, padding_config: Any) -> np.ndarray:
+def _pad(
+    x: np.ndarray, fill: np.ndarray, *, padding_config: Sequence[tuple[int, int, int]]
+) -> np.ndarray:
     if any(low < 0 or high < 0 or inner for low, high, inner in padding_config):
         raise Unsuitable
     result = np.empty(
@@ -221,7 +254,7 @@ def _pad(x: np.ndarray, fill: np.ndarray, *, padding_config: Any) -> np.ndarray:
 
 
 # Operations that only move numbers about.
-_MOVES: dict[str, Callable[..., Any]] = {
+_MOVES: dict[str, Callable[..., np.ndarray | list[np.ndarray]]] = {
     "broadcast_in_dim": _broadcast,
     "slice": _slice,
     "pad": _pad,

@@ -7,7 +7,6 @@ jaxpr, and each transformation of it is the plain one of that jaxpr, sealed agai
 
 import contextlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,18 +14,20 @@ from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
+from jaxfem.core.arrays import AnyArray, is_float
 from jaxfem.core.control import vary_alike
 
 Flat = Callable[..., Sequence[Array]]
+Axes = Sequence[int | None]
 
 
-def sealed(function: Flat, operands: Sequence[Array]) -> list[Array]:
+def sealed(function: Flat, operands: Sequence[AnyArray]) -> list[Array]:
     """`function(*operands)`, for a function that closes over no tracer."""
     operands = vary_alike(list(operands))
     return _sealed.bind(*operands, body=jax.make_jaxpr(function)(*operands))
 
 
-def operations_within(params: Mapping[str, Any]) -> Iterator[str]:
+def operations_within(params: Mapping[str, object]) -> Iterator[str]:
     """The names of the operations in the jaxprs among a primitive's parameters, at any depth."""
     for value in jax.tree.leaves(dict(params)):
         if isinstance(value, core.ClosedJaxpr | core.Jaxpr):
@@ -40,17 +41,36 @@ def with_some(function: Flat, operands: Sequence[Array], at: Sequence[int]) -> F
     return lambda *new: function(*(dict(enumerate(operands)) | dict(zip(at, new))).values())
 
 
-def is_float(x: Any) -> bool:
-    return jnp.issubdtype(x.dtype, jnp.inexact)
+def define_batching(
+    primitive: core.Primitive, rule: Callable[..., tuple[list[Array], Axes]]
+) -> None:
+    """`rule(operands, axes, **params)` is called if at least one operand is batched."""
+
+    def batch(
+        _: object, operands: Sequence[Array], axes: Axes, **params: object
+    ) -> tuple[list[Array], Axes]:
+        if any(axis is not None for axis in axes):
+            return rule(operands, axes, **params)
+        results = primitive.bind(*operands, **params)
+        return results, [None] * len(results)
+
+    batching.fancy_primitive_batchers[primitive] = batch
+
+
+def floats_of(function: Flat) -> Flat:
+    """The function, less those of its results that have no derivative."""
+    return lambda *operands: list(filter(is_float, function(*operands)))
 
 
 def _run(*operands: Array, body: core.ClosedJaxpr) -> list[Array]:
     return core.jaxpr_as_fun(body)(*operands)
 
 
-def _jvp(primals: Sequence[Array], tangents: Sequence[Any], *, body: core.ClosedJaxpr) -> Any:
+def _jvp(
+    primals: Sequence[Array], tangents: Sequence[Array], *, body: core.ClosedJaxpr
+) -> tuple[list[Array], list[Array | ad.Zero]]:
     moving = [k for k, t in enumerate(tangents) if type(t) is not ad.Zero and is_float(t)]
-    floats = lambda *operands: list(filter(is_float, _run(*operands, body=body)))
+    floats = floats_of(core.jaxpr_as_fun(body))
 
     def derivative(*operands: Array) -> Sequence[Array]:
         held, along = operands[: len(primals)], operands[len(primals) :]
@@ -64,14 +84,18 @@ def _jvp(primals: Sequence[Array], tangents: Sequence[Any], *, body: core.Closed
 
     results = _sealed.bind(*primals, body=body)
     changes = iter(sealed(derivative, [*primals, *(tangents[k] for k in moving)]))
-    zero = lambda x: ad.Zero(jax.typeof(x).to_tangent_aval())
-    return results, [next(changes) if is_float(x) else zero(x) for x in results]
+    zeros = [ad.Zero(jax.typeof(x).to_tangent_aval()) for x in results]
+    return results, [next(changes) if is_float(x) else zero for x, zero in zip(results, zeros)]
 
 
-def _transpose(cotangents: Sequence[Any], *operands: Any, body: core.ClosedJaxpr) -> list[Any]:
+def _transpose(
+    cotangents: Sequence[Array], *operands: Array, body: core.ClosedJaxpr
+) -> list[Array | None]:
     linear = [k for k, x in enumerate(operands) if ad.is_undefined_primal(x)]
-    blank = lambda x: jnp.zeros(x.aval.shape, x.aval.dtype)
-    filled = [blank(x) if k in linear else x for k, x in enumerate(operands)]
+    filled = [
+        jnp.zeros(aval.shape, aval.dtype) if k in linear else x
+        for k, (x, aval) in enumerate(zip(operands, body.in_avals))
+    ]
 
     def transposed(*given: Array) -> Sequence[Array]:
         function = with_some(core.jaxpr_as_fun(body), given[: len(filled)], linear)
@@ -82,7 +106,9 @@ def _transpose(cotangents: Sequence[Any], *operands: Any, body: core.ClosedJaxpr
     return [dict(zip(linear, results)).get(k) for k in range(len(operands))]
 
 
-def _batch(operands: Sequence[Array], axes: Sequence[Any], *, body: core.ClosedJaxpr) -> Any:
+def _batch(
+    operands: Sequence[Array], axes: Axes, *, body: core.ClosedJaxpr
+) -> tuple[list[Array], Axes]:
     results = sealed(jax.vmap(core.jaxpr_as_fun(body), tuple(axes)), operands)
     return results, [0] * len(results)
 
@@ -94,4 +120,4 @@ _sealed.def_abstract_eval(lambda *_, body: body.out_avals)
 mlir.register_lowering(_sealed, mlir.lower_fun(_run, multiple_results=True))
 ad.primitive_jvps[_sealed] = _jvp
 ad.primitive_transposes[_sealed] = _transpose
-batching.primitive_batchers[_sealed] = _batch
+define_batching(_sealed, _batch)

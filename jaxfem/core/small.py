@@ -42,7 +42,8 @@ def orientation(J: Float[AnyArray, "... dim ref"]) -> Float[AnyArray, "... k"]:
 
 def length(v: Float[AnyArray, "... k"]) -> Float[AnyArray, "..."]:
     """The length of nonzero vectors, safe from underflow in any units."""
-    if v.shape[-1] == 1:
-        return abs(v[..., 0])
-    scale = total(abs(v[..., k]) for k in range(v.shape[-1]))
+    sizes = [namespace(v).abs(v[..., k]) for k in range(v.shape[-1])]
+    if len(sizes) == 1:
+        return sizes[0]
+    scale = total(sizes)
     return scale * total((v[..., k] / scale) ** 2 for k in range(v.shape[-1])) ** 0.5

@@ -5,14 +5,15 @@ import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import TypeVar, cast
 
 import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
 
 T = TypeVar("T")
 
 
-def digest(*parts: Any) -> bytes:
+def digest(*parts: object) -> bytes:
     """A fingerprint of arrays, static objects, plain values and sequences of these."""
     state = hashlib.sha1(usedforsecurity=False)
     for part in parts:
@@ -28,14 +29,14 @@ def digest(*parts: Any) -> bytes:
     return state.digest()
 
 
-def frozen(values: Any, dtype: Any = None) -> np.ndarray:
+def frozen(values: ArrayLike, dtype: DTypeLike | None = None) -> np.ndarray:
     """A read-only copy, so that nothing can change behind a digest."""
     array = np.array(values, dtype=dtype, order="C")
     array.flags.writeable = False
     return array
 
 
-def replace(module: T, **fields: Any) -> T:
+def replace(module: T, **fields: object) -> T:
     """A copy of a frozen object with some fields changed, its constructor not run again."""
     # Not `copy.copy`: Equinox would keep for good a module whose constructor never finishes.
     new = object.__new__(type(module))
@@ -46,16 +47,16 @@ def replace(module: T, **fields: Any) -> T:
 class Cache:
     """Keeps the most recently used values, up to a total weight."""
 
-    def __init__(self, capacity: int, weigh: Callable[[Any], int] = lambda value: 1) -> None:
+    def __init__(self, capacity: int, weigh: Callable[..., int] = lambda value: 1) -> None:
         self._capacity, self._weigh = capacity, weigh
-        self._entries: OrderedDict[Hashable, Any] = OrderedDict()
+        self._entries: OrderedDict[Hashable, object] = OrderedDict()
         self._lock = threading.Lock()
 
     def get(self, key: Hashable, build: Callable[[], T]) -> T:
         with self._lock:
             if key in self._entries:
                 self._entries.move_to_end(key)
-                return self._entries[key]
+                return cast(T, self._entries[key])
         value = build()
         with self._lock:
             self._entries[key] = value
@@ -64,14 +65,14 @@ class Cache:
                 weight -= self._weigh(self._entries.popitem(last=False)[1])
         return value
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return Cache, (self._capacity,)
 
 
 class Static:
     """An immutable object that equals any other with the same content."""
 
-    def content(self) -> tuple[Any, ...]:
+    def content(self) -> tuple[object, ...]:
         raise NotImplementedError
 
     @cached_property

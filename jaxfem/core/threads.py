@@ -2,12 +2,11 @@
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
 
 _WORTHWHILE = 50_000
 
 
-def concurrently(size: int, *jobs: Callable[[], Any]) -> list[Any]:
+def concurrently(size: int, *jobs: Callable[[], object]) -> list:
     """The results of independent jobs on arrays of about this size, or the earliest one's error.
 
     The first job runs in the caller's thread. The others must not use JAX or issue warnings.

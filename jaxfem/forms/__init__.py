@@ -4,10 +4,9 @@
 `Integral`, which is the one assembler.
 """
 
-from jaxfem.forms.assembler import assemble
-from jaxfem.forms.assembly import matrix, total_integral, vector
-from jaxfem.forms.binding import Bound, Spaces, bind
+from jaxfem.forms.assembler import assemble, integrate_all
+from jaxfem.forms.binding import bind, bind_weak
 from jaxfem.forms.form import Field, Form, check_fields, ds, dx
-from jaxfem.forms.integral import Integral, Values
+from jaxfem.forms.integral import Integral, Shapes
 from jaxfem.forms.norms import errornorm, integrate
-from jaxfem.forms.sparsity import Sparsity, cell_dofs, space_key
+from jaxfem.forms.sparsity import CellDofs, cell_dofs, entry_slots, space_key

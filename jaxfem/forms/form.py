@@ -3,15 +3,15 @@
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import equinox as eqx
 import jax
 from jaxtyping import Array, Float
+from numpy.typing import ArrayLike
 
-from jaxfem.core import as_float, replace, whole_number
-from jaxfem.mesh import BOUNDARY, Place, as_place
-from jaxfem.spaces import Coefficient, as_coefficient, scalar
+from jaxfem.core import AnyArray, as_float, concrete, is_required, replace, whole_number
+from jaxfem.mesh import Mesh, Patch, Place, as_place, cell_patches, facet_patches
+from jaxfem.spaces import Coefficient, CoefficientLike, as_coefficient, as_factor
 
 RESERVED = ("x", "n", "t")
 
@@ -19,81 +19,138 @@ RESERVED = ("x", "n", "t")
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Field:
-    """What an integrand sees of a function at one point."""
+    """What an integrand sees of a function at one point: its `value` and its `grad`."""
 
     value: Float[Array, "*shape"]
     grad: Float[Array, "*shape dim"]
 
 
+Integrand = Callable[..., ArrayLike]
+# What a term is summed over: the patches of a place, or of the default one.
+Measure = Callable[[Mesh, Place | None], list[Patch]]
+
+
 class Term(eqx.Module):
-    scale: Float[Array, ""]
+    scale: Float[AnyArray, ""]
     coefficients: dict[str, Coefficient]
-    integrand: Callable[..., Any] = eqx.field(static=True)
+    integrand: Integrand = eqx.field(static=True)
     fields: tuple[str, ...] = eqx.field(static=True)
     reserved: tuple[str, ...] = eqx.field(static=True)
-    on_facets: bool = eqx.field(static=True)
+    measure: Measure = eqx.field(static=True)
     place: Place | None = eqx.field(static=True)
     degree: int | None = eqx.field(static=True)
 
+    def __repr__(self) -> str:
+        name, scale = "dx" if self.measure is cell_patches else "ds", concrete(self.scale)
+        place = [] if self.place is None else [f"on={self.place!r}"]
+        parts = ", ".join([*self.fields, *place, *(f"{k}=…" for k in self.coefficients)])
+        if scale is None or scale.ndim or scale.dtype.kind != "f":
+            return f"+ … {name}({parts})"
+        size = "" if abs(scale) == 1 else f"{abs(scale):.4g} "
+        return f"{'-' if scale < 0 else '+'} {size}{name}({parts})"
+
 
 class Form(eqx.Module):
-    """A sum of `dx` and `ds` terms. A term with fewer fields than the others takes the last."""
+    """A sum of `dx` and `ds` terms. Forms add, subtract and scale by numbers.
+
+    A term with fewer fields than the others takes the last ones.
+    """
 
     _terms: tuple[Term, ...]
 
     __array_ufunc__ = None
 
-    def __add__(self, other: "Form") -> "Form":
+    def __repr__(self) -> str:
+        return f"<Form {' '.join(map(repr, self._terms)).removeprefix('+ ')}>"
+
+    def __add__(self, other: "Form | int") -> "Form":
         if isinstance(other, int) and other == 0:  # So that `sum` works.
             return self
         return Form(self._terms + other._terms) if isinstance(other, Form) else NotImplemented
 
     __radd__ = __add__
 
-    def __sub__(self, other: "Form") -> "Form":
+    def __sub__(self, other: "Form | int") -> "Form":
         return self + -other if isinstance(other, Form | int) else NotImplemented
 
     def __neg__(self) -> "Form":
         return self * -1
 
-    def __mul__(self, factor: Any) -> "Form":
-        factor = scalar(factor, "a form")
+    def __mul__(self, factor: ArrayLike) -> "Form":
+        factor = as_factor(factor, "a form")
         return Form(tuple(replace(term, scale=term.scale * factor) for term in self._terms))
 
     __rmul__ = __mul__
 
-    def __truediv__(self, divisor: Any) -> "Form":
-        return self * (1 / scalar(divisor, "a form"))
+    def __truediv__(self, divisor: ArrayLike) -> "Form":
+        return self * (1 / as_factor(divisor, "a form"))
 
 
 def dx(
-    integrand: Callable[..., Any],
+    integrand: Integrand,
     /,
     on: Place | None = None,
     degree: int | None = None,
-    **coefficients: Any,
+    **coefficients: CoefficientLike,
 ) -> Form:
-    """The integral over the cells of a place, or over all of them.
+    """An integral over cells.
 
-    The integrand is written for one point. It takes its fields, its coefficients by name, and
-    the position `x` and the time `t` if it names them. `degree` fixes the quadrature.
+    Args:
+        integrand: A function that gives a scalar at one point. A parameter is a field, with
+            `.value` and `.grad`, unless it is a coefficient, has a default, or is the position `x`
+            or the time `t`. The last field is the test function.
+        on: A place of cells. By default all.
+        degree: That of the quadrature. By default it is read from the integrand.
+        **coefficients: Each a constant, a callable of one point, a Function or its gradient, or a
+            dict of these by place. The integrand gets its value as an array.
+
+    Returns:
+        A form, for `assemble` or a solve.
+
+    Raises:
+        TypeError: If a coefficient is not a parameter of the integrand, or has a reserved name.
+
+    Examples:
+        >>> fem.dx(lambda u, v, k: k * u.grad @ v.grad, k=2.0)
+        <Form dx(u, v, k=…)>
     """
-    return _form(integrand, False, on, degree, coefficients)
+    return _form(integrand, cell_patches, on, degree, coefficients)
 
 
 def ds(
-    integrand: Callable[..., Any],
+    integrand: Integrand,
     /,
     on: Place | None = None,
     degree: int | None = None,
-    **coefficients: Any,
+    **coefficients: CoefficientLike,
 ) -> Form:
-    """Like `dx`, over the facets of a place or the whole boundary. `n` is the outward normal."""
-    return _form(integrand, True, BOUNDARY if on is None else on, degree, coefficients)
+    """An integral over facets.
+
+    Args:
+        integrand: As for `dx`. It may also take `n`, the outward normal.
+        on: A place of facets. By default the whole boundary.
+        degree: That of the quadrature. By default it is read from the integrand.
+        **coefficients: As for `dx`.
+
+    Returns:
+        A form, for `assemble` or a solve.
+
+    Raises:
+        TypeError: If a coefficient is not a parameter of the integrand, or has a reserved name.
+
+    Examples:
+        >>> print(fem.assemble(fem.ds(lambda x, n: x @ n), mesh=fem.interval(4)))
+        1.0
+    """
+    return _form(integrand, facet_patches, on, degree, coefficients)
 
 
 def _form(
-    integrand: Any, on_facets: bool, on: Any, degree: int | None, coefficients: dict[str, Any]
+    integrand: Integrand,
+    measure: Measure,
+    on: Place | None,
+    degree: int | None,
+    coefficients: dict[str, CoefficientLike],
 ) -> Form:
     if not callable(integrand):
         raise TypeError(
@@ -110,8 +167,8 @@ def _form(
                 f"the integrand has no parameter for the coefficient {name}. It takes: "
                 f"{', '.join(names) or 'nothing'}."
             )
-    required = [p.name for p in parameters if p.name in names and p.default is p.empty]
-    if "n" in required and not on_facets:
+    required = [p.name for p in parameters if is_required(p)]
+    if "n" in required and measure is cell_patches:
         raise TypeError("n is the outward normal, which only ds has. Use ds, or another name.")
     term = Term(
         scale=as_float(1, "scale"),
@@ -119,14 +176,14 @@ def _form(
         integrand=integrand,
         fields=tuple(n for n in required if n not in RESERVED and n not in coefficients),
         reserved=tuple(n for n in RESERVED if n in (required if n == "n" else names)),
-        on_facets=on_facets,
+        measure=measure,
         place=None if on is None else as_place(on),
         degree=None if degree is None else whole_number(degree, "the quadrature degree", 0),
     )
     return Form((term,))
 
 
-def check_fields(form: Any, count: int, name: str) -> None:
+def check_fields(form: Form, count: int, name: str) -> None:
     """Refuse anything but a form whose longest term has `count` fields."""
     if not isinstance(form, Form):
         raise TypeError(f"{name} must be made with fem.dx or fem.ds, but is {form!r:.80}.")

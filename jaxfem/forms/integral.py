@@ -1,124 +1,205 @@
-"""One term of a form on one patch: the numbers of a cell, and its integral."""
+"""The one assembler: a kernel on a region with its bases.
+
+Element vectors and matrices are derivatives of one item's integral.
+"""
 
 import functools
+import itertools
+import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxfem.core import KEEP_ZEROS, AnyArray, Gathered, Staged, einsum, small, stage, take
-from jaxfem.forms.form import Field
-from jaxfem.forms.spectra import spectral_rules
-from jaxfem.spaces import Basis, Corners, gather_corners, spread
+from jaxfem.core import (
+    AnyArray,
+    Gathered,
+    HostOnly,
+    Staged,
+    Target,
+    as_tuple,
+    compiled,
+    map_items,
+    scatter_sum,
+    vary_everywhere,
+)
+from jaxfem.forms.kernel import Input, Kernel
+from jaxfem.spaces import Basis, CellMap, Corners, Region, Samples, Time, Values, at_each
 
-# One array for each space of a field. A field on a single space is a tuple of one.
-Values = tuple[Float[AnyArray, "node ..."], ...]
+# For each field of a form: its nodal values or, if it is left open, None. An integral with fewer
+# fields takes the last.
+Given = Sequence[Values | None]
+# Of the values of each space of an open field.
+Shapes = Sequence[tuple[int, ...]]
+# The integral over one item, from the local values of each field.
+_Local = Callable[[Given], Float[Array, ""]]
+T = TypeVar("T")
 
 
-class Point(NamedTuple):
-    """Everything that an integrand may ask for."""
+class Items(NamedTuple):
+    """What varies from one item of a region to the next."""
 
-    fields: tuple[tuple[Field, ...], ...]
-    coefficients: dict[str, Any]
-    x: Any
-    n: Any
-    t: Any
-
-
-class Cell(NamedTuple):
-    """What varies from one item of a patch to the next."""
-
-    corners: Int[Array, " node"]
-    side: Int[AnyArray, ""] | None
-    nodes: tuple[tuple[Int[Array, " node"], ...], ...]
-    coefficients: dict[str, Array]
+    corners: Int[AnyArray, "item node"]
+    sides: Int[AnyArray, " item"] | None
+    nodes: list[list[Int[np.ndarray, "item node"]]]
+    coefficients: dict[str, Samples]
 
 
 class Integral(NamedTuple):
-    kernel: Staged
+    kernel: Kernel
     weights: Float[AnyArray, " point"]
-    points: Float[AnyArray, "point dim"]
-    remainders: Float[AnyArray, "point dim"] | None  # See `sites.remainders`.
-    geometry: Basis
-    sides: Int[np.ndarray, " item"] | None
-    normals: Float[np.ndarray, "side ref"]
-    bases: tuple[tuple[Basis, ...], ...]
-    coefficients: dict[str, Any]  # Samples, or a function of the time that gives them.
-    t: Any = None
+    cell_map: CellMap
+    bases: list[list[Basis]]  # For each field, one for each of its spaces.
+    coefficients: dict[str, Samples]
+    timed: dict[str, Staged[Samples]]  # The coefficients whose samples are a function of the time.
+    host: HostOnly[Region]
+    t: Time = None
+
+    @property
+    def region(self) -> Region:
+        return self.host.value
 
     def at(self, t: Float[Array, ""]) -> "Integral":
-        now = lambda samples: samples(t) if isinstance(samples, Staged) else samples
-        return self._replace(t=t, coefficients={k: now(c) for k, c in self.coefficients.items()})
+        now = {name: samples(t) for name, samples in self.timed.items()}
+        return self._replace(t=t, coefficients=self.coefficients | now, timed={})
 
-    def variation(self, shapes: Sequence[tuple[int, ...]]) -> "Integral":
-        """The derivative in the first field, along a new last one. All have these shapes."""
+    def scaled(self, factor: float) -> "Integral":
+        return self if factor == 1 else self._replace(weights=factor * self.weights)
 
-        def kernel(point: Point) -> Array:
-            at = lambda u: self.kernel(point._replace(fields=(u, *point.fields[1:-1])), seal=False)
-            return jax.jvp(at, point.fields[:1], point.fields[-1:])[1]
+    def variation(self) -> "Integral":
+        """The derivative in the first field, along a new last one of the same spaces."""
+        return self._replace(kernel=self.kernel.variation(), bases=[*self.bases, self.bases[0]])
 
-        bases = (*self.bases, self.bases[0])
-        example = example_point([shapes] * len(bases), self.coefficients, self.points.shape[1])
-        return self._replace(kernel=stage(kernel, example), bases=bases)
-
-    def cells(self) -> Cell:
-        """The data of every item, to be mapped over."""
-        nodes = tuple(tuple(basis.nodes for basis in field) for field in self.bases)
-        varying = {name: c for name, c in self.coefficients.items() if len(c) > 1}
-        return Cell(self.geometry.nodes, self.sides, nodes, varying)
-
-    def gather(self, cells: Cell, values: Sequence[Values | None]) -> tuple[Any, ...]:
-        """The coordinates of the items, and the local values of the fields that are given."""
-        local = [v and tuple(map(Gathered, v, nodes)) for v, nodes in zip(values, cells.nodes)]
-        corners = gather_corners(self.points, self.remainders, cells.corners)
-        return corners, cells.side, cells.coefficients, local
-
-    def on_cell(
-        self, corners: Corners, side: Any, varying: dict[str, Array]
-    ) -> Callable[..., Array]:
-        """The integral over one item, as a function of the fields' local values."""
-        count = len(self.weights)
-        geometry, nodes = self.geometry.table.on(side), corners.rounded
-        J = geometry.jacobian(corners)
-        J_inverse, measure = small.inverse(J), small.length(small.orientation(J))
-        normal = jnp.zeros((1, nodes.shape[1]), nodes.dtype)
-        if side is not None:
-            # Nanson's formula. It points outward whichever way the cell is oriented.
-            normal = einsum("r,qrd->qd", take(self.normals, side), J_inverse)
-            stretch = small.length(normal)
-            normal = normal / stretch[:, None]
-            measure = measure * stretch if J.shape[2] > 1 else jnp.ones_like(measure)
-        x = geometry.value(nodes)
-        coefficients = {
-            name: c[0] for name, c in self.coefficients.items() if len(c) == 1
-        } | varying
-        t = jnp.zeros(1, x.dtype) if self.t is None else self.t[None]
-        kernel = functools.partial(
-            self.kernel, rules={**KEEP_ZEROS, **spectral_rules(self.kernel.program)}
+    def jacobian_uses_time(self) -> bool:
+        return len(self.bases) == 2 and self.kernel.variation().uses(
+            lambda input: input.kind == "t" or input.name in self.timed
         )
 
-        def field(basis: Basis, local: Array) -> Field:
-            table = basis.table.on(side)
-            return Field(table.value(local), table.gradient(local, J_inverse))
+    def numbers(self, given: Given) -> Float[Array, " item"]:
+        return self._map(lambda integral, local: integral(local), given, self._items())
 
-        def integral(*local: Values) -> Float[Array, ""]:
-            fields = tuple(tuple(map(field, *pair)) for pair in zip(self.bases, local))
-            points = Point(fields, coefficients, x, normal, t)
-            density = jax.vmap(kernel)(jax.tree.map(lambda v: spread(v, count), points))
-            return jnp.sum(self.weights * measure * density)
+    def vectors(
+        self, given: Given, field: int, shapes: Shapes, items: Items | None = None
+    ) -> Values:
+        """For each space of the open field, an array of shape (item, node, *shape)."""
+
+        def vector(integral: _Local, local: Given) -> Values:
+            return jax.grad(lambda v: integral(_put(local, field, v)))(self._zeros(field, shapes))
+
+        return self._map(vector, given, items or self._items())
+
+    def matrices(
+        self,
+        given: Given,
+        fields: Sequence[int],
+        shapes: Sequence[Shapes],
+        items: Items | None = None,
+    ) -> Float[Array, "item test trial"]:
+        """The second derivative in the (trial, test) fields, at the trial's values if given."""
+
+        def matrix(integral: _Local, local: Given) -> Array:
+            trial, test = map(self._zeros, fields, shapes)
+            trial = local[fields[0]] or trial
+            ends = list(itertools.accumulate(v.size for v in trial[:-1]))
+
+            def residual(dofs: Array) -> Array:
+                u = tuple(part.reshape(v.shape) for part, v in zip(jnp.split(dofs, ends), trial))
+                with_u = _put(local, fields[0], u)
+                return _flat(jax.grad(lambda v: integral(_put(with_u, fields[1], v)))(test))
+
+            return jax.jacfwd(residual)(_flat(trial))
+
+        return self._map(matrix, given, items or self._items())
+
+    @compiled
+    def sum_vectors(self, given: Given, field: int, shapes: Shapes) -> tuple[Array, ...]:
+        targets = [(basis.columns, shape[0]) for basis, shape in zip(self.bases[field], shapes)]
+        compute = functools.partial(self.vectors, given, field, shapes)
+        return tuple(scatter_sum(compute, self._items(), targets, self._samples(shapes)))
+
+    def sum_matrices(
+        self,
+        given: Given,
+        fields: Sequence[int],
+        shapes: Sequence[Shapes],
+        targets: Sequence[Target],
+        arrange: Callable[[Array], Sequence[Array]] = as_tuple,
+    ) -> list[Array]:
+        """The element matrices, arranged for each target and summed into it."""
+        dofs = sum(v.size for v in self._zeros(fields[1], shapes[1]))
+        return scatter_sum(
+            lambda items: arrange(self.matrices(given, fields, shapes, items)),
+            self._items(),
+            targets,
+            cost=dofs * max(dofs, self._samples(shapes[1])),
+        )
+
+    def _samples(self, shapes: Shapes) -> int:
+        """The numbers in a field's gradients over one item."""
+        components = sum(math.prod(shape[1:]) for shape in shapes)
+        return len(self.weights) * components * self.cell_map.points.shape[1]
+
+    def _zeros(self, field: int, shapes: Shapes) -> Values:
+        sizes = [
+            (len(basis.columns), *shape[1:]) for basis, shape in zip(self.bases[field], shapes)
+        ]
+        return vary_everywhere(tuple(map(jnp.zeros, sizes)))
+
+    def _items(self) -> Items:
+        nodes = [[basis.nodes for basis in field] for field in self.bases]
+        varying = {name: samples for name, samples in self.coefficients.items() if len(samples) > 1}
+        return Items(self.cell_map.basis.nodes, self.cell_map.sides, nodes, varying)
+
+    def _map(self, share: Callable[[_Local, Given], T], given: Given, items: Items) -> T:
+        """For each item, `share` of its integral and of the local values that are given."""
+
+        def on_item(
+            corners: Corners, side: Array | None, varying: dict[str, Samples], local: Given
+        ) -> T:
+            return share(self._on_item(corners, side, varying), local)
+
+        own = given[len(given) - len(self.bases) :]
+        local = [
+            None if v is None else tuple(map(Gathered, v, nodes))
+            for v, nodes in zip(own, items.nodes)
+        ]
+        corners = self.cell_map.corners(items.corners)
+        return map_items(on_item, corners, items.sides, items.coefficients, local)
+
+    def _on_item(self, corners: Corners, side: Array | None, varying: dict[str, Samples]) -> _Local:
+        here = self.cell_map.on_item(corners, side)
+        t = jnp.zeros(1, here.x.dtype) if self.t is None else self.t[None]
+        uniform = {
+            name: samples[0] for name, samples in self.coefficients.items() if len(samples) == 1
+        }
+        known = uniform | varying | {"x": here.x, "n": here.normal, "t": t}
+
+        def read(input: Input, local: Given) -> AnyArray:
+            if not input.field:
+                return known[input.name]
+            table, values = self.bases[input.field][input.space].tables.on(side), local[input.field]
+            assert values is not None
+            if input.kind == "grad":
+                return table.gradient(values[input.space], here.inverse)
+            return table.value(values[input.space])
+
+        def integral(local: Given) -> Float[Array, ""]:
+            arrays = [
+                at_each(read(input, local), len(self.weights)) for input in self.kernel.inputs
+            ]
+            return jnp.sum(self.weights * here.measure * jax.vmap(self.kernel.__call__)(arrays))
 
         return integral
 
 
-def example_point(
-    shapes: Sequence[Sequence[tuple[int, ...]]], coefficients: dict[str, Any], dim: int
-) -> Point:
-    """The shapes of a point, for fields with these value shapes and for these samples."""
-    spec: Any = lambda *shape: jax.ShapeDtypeStruct(shape, jnp.result_type(float))
-    fields = tuple(tuple(Field(spec(*s), spec(*s, dim)) for s in field) for field in shapes)
-    now = lambda c: jax.eval_shape(lambda t: c(t), spec()) if isinstance(c, Staged) else c
-    values = {name: spec(*now(c).shape[2:]) for name, c in coefficients.items()}
-    return Point(fields, values, spec(dim), spec(dim), spec())
+def _put(local: Given, field: int, values: Values) -> Given:
+    result = list(local)
+    result[field] = values
+    return result
+
+
+def _flat(values: Values) -> Float[Array, " dof"]:
+    return jnp.concatenate([v.ravel() for v in values])

@@ -1,8 +1,5 @@
 """Integrals and norms of Functions."""
 
-from typing import Any
-
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -13,28 +10,67 @@ from jaxfem.forms.form import Field, dx
 from jaxfem.mesh import Place, topology_of
 from jaxfem.spaces import (
     Coefficient,
+    CoefficientLike,
     Constant,
     Formula,
     Function,
     Nodal,
     Piecewise,
+    Region,
+    Samples,
+    Time,
     as_coefficient,
     check_function,
     nodal_values,
     numbering_of,
+    projectors_on,
     shaped,
 )
 
 
 def integrate(u: Function, on: Place | None = None) -> Float[Array, "*shape"]:
-    """The integral of each component over the cells of a place, or over all of them."""
+    """The integral of a Function.
+
+    Args:
+        u: The Function.
+        on: A place of cells. By default all.
+
+    Returns:
+        The integral of each component.
+
+    Raises:
+        TypeError: If `u` is not a Function.
+        MeshError: If the place selects no cells.
+
+    Examples:
+        >>> u = fem.interpolate(lambda x: x[0], fem.FunctionSpace(fem.interval(4)))
+        >>> print(fem.integrate(u))
+        0.5
+    """
     V = check_function(u, "integrate").space
     weights = assemble(dx(lambda v: jnp.sum(v.value), on=on), V)
     return (weights * nodal_values(u)).sum(0)
 
 
-def errornorm(u: Function, exact: Any, norm: str = "L2") -> Float[Array, ""]:
-    """The "L2" or "H1" norm of u − exact. The H1 norm includes the L2 part."""
+def errornorm(u: Function, exact: CoefficientLike, norm: str = "L2") -> Float[Array, ""]:
+    """The norm of u − exact, with a quadrature that is finer than the usual one.
+
+    Args:
+        u: The Function.
+        exact: Any coefficient. A Function may live on another mesh.
+        norm: `"L2"`, or `"H1"`, which includes the L2 part.
+
+    Returns:
+        The norm.
+
+    Raises:
+        ValueError: If there is no such norm, or `exact` has another shape.
+
+    Examples:
+        >>> u = fem.interpolate(lambda x: x[0], fem.FunctionSpace(fem.interval(4)))
+        >>> print(f"{fem.errornorm(u, 0.0):.4f}")  # The root of 1/3.
+        0.5774
+    """
     if norm not in ("L2", "H1"):
         raise ValueError(f'norm must be "L2" or "H1", but is {norm!r}.')
     V = check_function(u, "errornorm").space
@@ -63,8 +99,7 @@ def _gradient(c: Coefficient) -> Coefficient:
     if isinstance(c, Nodal) and not c.gradient:
         return Nodal(c.name, c.function, True, c.foreign)
     if isinstance(c, Formula):
-        function = eqx.combine(c.arrays, c.rest)
-        return as_coefficient(jax.jacfwd(lambda x: as_float(function(x), c.name)), c.name)
+        return as_coefficient(jax.jacfwd(lambda x: as_float(c.function(x), c.name)), c.name)
     if isinstance(c, Constant):
         return as_coefficient(lambda x: jnp.zeros((*c.value.shape, len(x))), c.name)
     raise ValueError("the H1 norm needs the gradient of exact. Project a .grad onto a space first.")
@@ -75,8 +110,10 @@ class _Tangential(Coefficient):
 
     gradient: Coefficient
 
-    def sample(self, sites: Any, t: Any = None) -> Array:
-        samples = self.gradient.sample(sites, t)
-        if topology_of(sites.mesh).dim == sites.mesh.dim:
+    def sample(self, region: Region, t: Time = None) -> Samples:
+        samples = self.gradient.sample(region, t)
+        if region.topology.dim == region.mesh.dim:
             return samples
-        return jnp.einsum("cq...d,cqde->cq...e", samples, sites.projectors(), precision="highest")
+        return jnp.einsum(
+            "cq...d,cqde->cq...e", samples, projectors_on(region), precision="highest"
+        )

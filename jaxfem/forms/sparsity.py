@@ -6,14 +6,15 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Int
 
+from jaxfem.core import Target
 from jaxfem.linalg import Pattern, couplings
 from jaxfem.mesh import Patch
 from jaxfem.spaces import FunctionSpace, numbering_of
 
-Tables = list[Int[np.ndarray, "cell dof"]]
+CellDofs = list[Int[np.ndarray, "cell dof"]]
 
 
-def cell_dofs(spaces: Sequence[FunctionSpace]) -> Tables:
+def cell_dofs(spaces: Sequence[FunctionSpace]) -> CellDofs:
     """For each block, the positions of a cell's values in those of the spaces laid end to end."""
     parts, start = [], 0
     for V in spaces:
@@ -26,32 +27,30 @@ def cell_dofs(spaces: Sequence[FunctionSpace]) -> Tables:
     return [np.concatenate(block, axis=1) for block in zip(*parts)]
 
 
-class Sparsity:
-    """A pattern, and the entry of it that each entry of each element matrix adds to.
+def entry_slots(rows: CellDofs, columns: CellDofs, pattern: Pattern, patch: Patch) -> Target:
+    """The entry of the pattern that each (test, trial, item) entry of the element matrices adds to.
 
     A number equal to the count of rows or columns stands for an unknown that is left out.
     """
 
-    def __init__(self, rows: Tables, columns: Tables, pattern: Pattern) -> None:
-        self.rows, self.columns, self.pattern = rows, columns, pattern
+    def build() -> np.ndarray:
+        test, trial = (dofs[patch.block].take(patch.cells, 0) for dofs in (rows, columns))
+        return np.moveaxis(pattern.find(test[:, :, None], trial[:, None]), 0, -1).copy()
 
-    @staticmethod
-    def of(test: Sequence[FunctionSpace], trial: Sequence[FunctionSpace]) -> "Sparsity":
-        def build() -> Sparsity:
-            rows, columns = cell_dofs(test), cell_dofs(trial)
-            shape = sum(V.num_dofs for V in test), sum(V.num_dofs for V in trial)
-            return Sparsity(rows, columns, couplings(rows, columns, shape))
+    return pattern.cache.get(("slots", patch), build), pattern.size
 
-        return numbering_of(test[0]).cache.get(
-            ("sparsity", space_key(test), space_key(trial)), build
-        )
 
-    def slots(self, patch: Patch) -> Int[np.ndarray, "test trial item"]:
-        def build() -> np.ndarray:
-            rows, columns = (t[patch.block].take(patch.cells, 0) for t in (self.rows, self.columns))
-            return np.moveaxis(self.pattern.find(rows[:, :, None], columns[:, None]), 0, -1).copy()
+def whole_pattern(
+    test: Sequence[FunctionSpace], trial: Sequence[FunctionSpace]
+) -> tuple[CellDofs, CellDofs, Pattern]:
+    """The rows, the columns and the pattern for all values of the spaces, in the user's order."""
 
-        return self.pattern.cache.get(("slots", patch), build)
+    def build() -> tuple[CellDofs, CellDofs, Pattern]:
+        rows, columns = cell_dofs(test), cell_dofs(trial)
+        shape = sum(V.num_dofs for V in test), sum(V.num_dofs for V in trial)
+        return rows, columns, couplings(rows, columns, shape)
+
+    return numbering_of(test[0]).cache.get(("pattern", space_key(test), space_key(trial)), build)
 
 
 def space_key(spaces: Sequence[FunctionSpace]) -> tuple[tuple[bytes, tuple[int, ...]], ...]:

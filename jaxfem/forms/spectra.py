@@ -7,7 +7,6 @@ correct digit there, and is NaN.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -60,7 +59,9 @@ def _with_gaps(step: Step, A: Square, parting: Callable[..., Square]) -> Sequenc
     decompose = jax.custom_jvp(lambda A: step.apply(A))
 
     @decompose.defjvp
-    def derivative(primals: tuple[Square], tangents: tuple[Square]) -> Any:
+    def derivative(
+        primals: tuple[Square], tangents: tuple[Square]
+    ) -> tuple[list[Array], list[Array]]:
         change = parting(*step.apply(lax.stop_gradient(primals[0])))
         parted = _smooth_only_if(primals[0] + change, ~change.any())
         return jax.jvp(step.apply, (parted,), tangents)

@@ -1,43 +1,79 @@
 """`fit`: minimise a loss over any pytree, with one compilation."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jaxfem.core import SolveError, is_traced, whole_number
-from jaxfem.inverse.parameters import Flat, Parameters
+from jaxfem.inverse.parameters import Flat, Loss, Parameters
 from jaxfem.inverse.stepper import Stepper
 from jaxfem.inverse.stopping import Flatness
+
+if TYPE_CHECKING:
+    import optax
 
 _FLAT = 1e-4
 
 
 class FitResult(NamedTuple):
-    """The best parameters that were met, and the loss at the start and after each step."""
+    """A named tuple of `params`, `losses` and `converged`.
 
-    params: Any
+    `params` are the best that were met, and `losses` are those at the start and after each step.
+    """
+
+    params: PyTree
     losses: Float[np.ndarray, " step"]
     converged: bool
 
+    def __repr__(self) -> str:
+        first, best = (
+            (self.losses[0], np.min(self.losses)) if len(self.losses) else (np.nan, np.nan)
+        )
+        state, steps = (
+            "converged" if self.converged else "not converged",
+            max(len(self.losses) - 1, 0),
+        )
+        return f"<FitResult: {state} after {steps} steps, loss from {first:.4g} to {best:.4g}>"
+
 
 def fit(
-    loss: Callable[[Any], Any],
-    params: Any,
-    optimizer: Any = None,
+    loss: Loss,
+    params: PyTree,
+    optimizer: "optax.GradientTransformation | None" = None,
     *,
     steps: int = 200,
-    bounds: tuple[Any, Any] | None = None,
+    bounds: tuple[PyTree, PyTree] | None = None,
     progress: bool = True,
-    callback: Callable[[int, Any, float], Any] | None = None,
+    callback: Callable[[int, PyTree, float], object] | None = None,
 ) -> FitResult:
-    """Minimise `loss(params)` with any optax optimizer, or by default with L-BFGS.
+    """Minimise a loss, with one compilation. Ctrl-C stops it, and keeps the result so far.
 
-    `bounds` is `(lower, upper)`, each None, a number or a pytree like `params`. After each step
-    comes `callback(step, params, loss)`, which stops the fit by returning True. So does Ctrl-C.
+    Args:
+        loss: A function from the parameters to one number.
+        params: The first guess: any pytree, whose floats and float arrays vary.
+        optimizer: Any optax optimizer. By default L-BFGS with bounds.
+        steps: The most steps.
+        bounds: `(lower, upper)`, each `None`, a number or a pytree like `params`.
+        progress: Whether to show a progress bar.
+        callback: Called as `callback(step, params, loss)` after each step. It stops the fit by
+            returning True.
+
+    Returns:
+        A `FitResult`, with `params`, `losses` and `converged`.
+
+    Raises:
+        SolveError: If the loss or its gradient is not finite at the first guess.
+        ValueError: If the loss is not one number, nothing can vary, or the bounds cross.
+        TypeError: If it is called under `jit`, `vmap` or `grad`.
+
+    Examples:
+        >>> result = fem.fit(lambda p: (p - 3) ** 2, 0.0, bounds=(None, 2.0), progress=False)
+        >>> print(result.params, result.converged)
+        2.0 True
     """
     from tqdm.auto import tqdm
 
@@ -91,7 +127,7 @@ def fit(
     return FitResult(parameters.at(best), np.array(losses), converged)
 
 
-def _bounds(parameters: Parameters, bounds: Any) -> tuple[Flat, Flat]:
+def _bounds(parameters: Parameters, bounds: tuple[PyTree, PyTree] | None) -> tuple[Flat, Flat]:
     if bounds is not None and (not isinstance(bounds, tuple | list) or len(bounds) != 2):
         raise ValueError("bounds must be a pair (lower, upper). Give None for no bound.")
     given = zip(bounds or (None, None), (-np.inf, np.inf))
@@ -101,7 +137,7 @@ def _bounds(parameters: Parameters, bounds: Any) -> tuple[Flat, Flat]:
     return lower, upper
 
 
-def _explain_failure(loss: Callable[[Any], Any], params: Any) -> None:
+def _explain_failure(loss: Loss, params: PyTree) -> None:
     value = loss(params)  # Outside `jit`, a failed solve raises with its cause.
     what = "the loss's gradient" if np.isfinite(value) else "the loss"
     raise SolveError(

@@ -1,13 +1,13 @@
 """The default optimizer: L-BFGS with bounds, in a given metric, with no scale of its own."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxfem.core import AnyArray, epsilon, norm, safe_divide
+from jaxfem.core import AnyArray, choose, epsilon, norm, safe_divide
 from jaxfem.inverse.parameters import Flat
 
 _MEMORY = 30
@@ -21,6 +21,17 @@ class Iterate(NamedTuple):
     loss: Array
     gradient: Flat
     stalled: Array  # No acceptable point was found, and this is the old one.
+
+
+Evaluate = Callable[[Flat], tuple[Array, Flat]]  # The loss and its gradient.
+
+
+class _Search(NamedTuple):
+    trials: Array | int
+    length: Array
+    shortened: Array
+    best: Iterate
+    done: Array
 
 
 class Memory(NamedTuple):
@@ -41,7 +52,7 @@ class LBFGS(NamedTuple):
         return Memory(zeros, zeros, jnp.zeros((), x.dtype), jnp.asarray(scales, x.dtype))
 
     def step(
-        self, evaluate: Callable[[Flat], Any], now: Iterate, memory: Memory, first: Array
+        self, evaluate: Evaluate, now: Iterate, memory: Memory, first: Array
     ) -> tuple[Iterate, Memory]:
         """One line search. The first call only evaluates the loss where it stands."""
         direction = jnp.where(first, 0, self._direction(now, memory))
@@ -51,8 +62,11 @@ class LBFGS(NamedTuple):
         s = (new.x - now.x) / scales
         y = safe_divide((new.gradient - now.gradient) * scales, unit)
         # After a stall the memory is dropped, so that the next step is one of steepest descent.
-        push = lambda old, row: jnp.where(new.stalled, 0, jnp.roll(old, 1, axis=0).at[0].set(row))
-        return new, Memory(push(memory.steps, s), push(memory.changes, y), unit, scales)
+        steps, changes = (
+            jnp.where(new.stalled, 0, jnp.roll(old, 1, axis=0).at[0].set(row))
+            for old, row in ((memory.steps, s), (memory.changes, y))
+        )
+        return new, Memory(steps, changes, unit, scales)
 
     def _direction(self, now: Iterate, memory: Memory) -> Flat:
         """The two-loop recursion, on the parameters that no bound holds back."""
@@ -63,11 +77,11 @@ class LBFGS(NamedTuple):
         good = curvature > epsilon() * jnp.sqrt(lengths * jnp.sum(S * S, axis=1))
         rho = jnp.where(good, safe_divide(1, curvature), 0)
 
-        def down(q: Flat, pair: Any) -> Any:
+        def down(q: Flat, pair: tuple[Array, ...]) -> tuple[Flat, Array]:
             s, y, rho = pair
             return q - (a := rho * jnp.sum(s * q)) * y, a
 
-        def up(q: Flat, pair: Any) -> Any:
+        def up(q: Flat, pair: tuple[Array, ...]) -> tuple[Flat, None]:
             s, y, rho, a = pair
             return q + (a - rho * jnp.sum(y * q)) * s, None
 
@@ -79,10 +93,10 @@ class LBFGS(NamedTuple):
         q *= jnp.where(good.any(), safe_divide(curvature, lengths)[good.argmax()], guess)
         return -lax.scan(up, q, (S, Y, rho, a), reverse=True)[0] * memory.scales
 
-    def _search(self, evaluate: Any, now: Iterate, direction: Flat, first: Array) -> Iterate:
+    def _search(self, evaluate: Evaluate, now: Iterate, direction: Flat, first: Array) -> Iterate:
         """Wolfe's conditions along the path that the bounds bend. A failed solve is too far."""
 
-        def trial(state: Any) -> Any:
+        def trial(state: _Search) -> _Search:
             count, length, shortened, best, _ = state
             x = jnp.clip(now.x + length * direction, self.lower, self.upper)
             loss, gradient = evaluate(x)
@@ -91,19 +105,22 @@ class LBFGS(NamedTuple):
             lower = finite & (loss < best.loss) & (loss <= now.loss + 1e-4 * slope)
             steep = jnp.sum(gradient * (x - now.x)) < 0.9 * slope
             found = Iterate(x, loss, gradient, jnp.array(False))
-            best = Iterate(*(jnp.where(lower | first, a, b) for a, b in zip(found, best)))
+            best = choose(lower | first, found, best)
             parabola = -slope / (2 * (loss - now.loss - slope))
             shrink = jnp.where(
                 finite & (slope < 0), jnp.clip(jnp.nan_to_num(parabola), 0.1, 0.5), 0.25
             )
             unfelt = finite & (slope <= 0) & (-slope <= epsilon() * jnp.abs(now.loss))
             done = first | jnp.where(lower, shortened | ~steep, ~best.stalled | unfelt)
-            return count + 1, length * jnp.where(lower, 4, shrink), shortened | ~lower, best, done
+            length *= jnp.where(lower, 4, shrink)
+            return _Search(count + 1, length, shortened | ~lower, best, done)
 
         no = jnp.array(False)
         stalled = now._replace(stalled=~no)
-        start = 0, jnp.ones((), now.x.dtype), no, stalled, no
-        return lax.while_loop(lambda s: ~s[4] & (s[0] < _TRIALS), trial, start)[3]
+        start = _Search(
+            trials=0, length=jnp.ones((), now.x.dtype), shortened=no, best=stalled, done=no
+        )
+        return lax.while_loop(lambda s: ~s.done & (s.trials < _TRIALS), trial, start).best
 
 
 def held(x: AnyArray, gradient: AnyArray, lower: AnyArray, upper: AnyArray) -> AnyArray:

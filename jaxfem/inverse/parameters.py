@@ -2,31 +2,36 @@
 
 import warnings
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jaxfem.core import as_float, replace
 from jaxfem.forms import assemble, dx
 from jaxfem.spaces import Function
 
 Flat = Float[Array, " parameter"]
-_is_function: Callable[[Any], bool] = lambda node: isinstance(node, Function)
+Loss = Callable[[PyTree], Array | float]
+
+
+def _is_function(node: PyTree) -> bool:
+    return isinstance(node, Function)
 
 
 class Parameters:
     """Splits off what can vary: floats and float arrays, but never the mesh of a Function."""
 
-    def __init__(self, params: Any) -> None:
-        numbers = lambda x: isinstance(x, float) or (x is params and type(x) is int)
-        params = jax.tree.map(lambda x: as_float(x, "params") if numbers(x) else x, params)
+    def __init__(self, params: PyTree) -> None:
+        params = float(params) if type(params) is int else params
+        params = jax.tree.map(
+            lambda x: as_float(x, "params") if isinstance(x, float) else x, params
+        )
 
-        def varies(node: Any) -> Any:
+        def varies(node: PyTree) -> PyTree:
             if _is_function(node):
                 return replace(jax.tree.map(lambda _: False, node), values=True)
             return eqx.is_inexact_array(node)
@@ -47,25 +52,29 @@ class Parameters:
                     stacklevel=3,
                 )
 
-    def rebuild(self, free: Any) -> Any:
+    def rebuild(self, free: PyTree) -> PyTree:
         return eqx.combine(free, self._rest)
 
-    def at(self, flat: Flat) -> Any:
+    def at(self, flat: Flat) -> PyTree:
         return self.rebuild(self.unravel(flat))
 
-    def spread(self, given: Any, name: str, missing: float = np.nan) -> Flat:
+    def spread(self, given: PyTree, name: str, missing: float = np.nan) -> Flat:
         """One number for each parameter, from a number or a pytree that is a prefix of them."""
 
-        def fill(value: Any, part: Any) -> Any:
+        def fill(value: PyTree, part: PyTree) -> PyTree:
             value = value.values if _is_function(value) else missing if value is None else value
-            full = lambda x: jnp.broadcast_to(jnp.asarray(value, x.dtype), x.shape)
-            return [full(x) for x in jax.tree.leaves(part)]
+            return [
+                jnp.broadcast_to(jnp.asarray(value, x.dtype), x.shape)
+                for x in jax.tree.leaves(part)
+            ]
 
-        is_leaf = lambda node: node is None or _is_function(node)
         if isinstance(given, list | tuple) and eqx.is_array(self.free):
             given = np.array([missing if value is None else value for value in given])
         try:
-            return ravel_pytree(jax.tree.map(fill, given, self.free, is_leaf=is_leaf))[0]
+            filled = jax.tree.map(
+                fill, given, self.free, is_leaf=lambda x: x is None or _is_function(x)
+            )
+            return ravel_pytree(filled)[0]
         except ValueError as error:
             raise ValueError(
                 f"{name} must be a number, or be shaped like params: {error}"
@@ -80,7 +89,7 @@ class Parameters:
     def weights(self) -> Flat:
         """A Function's share of its domain at each node, and one for any other parameter."""
 
-        def weight(node: Any) -> Any:
+        def weight(node: PyTree) -> PyTree:
             return _lumped_mass(node) if _is_function(node) else 1.0
 
         whole = jax.tree.map(weight, self.rebuild(self.free), is_leaf=_is_function)

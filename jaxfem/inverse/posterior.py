@@ -1,7 +1,6 @@
 """The Gaussian that approximates a posterior around a fit."""
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -9,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxfem.core import SolveError, concrete, epsilon, matmul, vary_everywhere, whole_number
 from jaxfem.inverse.parameters import Flat, Parameters
@@ -20,25 +19,35 @@ Rows = Float[Array, "row parameter"]
 
 
 class Posterior(eqx.Module):
-    """Its covariance is S (I − VᵀV) Sᵀ, where V is the first columns of some orthonormal rows.
+    """The Gaussian that `laplace_posterior` gives."""
 
-    They come from a QR factorisation. Singular vectors have no derivative where values repeat.
-    """
-
+    # The covariance is S (I − VᵀV) Sᵀ, where V is the first columns of the orthonormal `_informed`.
+    # They come from a QR factorisation: singular vectors have no derivative where values repeat.
     _mean: Flat
     _root: Float[Array, "parameter *parameter"]  # S, or its diagonal.
     _informed: Float[Array, "row parameter+row"]
-    _rebuild: Callable[[Flat], Any] = eqx.field(static=True)
+    _rebuild: Callable[[Flat], PyTree] = eqx.field(static=True)
+
+    def __repr__(self) -> str:
+        return f"<Posterior of {self._mean.shape[-1]} parameters, with .std and .sample(key, n)>"
 
     @property
-    def std(self) -> Any:
+    def std(self) -> PyTree:
         """Each parameter's standard deviation, in a pytree like the parameters."""
         before = self._root**2 if self._root.ndim == 1 else jnp.sum(self._root**2, axis=1)
         removed = _times_root(self._root, self._informed[:, : len(self._mean)]) ** 2
         return self._rebuild(jnp.sqrt(jnp.maximum(before - removed.sum(0), epsilon() * before)))
 
-    def sample(self, key: PRNGKeyArray, n: int) -> Any:
-        """`n` draws, in a pytree like the parameters whose arrays have a leading axis."""
+    def sample(self, key: PRNGKeyArray, n: int) -> PyTree:
+        """Draw from it.
+
+        Args:
+            key: A JAX random key.
+            n: The number of draws.
+
+        Returns:
+            A pytree like the parameters, whose arrays have a leading axis of length `n`.
+        """
         shape = whole_number(n, "n", 1), self._informed.shape[1]
         z = jax.random.normal(key, shape, self._mean.dtype)
         z -= matmul(matmul(z, self._informed.T), self._informed)
@@ -50,18 +59,34 @@ def _times_root(root: Array, rows: Rows, transpose: bool = False) -> Rows:
 
 
 def laplace_posterior(
-    predict: Callable[[Any], Any],
-    params: Any,
+    predict: Callable[[PyTree], PyTree],
+    params: PyTree,
     *,
-    noise: Any,
-    prior_precision: Any,
+    noise: PyTree,
+    prior_precision: PyTree,
     rank: int | None = None,
 ) -> Posterior:
-    """The Gauss-Newton Gaussian around `params`, with `.std` and `.sample(key, n)`.
+    """Error bars for a fit: the Gaussian with precision JᵀJ / noise² + `prior_precision`.
 
-    `noise` is the standard deviation of each prediction. `prior_precision` is a number, a pytree
-    like `params`, or a matrix. With a `rank`, only that many best-informed directions are found,
-    and the others keep the prior's variance. Without one the result is exact.
+    Args:
+        predict: A function from the parameters to the predicted readings, with the Jacobian J.
+        params: The fitted parameters.
+        noise: The standard deviation of the readings: a number, or one for each.
+        prior_precision: A number, a pytree like `params`, or a matrix.
+        rank: If given, only that many best-informed directions are found, and the others keep the
+            prior's variance. By default the result is exact.
+
+    Returns:
+        A `Posterior`, with `.std` and `.sample(key, n)`.
+
+    Raises:
+        ValueError: If the noise or the precision is not positive, or the result would be too large.
+        SolveError: If the predictions or their derivatives are not finite.
+
+    Examples:
+        >>> posterior = fem.laplace_posterior(lambda p: 2 * p, 1.0, noise=0.5, prior_precision=9.0)
+        >>> print(f"{posterior.std:.2f}")
+        0.20
     """
     parameters = Parameters(params)
     x, root = parameters.flat, _prior_root(parameters, prior_precision)
@@ -82,20 +107,29 @@ def laplace_posterior(
     @jax.jit
     def factors(x: Flat, root: Array, sigma: Array) -> tuple[Array, Array]:
         x = vary_everywhere(x)
-        whitened = lambda x: ravel_pytree(predict(parameters.at(x)))[0].astype(x.dtype) / sigma
-        _, J = jax.linearize(whitened, x)
-        Jt = lambda y: jax.linear_transpose(J, x)(vary_everywhere(y))[0]
-        forward = lambda Z: _in_batches(J, vary_everywhere(_times_root(root, Z)), batch)
-        backward = lambda Y: _times_root(root, _in_batches(Jt, Y, batch), transpose=True)
-        basis = lambda rows: jnp.linalg.qr(rows.T)[0].T
+        _, J = jax.linearize(
+            lambda x: ravel_pytree(predict(parameters.at(x)))[0].astype(x.dtype) / sigma, x
+        )
+
+        def forward(Z: Rows) -> Array:
+            return _in_batches(J, vary_everywhere(_times_root(root, Z)), batch)
+
+        def backward(Y: Array) -> Rows:
+            rows = _in_batches(
+                lambda y: jax.linear_transpose(J, x)(vary_everywhere(y))[0], Y, batch
+            )
+            return _times_root(root, rows, transpose=True)
+
+        def power_step(_: Array, Z: Rows) -> Rows:
+            return backward(jax.lax.stop_gradient(_orthonormal(forward(_orthonormal(Z)))))
+
         if width == m:
             B = backward(jnp.eye(m, dtype=x.dtype))
         elif width == n:
             B = forward(jnp.eye(n, dtype=x.dtype)).T
         else:  # A randomised range finder, with a power iteration.
             start = vary_everywhere(jax.random.normal(jax.random.key(0), (width, n), x.dtype))
-            readings = lambda Z: jax.lax.stop_gradient(basis(forward(basis(Z))))
-            B = jax.lax.fori_loop(0, 2, lambda _, Z: backward(readings(Z)), start)
+            B = jax.lax.fori_loop(0, 2, power_step, start)
         return _updated(root, B if kept == min(n, m) else _leading(B, kept))
 
     root, informed = factors(x, root, sigma)
@@ -103,12 +137,16 @@ def laplace_posterior(
         predict(params)  # Outside `jit`, a failed solve raises with its cause.
         raise SolveError("the predictions or their derivatives are not finite at these parameters.")
 
-    def rebuild(flat: Array) -> Any:
+    def rebuild(flat: Array) -> PyTree:
         return parameters.rebuild(
             (parameters.unravel if flat.ndim == 1 else jax.vmap(parameters.unravel))(flat)
         )
 
     return Posterior(x, root, informed, rebuild)
+
+
+def _orthonormal(rows: Rows) -> Rows:
+    return jnp.linalg.qr(rows.T)[0].T
 
 
 def _leading(B: Rows, count: int) -> Rows:
@@ -122,7 +160,7 @@ def _updated(root: Array, B: Rows) -> tuple[Array, Array]:
     rows, n = B.shape
     identity = jnp.eye(min(rows, n), dtype=B.dtype)
     if rows < n:
-        return root, jnp.linalg.qr(jnp.concatenate([B.T, identity]))[0].T
+        return root, _orthonormal(jnp.concatenate([B, identity], axis=1))
     triangle = jnp.linalg.qr(jnp.concatenate([B, identity]))[1]
     return _times_root(root, solve_triangular(triangle, identity).T).T, B[:0]
 
@@ -135,7 +173,7 @@ def _in_batches(function: Callable[[Array], Array], rows: Array, size: int) -> A
     return results.reshape(-1, results.shape[2])[: len(rows)]
 
 
-def _prior_root(parameters: Parameters, precision: Any) -> Array:
+def _prior_root(parameters: Parameters, precision: PyTree) -> Array:
     n = len(parameters.flat)
     precision = precision.todense() if hasattr(precision, "todense") else precision
     if getattr(precision, "shape", ()) == (n, n) and n > 1:

@@ -2,22 +2,26 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
-from jaxfem.inverse.lbfgs import LBFGS, Iterate, held
+from jaxfem.core import choose
+from jaxfem.inverse.lbfgs import LBFGS, Evaluate, Iterate, held
 from jaxfem.inverse.parameters import Flat, Parameters
 from jaxfem.inverse.stopping import HostFlat, probe
 
+if TYPE_CHECKING:
+    import optax
+
 _HALVINGS = 30
 # An iterate, and the optimizer's own state there.
-Position = tuple[Iterate, Any]
+Position = tuple[Iterate, PyTree]
 
 
 class Stepper:
@@ -25,17 +29,17 @@ class Stepper:
         self,
         loss: Callable[[Flat], Array],
         parameters: Parameters,
-        optimizer: Any,
+        optimizer: "optax.GradientTransformation | None",
         bounds: tuple[Flat, Flat],
     ) -> None:
         self.parameters, self.bounds = parameters, jax.device_get(bounds)
         self.metric = np.asarray(parameters.weights()) ** -0.5
-        method: Any = LBFGS(*bounds)
+        method: LBFGS | _Optax = LBFGS(*bounds)
         if optimizer is not None:
             method = _Optax(_with_extra_arguments(optimizer), parameters, loss, *bounds)
 
         @jax.jit
-        def advance(now: Iterate, state: Any, first: Array) -> Position:
+        def advance(now: Iterate, state: PyTree, first: Array) -> Position:
             return method.step(jax.value_and_grad(loss), now, state, first)
 
         self._init, self._advance = method.init, advance
@@ -45,12 +49,14 @@ class Stepper:
         if scales is None:
             scales = self.parameters.scales(self.parameters.flat) * self.metric
         at = Iterate(*map(jnp.asarray, (x, np.zeros((), x.dtype), np.zeros_like(x), np.False_)))
-        return self.step(at, self._init(at.x, scales.astype(x.dtype)), first=True)
+        return self.step(at, self._init(at.x, jnp.asarray(scales.astype(x.dtype))), first=True)
 
-    def step(self, now: Iterate, state: Any, first: bool = False) -> Position:
+    def step(self, now: Iterate, state: PyTree, first: bool = False) -> Position:
         # Host copies give every call the same types, wherever a sharded loss left its results.
-        uncommitted = lambda x: np.asarray(x) if len(x.sharding.device_set) > 1 else x
-        return self._advance(*jax.tree.map(uncommitted, (now, state)), np.bool_(first))
+        position = jax.tree.map(
+            lambda x: np.asarray(x) if len(x.sharding.device_set) > 1 else x, (now, state)
+        )
+        return self._advance(*position, np.bool_(first))
 
     def examine(self, now: Iterate, tolerance: float) -> tuple[bool, Position | None]:
         """Whether this is a minimum. If a lower point turns up instead, a fresh start there."""
@@ -66,7 +72,7 @@ class Stepper:
         return self.start(x, scales)[0]
 
 
-def _with_extra_arguments(optimizer: Any) -> Any:
+def _with_extra_arguments(optimizer: object) -> "optax.GradientTransformationExtraArgs":
     import optax
 
     if not isinstance(optimizer, optax.GradientTransformation):
@@ -75,28 +81,35 @@ def _with_extra_arguments(optimizer: Any) -> Any:
 
 
 class _Optax(NamedTuple):
-    """Any optax optimizer, its steps kept within bounds and halved while a solve fails."""
+    """PyTree optax optimizer, its steps kept within bounds and halved while a solve fails."""
 
-    optimizer: Any
+    optimizer: "optax.GradientTransformationExtraArgs"
     parameters: Parameters
     loss: Callable[[Flat], Array]
     lower: Flat
     upper: Flat
 
-    def init(self, x: Flat, scales: Flat) -> Any:
-        strong = lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf))
-        return jax.tree.map(strong, self.optimizer.init(self.parameters.unravel(x)))
+    def init(self, x: Flat, scales: Flat) -> PyTree:
+        state = self.optimizer.init(self.parameters.unravel(x))
+        return jax.tree.map(
+            lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), state
+        )  # Not weak.
 
-    def step(self, evaluate: Any, now: Iterate, state: Any, first: Array) -> tuple[Iterate, Any]:
-        tree, clip = self.parameters.unravel, lambda x: jnp.clip(x, self.lower, self.upper)
+    def step(self, evaluate: Evaluate, now: Iterate, state: PyTree, first: Array) -> Position:
+        tree, clip = (
+            self.parameters.unravel,
+            functools.partial(jnp.clip, min=self.lower, max=self.upper),
+        )
 
-        def propose() -> Any:
+        def value_fn(free: PyTree) -> Array:
+            return self.loss(clip(ravel_pytree(free)[0]))
+
+        def propose() -> tuple[Flat, PyTree]:
             gradient = jnp.where(held(now.x, now.gradient, self.lower, self.upper), 0, now.gradient)
-            value_fn = lambda free: self.loss(clip(ravel_pytree(free)[0]))
             extra = {"value": now.loss, "grad": tree(gradient), "value_fn": value_fn}
             updates, new = self.optimizer.update(tree(gradient), state, tree(now.x), **extra)
-            same = lambda a, b: jnp.asarray(a, b.dtype)
-            return same(ravel_pytree(updates)[0], now.x), jax.tree.map(same, new, state)
+            proposed = ravel_pytree(updates)[0], new
+            return jax.tree.map(lambda a, b: jnp.asarray(a, b.dtype), proposed, (now.x, state))
 
         update, state = lax.cond(first, lambda: (jnp.zeros_like(now.x), state), propose)
 
@@ -110,4 +123,4 @@ class _Optax(NamedTuple):
         _, new = lax.while_loop(
             lambda c: c[1].stalled & (c[0] < _HALVINGS), trial, (jnp.zeros(()), stalled)
         )
-        return jax.tree.map(lambda a, b: jnp.where(new.stalled, a, b), stalled, new), state
+        return choose(new.stalled, stalled, new), state

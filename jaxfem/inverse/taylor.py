@@ -2,22 +2,33 @@
 
 import math
 import warnings
-from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxfem.core import SolveError
-from jaxfem.inverse.parameters import Parameters
+from jaxfem.inverse.parameters import Loss, Parameters
 
 
-def taylor_test(loss: Callable[[Any], Any], params: Any) -> float:
-    """The order at which loss(p + h d) − loss(p) − h ∇loss·d falls with h.
+def taylor_test(loss: Loss, params: PyTree) -> float:
+    """Check a gradient: the order at which loss(p + h d) − loss(p) − h ∇loss·d falls with h.
 
-    It is 2 when the gradient is right, and 1 when it is wrong. A loss that is linear along the
-    fixed random direction d leaves no remainder, and also gives 2. Where rounding hides even the
-    change of the loss, nothing can be measured: that gives NaN and a warning.
+    Args:
+        loss: A function from the parameters to one number.
+        params: Where to test it.
+
+    Returns:
+        2 if the gradient is right, and about 1 if it is wrong. A loss that is linear along the
+        fixed random direction d also gives 2. Where rounding hides even the change of the loss, it
+        is NaN, with a warning.
+
+    Raises:
+        SolveError: If the loss or its gradient is not finite there.
+
+    Examples:
+        >>> print(f"{fem.taylor_test(lambda p: p**2, 1.0):.1f}")
+        2.0
     """
     parameters = Parameters(params)
     x = np.asarray(parameters.flat)

@@ -1,11 +1,11 @@
 """What a file holds, in any format, and the mesh that it means."""
 
+import functools
 import re
 import warnings
 from collections import defaultdict
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from jaxfem.core import MeshError, frozen
 from jaxfem.mesh import (
     SIDES,
     DuplicateCells,
+    GroupName,
     Groups,
     Mesh,
     Topology,
@@ -44,9 +45,19 @@ def reordered(nodes: np.ndarray, name: str, given: np.ndarray) -> np.ndarray:
     return nodes if (np.diff(order) == 1).all() else nodes[:, order]
 
 
-def group_field(kind: str, name: Hashable) -> str:
+def group_field(kind: str, name: GroupName) -> str:
     """The name of the array that carries a group through VTU and XDMF."""
     return f"{kind}_group{'#' if isinstance(name, int) else ':'}{name}"
+
+
+def _group_in(title: str) -> GroupName | None:
+    """The name of the group that an array carries, or None if it is not one of ours."""
+    match = re.fullmatch(r"(?:cell|facet|point)_group([:#])(.*)", title, re.S)
+    return None if match is None else int(match[2]) if match[1] == "#" else match[2]
+
+
+def _is_label(values: np.ndarray) -> bool:
+    return values.dtype.kind in "iub" and values.ndim > 0 and values.size == len(values)
 
 
 @dataclass
@@ -55,53 +66,58 @@ class Contents:
 
     points: np.ndarray
     blocks: list[tuple[str, np.ndarray]] = field(default_factory=list)
-    sets: dict[Hashable, list[tuple[int, Any]]] = field(default_factory=lambda: defaultdict(list))
-    # Sides of cells, as (block, rows, side). The side ~s stands for s where that is exterior.
-    sides: dict[Hashable, list[tuple[int, Any, Any]]] = field(
+    sets: dict[GroupName, list[tuple[int, np.ndarray | slice]]] = field(
         default_factory=lambda: defaultdict(list)
     )
-    point_sets: dict[Hashable, np.ndarray] = field(default_factory=dict)
-    numbers: dict[tuple[int, int], Hashable] = field(default_factory=dict)  # By (dim, number).
+    # Sides of cells, as (block, rows, side). The side ~s stands for s where that is exterior.
+    sides: dict[GroupName, list[tuple[int, np.ndarray, np.ndarray]]] = field(
+        default_factory=lambda: defaultdict(list)
+    )
+    point_sets: dict[GroupName, np.ndarray] = field(default_factory=dict)
+    numbers: dict[tuple[int, int], GroupName] = field(default_factory=dict)  # By (dim, number).
 
-    def add_labels(self, block: int, labels: np.ndarray, name: Any = int) -> None:
+    def add_labels(
+        self, block: int, labels: np.ndarray, name: Callable[[int], GroupName | None] = int
+    ) -> None:
         """One set for each distinct label of a block's rows. A name of None is left out."""
         order = np.argsort(labels, kind="stable")
         for rows in np.split(order, np.flatnonzero(np.diff(labels[order])) + 1):
             if len(rows) and (key := name(int(labels[rows[0]]))) is not None:
                 self.sets[key].append((block, rows))
 
+    def add_physical(self, block: int, dim: int, tags: np.ndarray) -> None:
+        """Sets from Gmsh's numbers of physical groups, by name where they have one."""
+        self.add_labels(block, np.abs(tags), lambda n: self.numbers.get((dim, n), n) if n else None)
+
     def add_fields(
         self, on_cells: Mapping[str, list[np.ndarray]], on_points: Mapping[str, np.ndarray]
     ) -> None:
         """Groups from our own arrays, and from integer fields such as a material number."""
-        is_label = lambda x: x.dtype.kind in "iub" and x.ndim > 0 and x.size == len(x)
-        ours = lambda title: re.fullmatch(r"(cell|facet|point)_group([:#])(.*)", title, re.S)
-        key = lambda match: int(match[3]) if match[2] == "#" else match[3]
         others = []
         for title, parts in on_cells.items():
-            if not all(map(is_label, parts)):
+            if not all(map(_is_label, parts)):
                 continue
             parts = [part.ravel().astype(np.int64) for part in parts]
             if [len(part) for part in parts] != [len(nodes) for _, nodes in self.blocks]:
                 raise MeshError(f"the field {title!r} does not have one value for each cell.")
-            if not (match := ours(title)):
+            if (group := _group_in(title)) is None:
                 others += [(title, parts)] * (len(np.unique(np.concatenate(parts))) <= _MOST_LABELS)
                 continue
             for k, part in enumerate(parts):
-                if match[1] == "facet":
+                if title.startswith("facet"):
                     rows, sides = np.nonzero(part[:, None] >> np.arange(SIDES) & 1)
-                    self.sides[key(match)].append((k, rows, sides))
+                    self.sides[group].append((k, rows, sides))
                 else:
-                    self.sets[key(match)].append((k, np.flatnonzero(part)))
+                    self.sets[group].append((k, np.flatnonzero(part)))
         others.sort(key=lambda other: not _MATERIALS.search(other[0]))
         for rank, (title, parts) in enumerate(others):
             for k, part in enumerate(parts):
-                self.add_labels(k, part, (lambda n, t=title: f"{t}={n}") if rank else int)
+                self.add_labels(k, part, functools.partial("{}={}".format, title) if rank else int)
         for title, values in on_points.items():
-            if not is_label(values) or title == "gmsh:dim_tags":
+            if not _is_label(values) or title == "gmsh:dim_tags":
                 continue
-            if match := ours(title):
-                self.point_sets[key(match)] = np.flatnonzero(values)
+            if (group := _group_in(title)) is not None:
+                self.point_sets[group] = np.flatnonzero(values)
             elif 1 < len(labels := np.unique(values)) <= min(_MOST_LABELS, len(values) / 2):
                 self.point_sets |= {f"{title}={n}": np.flatnonzero(values == n) for n in labels}
 
@@ -128,7 +144,9 @@ def to_mesh(contents: Contents, source: str) -> Mesh:
         cells, numbers = _cells(contents, by_type, repeated=True)
         mesh = Mesh(points, cells)
 
-    groups: dict[str, Any] = {kind: defaultdict(list) for kind in ("cells", "facets", "points")}
+    groups: dict[str, dict[GroupName, list[np.ndarray]]] = {
+        kind: defaultdict(list) for kind in ("cells", "facets", "points")
+    }
     for key, parts in contents.sets.items():
         has_points = key in contents.point_sets or any(dims[k] == 0 for k, _ in parts)
         for k, rows in parts:
@@ -154,12 +172,14 @@ def to_mesh(contents: Contents, source: str) -> Mesh:
     for key, members in contents.point_sets.items():
         groups["points"][key].append(members)
     facets = _find_facets(topology_of(mesh), groups.pop("facets"))
-    joined = lambda named: {k: m for k, parts in named.items() if len(m := _joined(parts))}
-    mesh = mesh.with_groups(**{kind: joined(named) for kind, named in groups.items()})
+    for kind, named in groups.items():
+        mesh = mesh.with_groups(
+            **{kind: {k: m for k, parts in named.items() if len(m := _joined(parts))}}
+        )
 
-    kind = lambda dim: "cell" if dim == top else "facet" if dim == top - 1 else "point"
+    kinds = {top: "cell", top - 1: "facet"}
     ordered = sorted(contents.numbers.items(), key=lambda item: -item[0][0])
-    aliases = {(kind(dim), number): name for (dim, number), name in ordered}
+    aliases = {(kinds.get(dim, "point"), number): name for (dim, number), name in ordered}
     return regrouped(mesh, Groups(groups_of(mesh).members | {"facet": facets}, aliases, source))
 
 
@@ -188,8 +208,8 @@ def _cells(
 
 
 def _find_facets(
-    topology: Topology, groups: Mapping[Hashable, list[np.ndarray]]
-) -> dict[Hashable, np.ndarray]:
+    topology: Topology, groups: Mapping[GroupName, list[np.ndarray]]
+) -> dict[GroupName, np.ndarray]:
     """The sides in each group, from rows of vertices. One search of the mesh serves them all."""
     none = np.zeros((0, topology.blocks[0].cell.facets.shape[1]), int)
     tables = []

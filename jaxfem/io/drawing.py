@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxfem.core import AnyArray
 from jaxfem.io.contents import group_field
 from jaxfem.mesh import (
     SIDES,
@@ -98,7 +99,7 @@ class Drawing:
             bits = np.bincount(sides // SIDES, 1 << sides % SIDES, mesh.num_cells * self.children)
             self.groups.on_cells[group_field("facet", key)] = bits.astype(np.int32)
 
-    def _nodal(self, samples: Sequence[np.ndarray]) -> np.ndarray:
+    def _nodal(self, samples: Sequence[AnyArray]) -> np.ndarray:
         values = np.empty((self.count, *samples[0].shape[2:]))
         for table, part in zip(self.tables, samples):
             values[table] = part

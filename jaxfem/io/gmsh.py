@@ -2,14 +2,14 @@
 
 import re
 from collections.abc import Iterator
-from typing import Any
+from pathlib import Path
 
 import numpy as np
 
 from jaxfem.core import MeshError
 from jaxfem.io.contents import Contents, family, reordered
 from jaxfem.io.parsing import Cursor, Labels, as_integers, as_text, parse_numbers
-from jaxfem.mesh import geometry_element, gmsh_nodes
+from jaxfem.mesh import GroupName, geometry_element, gmsh_nodes
 
 _TYPES = {
     int(number): name
@@ -24,17 +24,18 @@ _TYPES = {
         7:pyramid5 14:pyramid14 19:pyramid13 118:pyramid30 119:pyramid55""",
     )
 }
+_Entity = tuple[int, int] | None  # Its dimension and tag. Version 2 has none.
 _SECTION = re.compile(rb"\$(\w+)[ \t\r]*\n")
 
 
-def _cell_type(number: Any) -> tuple[str, int]:
+def _cell_type(number: int) -> tuple[str, int]:
     if (name := _TYPES.get(int(number))) is None:
         raise MeshError(f"unsupported cell type: Gmsh's type {number}.")
     digits = re.search(r"\d+", name)
     return name, int(digits[0]) if digits else family(name)[1]
 
 
-def read(data: bytes) -> Contents:
+def read(data: bytes, folder: Path) -> Contents:
     file = _File(data)
     if file.version is None:
         raise MeshError("it has no $MeshFormat section, so it is not a Gmsh file.")
@@ -50,11 +51,10 @@ def read(data: bytes) -> Contents:
             order = gmsh_nodes(geometry_element(name).cell, 2)[: nodes.shape[1]]
             nodes = reordered(nodes, name, order)
         contents.blocks.append((name, nodes))
-        key = lambda tag, dim=dim: file.names.get((dim, abs(tag)), abs(tag)) if tag else None
         if physical is not None:
-            contents.add_labels(k, physical, key)
-        for tag in filter(None, file.physical.get(entity, ())):
-            contents.sets[key(tag)].append((k, slice(None)))
+            contents.add_physical(k, dim, physical)
+        for tag in filter(None, map(abs, file.physical.get(entity, ()))):
+            contents.sets[file.names.get((dim, tag), tag)].append((k, slice(None)))
     return contents
 
 
@@ -62,11 +62,11 @@ class _File:
     def __init__(self, data: bytes) -> None:
         self.version: int | None = None
         self.binary, self.order, self.size = False, "<", "u8"
-        self.names: dict[tuple[int, int], Any] = {}
-        self.physical: dict[Any, list[int]] = {}
+        self.names: dict[tuple[int, int], GroupName] = {}
+        self.physical: dict[_Entity, list[int]] = {}
         self.tags: list[np.ndarray] = []
         self.points: list[np.ndarray] = []
-        self.blocks: list[tuple[str, np.ndarray, Any, np.ndarray | None]] = []
+        self.blocks: list[tuple[str, np.ndarray, _Entity, np.ndarray | None]] = []
         position = 0
         while section := _SECTION.search(data, position):
             position = self._section(data, section[1].decode(), section.end())
@@ -160,7 +160,9 @@ class _File:
             yield name, tags, rows[:count, 3:].reshape(count * each, -1)[:, int(self.binary) :]
 
     def _entities4(self, cursor: Cursor, partitioned: bool = False) -> None:
-        listed = lambda: cursor.read(cursor.one(self.size), "i4").tolist()
+        def listed() -> list[int]:
+            return cursor.read(cursor.one(self.size), "i4").tolist()
+
         for dim, count in enumerate(cursor.read(4, self.size)):
             for _ in range(count):
                 tag, parent_dim = cursor.one("i4"), dim

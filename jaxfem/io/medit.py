@@ -1,6 +1,7 @@
 """Medit's `.mesh` format, as text."""
 
 import re
+from pathlib import Path
 
 import numpy as np
 
@@ -23,7 +24,7 @@ _TYPES = {
 }
 
 
-def read(data: bytes) -> Contents:
+def read(data: bytes, folder: Path) -> Contents:
     pieces = re.split(rb"\b((?!(?i:nan|inf))[A-Za-z]{3}\w*)", re.sub(rb"#[^\r\n]*", b"", data))
     sections = [(name.lower(), body) for name, body in zip(pieces[1::2], pieces[2::2])]
     named = dict(sections)

@@ -3,7 +3,6 @@
 import codecs
 import re
 import warnings
-from typing import Any
 
 import numpy as np
 
@@ -32,7 +31,7 @@ def as_text(data: bytes) -> str:
         return data.decode("cp1252", errors="replace")
 
 
-def parse_numbers(text: bytes, dtype: Any = float) -> np.ndarray:
+def parse_numbers(text: bytes, dtype: type = float) -> np.ndarray:
     """All the numbers in a text, between blanks or commas, with E or Fortran's D as exponent."""
     if not text or text.isspace():
         return np.zeros(0, dtype)
@@ -67,7 +66,7 @@ class Cursor:
     def __init__(self, data: np.ndarray | bytes, position: int = 0, order: str = "<") -> None:
         self.data, self.position, self.order = data, position, order
 
-    def read(self, count: Any, kind: str) -> np.ndarray:
+    def read(self, count: int, kind: str) -> np.ndarray:
         """`kind` is a NumPy type such as "i4" or "f8", which text ignores but for its letter."""
         count, size = int(count), np.dtype(kind).itemsize if isinstance(self.data, bytes) else 1
         left = (len(self.data) - self.position) // size

@@ -3,8 +3,9 @@
 import lzma
 import os
 import zlib
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -15,6 +16,18 @@ from jaxfem.io.parsing import as_utf8
 from jaxfem.io.vtk_cells import from_lagrange
 from jaxfem.mesh import Mesh
 
+if TYPE_CHECKING:
+    import meshio
+
+# A reader takes a file's bytes, and the folder in which to look for files that it names.
+_READERS: dict[str, Callable[[bytes, Path], Contents]] = {
+    **dict.fromkeys([".msh", ".msh2", ".msh4", ".msh22", ".msh41", ".gmsh"], gmsh.read),
+    **dict.fromkeys([".xdmf", ".xmf"], xdmf.read),
+    ".inp": abaqus.read,
+    ".vtk": vtk.read,
+    ".vtu": vtu.read,
+    ".mesh": medit.read,
+}
 # What a reader trips over when a file is damaged in a way that it has no message for.
 _DAMAGE = (
     ValueError,
@@ -29,7 +42,22 @@ _DAMAGE = (
 
 
 def read_mesh(path: str | os.PathLike[str]) -> Mesh:
-    """Read a Gmsh, Abaqus, VTK, VTU, XDMF or Medit file, with its groups and curved cells."""
+    """Read a Gmsh, Abaqus, VTK, VTU, XDMF or Medit file.
+
+    Args:
+        path: The file, whose extension decides the format.
+
+    Returns:
+        The mesh, with the file's groups and curved cells.
+
+    Raises:
+        MeshError: If the file is missing, damaged or unsupported, or its mesh is not valid.
+
+    Examples:
+        >>> fem.write("bar.vtu", fem.interval(4))
+        >>> fem.read_mesh("bar.vtu")
+        <Mesh of 5 points in 1D, 4 line. Facet groups: left, right.>
+    """
     path = Path(path)
     try:
         if not path.is_file():
@@ -48,27 +76,30 @@ def _contents(data: bytes, path: Path) -> Contents:
         raise MeshError("the file is empty.")
     if b"\n" not in data:
         data = data.replace(b"\r", b"\n")
-    match path.suffix.lower():
-        case ".msh" | ".msh2" | ".msh4" | ".msh22" | ".msh41" | ".gmsh":
-            return gmsh.read(data)
-        case ".inp":
-            return abaqus.read(data, path.parent)
-        case ".vtk":
-            return vtk.read(data)
-        case ".vtu":
-            return vtu.read(data)
-        case ".xdmf" | ".xmf":
-            return xdmf.read(data, path.parent)
-        case ".mesh":
-            return medit.read(data)
+    if reader := _READERS.get(path.suffix.lower()):
+        return reader(data, path.parent)
     raise MeshError(
         "its extension is none of .msh, .inp, .vtk, .vtu, .xdmf and .mesh. For another format, "
         "use fem.from_meshio(meshio.read(path))."
     )
 
 
-def from_meshio(m: Any) -> Mesh:
-    """A mesh from a `meshio.Mesh`. Its sets and its integer fields become groups."""
+def from_meshio(m: "meshio.Mesh") -> Mesh:
+    """A mesh from meshio, which reads many more formats.
+
+    Args:
+        m: A `meshio.Mesh`.
+
+    Returns:
+        The mesh. Sets and integer fields become its groups.
+
+    Raises:
+        MeshError: If the cells are unsupported or not valid.
+
+    Examples:
+        >>> fem.from_meshio(fem.interval(4).to_meshio()).num_cells
+        4
+    """
     contents = Contents(np.asarray(m.points))
     for block in m.cells:
         name, nodes = block.type, np.asarray(block.data)
@@ -86,8 +117,7 @@ def from_meshio(m: Any) -> Mesh:
         pairs = ((np.ravel(value), name) for name, value in m.field_data.items())
         contents.numbers = {(int(v[1]), int(v[0])): name for v, name in pairs if len(v) == 2}
         for k, (block, tags) in enumerate(zip(m.cells, m.cell_data["gmsh:physical"])):
-            key = lambda tag, dim=block.dim: contents.numbers.get((dim, tag), tag) if tag else None
-            contents.add_labels(k, np.asarray(tags), key)
+            contents.add_physical(k, block.dim, np.asarray(tags))
     fields = {
         k: list(map(np.asarray, v)) for k, v in m.cell_data.items() if not k.startswith("gmsh:")
     }

@@ -1,7 +1,7 @@
 """VTK's legacy format, as text or binary."""
 
 import re
-from typing import Any
+from pathlib import Path
 from urllib.parse import unquote
 
 import numpy as np
@@ -29,7 +29,8 @@ class _File:
         self.binary = self.words()[0].upper() == "BINARY"
 
     def words(self) -> list[str]:
-        line: Any = _LINE.match(self.data, self.position)
+        line = _LINE.match(self.data, self.position)
+        assert line  # The pattern matches an empty text too.
         self.position = line.end()
         words = as_text(line[1]).split()
         if words and words[0].upper() == "METADATA":
@@ -73,14 +74,14 @@ class _File:
         return heads + 1, heads + 1 + table[heads], table
 
 
-def read(data: bytes) -> Contents:
+def read(data: bytes, folder: Path) -> Contents:
     header = re.match(
         rb"\s*# *vtk.*?\n.*?\n(?=\s*(ascii|binary))|\s*# *vtk.*?\n\s*.*\n", data, re.I
     )
     if not header:
         raise MeshError('it does not begin with "# vtk DataFile", so it is not a VTK file.')
     file = _File(data, header.end())
-    points, types, cells = None, [], list[Any]()
+    points, types, cells = None, [], list[tuple[np.ndarray, ...]]()
     fields: dict[str, dict[str, np.ndarray]] = {"": {}, "CELL_DATA": {}, "POINT_DATA": {}}
     target, count = fields[""], 0
     while words := file.words():

@@ -4,7 +4,9 @@ import base64
 import lzma
 import re
 import zlib
-from typing import Any
+from collections.abc import Callable
+from pathlib import Path
+from typing import Literal
 from xml.etree.ElementTree import Element
 
 import numpy as np
@@ -18,7 +20,7 @@ from jaxfem.io.vtk_cells import contents_of, written_type
 from jaxfem.mesh import geometry_element
 from jaxfem.reference import positions_in
 
-_INFLATERS: dict[str, Any] = {
+_INFLATERS: dict[str, Callable[[], "zlib._Decompress | lzma.LZMADecompressor"]] = {
     "vtkZLibDataCompressor": zlib.decompressobj,
     "vtkLZMADataCompressor": lzma.LZMADecompressor,
 }
@@ -34,20 +36,20 @@ class _File:
             self.appended, self.raw = data[opening.end() : end], b"raw" in opening[1]
             data = data[: opening.start()] + b"</VTKFile>"
         self.root = xml.parse(data, "VTKFile")
-        self.order = ">" if self.root.get("byte_order") == "BigEndian" else "<"
+        self.order: Literal["<", ">"] = ">" if self.root.get("byte_order") == "BigEndian" else "<"
         self.header = "u8" if self.root.get("header_type") == "UInt64" else "u4"
         self.compressor = self.root.get("compressor")
         if self.compressor and self.compressor not in _INFLATERS:
             raise MeshError(f"{self.compressor} is not supported. Save it with zlib.")
         self.offsets = sorted(int(a.get("offset", 0)) for a in self.root.iter("DataArray"))
 
-    def array(self, element: Any) -> np.ndarray:
-        dtype, encoding = np.dtype(element.get("type").lower()), element.get("format", "ascii")
+    def array(self, element: Element) -> np.ndarray:
+        dtype, encoding = np.dtype(element.attrib["type"].lower()), element.get("format", "ascii")
         text = (element.text or "").encode()
         if encoding == "ascii":
             return parse_numbers(text, float if dtype.kind == "f" else int)
         if encoding == "appended":
-            start = int(element.get("offset"))
+            start = int(element.attrib["offset"])
             text = self.appended[start : next((o for o in self.offsets if o > start), None)]
         if encoding != "appended" or not self.raw:
             # The header and the data may be encoded apart, each with its own padding.
@@ -57,10 +59,9 @@ class _File:
             payload = cursor.read(cursor.one(self.header), "V1").tobytes()
         else:
             blocks, size, _ = cursor.read(3, self.header).tolist()
-            inflate = lambda n: _INFLATERS[self.compressor]().decompress(
-                cursor.read(n, "V1").tobytes(), max(size, 1)
-            )
-            payload = b"".join(map(inflate, cursor.read(blocks, self.header)))
+            packed = (cursor.read(n, "V1").tobytes() for n in cursor.read(blocks, self.header))
+            inflater = _INFLATERS[self.compressor]
+            payload = b"".join(inflater().decompress(block, max(size, 1)) for block in packed)
         return np.frombuffer(payload, dtype.newbyteorder(self.order))
 
     def labels(self, piece: Element, tag: str) -> dict[str, np.ndarray]:
@@ -73,20 +74,15 @@ class _File:
         }
 
 
-def read(data: bytes) -> Contents:
+def read(data: bytes, folder: Path) -> Contents:
     file = _File(data)
-    pieces, points, tables, on_cells, on_points = (
-        file.root.findall("UnstructuredGrid/Piece"),
-        [],
-        [],
-        [],
-        [],
-    )
+    pieces = file.root.findall("UnstructuredGrid/Piece")
+    points, tables, on_cells, on_points = [], [], [], []
     if not pieces:
         raise MeshError("it holds no UnstructuredGrid.")
     nodes = entries = 0
     for piece in pieces:
-        coordinates: Any = piece.find("Points/DataArray")
+        coordinates = xml.find(piece, "Points/DataArray")
         points.append(
             file.array(coordinates).reshape(-1, int(coordinates.get("NumberOfComponents", 3)))
         )
@@ -103,13 +99,14 @@ def read(data: bytes) -> Contents:
         on_cells.append(file.labels(piece, "CellData"))
         on_points.append(file.labels(piece, "PointData"))
         nodes, entries = nodes + len(points[-1]), entries + len(table)
-    joined = lambda parts: {
-        name: np.concatenate([part[name] for part in parts]) for name in parts[0]
-    }
+    cell_data, point_data = (
+        {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+        for parts in (on_cells, on_points)
+    )
     types, starts, ends, table = map(np.concatenate, zip(*tables))
     old = float(file.root.get("version", 0)) < 2.1
     return contents_of(
-        np.concatenate(points), types, starts, ends, table, joined(on_cells), joined(on_points), old
+        np.concatenate(points), types, starts, ends, table, cell_data, point_data, old
     )
 
 

@@ -3,37 +3,48 @@
 import os
 import re
 import uuid
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxfem.core import is_traced, replace
 from jaxfem.io import vtu, xdmf
 from jaxfem.io.drawing import Drawing
-from jaxfem.mesh import Mesh, geometry_element, topology_of
-from jaxfem.spaces import (
-    Function,
-    FunctionSpace,
-    check_mesh,
-    nodal_values,
-    numbering_of,
-    per_cell,
-    value_shape,
-)
+from jaxfem.mesh import Mesh, check_mesh, geometry_element, topology_of
+from jaxfem.spaces import Function, FunctionSpace, nodal_values, numbering_of, per_cell, value_shape
 
+Written = Function | Sequence[Function] | ArrayLike
 _NOT_XML = re.compile("[\0-\b\v\f\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
 def write(
-    path: str | os.PathLike[str], mesh: Mesh | None = None, *, times: Any = None, **fields: Any
+    path: str | os.PathLike[str],
+    mesh: Mesh | None = None,
+    *,
+    times: ArrayLike | None = None,
+    **fields: Written,
 ) -> None:
-    """Write a mesh, its groups and named fields to `.vtu` or `.xdmf`.
+    """Write a mesh, its groups and named fields for ParaView.
 
-    A field is a Function, or an array with a row for each cell or each point. A list of
-    Functions is a series over `times`, and goes to `.pvd` or `.xdmf`. If writing fails, files
-    that were there stay whole.
+    If writing fails, files that were there stay whole.
+
+    Args:
+        path: A `.vtu`, `.xdmf` or `.pvd` file. A series needs one of the last two.
+        mesh: By default that of the first Function.
+        times: The increasing times of a series. By default 0, 1, 2 and so on.
+        **fields: Each a Function, an array with a row for each cell or each point, or a list of
+            Functions, which is a series.
+
+    Raises:
+        ValueError: If the extension, a name, a field's shape or the times do not fit.
+        TypeError: If there is no mesh, or a value is traced.
+        OSError: If a file cannot be written.
+
+    Examples:
+        >>> u = fem.interpolate(1.0, fem.FunctionSpace(fem.interval(4)))
+        >>> fem.write("heat.pvd", temperature=[u, 2 * u], times=[0.0, 0.5])
     """
     path = Path(path)
     suffix = path.suffix.lower()
@@ -79,15 +90,15 @@ def write(
     _replace_all(files())
 
 
-def _steps(value: Any) -> list[Function]:
+def _steps(value: Written) -> list[Function]:
     """The Functions of a series: a list of them, or one whose values have a leading axis."""
     if isinstance(value, Function) and value.values.shape[1:] == value_shape(value.space):
         return [replace(value, values=values) for values in np.asarray(value.values)]
-    is_series = isinstance(value, list | tuple) and all(isinstance(u, Function) for u in value)
-    return list(value) if is_series else []
+    steps = list(value) if isinstance(value, list | tuple) else []
+    return steps if all(isinstance(u, Function) for u in steps) else []
 
 
-def _as_function(name: str, value: Any, mesh: Mesh) -> Function:
+def _as_function(name: str, value: Written, mesh: Mesh) -> Function:
     if isinstance(value, Function):
         return value
     if callable(value):
@@ -106,7 +117,7 @@ def _as_function(name: str, value: Any, mesh: Mesh) -> Function:
     return Function(V, values[numbering_of(V).mesh_points])
 
 
-def _checked_times(given: Any, lengths: set[int], suffix: str) -> np.ndarray | None:
+def _checked_times(given: ArrayLike | None, lengths: set[int], suffix: str) -> np.ndarray | None:
     if not lengths and given is None:
         return None
     if suffix == ".vtu":

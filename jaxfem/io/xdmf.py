@@ -4,7 +4,6 @@ import io
 import math
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
 from xml.etree.ElementTree import Element
 
 import numpy as np
@@ -63,17 +62,14 @@ def read(data: bytes, folder: Path) -> Contents:
     return contents
 
 
-def _grid(grid: Any, points: np.ndarray, folder: Path) -> Contents:
-    topology = grid.find("Topology")
-    table = as_integers(_array(topology.find("DataItem"), folder))
-    title = (topology.get("TopologyType") or topology.get("Type")).lower()
+def _grid(grid: Element, points: np.ndarray, folder: Path) -> Contents:
+    topology = xml.find(grid, "Topology")
+    table = as_integers(_array(xml.find(topology, "DataItem"), folder))
+    title = (topology.get("TopologyType") or topology.attrib["Type"]).lower()
     if title == "mixed":
         types, starts, ends = _mixed(table.tolist())
     else:
-        short = lambda text: (
-            text[:3].lower() + text.partition("_")[2] if "_" in text else text.lower()
-        )
-        name = next((name for name, row in _TYPES.items() if short(row[0]) == short(title)), None)
+        name = next((name for name, row in _TYPES.items() if _short(row[0]) == _short(title)), None)
         if name is None:
             raise MeshError(f"unsupported cell type: {title}.")
         starts = np.arange(0, len(table), _TYPES[name][2])
@@ -91,6 +87,11 @@ def _grid(grid: Any, points: np.ndarray, folder: Path) -> Contents:
     return contents_of(points, types, starts, ends, table, fields["cell"], fields["node"])
 
 
+def _short(title: str) -> str:
+    """Writers abbreviate, as in Tri_6."""
+    return title[:3].lower() + title.partition("_")[2] if "_" in title else title.lower()
+
+
 def _mixed(table: list[int]) -> tuple[np.ndarray, ...]:
     known = {number: (NUMBERS[name], width) for name, (_, number, width) in _TYPES.items()}
     rows, at = [], 0
@@ -105,7 +106,7 @@ def _mixed(table: list[int]) -> tuple[np.ndarray, ...]:
     return tuple(np.array(rows, np.int64).reshape(-1, 3).T)
 
 
-def _array(item: Any, folder: Path) -> np.ndarray:
+def _array(item: Element, folder: Path) -> np.ndarray:
     encoding, text = item.get("Format", "XML").upper(), (item.text or "").strip()
     if encoding == "XML":
         kind = (item.get("DataType") or item.get("NumberType") or "Float").lower()
@@ -143,7 +144,10 @@ def encode(
     count = sum(map(len, drawing.cells.values()))
     if len(drawing.cells) == 1:
         ((name, table),) = drawing.cells.items()
-        shape: dict[str, Any] = {"TopologyType": _TYPES[name][0], "NodesPerElement": table.shape[1]}
+        shape: dict[str, str] = {
+            "TopologyType": _TYPES[name][0],
+            "NodesPerElement": str(table.shape[1]),
+        }
     else:
         shape, parts = {"TopologyType": "Mixed"}, []
         for name, nodes in drawing.cells.items():

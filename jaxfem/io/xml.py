@@ -36,3 +36,9 @@ def child(
 def serialise(root: ElementTree.Element) -> bytes:
     ElementTree.indent(root)
     return ElementTree.tostring(root, "utf-8", xml_declaration=True) + b"\n"
+
+
+def find(parent: ElementTree.Element, path: str) -> ElementTree.Element:
+    if (element := parent.find(path)) is None:
+        raise MeshError(f"a <{parent.tag}> has no <{path}>: it is damaged or cut short.")
+    return element

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxfem.core import epsilon, float_dtype, largest, safe_divide, take
+from jaxfem.core import AnyArray, epsilon, float_dtype, largest, safe_divide, take
 from jaxfem.linalg.ell import Ell, Vector
 
 PerField = Float[Array, " field"]
@@ -17,14 +17,14 @@ def default_rtol() -> float:
     return 1e-10 if float_dtype() == np.float64 else 1e-5
 
 
-def goal(rtol: Array) -> Array:
+def error_goal(rtol: AnyArray) -> Array:
     """The relative error at which a solve with this residual tolerance stops refining."""
     return jnp.minimum(1000 * rtol, jnp.maximum(rtol, 1e-4))
 
 
-def limit(rtol: Array) -> Array:
+def error_limit(rtol: AnyArray) -> Array:
     """The largest relative error that is accepted where rounding ends the refinement early."""
-    return jnp.maximum(goal(rtol), 1e-6 if float_dtype() == np.float64 else 5e-4)
+    return jnp.maximum(error_goal(rtol), 1e-6 if float_dtype() == np.float64 else 5e-4)
 
 
 class Fields(NamedTuple):
@@ -34,18 +34,21 @@ class Fields(NamedTuple):
     same_space: Bool[np.ndarray, "field field"]
 
     @property
+    def number(self) -> int:
+        return len(self.same_space)
+
+    @property
     def masks(self) -> Bool[Array, "field dof"]:
-        count = len(self.same_space)
-        if count == 1:
+        if self.number == 1:
             return jnp.ones((1, len(self.labels)), bool)
-        return self.labels[None] == jnp.arange(count, dtype=jnp.int32)[:, None]
+        return self.labels[None] == jnp.arange(self.number, dtype=jnp.int32)[:, None]
 
     def sizes(self, x: Vector) -> PerField:
         return largest(jnp.where(self.masks, x[None], 0), 1)
 
     def ranges(self, x: Vector) -> PerField:
-        highest = lambda x: jnp.where(self.masks, x[None], -jnp.inf).max(1)
-        return jnp.maximum(highest(x) + highest(-x), 0)
+        above, below = (jnp.where(self.masks, y[None], -jnp.inf).max(1) for y in (x, -x))
+        return jnp.maximum(above + below, 0)
 
     def spread(self, values: PerField) -> Vector:
         return take(values, self.labels)

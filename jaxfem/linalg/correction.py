@@ -1,8 +1,7 @@
 """One approximate solve of A d = r, and what can be said of it without a second."""
 
 import functools
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,27 +13,32 @@ from jaxfem.core import (
     float_dtype,
     largest,
     plain_norm,
+    replace,
     safe_divide,
     vary_alike,
     when,
 )
 from jaxfem.linalg.accuracy import Balance, PerField, Yardstick
-from jaxfem.linalg.ell import Ell, Entries, Vector
-from jaxfem.linalg.krylov.methods import Operator
-from jaxfem.linalg.krylov.solvers import CG, Attempt, Attempted, Iteration
-from jaxfem.linalg.layout import Border, products, reciprocal
+from jaxfem.linalg.ell import Operator, Vector
+from jaxfem.linalg.krylov.methods import cg
+from jaxfem.linalg.krylov.solvers import Iteration
+from jaxfem.linalg.layout import reciprocal
+from jaxfem.linalg.matrix import Matrix
+from jaxfem.linalg.solver import Attempt, Inverse
 
 
 class Prepared(NamedTuple):
     """One matrix, ready to be solved with any number of right-hand sides."""
 
-    entries: Entries
-    A: Ell
+    A: Matrix
     balance: Balance
-    border: Border | None
-    states: list[Any]  # One for each method.
+    inverses: list[Inverse]  # Each is tried if the one before it fails.
     singular: Array
     symmetric: Array
+
+    def transposed(self) -> "Prepared":
+        A, inverses = self.A.T, [inverse.transposed() for inverse in self.inverses]
+        return self._replace(A=A, balance=Balance.of(A.ell, self.balance.fields), inverses=inverses)
 
 
 class Route(NamedTuple):
@@ -68,42 +72,33 @@ def may_go_matrix_free() -> bool:
     return float_dtype() != jnp.float64
 
 
-def correct(
-    methods: Sequence[Any], prepared: Prepared, request: Request, transpose: bool, action: Operator
-) -> Correction:
-    """`prepared.A` and `action` are already transposed if need be. The methods' states are not."""
-    if not (may_go_matrix_free() and isinstance(methods[0], Iteration)):
-        return _with_the_matrix(methods, prepared, request, transpose)
-    (method, matrix_free), first, state = request.route, methods[0], prepared.states[0]
-    matrix, magnitudes = products(prepared.A, prepared.border)
+def correct(prepared: Prepared, request: Request, action: Operator) -> Correction:
+    """`action` is the form's product, which an iteration takes where the matrix's is too rough."""
+    A, inverses, first = prepared.A, prepared.inverses, prepared.inverses[0]
+    if not (may_go_matrix_free() and isinstance(first, Iteration)):
+        return _with_the_matrix(prepared, request)
+    method, matrix_free = request.route
 
     def swamped() -> Array:
         """Whether the rounding in a product with a first guess at d is a fair share of r."""
         r = _Scale.of(request.r, prepared.balance).apply(request.r)
-        guess = first.inverse(state, prepared.border, transpose)(vary_alike(r, prepared.entries))
-        return epsilon() * plain_norm(magnitudes(guess)) > 0.05 * plain_norm(r)
+        guess = first.preconditioner(vary_alike(r, A.entries))
+        return epsilon() * plain_norm(A.magnitudes(guess)) > 0.05 * plain_norm(r)
 
     matrix_free = when(request.first & (method == 0), swamped, matrix_free)
-    A = jax.jit(lambda x: when(matrix_free, lambda: action(x), matrix(x)))
-    choices, chosen = list(zip(methods, prepared.states)), method
-    if first.kind is not CG:
+    product = jax.jit(lambda x: when(matrix_free, lambda: action(x), A @ x))
+    chosen = method
+    if first.method is not cg:
         # Rounding makes the form's products a little nonlinear, which only CG takes in its stride.
-        chosen = jnp.where(matrix_free & prepared.symmetric & (method == 0), len(choices), method)
-        choices.append((first._replace(kind=CG), state))
-    attempts = [m.attempt(s, A, prepared.border, transpose) for m, s in choices]
+        chosen = jnp.where(matrix_free & prepared.symmetric & (method == 0), len(inverses), method)
+        inverses = [*inverses, replace(first, method=cg)]
     request = request._replace(route=Route(method, matrix_free))
-    solve = functools.partial(_pick, chosen, attempts)
-    return _assess(first, prepared, request, transpose, A, solve)
+    return _assess(prepared._replace(inverses=inverses), request, product, chosen)
 
 
 @compiled  # So that all the solves of a program are traced once.
-def _with_the_matrix(
-    methods: Sequence[Any], prepared: Prepared, request: Request, transpose: bool
-) -> Correction:
-    A, choices = products(prepared.A, prepared.border)[0], zip(methods, prepared.states)
-    attempts = [m.attempt(s, A, prepared.border, transpose) for m, s in choices]
-    solve = functools.partial(_pick, request.route.method, attempts)
-    return _assess(methods[0], prepared, request, transpose, A, solve)
+def _with_the_matrix(prepared: Prepared, request: Request) -> Correction:
+    return _assess(prepared, request, prepared.A.__matmul__, request.route.method)
 
 
 class _Scale(NamedTuple):
@@ -123,19 +118,18 @@ class _Scale(NamedTuple):
         return self.size * (scaled / self.root)
 
 
-def _assess(
-    first: Any, prepared: Prepared, request: Request, transpose: bool, A: Operator, solve: Attempt
-) -> Correction:
-    """Solve, and measure the result. `first` is the first of the solver's methods."""
+def _assess(prepared: Prepared, request: Request, product: Operator, chosen: Array) -> Correction:
+    """Solve with the chosen inverse, and measure the result."""
+    first = prepared.inverses[0]
     balance, (method, matrix_free) = prepared.balance, request.route
     scale = _Scale.of(request.r, balance)
-    r = vary_alike(scale.apply(request.r), prepared.entries)
-    found = solve(r, request.tolerance)
+    r = vary_alike(scale.apply(request.r), prepared.A.entries)
+    found = _attempt(prepared, product, chosen, r, request.tolerance)
 
     d = scale.undo(found.x)
     yardstick = balance.yardstick(request.x + d, request.known)
-    left = r - A(found.x)
-    rounding = epsilon() * products(prepared.A, prepared.border)[1](found.x)
+    left = r - product(found.x)
+    rounding = epsilon() * prepared.A.magnitudes(found.x)
     weights, contrast = reciprocal(balance.equation_sizes(yardstick)), balance.contrast(yardstick)
 
     def within(share: Array | float, weights: Vector | float) -> Array:
@@ -144,10 +138,11 @@ def _assess(
 
     bound = jnp.full_like(request.known, jnp.inf)
     iterates = isinstance(first, Iteration) & (method == 0)
-    if isinstance(first, Iteration) and first.sees_smooth_errors:
+    if isinstance(first, Iteration) and first.preconditioner.sees_smooth_errors:
         # One cycle finds the smooth part of the error, unless jumps in the matrix hide it.
-        cycle = first.inverse(prepared.states[0], prepared.border, transpose)
-        sizes = lambda: balance.fields.sizes(cycle(jnp.abs(left) + rounding))
+        def sizes() -> PerField:
+            return balance.fields.sizes(first.preconditioner(jnp.abs(left) + rounding))
+
         bound = contrast * scale.undo(when(request.first & iterates, sizes, vary_alike(bound, r)))
     # Beside the rounding of a diverged iterate, any residual would look small.
     met = within(request.tolerance, 1.0) & ~(found.exhausted & matrix_free)
@@ -166,12 +161,15 @@ def _assess(
     )
 
 
-def _pick(method: Array, attempts: Sequence[Attempt], r: Vector, tolerance: Array) -> Attempted:
+def _attempt(
+    prepared: Prepared, product: Operator, chosen: Array, r: Vector, tolerance: Array
+) -> Attempt:
+    attempts = [functools.partial(M.attempt, prepared.A, product) for M in prepared.inverses]
     if len(attempts) == 1:
         return attempts[0](r, tolerance)
-    found = vary_alike(Attempted.directly(jnp.zeros_like(r), jnp.array(False)), r)
+    found = vary_alike(Attempt.directly(jnp.zeros_like(r), doubtful=jnp.array(False)), r)
     for k, attempt in enumerate(attempts):
         # Under `vmap` every member takes part, and a zero costs nothing.
-        own = jnp.where(method == k, r, 0)
-        found = when(method == k, functools.partial(attempt, own, tolerance), found)
+        own = jnp.where(chosen == k, r, 0)
+        found = when(chosen == k, functools.partial(attempt, own, tolerance), found)
     return found

@@ -1,6 +1,6 @@
 """Looking for a direction in which a symmetric matrix is not positive."""
 
-from typing import Any
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
@@ -10,6 +10,14 @@ from jaxfem.linalg.ell import Ell, Vector
 from jaxfem.linalg.layout import reciprocal, scattered
 
 _STEPS = 500
+
+
+class _State(NamedTuple):
+    steps: Array | int
+    r: Vector
+    p: Vector
+    rho: Array
+    found: Array
 
 
 def negative_curvature(A: Ell, wanted: Bool[Array, ""]) -> tuple[Vector, Bool[Array, ""]]:
@@ -23,16 +31,18 @@ def negative_curvature(A: Ell, wanted: Bool[Array, ""]) -> tuple[Vector, Bool[Ar
     r = scattered(sizes.shape) * jnp.sqrt(sizes)
     first = jnp.sum(r * weights * r)
 
-    def step(state: Any) -> Any:
+    def step(state: _State) -> _State:
         count, r, p, rho, _ = state
         Ap = A @ p
         curvature = jnp.sum(p * Ap)
         found = curvature < -100 * epsilon() * jnp.sum(sizes * p * p)
         r = r - rho / curvature * Ap
         new = jnp.sum(r * weights * r)
-        return count + 1, r, jnp.where(found, p, weights * r + new / rho * p), new, found
+        return _State(count + 1, r, jnp.where(found, p, weights * r + new / rho * p), new, found)
 
-    go_on = lambda s: wanted & ~s[4] & (s[0] < _STEPS) & (s[3] > epsilon() ** 0.75 * first)
-    start = vary_alike((0, r, weights * r, first, jnp.array(False)), wanted)
-    _, _, p, _, found = while_loop(go_on, step, start)
-    return p, found
+    def go_on(s: _State) -> Array:
+        return wanted & ~s.found & (s.steps < _STEPS) & (s.rho > epsilon() ** 0.75 * first)
+
+    start = _State(steps=0, r=r, p=weights * r, rho=first, found=jnp.array(False))
+    end = while_loop(go_on, step, vary_alike(start, wanted))
+    return end.p, end.found

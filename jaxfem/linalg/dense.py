@@ -1,19 +1,17 @@
 """LU on the device, for small systems."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array
 
-from jaxfem.core import epsilon, matmul, norm
-from jaxfem.linalg.accuracy import Balance
-from jaxfem.linalg.ell import Entries, Vector
-from jaxfem.linalg.krylov.methods import Operator
-from jaxfem.linalg.krylov.solvers import Attempt, Attempted
-from jaxfem.linalg.layout import Border, Indices, reciprocal, scattered
+from jaxfem.core import epsilon, norm, replace
+from jaxfem.linalg.ell import Operator, Vector
+from jaxfem.linalg.layout import reciprocal, scattered
+from jaxfem.linalg.matrix import Matrix
+from jaxfem.linalg.solver import Attempt, Inverse
 
 DENSE_LIMIT = 400
 
@@ -24,31 +22,34 @@ def singular_below(eps: float) -> float:
 
 
 class Dense(NamedTuple):
-    indices: Indices
-    rtol: np.ndarray
+    """It needs nothing of the layout, and so is its own plan."""
+
     needs_coarse: bool = False
 
-    def prepare(self, matrices: Sequence[Entries], border: Border | None, balance: Balance) -> Any:
-        A = self.indices.dense(matrices[0])
-        if border is not None:
-            A += matmul(border.W.T, border.W)
-        rows = columns = balance.units()
+    def prepare(self, A: Matrix) -> Inverse:
+        dense, rows, columns = A.todense(), A.units, A.units
         for _ in range(4):  # Ruiz's equilibration, so that contrasts do not matter.
-            scaled = rows[:, None] * jnp.abs(A) * columns[None]
+            scaled = rows[:, None] * jnp.abs(dense) * columns[None]
             rows *= jnp.sqrt(reciprocal(scaled.max(1)))
             columns *= jnp.sqrt(reciprocal(scaled.max(0)))
-        factors = lu_factor(rows[:, None] * A * columns[None])
-        probe = lu_solve(factors, scattered((len(A),)))
+        factors = lu_factor(rows[:, None] * dense * columns[None])
+        probe = lu_solve(factors, scattered((len(dense),)))
         growth = norm(lu_solve(factors, probe / norm(probe), trans=1))
-        return factors, rows, columns, ~(growth * singular_below(epsilon()) < 1)
+        return _LU(factors, rows, columns, doubtful=~(growth * singular_below(epsilon()) < 1))
 
-    def attempt(self, state: Any, A: Operator, border: Border | None, transpose: bool) -> Attempt:
-        factors, rows, columns, doubtful = state
-        if transpose:
-            rows, columns = columns, rows
 
-        def solve(r: Vector, tol: Array) -> Attempted:
-            x = columns * lu_solve(factors, rows * r, trans=int(transpose))
-            return Attempted.directly(x, doubtful)
+class _LU(Inverse):
+    factors: tuple[Array, Array]
+    rows: Vector
+    columns: Vector
+    doubtful: Array
+    transpose: bool = eqx.field(static=True, default=False)
 
-        return solve
+    def __call__(self, b: Vector) -> Vector:
+        return self.columns * lu_solve(self.factors, self.rows * b, trans=int(self.transpose))
+
+    def transposed(self) -> Inverse:
+        return replace(self, rows=self.columns, columns=self.rows, transpose=not self.transpose)
+
+    def attempt(self, A: Matrix, product: Operator, b: Vector, tolerance: Array) -> Attempt:
+        return Attempt.directly(self(b), self.doubtful)

@@ -1,70 +1,91 @@
 """SciPy's sparse LU behind a host callback: the one path that leaves the device."""
 
 import functools
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jax import lax
+from jaxtyping import Array, Float, Int
 from scipy import sparse
 
-from jaxfem.core import Cache, digest, float_dtype, vary_alike
-from jaxfem.linalg.accuracy import Balance, default_rtol
+from jaxfem.core import Cache, digest, replace, vary_alike
 from jaxfem.linalg.dense import singular_below
-from jaxfem.linalg.ell import Entries, Vector
-from jaxfem.linalg.krylov.methods import Operator
-from jaxfem.linalg.krylov.solvers import Attempt, Attempted
-from jaxfem.linalg.layout import Border, Indices, Layout
+from jaxfem.linalg.ell import Entries, Operator, Vector
+from jaxfem.linalg.layout import Layout
+from jaxfem.linalg.matrix import Matrix
+from jaxfem.linalg.solver import Attempt, BuiltIn, Inverse, Plan
+
+if TYPE_CHECKING:
+    from scipy.sparse.linalg import SuperLU
 
 
 @jax.tree_util.register_static
 @dataclass(frozen=True)
-class Direct:
-    """SciPy's sparse LU on the host. It solves any nonsingular system, at a cost in memory."""
+class Direct(BuiltIn):
+    """SciPy's sparse LU on the host. It solves any nonsingular system, at a cost in memory.
 
-    def _plan(self, layout: Layout) -> "HostLU":
-        rtol = np.asarray(default_rtol(), float_dtype())
-        return HostLU(layout.pattern.starts, layout.indices, rtol)
+    Examples:
+        >>> solver = fem.Direct()
+        >>> V = fem.FunctionSpace(fem.interval(4))
+        >>> print(f"{fem.solve_poisson(V, f=8.0, dirichlet=0.0, solver=solver)(0.5):.3f}")
+        1.000
+    """
+
+    def _plan(self, layout: Layout) -> Plan:
+        return _HostPlan(layout.pattern.starts)
 
 
-class HostLU(NamedTuple):
-    starts: np.ndarray
-    indices: Indices
-    rtol: np.ndarray
+class _HostPlan(NamedTuple):
+    starts: Int[np.ndarray, " row"]
     needs_coarse: bool = False
 
-    def prepare(
-        self, matrices: Sequence[Entries], border: Border | None, balance: Balance
-    ) -> tuple[Entries, Vector]:
-        units = balance.units()
-        return self.indices.scaled(matrices[0], units), units
+    def prepare(self, A: Matrix) -> Inverse:
+        W = jnp.zeros((0, len(A.units))) if A.border is None else A.border.W * A.units[None]
+        entries = A.indices.scaled(A.entries, A.units)
+        return _HostLU(self.starts, A.indices.columns, entries, W, A.units)
 
-    def attempt(self, state: Any, A: Operator, border: Border | None, transpose: bool) -> Attempt:
-        entries, units = state
 
-        def solve(r: Vector, tol: Array) -> Attempted:
-            W = jnp.zeros((0, *r.shape)) if border is None else border.W * units[None]
-            # The callback may run where float64 is off, and would then be handed float32.
-            bits = [jax.lax.bitcast_convert_type(x, jnp.uint8) for x in (entries, W, units * r)]
-            x, doubtful = jax.pure_callback(
-                functools.partial(_solve_batch, transpose, np.dtype(r.dtype)),
-                (jax.ShapeDtypeStruct(bits[2].shape, jnp.uint8), jax.ShapeDtypeStruct((), bool)),
-                self.starts,
-                self.indices.columns,
-                *bits,
-                vmap_method="expand_dims",
-            )
-            x, doubtful = vary_alike((jax.lax.bitcast_convert_type(x, r.dtype), doubtful), r)
-            return Attempted.directly(units * x, doubtful)
+class _HostLU(Inverse):
+    """The factors stay on the host, where a digest of the matrix finds them again."""
 
-        return solve
+    starts: Int[np.ndarray, " row"]
+    columns: Int[np.ndarray, " entry"]
+    entries: Entries
+    W: Float[Array, "k dof"]
+    units: Vector
+    transpose: bool = eqx.field(static=True, default=False)
+
+    def __call__(self, b: Vector) -> Vector:
+        return self._solve(b).x
+
+    def transposed(self) -> Inverse:
+        return replace(self, transpose=not self.transpose)
+
+    def attempt(self, A: Matrix, product: Operator, b: Vector, tolerance: Array) -> Attempt:
+        return self._solve(b)
+
+    def _solve(self, b: Vector) -> Attempt:
+        # The callback may run where float64 is off, and would then be handed float32.
+        floats = self.entries, self.W, self.units * b
+        bits = [lax.bitcast_convert_type(x, jnp.uint8) for x in floats]
+        x, doubtful = jax.pure_callback(
+            functools.partial(_solve_batch, self.transpose, np.dtype(b.dtype)),
+            (jax.ShapeDtypeStruct(bits[2].shape, jnp.uint8), jax.ShapeDtypeStruct((), bool)),
+            self.starts,
+            self.columns,
+            *bits,
+            vmap_method="expand_dims",
+        )
+        x, doubtful = vary_alike((lax.bitcast_convert_type(x, b.dtype), doubtful), b)
+        return Attempt.directly(self.units * x, doubtful)
 
 
 class _Factors(NamedTuple):
-    lu: Any  # None if the matrix is exactly singular.
+    lu: "SuperLU | None"  # None if the matrix is exactly singular.
     rows: np.ndarray
     columns: np.ndarray
     doubtful: bool = True
@@ -74,12 +95,16 @@ class _Factors(NamedTuple):
 _FACTORS = Cache(40_000_000, lambda f: 1_000_000 + (f.lu.nnz if f.lu else 0))
 
 
-def _solve_batch(transpose: bool, dtype: np.dtype, *operands: Any) -> tuple[np.ndarray, np.ndarray]:
+def _solve_batch(
+    transpose: bool, dtype: np.dtype, *operands: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     starts, columns = (np.asarray(x).ravel() for x in operands[:2])
     entries, W, rhs = (np.ascontiguousarray(x).view(dtype)[..., 0] for x in operands[2:])
     batch = np.broadcast_shapes(entries.shape[:-3], W.shape[:-2], rhs.shape[:-1])
     x, doubtful = np.zeros((*batch, rhs.shape[-1]), dtype), np.zeros(batch, bool)
-    member = lambda array, index: tuple(min(i, n - 1) for i, n in zip(index, array.shape))
+
+    def member(array: np.ndarray, index: tuple[int, ...]) -> tuple[int, ...]:
+        return tuple(min(i, n - 1) for i, n in zip(index, array.shape))
 
     @functools.cache
     def factors(i: tuple[int, ...], j: tuple[int, ...]) -> _Factors:
@@ -105,7 +130,9 @@ def _solve_batch(transpose: bool, dtype: np.dtype, *operands: Any) -> tuple[np.n
     return x[..., None].view(np.uint8), doubtful
 
 
-def _factorise(starts: Any, columns: Any, entries: np.ndarray, W: np.ndarray) -> _Factors:
+def _factorise(
+    starts: np.ndarray, columns: np.ndarray, entries: np.ndarray, W: np.ndarray
+) -> _Factors:
     from scipy.sparse.linalg import splu
 
     n = (len(starts) - 1) * entries.shape[1]
@@ -118,21 +145,25 @@ def _factorise(starts: Any, columns: Any, entries: np.ndarray, W: np.ndarray) ->
             return _Factors(None, rows, cols)
         A = sparse.diags_array(1 / left) @ A @ sparse.diags_array(1 / right)
         rows, cols = rows / left, cols / right
-    options: dict[str, Any] = {"options": {"Equil": False}}
+    factorise = functools.partial(splu, options={"Equil": False})
     if len(W):
         # A + W Wᵀ as a bordered matrix, its dense rows scaled down so that they pivot last.
         flat = W.astype(float)
         corner = -1e-6 * np.eye(len(W))
         A = sparse.block_array([[A, (rows * flat).T], [1e-6 * cols * flat, corner]])
     elif np.abs(A.diagonal()).min() > 0.1:
-        options.update(permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.01)
-        options["options"]["SymmetricMode"] = True
+        options = {"Equil": False, "SymmetricMode": True}
+        factorise = functools.partial(
+            splu, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.01, options=options
+        )
     try:
-        lu = splu(sparse.csc_array(A), **options)
+        lu = factorise(sparse.csc_array(A))
     except RuntimeError:
         return _Factors(None, rows, cols)
-    solve = lambda r, trans: lu.solve(np.pad(r / np.linalg.norm(r), (0, len(W))), trans)[:n]
+    probe = np.sin(np.arange(1, n + 1) ** 1.5)
     with np.errstate(all="ignore"):
-        growth = np.linalg.norm(solve(solve(np.sin(np.arange(1, n + 1) ** 1.5), "N"), "T"))
+        for way in "NT":
+            probe = lu.solve(np.pad(probe / np.linalg.norm(probe), (0, len(W))), way)[:n]
+        growth = np.linalg.norm(probe)
     regular = growth * singular_below(float(np.finfo(entries.dtype).eps)) < 1
     return _Factors(lu, rows, cols, doubtful=not regular)

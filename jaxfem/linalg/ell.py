@@ -6,7 +6,7 @@ second width, whose products are added on.
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,12 +14,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxfem.core import add_at, take, vary_alike
+from jaxfem.core import AnyArray, add_at, take, vary_alike
 from jaxfem.linalg.pattern import Pattern
 
 Entries = Float[Array, "entry b c"]
 # The b values of each row in turn. XLA sums an array of shape (row, 1) seven times as slowly.
 Vector = Float[Array, " dof"]
+Operator = Callable[[Vector], Vector]
 
 _SMALL = 100_000  # Under this many slots, a short program matters more than a fast one.
 _WIDEST = 16
@@ -33,7 +34,7 @@ class Tier(NamedTuple):
     columns: Int[np.ndarray, "width row"]
     starts: Int[np.ndarray, " row"]  # The entries that each row takes, if they fit.
     stops: Int[np.ndarray, " row"]
-    gate: Int[np.ndarray, ""] = np.ones((), np.int32)  # See `_fenced`.
+    gate: Int[np.ndarray, " 1"] = np.ones(1, np.int32)  # See `_fenced`.
 
 
 class Ell(NamedTuple):
@@ -44,8 +45,9 @@ class Ell(NamedTuple):
 
     def add_product(self, x: Vector, base: Vector | None = None, sign: int = 1) -> Vector:
         """base + sign · A x, in one pass over memory."""
-        tiers = [tier[:2] for tier in self.tiers]
-        return _fenced(self.tiers[0].gate, tiers, self.values, x, base, sign)
+        rows = [tier.rows for tier in self.tiers[1:]]
+        columns = [tier.columns for tier in self.tiers]
+        return _fenced(self.tiers[0].gate, _Operands(rows, columns, self.values, x, base), sign)
 
     def __matmul__(self, x: Vector) -> Vector:
         return self.add_product(x)
@@ -55,7 +57,7 @@ class Ell(NamedTuple):
 
     def row_sums(self) -> Vector:
         sums = [v.sum(2) if v.ndim == 3 else _sum_of_slots(lambda x: x, v) for v in self.values]
-        return (add_at(sums[0], self.tiers[1].rows, sums[1]) if sums[1:] else sums[0]).ravel()
+        return _gathered(sums, [tier.rows for tier in self.tiers[1:]])
 
 
 def fill(tiers: list[Tier], entries: Entries) -> Ell:
@@ -72,8 +74,16 @@ def _slots(starts: Array, stops: Array, entries: Entries, width: int) -> Array:
     return blocks.swapaxes(1, 2).reshape(len(starts), entries.shape[1], -1)
 
 
+class _Operands(NamedTuple):
+    rows: list[np.ndarray | None]  # Of the second tier, if there is one.
+    columns: list[np.ndarray]
+    values: list[Array]
+    x: Vector
+    base: Vector | None
+
+
 @functools.partial(jax.jit, static_argnames="sign")
-def _fenced(gate: Any, tiers: Any, values: list[Array], x: Vector, base: Any, sign: int) -> Vector:
+def _fenced(gate: Int[Array, " 1"], operands: _Operands, sign: int) -> Vector:
     """Keep XLA's CPU back end from fusing one product into the next one's gather.
 
     It would recompute the first for each use, at three times the cost. Nothing fuses across a
@@ -81,19 +91,28 @@ def _fenced(gate: Any, tiers: Any, values: list[Array], x: Vector, base: Any, si
     """
     # One trace serves both platforms' branches.
     product = jax.jit(functools.partial(_add_product, sign=sign))
-    size = values[0].size // values[0].shape[2 if values[0].ndim == 3 else 0]
-    skip = lambda *operands: vary_alike(jnp.zeros(size, x.dtype), operands)
-    fenced = lambda *operands: lax.cond(gate > 0, product, skip, *operands)
-    return lax.platform_dependent(tiers, values, x, base, cpu=fenced, default=product)
+    first = operands.values[0]
+    size = first.size // first.shape[2 if first.ndim == 3 else 0]
+
+    def skip(operands: _Operands) -> Vector:
+        return vary_alike(jnp.zeros(size, operands.x.dtype), operands)
+
+    fenced = functools.partial(lax.cond, gate[0] > 0, product, skip)
+    return lax.platform_dependent(operands, cpu=fenced, default=product)
 
 
-def _add_product(tiers: Any, values: list[Array], x: Vector, base: Any, sign: int) -> Vector:
-    y, *rest = (sign * _tier_product(t[1], v, x) for t, v in zip(tiers, values))
-    y = y if base is None else base.reshape(y.shape) + y
-    return (add_at(y, tiers[1][0], rest[0]) if rest else y).ravel()
+def _add_product(operands: _Operands, sign: int) -> Vector:
+    rows, columns, values, x, base = operands
+    y, *rest = (sign * _tier_product(at, v, x) for at, v in zip(columns, values))
+    return _gathered([y if base is None else base.reshape(y.shape) + y, *rest], rows)
 
 
-def _tier_product(columns: Any, values: Array, x: Vector) -> Float[Array, "row *b"]:
+def _gathered(sums: list[Array], rows: list[np.ndarray | None]) -> Vector:
+    """The first tier's sums, with those of the second added to their rows."""
+    return (sums[0] if not rows or rows[0] is None else add_at(sums[0], rows[0], sums[1])).ravel()
+
+
+def _tier_product(columns: AnyArray, values: Array, x: Vector) -> Float[Array, "row *b"]:
     width, rows = columns.shape
     if values.ndim == 3:
         near = take(x.reshape(-1, values.shape[2] // width), columns.T)
@@ -101,7 +120,7 @@ def _tier_product(columns: Any, values: Array, x: Vector) -> Float[Array, "row *
     return _sum_of_slots(lambda v, at: lax.mul(v, take(x, at)), values, columns)
 
 
-def _sum_of_slots(term: Callable[..., Array], *arrays: Array) -> Vector:
+def _sum_of_slots(term: Callable[..., Array], *arrays: AnyArray) -> Vector:
     """Written out, a long sum is one loop over the rows, and several times as fast."""
     if arrays[0].size <= _SMALL:
         return term(*arrays).sum(0)
@@ -111,7 +130,7 @@ def _sum_of_slots(term: Callable[..., Array], *arrays: Array) -> Vector:
 
 
 def plan_tiers(pattern: Pattern) -> list[Tier]:
-    def tier(rows: Any, starts: np.ndarray, stops: np.ndarray, width: int) -> Tier:
+    def tier(rows: np.ndarray | None, starts: np.ndarray, stops: np.ndarray, width: int) -> Tier:
         # Padding reads the row's last column, which is in the cache already.
         source = np.minimum(starts + np.arange(width, dtype=np.int32)[:, None], stops - 1)
         return Tier(rows, pattern.columns.take(source, mode="clip"), starts, stops)

@@ -7,55 +7,58 @@ error. A primitive cannot be inlined. Its rule is also traced only when it is ne
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array
 
-from jaxfem.core import vary_alike
+from jaxfem.core import Axes, define_batching, vary_alike
 
 T = TypeVar("T")
-Rule = Callable[[list[Any], list[Any]], list[Any]]
+P = TypeVar("P")
+# The tangents of the solution, from all operands and their tangents. None is a zero tangent.
+Rule = Callable[[list[Array], list[Array | None]], list[Array]]
 
 
 def as_root(
-    solution: T,
-    residual: Callable[[T, Any], T],
-    divide: Callable[[T, Any, T], T],
-    params: Any,
+    solution: T, residual: Callable[[T, P], T], solve: Callable[[T, P, T], T], params: P
 ) -> T:
     """`solution`, whose derivatives are those of the root of `residual(solution, params)`.
 
-    `divide(solution, params, rhs)` applies the inverse of the residual's Jacobian. Neither
+    `solve(solution, params, rhs)` applies the inverse of the residual's Jacobian. Neither
     function may close over a tracer: whatever they need comes in `params`.
     """
     arrays, static = eqx.partition((jax.lax.stop_gradient(solution), params), eqx.is_array)
     leaves, structure = jax.tree.flatten(vary_alike(arrays))
-    rebuild = lambda leaves: eqx.combine(jax.tree.unflatten(structure, leaves), static)
 
-    def rule(primals: list[Any], tangents: list[Any]) -> list[Any]:
+    def rebuild(leaves: list[Array]) -> tuple[T, P]:
+        return eqx.combine(jax.tree.unflatten(structure, leaves), static)
+
+    def rule(primals: list[Array], tangents: list[Array | None]) -> list[Array]:
         primals = list(map(jnp.asarray, primals))  # Constants arrive as Python scalars.
         moving = {i: tangent for i, tangent in enumerate(tangents) if tangent is not None}
 
-        def residual_at(moved: dict[int, Any]) -> T:
+        def residual_at(moved: dict[int, Array]) -> T:
             return residual(*rebuild([moved.get(i, old) for i, old in enumerate(primals)]))
 
         _, change = jax.jvp(residual_at, ({i: primals[i] for i in moving},), (moving,))
-        root, given = rebuild(primals)
-        return jax.tree.leaves(divide(root, given, jax.tree.map(jnp.negative, change)))
+        return jax.tree.leaves(solve(*rebuild(primals), jax.tree.map(jnp.negative, change)))
 
-    shape: Any = jax.tree.structure(solution)
-    return jax.tree.unflatten(shape, _root.bind(*leaves, count=shape.num_leaves, rule=rule))
+    own, shape = jax.tree.flatten(solution)
+    return jax.tree.unflatten(shape, _root.bind(*leaves, count=len(own), rule=rule))
 
 
-def _solution(*operands: Any, count: int, rule: Rule) -> list[Any]:
+def _solution(*operands: T, count: int, rule: Rule) -> list[T]:
     return list(operands[:count])
 
 
-def _jvp(primals: Sequence[Any], tangents: Sequence[Any], *, count: int, rule: Rule) -> Any:
+def _jvp(
+    primals: Sequence[Array], tangents: Sequence[Array], *, count: int, rule: Rule
+) -> tuple[list[Array], list[Array]]:
     solution = _root.bind(*primals, count=count, rule=rule)
     moving = [None if type(tangent) is ad.Zero else tangent for tangent in tangents[count:]]
     if all(tangent is None for tangent in moving):
@@ -63,14 +66,18 @@ def _jvp(primals: Sequence[Any], tangents: Sequence[Any], *, count: int, rule: R
     return solution, rule([*solution, *primals[count:]], [None] * count + moving)
 
 
-def _batch(operands: Sequence[Any], axes: Sequence[Any], *, count: int, rule: Rule) -> Any:
+def _batch(
+    operands: Sequence[Array], axes: Axes, *, count: int, rule: Rule
+) -> tuple[list[Array], Axes]:
     size = next(x.shape[axis] for x, axis in zip(operands, axes) if axis is not None)
     solution = [batching.bdim_at_front(x, axis, size) for x, axis in zip(operands, axes[:count])]
     batched = functools.partial(_batched_rule, rule, [0] * count + list(axes[count:]))
     return _root.bind(*solution, *operands[count:], count=count, rule=batched), [0] * count
 
 
-def _batched_rule(rule: Rule, axes: list[Any], primals: list[Any], tangents: list[Any]) -> Any:
+def _batched_rule(
+    rule: Rule, axes: Axes, primals: list[Array], tangents: list[Array | None]
+) -> list[Array]:
     tangent_axes = [None if tangent is None else axis for tangent, axis in zip(tangents, axes)]
     return jax.vmap(rule, (axes, tangent_axes))(primals, tangents)
 
@@ -81,4 +88,4 @@ _root.def_impl(_solution)
 _root.def_abstract_eval(_solution)
 mlir.register_lowering(_root, lambda _, *operands, **params: _solution(*operands, **params))
 ad.primitive_jvps[_root] = _jvp
-batching.primitive_batchers[_root] = _batch
+define_batching(_root, _batch)

@@ -12,8 +12,10 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxfem.core import add_at, einsum, safe_divide, segment_sum, take
-from jaxfem.linalg.ell import Ell, Entries, Tier, Vector, plan_tiers
+from jaxfem.linalg.ell import Entries, Tier, Vector, plan_tiers
 from jaxfem.linalg.pattern import Pattern
+
+COARSEST = 400  # Unknowns that a dense inverse handles faster than another level would.
 
 
 class Coarse(NamedTuple):
@@ -31,7 +33,7 @@ class Indices(NamedTuple):
     rows: Int[np.ndarray, " entry"]
     columns: Int[np.ndarray, " entry"]
     diagonal: Int[np.ndarray, " row"]
-    mirror: Int[np.ndarray, " entry"]
+    mirror: Int[np.ndarray, " entry"]  # The entry that each becomes in the transpose.
     tiers: list[Tier]
 
     def transpose(self, entries: Entries) -> Entries:
@@ -68,11 +70,15 @@ class Layout:
     modes: Float[np.ndarray, "row b mode"]
     points: Float[np.ndarray, "row dim"]
     kinds: Int[np.ndarray, " row"]
-    coarse: Callable[[], Coarse | None] = lambda: None
+    find_coarse: Callable[[], Coarse | None] | None = None
 
     @property
     def num_dofs(self) -> int:
         return self.modes.shape[0] * self.modes.shape[1]
+
+    @cached_property
+    def coarse(self) -> Coarse | None:
+        return self.find_coarse() if self.find_coarse and self.num_dofs > COARSEST else None
 
     @cached_property
     def indices(self) -> Indices:
@@ -89,16 +95,6 @@ class Border(NamedTuple):
     def __matmul__(self, x: Vector) -> Vector:
         return combination(self.W, components(self.W, x))
 
-    def around(self, inverse: Callable[[Vector], Vector]) -> Callable[[Vector], Vector]:
-        """An approximate inverse of A + W Wᵀ, from one of A that may be wild along Z."""
-
-        def bordered(r: Vector) -> Vector:
-            along = components(self.Z, r)
-            x = inverse(r - combination(self.W, along))
-            return x + combination(self.Z, along - components(self.W, x))
-
-        return bordered
-
 
 def components(vectors: Float[Array, "k dof"], x: Vector) -> Float[Array, " k"]:
     return einsum("kn,n->k", vectors, x)
@@ -106,16 +102,6 @@ def components(vectors: Float[Array, "k dof"], x: Vector) -> Float[Array, " k"]:
 
 def combination(vectors: Float[Array, "k dof"], weights: Float[Array, " k"]) -> Vector:
     return einsum("kn,k->n", vectors, weights)
-
-
-def products(
-    A: Ell, border: Border | None
-) -> tuple[Callable[[Vector], Vector], Callable[[Vector], Vector]]:
-    """x ↦ A x, and x ↦ |A| |x|, which bounds the rounding in it."""
-    if border is None:
-        return A.__matmul__, lambda x: abs(A) @ abs(x)
-    size = border._replace(W=jnp.abs(border.W))
-    return lambda x: A @ x + border @ x, lambda x: abs(A) @ abs(x) + size @ abs(x)
 
 
 def reciprocal(x: Array) -> Array:

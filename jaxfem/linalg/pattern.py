@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Int
@@ -14,7 +13,7 @@ from jaxfem.core import Static, check_size
 class Pattern(Static):
     """Compressed rows. The values that go with it are one array, in the same order."""
 
-    def __init__(self, matrix: Any) -> None:
+    def __init__(self, matrix: sparse.sparray) -> None:
         matrix = sparse.csr_array(matrix)
         matrix.sum_duplicates()
         check_size(matrix.nnz, "matrix entries")
@@ -23,7 +22,7 @@ class Pattern(Static):
         self.starts = matrix.indptr.astype(np.int32, copy=False)
         self.columns = matrix.indices.astype(np.int32, copy=False)
 
-    def content(self) -> tuple[Any, ...]:
+    def content(self) -> tuple[object, ...]:
         return self.shape, self.starts, self.columns
 
     def __repr__(self) -> str:
@@ -47,7 +46,7 @@ class Pattern(Static):
         flipped = self.to_scipy(np.arange(self.size, dtype=np.int32)).T.tocsr()
         return Pattern(flipped), flipped.data
 
-    def to_scipy(self, values: np.ndarray | None = None) -> Any:
+    def to_scipy(self, values: np.ndarray | None = None) -> sparse.csr_array:
         values = np.ones(self.size, bool) if values is None else values
         return sparse.csr_array((values, self.columns, self.starts), shape=self.shape)
 
@@ -71,7 +70,7 @@ class Pattern(Static):
         return np.subtract(self.size, found, out=found).reshape(rows.shape)
 
 
-def incidence(tables: Sequence[Int[np.ndarray, "item k"]], count: int) -> Any:
+def incidence(tables: Sequence[Int[np.ndarray, "item k"]], count: int) -> sparse.csr_array:
     """A matrix with a row for each row of the tables, true at its numbers below `count`."""
     widths = np.concatenate([np.full(len(table), table.shape[1], np.int32) for table in tables])
     columns = np.concatenate([table.ravel() for table in tables])

@@ -12,12 +12,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxfem.core import all_finite, epsilon, norm, safe_divide, vary_alike, when, while_loop
-from jaxfem.linalg.accuracy import Balance, PerField, Yardstick, goal, limit
+from jaxfem.core import (
+    AnyArray,
+    all_finite,
+    epsilon,
+    norm,
+    safe_divide,
+    vary_alike,
+    when,
+    while_loop,
+)
+from jaxfem.linalg.accuracy import Balance, PerField, Yardstick, error_goal, error_limit
 from jaxfem.linalg.anderson import Anderson
 from jaxfem.linalg.correction import Correction, Request, Route, may_go_matrix_free
-from jaxfem.linalg.ell import Vector
-from jaxfem.linalg.krylov.methods import Operator
+from jaxfem.linalg.ell import Operator, Vector
 from jaxfem.linalg.status import Info, Status, outcome
 
 _PASSES = 60
@@ -63,7 +71,7 @@ def refine(
     correct: Callable[[Request], Correction],
     balance: Balance,
     method: Array,
-    rtol: Array,
+    rtol: AnyArray,
     accelerate: bool,
     wanted: Array,
 ) -> Refined:
@@ -92,10 +100,10 @@ def refine(
         errors *= jnp.where(route.matrix_free, 1, stiffness)
         errors = jnp.where(first, new.bound, jnp.where(new.telling, errors, jnp.inf))
 
-        excess = yardstick.excess(errors, limit(rtol))
+        excess = yardstick.excess(errors, error_limit(rtol))
         stalls = jnp.where(first | (excess < 0.8 * state.best), 0, state.stalls + 1)
         last = state.passes + 1 >= _PASSES
-        reached = (size == 0) | (yardstick.reaches(errors, goal(rtol)) & (new.met | ~first))
+        reached = (size == 0) | (yardstick.reaches(errors, error_goal(rtol)) & (new.met | ~first))
         converged = reached | ((excess <= 1) & ~first & ((stalls > 0) | last))
         fragile = first & new.fragile & ~converged
         switch = fragile & may_go_matrix_free()
@@ -131,9 +139,9 @@ def refine(
     untried = outcome(zero + jnp.nan, (~no, Status.NOT_CONVERGED))
     start = _State(
         passes=jnp.int32(0),
-        found=Refined(equations.start, untried, Route(method, no), no),
+        found=Refined(equations.start, untried, Route(method, matrix_free=no), doubtful=no),
         mixer=Anderson.empty(equations.start) if accelerate else None,
-        tolerance=rtol + zero,
+        tolerance=zero + rtol,
         load=zero,
         first=jnp.zeros_like(equations.known),
         best=zero,
@@ -147,5 +155,5 @@ def refine(
 
 def _stiffness(yardstick: Yardstick, first: PerField, whole: PerField) -> Array:
     """By how much the first correction fell short. Later ones understate the error by as much."""
-    relative = lambda sizes: safe_divide(sizes, yardstick.natural).max()
-    return jnp.maximum(1, safe_divide(relative(whole), relative(first)))
+    whole, first = (safe_divide(sizes, yardstick.natural).max() for sizes in (whole, first))
+    return jnp.maximum(1, safe_divide(whole, first))

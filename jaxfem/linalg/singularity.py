@@ -9,7 +9,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxfem.core import AnyArray, einsum, epsilon, float_dtype, segment_sum, take, vary_alike, when
 from jaxfem.linalg.dense import singular_below
-from jaxfem.linalg.krylov.methods import Operator
+from jaxfem.linalg.ell import Operator
+from jaxfem.linalg.matrix import Matrix
 from jaxfem.linalg.pattern import Pattern
 
 Candidates = Float[Array, "mode row b"]
@@ -32,20 +33,17 @@ class Suspects(NamedTuple):
 
         return Suspects(modes, *pattern.cache.get("pieces", build))
 
-    def include_null_vector(
-        self, A: Operator, bound: Operator, action: Operator
-    ) -> Bool[Array, ""]:
-        """A is the matrix, `bound` its magnitudes, and `action` the form that it comes from."""
+    def include_null_vector(self, matrix: Matrix, action: Operator) -> Bool[Array, ""]:
+        """`action` is the product with the form that the matrix comes from."""
+        A, bound = matrix.__matmul__, matrix.magnitudes
 
         def unseen_by(product: Operator, z: Array) -> Bool[Array, " piece"]:
             seen, size = (self._sums(jnp.abs(_on_rows(p, z))) for p in (product, bound))
             return seen < singular_below(epsilon()) * size
 
         def without_energy(z: Array) -> Array:
-            energy, size = (
-                self._sums(z * _on_rows(action, z)),
-                self._sums(abs(z) * _on_rows(bound, z)),
-            )
+            energy = self._sums(z * _on_rows(action, z))
+            size = self._sums(abs(z) * _on_rows(bound, z))
             return (unseen_by(A, z) & (jnp.abs(energy) <= 30 * epsilon() ** 2 * size)).any()
 
         unseen = jax.lax.map(lambda z: unseen_by(A, z).any(), self._weakest(A)).any()

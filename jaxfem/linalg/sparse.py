@@ -1,13 +1,14 @@
 """The sparse matrix that `assemble` gives to users."""
 
 import math
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+from numpy.typing import ArrayLike
+from scipy import sparse
 
 from jaxfem.core import compiled, take
 from jaxfem.linalg.pattern import Pattern
@@ -20,16 +21,21 @@ class SparseMatrix(eqx.Module):
     _pattern: Pattern = eqx.field(static=True)
     _shapes: tuple[tuple[int, ...], tuple[int, ...]] = eqx.field(static=True)
 
+    def __repr__(self) -> str:
+        return f"<SparseMatrix with {self._pattern}>"
+
     @property
     def shape(self) -> tuple[int, int]:
+        """The numbers of rows and columns."""
         return self._pattern.shape
 
     @property
     def T(self) -> "SparseMatrix":
+        """The transpose."""
         pattern, source = self._pattern.transposed
         return SparseMatrix(take(self._entries, source), pattern, self._shapes[::-1])
 
-    def __matmul__(self, values: Any) -> Float[Array, "..."]:
+    def __matmul__(self, values: ArrayLike) -> Float[Array, "..."]:
         """The product with a Function's values, a flat vector, or a matrix of flat columns."""
         x = jnp.asarray(values)
         result, expected = self._shapes
@@ -43,10 +49,11 @@ class SparseMatrix(eqx.Module):
         return product.reshape(result)
 
     def todense(self) -> Float[Array, "row column"]:
+        """A JAX array with every entry."""
         zeros = jnp.zeros(self.shape, self._entries.dtype)
         return zeros.at[self._pattern.rows, self._pattern.columns].set(self._entries)
 
-    def to_scipy(self) -> Any:
+    def to_scipy(self) -> sparse.csr_array:
         """A `scipy.sparse.csr_array` with a copy of the entries."""
         return self._pattern.to_scipy(np.asarray(self._entries)).copy()
 

@@ -4,7 +4,10 @@ import enum
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
+
+from jaxfem.core import Flag, concrete, one_line
 
 
 class Status(enum.IntEnum):
@@ -20,19 +23,31 @@ class Status(enum.IntEnum):
 
 
 class Info(NamedTuple):
-    """`residual` is the true relative residual. `status` is 0 exactly when `converged`."""
+    """How a solve ended: a named tuple of `converged`, `residual` and `status`.
+
+    `residual` is the true relative residual. `status` is 0 exactly when `converged`.
+    """
 
     converged: Bool[Array, ""]
     residual: Float[Array, ""]
     status: Int[Array, ""]
 
+    def __repr__(self) -> str:
+        status, residual = concrete(self.status), concrete(self.residual)
+        if status is None or residual is None or status.dtype.kind != "i":
+            return f"<Info of {one_line(self.status)}>"
+        if status.ndim:
+            return f"<Info: {np.sum(status == Status.CONVERGED)} of {status.size} converged>"
+        name = Status(int(status)).name.lower().replace("_", " ")
+        return f"<Info: {name} (status {status}), relative residual {residual:.1e}>"
 
-def amended(info: Info, *cases: tuple[Array, Status | Array]) -> Info:
+
+def amended(info: Info, *cases: tuple[Flag, Status | Array]) -> Info:
     """`info`, unless one of the cases holds."""
     return outcome(info.residual, *cases, (~info.converged, info.status))
 
 
-def outcome(residual: Array, *cases: tuple[Array, Status | Array]) -> Info:
+def outcome(residual: Array, *cases: tuple[Flag, Status | Array]) -> Info:
     """The status of the first case that holds, or success if none does."""
     status = jnp.int32(Status.CONVERGED)
     for holds, code in reversed(cases):

@@ -16,10 +16,12 @@ from jaxfem.mesh.conformity import warn_of_hanging_nodes
 from jaxfem.mesh.entities import mesh_points_at, number_nodes
 from jaxfem.mesh.generators import box, disk, interval, rectangle, unit_cube, unit_square
 from jaxfem.mesh.geometry import format_point, is_affine, positions
-from jaxfem.mesh.location import inverse_jacobians, locate, miss
+from jaxfem.mesh.location import Location, image_offset, inverse_jacobians, locate
 from jaxfem.mesh.mesh import (
+    ByType,
     Mesh,
     by_type,
+    check_mesh,
     coordinates,
     groups_of,
     members,
@@ -32,21 +34,28 @@ from jaxfem.mesh.patches import (
     Patch,
     all_cells,
     cell_patches,
+    facet_patches,
     global_cells,
     patches_of_cells,
     patches_of_sides,
+    sides_on,
 )
 from jaxfem.mesh.places import (
     BOUNDARY,
+    INTERIOR,
     KINDS,
+    ByPlace,
+    GroupName,
     Groups,
     Members,
     Place,
+    Predicate,
     Without,
     as_place,
+    by_place,
     passes,
     passing,
 )
 from jaxfem.mesh.refinement import child_sides
-from jaxfem.mesh.topology import SIDES, Topology, connect, row_keys
+from jaxfem.mesh.topology import SIDES, Block, Topology, connect, row_keys
 from jaxfem.mesh.validation import DuplicateCells

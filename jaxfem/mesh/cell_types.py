@@ -90,7 +90,9 @@ def nested_nodes(
         if inner < 0:
             continue
         lattice = np.arange(inner + 1)[:, None] if dim == 1 else nested_nodes(kind, inner, solids)
-        weights = vertex_weights(kind, (1 + lattice * (1 if dim == 1 else inner)) / degree)
+        weights = np.asarray(
+            vertex_weights(kind, (1 + lattice * (1 if dim == 1 else inner)) / degree)
+        )
         nodes += [weights @ cell.vertices[list(vertices)] for vertices in entities[dim]]
     return np.rint(np.concatenate(nodes) * degree) / degree
 

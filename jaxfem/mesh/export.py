@@ -1,6 +1,6 @@
 """A mesh as meshio's object."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -9,8 +9,11 @@ from jaxfem.mesh.places import Groups
 from jaxfem.mesh.topology import Block, Topology
 from jaxfem.reference import SerendipityElement, entity_cell, on_facets, positions_in
 
+if TYPE_CHECKING:
+    import meshio
 
-def to_meshio(topology: Topology, groups: Groups, points: np.ndarray) -> Any:
+
+def to_meshio(topology: Topology, groups: Groups, points: np.ndarray) -> "meshio.Mesh":
     """Facets that are in a group become cells of their own, in blocks after the mesh's."""
     import meshio
 

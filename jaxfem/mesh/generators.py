@@ -25,14 +25,49 @@ Point = Sequence[float]
 
 
 def interval(n: int, a: float = 0, b: float = 1) -> Mesh:
-    """`n` equal cells on [a, b], with the facet groups left and right."""
+    """Equal cells on a line.
+
+    Args:
+        n: The number of cells.
+        a: The left end.
+        b: The right end.
+
+    Returns:
+        A mesh with the facet groups `left` and `right`.
+
+    Raises:
+        MeshError: If `n` is not positive, or `a` is not below `b`.
+
+    Examples:
+        >>> print(fem.interval(2, b=4).points.ravel())
+        [0. 2. 4.]
+    """
     return _grid([n], [a], [b], "interval")
 
 
 def rectangle(
     nx: int, ny: int, lower: Point = (0, 0), upper: Point = (1, 1), cell: str = "triangle"
 ) -> Mesh:
-    """A grid of quads, or of two triangles each, with the groups left, right, bottom and top."""
+    """A grid on a rectangle.
+
+    Args:
+        nx: The number of divisions along x.
+        ny: Along y.
+        lower: The corner with the least coordinates.
+        upper: The opposite corner.
+        cell: `"quad"`, or `"triangle"` for two in place of each.
+
+    Returns:
+        A mesh with the facet groups `left`, `right`, `bottom` and `top`.
+
+    Raises:
+        MeshError: If a count is not positive, the corners are traced or not in order, or there is
+            no such cell.
+
+    Examples:
+        >>> fem.rectangle(4, 2, upper=(2.0, 1.0), cell="quad").num_cells
+        8
+    """
     return _grid([nx, ny], lower, upper, cell)
 
 
@@ -44,17 +79,67 @@ def box(
     upper: Point = (1, 1, 1),
     cell: str = "tetra",
 ) -> Mesh:
-    """A grid of hexahedra, or of six tetrahedra each. The groups front and back lie along z."""
+    """A grid on a box.
+
+    Args:
+        nx: The number of divisions along x.
+        ny: Along y.
+        nz: Along z.
+        lower: The corner with the least coordinates.
+        upper: The opposite corner.
+        cell: `"hexahedron"`, or `"tetra"` for six in place of each.
+
+    Returns:
+        A mesh with the groups of `rectangle`, and `front` and `back` along z.
+
+    Raises:
+        MeshError: If a count is not positive, the corners are traced or not in order, or there is
+            no such cell.
+
+    Examples:
+        >>> fem.box(4, 1, 1, upper=(1.0, 0.1, 0.1)).num_cells
+        24
+    """
     return _grid([nx, ny, nz], lower, upper, cell)
 
 
 def unit_square(n: int, cell: str = "triangle") -> Mesh:
-    """`rectangle(n, n)`."""
+    """A grid on the unit square.
+
+    Args:
+        n: The number of divisions along each side.
+        cell: `"quad"`, or `"triangle"` for two in place of each.
+
+    Returns:
+        The mesh `rectangle(n, n)`.
+
+    Raises:
+        MeshError: If `n` is not positive, or there is no such cell.
+
+    Examples:
+        >>> sorted(fem.unit_square(2).facet_groups)
+        ['bottom', 'left', 'right', 'top']
+    """
     return rectangle(n, n, cell=cell)
 
 
 def unit_cube(n: int, cell: str = "tetra") -> Mesh:
-    """`box(n, n, n)`."""
+    """A grid on the unit cube.
+
+    Args:
+        n: The number of divisions along each edge.
+        cell: `"hexahedron"`, or `"tetra"` for six in place of each.
+
+    Returns:
+        The mesh `box(n, n, n)`.
+
+    Raises:
+        MeshError: If `n` is not positive, or there is no such cell.
+
+    Examples:
+        >>> fem.unit_cube(2, "hexahedron").cells.shape
+        (8, 8)
+    """
     return box(n, n, n, cell=cell)
 
 
@@ -92,7 +177,23 @@ def _grid(counts: Sequence[int], lower: Point, upper: Point, name: str) -> Mesh:
 
 
 def disk(n: int, radius: float = 1, degree: int = 1) -> Mesh:
-    """Triangles in `n` rings about the origin, curved to `degree`. The rim is "boundary"."""
+    """Triangles in rings about the origin.
+
+    Args:
+        n: The number of rings.
+        radius: The radius.
+        degree: That of the geometry. Above 1, the cells on the rim are curved.
+
+    Returns:
+        A mesh with the facet group `boundary`.
+
+    Raises:
+        MeshError: If `n` or `radius` is not positive.
+
+    Examples:
+        >>> fem.disk(2, degree=2)
+        <Mesh of 61 points in 2D, 24 triangle6. Facet groups: boundary.>
+    """
     n = whole_number(n, "the number of cells", 1, MeshError)
     cell = ReferenceCell("triangle")
     element = geometry_element(name := type_name(cell, check_degree(cell, degree, 1)))

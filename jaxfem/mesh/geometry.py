@@ -22,7 +22,7 @@ from jaxfem.core import (
 from jaxfem.mesh.topology import Block, Topology
 from jaxfem.reference import FiniteElement, is_simplex, mode_degrees, vertex_weights
 
-Corners = Float[AnyArray, "cell node dim"]
+CellPoints = Float[AnyArray, "cell node dim"]
 
 
 def is_affine(element: FiniteElement) -> bool:
@@ -30,20 +30,20 @@ def is_affine(element: FiniteElement) -> bool:
 
 
 def positions(
-    nodes: Corners, values: Float[AnyArray, "point node"]
+    nodes: CellPoints, values: Float[AnyArray, "point node"]
 ) -> Float[AnyArray, "cell point dim"]:
     # Offsets from the first node lose no digits on a mesh that lies far from the origin.
     return nodes[:, :1] + einsum("cnd,pn->cpd", nodes - nodes[:, :1], values)
 
 
 def jacobians(
-    nodes: Corners, gradients: Float[AnyArray, "point node ref"]
+    nodes: CellPoints, gradients: Float[AnyArray, "point node ref"]
 ) -> Float[AnyArray, "cell point dim ref"]:
     return einsum("cnd,pnr->cpdr", nodes - nodes[:, :1], gradients)
 
 
 @functools.lru_cache(64)
-def _probes(element: FiniteElement) -> tuple[np.ndarray, np.ndarray]:
+def _probes(element: FiniteElement) -> tuple[AnyArray, np.ndarray]:
     """Gradients at the centre and on a lattice, and which of those points are inside the cell."""
     cell = element.cell
     X = cell.vertices.mean(0, keepdims=True)
@@ -52,11 +52,11 @@ def _probes(element: FiniteElement) -> tuple[np.ndarray, np.ndarray]:
             1 if element.degree == 1 and cell.dim == 2 else min(cell.dim + 1, 3) * element.degree
         )
         X = np.concatenate([X, mode_degrees(cell, parts) / parts])
-    return element.tabulate(X, grad=True), (vertex_weights(cell, X) > 1e-12).all(1)
+    return element.tabulate(X, grad=True), np.asarray((vertex_weights(cell, X) > 1e-12).all(1))
 
 
 def _signed_measures(
-    nodes: Corners, gradients: np.ndarray, eps: float
+    nodes: CellPoints, gradients: AnyArray, eps: float
 ) -> tuple[AnyArray, AnyArray]:
     """The map's local measure at the probes, and the rounding error in it, on a unit cell.
 
@@ -65,11 +65,11 @@ def _signed_measures(
     xp = namespace(nodes)
     J = jacobians(nodes, gradients)
     dim, ref = J.shape[2:]
-    rows = [total(abs(J[:, 0, d, r]) for r in range(ref)) for d in range(dim)]
+    rows = [total(xp.abs(J[:, 0, d, r]) for r in range(ref)) for d in range(dim)]
     size = total(rows)
     direction = small.orientation(J / size[:, None, None, None])
     # A coordinate is rounded by eps times its magnitude, and moves the measure by a cofactor.
-    noise = [eps * (8 * row + 2 * abs(nodes[:, 0, d])) / size for d, row in enumerate(rows)]
+    noise = [eps * (8 * row + 2 * xp.abs(nodes[:, 0, d])) / size for d, row in enumerate(rows)]
     if dim == ref:
         others = [[row / size for k, row in enumerate(rows) if k != d] for d in range(dim)]
         error = total(functools.reduce(xp.multiply, o, n) for o, n in zip(others, noise))
@@ -88,7 +88,7 @@ def _is_valid(measures: AnyArray, error: AnyArray, inside: np.ndarray) -> Bool[A
     return namespace(measures).where(inside[None], measures > error, on_boundary).all(1)
 
 
-def _evident_signs(nodes: Corners, low: float, high: float) -> Int[np.ndarray, " cell"] | None:
+def _evident_signs(nodes: CellPoints, low: float, high: float) -> Int[np.ndarray, " cell"] | None:
     """The signs of straight simplices, if none is near enough to flat to need a closer look.
 
     The bound is the error in `_signed_measures` at its worst, for coordinates in this range.

@@ -4,7 +4,8 @@ Cells are the leaves of a binary tree of boxes. The tree's shape is fixed, and i
 the points, so the same search serves a mesh that moves under `jit`.
 """
 
-from typing import Any, NamedTuple
+import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +15,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxfem.core import (
     AnyArray,
+    Flag,
     compiled,
     epsilon,
     is_traced,
@@ -48,7 +50,7 @@ def locate(topology: Topology, points: Points, x: Points) -> list[Location]:
             args = lax.stop_gradient((narrowed(points), narrowed(x)))
             found.append(_search_device(block.element, block.nodes, order.astype(np.int32), *args))
             continue
-        build = lambda b=block, o=order: _boxes(b.element, points[b.nodes[o]])
+        build = functools.partial(_boxes, block.element, block.nodes, order, points)
         own = points is topology.points
         boxes = topology.cache.get(("boxes", k, epsilon()), build) if own else build()
         chunk = max(1, 2**18 // block.nodes.shape[1])
@@ -63,34 +65,39 @@ def locate(topology: Topology, points: Points, x: Points) -> list[Location]:
 
 def _tolerance(nodes: Nodes) -> Float[AnyArray, "point dim"]:
     """How far outside a cell a point may lie: rounding in the coordinates, and a little more."""
-    size = namespace(nodes).ptp(nodes, axis=1).max(1, keepdims=True)
-    return epsilon() ** (2 / 3) * size / 8 + 4 * epsilon() * abs(nodes).max(1)
-
-
-def _boxes(element: FiniteElement, nodes: Nodes) -> Float[AnyArray, "box 2 dim"]:
-    """Boxes in heap order: box 1 holds all, and box i holds the boxes 2i and 2i + 1."""
     xp = namespace(nodes)
+    size = xp.ptp(nodes, axis=1).max(1, keepdims=True)
+    return epsilon() ** (2 / 3) * size / 8 + 4 * epsilon() * xp.abs(nodes).max(1)
+
+
+def _boxes(
+    element: FiniteElement, cells: AnyArray, order: AnyArray, points: Points
+) -> Float[AnyArray, "box 2 dim"]:
+    """Boxes in heap order: box 1 holds all, and box i holds the boxes 2i and 2i + 1."""
+    xp = namespace(points)
+    nodes = take(points, take(cells, order)) if xp is jnp else points[cells[order]]
     lower, upper = nodes.min(1), nodes.max(1)
     margin = _tolerance(nodes) + (upper - lower) * (0.5 if element.degree > 1 else 0)
     # With the upper corner negated, one minimum merges two boxes.
     leaves = xp.stack([lower - margin, -upper - margin], axis=1)
     depth = (len(nodes) - 1).bit_length()
-    empty = lambda count: xp.full((count, *leaves.shape[1:]), np.inf, leaves.dtype)
-    level = xp.concatenate([leaves, empty(2**depth - len(nodes))])
-    heap = xp.concatenate([empty(2**depth), level])
+    empty = xp.full((2**depth, *leaves.shape[1:]), np.inf, leaves.dtype)
+    level = xp.concatenate([leaves, empty[len(nodes) :]])
+    heap = xp.concatenate([empty, level])
     if xp is jnp:  # Each pass settles one more level, and the program's size stays fixed.
-        merge = lambda _, heap: heap.at[: 2**depth].set(jnp.minimum(heap[::2], heap[1::2]))
-        return lax.fori_loop(0, depth, merge, heap)
+        return lax.fori_loop(
+            0, depth, lambda _, h: h.at[: 2**depth].set(jnp.minimum(h[::2], h[1::2])), heap
+        )
     for size in 2 ** np.arange(depth)[::-1]:
         heap[size : 2 * size] = level = np.minimum(level[::2], level[1::2])
     return heap
 
 
 def _in_box(box: Float[AnyArray, "... 2 dim"], x: Float[AnyArray, "... dim"]) -> AnyArray:
-    return ((box[..., 0, :] <= x) & (box[..., 1, :] <= -x)).all(-1)
+    return namespace(box, x).all((box[..., 0, :] <= x) & (box[..., 1, :] <= -x), -1)
 
 
-def miss(element: FiniteElement, nodes: Nodes, x: Points, X: AnyArray) -> Points:
+def image_offset(element: FiniteElement, nodes: Nodes, x: Points, X: AnyArray) -> Points:
     """How far the image of each reference point lies from its target."""
     origin = nodes[:, :1]
     return small.product(element.tabulate(X)[:, None], nodes - origin)[:, 0] - (x - origin[:, 0])
@@ -107,7 +114,7 @@ def _pull_back(element: FiniteElement, nodes: Nodes, x: Points) -> tuple[AnyArra
 
     def newton(X: AnyArray) -> AnyArray:
         step = small.product(
-            inverse_jacobians(element, nodes, X), miss(element, nodes, x, X)[..., None]
+            inverse_jacobians(element, nodes, X), image_offset(element, nodes, x, X)[..., None]
         )
         target = xp.where(xp.isfinite(step[..., 0]), X - step[..., 0], X)
         # Iterates stay near the cell, beyond which a curved map may fold.
@@ -118,7 +125,11 @@ def _pull_back(element: FiniteElement, nodes: Nodes, x: Points) -> tuple[AnyArra
     if is_affine(element):
         X = newton(X)
     elif xp is jnp:
-        moving = lambda s: (s[0] < _NEWTON_STEPS) & (abs(s[1] - s[2]) > 8 * epsilon()).any()
+
+        def moving(state: tuple[int, AnyArray, AnyArray]) -> Flag:
+            steps, new, old = state
+            return (jnp.abs(new - old) > 8 * epsilon()).any() & (steps < _NEWTON_STEPS)
+
         X = while_loop(moving, lambda s: (s[0] + 1, newton(s[1]), s[1]), (0, newton(X), X))[1]
     else:
         X, every = np.array(X), (nodes, x)
@@ -132,11 +143,16 @@ def _pull_back(element: FiniteElement, nodes: Nodes, x: Points) -> tuple[AnyArra
     at_node = (nodes == x[:, None]).all(2)
     node = xp.asarray(element.nodes, x.dtype)[at_node.argmax(1)]
     X = xp.where(at_node.any(1, keepdims=True), node, pull_inside(element.cell, X))
-    return X, (abs(miss(element, nodes, x, X)) / _tolerance(nodes)).max(1)
+    return X, (xp.abs(image_offset(element, nodes, x, X)) / _tolerance(nodes)).max(1)
 
 
 def _search_host(
-    element: FiniteElement, cells: np.ndarray, order: np.ndarray, boxes: Any, points: Any, x: Any
+    element: FiniteElement,
+    cells: np.ndarray,
+    order: np.ndarray,
+    boxes: AnyArray,
+    points: Points,
+    x: Points,
 ) -> Location:
     """All points descend together, as pairs of a point and a box that holds it."""
     leaves = len(boxes) // 2
@@ -162,7 +178,7 @@ def _search_device(
     element: FiniteElement, cells: Array, order: Array, points: Array, x: Array
 ) -> Location:
     """Each point walks the tree depth first, which needs no stack in heap order."""
-    boxes = _boxes(element, take(points, take(cells, order)))
+    boxes = _boxes(element, cells, order, points)
     leaves = len(boxes) // 2
 
     def skip(box: Array) -> Array:
@@ -171,8 +187,10 @@ def _search_device(
         return jnp.where(following == 1, 0, following)
 
     def search(x: Array) -> Location:
+        def holds(box: Array) -> AnyArray:
+            return _in_box(take(boxes, box), x)
+
         def next_leaf(box: Array) -> Array:
-            holds = lambda box: _in_box(take(boxes, box), x)
             return while_loop(
                 lambda box: (box > 0) & ~((box >= leaves) & holds(box)),
                 lambda box: jnp.where(holds(box), 2 * box, skip(box)),

@@ -1,35 +1,52 @@
 """The mesh that users hold: a topology, its groups and, once moved, its points."""
 
-from collections.abc import Hashable, Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
+from numpy.typing import ArrayLike
 
 from jaxfem.core import AnyArray, MeshError, concrete, is_traced, replace, whole_number
 from jaxfem.mesh import geometry, validation
 from jaxfem.mesh.export import to_meshio
-from jaxfem.mesh.places import Groups, Members, Place, new_group, select
+from jaxfem.mesh.places import ByPlace, GroupName, Groups, Members, Place, new_group, select
 from jaxfem.mesh.refinement import refine
 from jaxfem.mesh.topology import Block, Topology, centroids
 
-NamedSets = Mapping[Any, Any] | None
+if TYPE_CHECKING:
+    import meshio
+
+T = TypeVar("T")
+# One for each type of cell, and bare if there is only one type.
+ByType: TypeAlias = T | dict[str, T]
+NamedSets = ByPlace[Place | ArrayLike] | None
 
 
 class Mesh(eqx.Module):
-    """Points and the cells between them.
+    """Points and the cells between them, with named groups.
 
-    `cells` is one array, whose type follows from its width and the dimension, or a dict such as
-    `{"triangle": ..., "quad": ...}` with meshio's names and node order.
+    Args:
+        points: Coordinates, of shape `(points, dim)`.
+        cells: The nodes of each cell, in meshio's order. One array, whose type follows from its
+            width and the dimension, or a dict such as `{"triangle": ..., "quad": ...}`.
+
+    Raises:
+        MeshError: If a cell is flat, folded, repeated or of an unsupported type, or names a point
+            that is not there.
+
+    Examples:
+        >>> fem.Mesh([[0, 0], [1, 0], [0, 1]], [[0, 1, 2]])
+        <Mesh of 3 points in 2D, 1 triangle. It has no groups.>
     """
 
     _topology: Topology = eqx.field(static=True)
     _groups: Groups = eqx.field(static=True)
     _moved: Float[Array, "point dim"] | None
 
-    def __init__(self, points: Any, cells: Any) -> None:
+    def __init__(self, points: ArrayLike, cells: ArrayLike | Mapping[str, ArrayLike]) -> None:
         self._topology = validation.checked_topology(points, cells)
         self._groups, self._moved = Groups(), None
 
@@ -38,15 +55,17 @@ class Mesh(eqx.Module):
 
     @property
     def points(self) -> Float[AnyArray, "point dim"]:
+        """The coordinates: a NumPy array unless they are traced."""
         return self._topology.points if self._moved is None else self._moved
 
     @property
-    def cells(self) -> Any:
+    def cells(self) -> ByType[Int[np.ndarray, "cell node"]]:
         """The nodes of each cell: an array, or a dict by type where types are mixed."""
         return by_type(self, list(self._topology.cells.values()))
 
     @property
     def num_cells(self) -> int:
+        """The number of cells, of all types."""
         return self._topology.num_cells
 
     @property
@@ -62,29 +81,50 @@ class Mesh(eqx.Module):
         return centroids(self._topology.blocks, coordinates(self))
 
     @property
-    def cell_groups(self) -> dict[Hashable, Int[np.ndarray, " cell"]]:
+    def cell_groups(self) -> dict[GroupName, Int[np.ndarray, " cell"]]:
+        """The indices of the cells in each group."""
         return dict(self._groups.members["cell"])
 
     @property
-    def facet_groups(self) -> dict[Hashable, Int[np.ndarray, "facet vertex"]]:
+    def facet_groups(self) -> dict[GroupName, Int[np.ndarray, "facet vertex"]]:
+        """A row of vertices for each facet in each group."""
         groups = self._groups.members["facet"]
         return {name: self._topology.side_vertices(sides) for name, sides in groups.items()}
 
     @property
-    def point_groups(self) -> dict[Hashable, Int[np.ndarray, " point"]]:
+    def point_groups(self) -> dict[GroupName, Int[np.ndarray, " point"]]:
+        """The indices of the points in each group."""
         return dict(self._groups.members["point"])
 
-    def map(self, X: Any, cell: str | None = None) -> Float[AnyArray, "cell point dim"]:
-        """Reference points carried into every cell. `cell` picks one type of a mixed mesh."""
+    def map(self, X: ArrayLike, cell: str | None = None) -> Float[AnyArray, "cell point dim"]:
+        """Reference points carried into every cell.
+
+        Args:
+            X: Reference points, of shape `(points, ref)`.
+            cell: The type of cell, which a mixed mesh needs.
+
+        Returns:
+            An array of shape `(cells, points, dim)`.
+        """
         block = self._block(cell)
         return geometry.positions(coordinates(self)[block.nodes], block.element.tabulate(X))
 
-    def jacobian(self, X: Any, cell: str | None = None) -> Float[AnyArray, "cell point dim ref"]:
-        """J[a, b] = ∂x_a/∂X_b at reference points in every cell."""
+    def jacobian(
+        self, X: ArrayLike, cell: str | None = None
+    ) -> Float[AnyArray, "cell point dim ref"]:
+        """J[a, b] = ∂x_a/∂X_b at reference points in every cell.
+
+        Args:
+            X: Reference points, of shape `(points, ref)`.
+            cell: The type of cell, which a mixed mesh needs.
+
+        Returns:
+            An array of shape `(cells, points, dim, ref)`.
+        """
         block = self._block(cell)
         return geometry.jacobians(coordinates(self)[block.nodes], block.element.tabulate(X, True))
 
-    def _block(self, cell: Any) -> Block:
+    def _block(self, cell: str | None) -> Block:
         blocks = self._topology.blocks
         chosen = [b for b in blocks if cell == b.type]
         chosen = chosen or [b for b in blocks if cell in (None, b.cell.name, b.cell)]
@@ -93,7 +133,17 @@ class Mesh(eqx.Module):
         return chosen[0]
 
     def with_points(self, points: Float[AnyArray, "point dim"]) -> "Mesh":
-        """The same mesh moved. `points` may be traced: this is how shape derivatives are taken."""
+        """The same mesh moved. This is how shape derivatives are taken.
+
+        Args:
+            points: The new coordinates, which may be traced.
+
+        Returns:
+            A mesh with the same cells and groups, whose leaf is its points.
+
+        Raises:
+            MeshError: If a cell becomes flat or turns inside out. Traced, that gives NaN.
+        """
         points = jnp.asarray(points, float) if is_traced(points) else np.array(points, float)
         shape = self._topology.points.shape
         if self.dim == 1 and points.ndim == 1:
@@ -108,30 +158,50 @@ class Mesh(eqx.Module):
     def with_groups(
         self, cells: NamedSets = None, facets: NamedSets = None, points: NamedSets = None
     ) -> "Mesh":
-        """The same mesh with more groups, each given by a place or by its members.
+        """The same mesh with more groups.
 
-        Cells and points are listed by index or by a mask, and facets by rows of vertices.
+        Args:
+            cells: A dict from each name to a place, to indices or to a mask.
+            facets: A dict from each name to a place, or to rows of vertices.
+            points: As `cells`.
+
+        Returns:
+            A mesh on which each name is a place.
+
+        Raises:
+            MeshError: If a place selects nothing, or a member is not in the mesh.
         """
         old = self._groups
         members = {kind: dict(named) for kind, named in old.members.items()}
         for kind, named in ("cell", cells), ("facet", facets), ("point", points):
             for name, given in (named or {}).items():
                 name = int(name) if isinstance(name, np.integer) else name
+                if not isinstance(name, str | int):
+                    raise MeshError(
+                        f"a group's name is a string or an integer, but this one is {name!r}."
+                    )
                 members[kind][name] = new_group(self._topology, old, kind, name, given)
         return replace(self, _groups=Groups(members, old.numbers, old.source))
 
     def refined(self, times: int = 1) -> "Mesh":
-        """Each cell halved along every edge, on the same geometry and with the same groups."""
+        """Each cell halved along every edge.
+
+        Args:
+            times: How often.
+
+        Returns:
+            A mesh of the same geometry, with the same groups.
+        """
         times = whole_number(times, "times", 0, MeshError)
         topology, groups, moved = refine(self._topology, self._groups, self._moved, times)
         return replace(self, _topology=topology, _groups=groups, _moved=moved)
 
-    def to_meshio(self) -> Any:
+    def to_meshio(self) -> "meshio.Mesh":
         """A `meshio.Mesh`, with the groups as its cell sets and point sets."""
         return to_meshio(self._topology, self._groups, np.asarray(self.points))
 
 
-def by_type(mesh: Mesh, items: list[Any]) -> Any:
+def by_type(mesh: Mesh, items: Sequence[T]) -> ByType[T]:
     """One item for each block: bare if there is one block, and in a dict by type otherwise."""
     return items[0] if len(items) == 1 else dict(zip(mesh._topology.cells, items))
 
@@ -174,3 +244,12 @@ def unmoved(mesh: Mesh) -> Mesh:
 
 def regrouped(mesh: Mesh, groups: Groups) -> Mesh:
     return replace(mesh, _groups=groups)
+
+
+def check_mesh(own: Mesh, expected: Mesh, name: str) -> None:
+    if own._topology != expected._topology:
+        raise MeshError(
+            f"{name} lives on another mesh ({own._topology}) than this one "
+            f"({expected._topology}). Carry it over with interpolate or project, or move a mesh "
+            "with with_points."
+        )

@@ -1,13 +1,11 @@
 """The cells or facets of a place, split by cell type."""
 
-from typing import Any
-
 import numpy as np
 from jaxtyping import Int
 
 from jaxfem.core import Static, digest
 from jaxfem.mesh.mesh import Mesh, members
-from jaxfem.mesh.places import Place
+from jaxfem.mesh.places import BOUNDARY, Place
 from jaxfem.mesh.topology import Topology
 
 
@@ -24,24 +22,33 @@ class Patch(Static):
         self.cells = cells.astype(np.int32)
         self.sides = None if sides is None else sides.astype(np.int32)
 
-    def content(self) -> tuple[Any, ...]:
+    def content(self) -> tuple[object, ...]:
         return self.block, self.cells, self.sides
 
-    def subset(self, items: np.ndarray) -> "Patch":
+    def subset(self, items: np.ndarray | slice) -> "Patch":
         return Patch(
             self.block, self.cells[items], None if self.sides is None else self.sides[items]
         )
 
 
 def all_cells(topology: Topology) -> list[Patch]:
-    build = lambda: [Patch(k, order) for k, order in enumerate(topology.local_order)]
-    return topology.cache.get("cells", build)
+    return topology.cache.get(
+        "cells", lambda: [Patch(*at) for at in enumerate(topology.local_order)]
+    )
 
 
 def cell_patches(mesh: Mesh, place: Place | None) -> list[Patch]:
     if place is None:
         return all_cells(mesh._topology)
     return patches_of_cells(mesh._topology, members(mesh, place, "cell")["cell"])
+
+
+def sides_on(mesh: Mesh, place: Place) -> Int[np.ndarray, " facet"]:
+    return members(mesh, place, "facet")["facet"]
+
+
+def facet_patches(mesh: Mesh, place: Place | None) -> list[Patch]:
+    return patches_of_sides(mesh._topology, sides_on(mesh, BOUNDARY if place is None else place))
 
 
 def patches_of_cells(topology: Topology, cells: Int[np.ndarray, " cell"]) -> list[Patch]:

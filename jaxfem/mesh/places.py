@@ -3,35 +3,51 @@
 import contextlib
 import difflib
 import enum
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Protocol, TypeVar, Union, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
+from numpy.typing import ArrayLike
 
-from jaxfem.core import MeshError, Static, frozen, is_traced
+from jaxfem.core import MeshError, Static, check_takes_one_point, frozen, is_traced
 from jaxfem.mesh.topology import Topology
 from jaxfem.mesh.validation import index_array
 
-Place = Any
+T_co = TypeVar("T_co", covariant=True)
+GroupName = str | int
+Predicate = Callable[..., object]  # Of one point.
+# A group's name or number, `BOUNDARY`, a predicate of one point, or a union of places.
+Place = Union[GroupName, "Facing", Predicate, "Without", Sequence["Place"]]
+
+
+class ByPlace(Protocol[T_co]):
+    """A dict from places to values. `Mapping` would refuse one whose keys are all of one kind."""
+
+    def items(self) -> Iterable[tuple[Place, T_co]]: ...
+
+
 Members = dict[str, Int[np.ndarray, " member"]]
 KINDS = ("facet", "point", "cell")
 _ONE_BY_ONE = 5000  # Up to this many points, a predicate is not worth tracing.
 
 
-class Boundary(enum.Enum):
-    """The place of every exterior facet."""
+class Facing(enum.Enum):
+    """The places of every exterior facet, and of every interior one."""
 
-    BOUNDARY = "BOUNDARY"
+    BOUNDARY = enum.auto()
+    INTERIOR = enum.auto()
 
     def __repr__(self) -> str:
-        return "fem.BOUNDARY"
+        return f"fem.{self.name}"
 
 
-BOUNDARY = Boundary.BOUNDARY
+BOUNDARY = Facing.BOUNDARY
+"""The place of every exterior facet."""
+INTERIOR = Facing.INTERIOR
 
 
 @dataclass(frozen=True)
@@ -53,15 +69,15 @@ class Groups(Static):
 
     def __init__(
         self,
-        members: Mapping[str, Mapping[Hashable, np.ndarray]] | None = None,
-        numbers: Mapping[tuple[str, int], Hashable] | None = None,
+        members: Mapping[str, Mapping[GroupName, np.ndarray]] | None = None,
+        numbers: Mapping[tuple[str, int], GroupName] | None = None,
         source: str = "this mesh",
     ) -> None:
         self.members = {kind: dict((members or {}).get(kind, {})) for kind in KINDS}
         self.numbers = dict(numbers or {})
         self.source = source
 
-    def content(self) -> tuple[Any, ...]:
+    def content(self) -> tuple[object, ...]:
         return [list(named.items()) for named in self.members.values()], self.numbers
 
     def __repr__(self) -> str:
@@ -72,7 +88,7 @@ class Groups(Static):
         )
         return " ".join(listed) or "It has no groups."
 
-    def find(self, kind: str, name: Hashable) -> np.ndarray | None:
+    def find(self, kind: str, name: GroupName) -> np.ndarray | None:
         named = self.members[kind]
         return named.get(name, named.get(self.numbers.get((kind, name))))  # type: ignore[arg-type]
 
@@ -83,7 +99,9 @@ def as_place(place: Place) -> Place:
         return tuple(map(as_place, place))
     if isinstance(place, int | np.integer) and not isinstance(place, bool):
         return int(place)
-    if isinstance(place, Boundary | Without | str) or callable(place):
+    if callable(place):
+        check_takes_one_point(place, "a predicate")
+    if isinstance(place, Facing | Without | str) or callable(place):
         return place
     raise MeshError(
         "a place is a group's name or number, fem.BOUNDARY, a predicate of one point, or a tuple "
@@ -102,13 +120,13 @@ def select(topology: Topology, groups: Groups, place: Place, kinds: tuple[str, .
         for part in place:
             for kind, members in select(topology, groups, part, kinds).items():
                 found[kind] = np.union1d(found.get(kind, members), members)
-    elif place is BOUNDARY:
+    elif isinstance(place, Facing):
         if "facet" not in kinds:
-            raise MeshError(f"fem.BOUNDARY is a place of facets, but this takes {kinds[0]}s.")
-        found["facet"] = topology.boundary.sides
+            raise MeshError(f"{place!r} is a place of facets, but this takes {kinds[0]}s.")
+        found["facet"] = topology.boundary.sides if place is BOUNDARY else topology.neighbours[:, 0]
     elif callable(place):
         found[kinds[0]] = passing(topology, place, kinds[0])
-    else:
+    elif isinstance(place, str | int):
         kind = next((kind for kind in kinds if groups.find(kind, place) is not None), "")
         if not kind:
             raise _no_such_group(groups, place, kinds)
@@ -119,19 +137,22 @@ def select(topology: Topology, groups: Groups, place: Place, kinds: tuple[str, .
     return found
 
 
-def _no_such_group(groups: Groups, name: Hashable, kinds: tuple[str, ...]) -> MeshError:
+def _quoted(name: GroupName) -> str:
+    return f'"{name}"' if isinstance(name, str) else str(name)
+
+
+def _no_such_group(groups: Groups, name: GroupName, kinds: tuple[str, ...]) -> MeshError:
     known = {str(key).lower(): key for kind in kinds for key in groups.members[kind]}
     close = difflib.get_close_matches(str(name).lower(), known, n=1)
     other = [kind for kind in KINDS if groups.find(kind, name) is not None]
-    quote = lambda key: f'"{key}"' if isinstance(key, str) else str(key)
-    hint = f" Did you mean {quote(known[close[0]])}?" if close else ""
+    hint = f" Did you mean {_quoted(known[close[0]])}?" if close else ""
     if other:
         hint = f" It is a group of {other[0]}s, but this takes {kinds[0]}s."
     what = f"{kinds[0]} group" if len(kinds) == 1 else "group"
-    return MeshError(f"no {what} {quote(name)} in {groups.source}.{hint} {groups}")
+    return MeshError(f"no {what} {_quoted(name)} in {groups.source}.{hint} {groups}")
 
 
-def passing(topology: Topology, predicate: Callable[..., Any], kind: str) -> np.ndarray:
+def passing(topology: Topology, predicate: Predicate, kind: str) -> np.ndarray:
     if kind != "facet":
         points = topology.centroids if kind == "cell" else topology.points
         return np.flatnonzero(passes(predicate, points))
@@ -141,11 +162,11 @@ def passing(topology: Topology, predicate: Callable[..., Any], kind: str) -> np.
 
 
 def passes(
-    predicate: Callable[..., Any], points: Float[np.ndarray, "point dim"]
+    predicate: Predicate, points: Float[np.ndarray, "point dim"]
 ) -> Bool[np.ndarray, " point"]:
     """The predicate at each point, now and in float64, whatever is being traced."""
     with jax.ensure_compile_time_eval(), jax.enable_x64(True):
-        result: Any = None
+        result: object = None
         if len(points) > _ONE_BY_ONE:
             predicate(points[0])  # NumPy refuses a component out of range, and JAX does not.
             # NumPy, `and` and `if` cannot be traced, and need one point at a time.
@@ -164,13 +185,13 @@ def passes(
     return passed.ravel()
 
 
-def new_group(topology: Topology, groups: Groups, kind: str, name: Hashable, given: Any) -> Any:
+def new_group(
+    topology: Topology, groups: Groups, kind: str, name: GroupName, given: Place | ArrayLike
+) -> np.ndarray:
     """The members of a group that is given as a place, a mask, indices or rows of vertices."""
-    if not isinstance(name, str | int):
-        raise MeshError(f"a group's name is a string or an integer, but this one is {name!r}.")
-    is_place = lambda item: item is BOUNDARY or isinstance(item, str) or callable(item)
-    if is_place(given) or (isinstance(given, tuple) and any(map(is_place, given))):
-        return frozen(select(topology, groups, given, (kind,))[kind], np.int64)
+    parts = given if isinstance(given, tuple) else (given,)
+    if any(isinstance(part, Facing | str) or callable(part) for part in parts):
+        return frozen(select(topology, groups, cast(Place, given), (kind,))[kind], np.int64)
     what = f"the {kind} group {name!r}"
     count = topology.num_cells if kind == "cell" else len(topology.points)
     width = topology.blocks[0].cell.facets.shape[1]
@@ -192,3 +213,10 @@ def new_group(topology: Topology, groups: Groups, kind: str, name: Hashable, giv
         members = sides
     members = members.ravel()
     return frozen(members if (members[1:] > members[:-1]).all() else np.unique(members), np.int64)
+
+
+def by_place(given: object) -> list[tuple[Place, object]]:
+    """The entries of a dict. A bare value is for the whole boundary."""
+    if isinstance(given, Mapping):
+        return list(given.items())
+    return [] if given is None else [(BOUNDARY, given)]

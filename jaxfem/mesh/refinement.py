@@ -1,10 +1,8 @@
 """Uniform refinement that keeps the geometry, the groups and the numbers of the old points."""
 
-from typing import Any
-
 import numpy as np
 
-from jaxfem.core import MeshError, check_size, frozen, namespace
+from jaxfem.core import AnyArray, MeshError, check_size, frozen, namespace
 from jaxfem.mesh.cell_types import geometry_element, type_name
 from jaxfem.mesh.entities import mesh_points_at, number_nodes
 from jaxfem.mesh.geometry import positions
@@ -21,8 +19,8 @@ from jaxfem.reference import (
 
 
 def refine(
-    topology: Topology, groups: Groups, moved: Any, times: int
-) -> tuple[Topology, Groups, Any]:
+    topology: Topology, groups: Groups, moved: AnyArray | None, times: int
+) -> tuple[Topology, Groups, AnyArray | None]:
     """Cell i becomes the cells from i * 2ᵈ on, `times` over."""
     nodes = sum(block.nodes.size for block in topology.blocks)
     check_size(nodes * 2 ** (topology.dim * min(times, 64)), "cell nodes", MeshError)
@@ -32,7 +30,7 @@ def refine(
     return topology, groups, moved
 
 
-def _split(topology: Topology, moved: Any) -> tuple[Topology, Any]:
+def _split(topology: Topology, moved: AnyArray | None) -> tuple[Topology, AnyArray | None]:
     blocks = topology.blocks
     if len({block.cell for block in blocks}) < len(blocks):
         raise MeshError("cannot refine a mesh that has one shape of cell in two types.")
@@ -47,7 +45,7 @@ def _split(topology: Topology, moved: Any) -> tuple[Topology, Any]:
     every = np.concatenate([table.ravel() for table in tables])
     source[every] = np.arange(len(every))
 
-    def carry(points: Any) -> Any:
+    def carry(points: AnyArray) -> AnyArray:
         xp = namespace(points)
         mapped = [
             positions(points[block.nodes], block.element.tabulate(X)).reshape(-1, points.shape[1])

@@ -1,13 +1,14 @@
 """How cells connect: everything about a mesh that stays when its points move."""
 
+import functools
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxfem.core import Static, in_chunks, namespace, total
+from jaxfem.core import AnyArray, Static, in_chunks, namespace, total
 from jaxfem.mesh.cell_types import geometry_element
 from jaxfem.reference import FiniteElement, ReferenceCell
 
@@ -64,7 +65,7 @@ class Topology(Static):
             self.num_cells += len(nodes)
         self.dim = self.blocks[0].cell.dim
 
-    def content(self) -> tuple[Any, ...]:
+    def content(self) -> tuple[object, ...]:
         return self.points, list(self.cells.items())
 
     def __repr__(self) -> str:
@@ -73,7 +74,7 @@ class Topology(Static):
 
     @cached_property
     def centroids(self) -> Float[np.ndarray, "cell dim"]:
-        return centroids(self.blocks, self.points)
+        return np.asarray(centroids(self.blocks, self.points))
 
     @cached_property
     def local_order(self) -> list[Int[np.ndarray, " cell"]]:
@@ -91,10 +92,8 @@ class Topology(Static):
             if marked is None:
                 cells = np.arange(len(block.nodes))
             else:
-                on = lambda rows: total(
-                    marked.view(np.int8).take(column, mode="clip") for column in rows.T
-                )
-                cells = np.flatnonzero(in_chunks(on, block.vertices) >= facets.shape[1])
+                counts = in_chunks(functools.partial(_count_marked, marked), block.vertices)
+                cells = np.flatnonzero(counts >= facets.shape[1])
             vertices = block.nodes[cells][:, facets].reshape(-1, facets.shape[1])
             sides = ((block.start + cells[:, None]) * SIDES + np.arange(len(facets))).ravel()
             keep = slice(None) if marked is None else marked[vertices].all(1)
@@ -141,7 +140,12 @@ class Topology(Static):
         return np.concatenate([labels[block.nodes[:, 0]] for block in self.blocks])
 
 
-def centroids(blocks: Sequence[Block], points: Any) -> Any:
+def _count_marked(marked: Bool[np.ndarray, " point"], rows: np.ndarray) -> np.ndarray:
+    flags = marked.view(np.int8)
+    return np.asarray(total(flags.take(column, mode="clip") for column in rows.T))
+
+
+def centroids(blocks: Sequence[Block], points: AnyArray) -> AnyArray:
     """The image of the reference cell's centre in each cell."""
     centres = []
     for block in blocks:

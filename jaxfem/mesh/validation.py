@@ -2,11 +2,12 @@
 
 import functools
 import warnings
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import cast
 
 import numpy as np
 from jaxtyping import Float, Int
+from numpy.typing import ArrayLike
 
 from jaxfem.core import (
     MeshError,
@@ -31,7 +32,7 @@ class DuplicateCells(MeshError):
     """Some files list a cell once for each of its groups, which their reader can mend."""
 
 
-def checked_topology(points: Any, cells: Any) -> Topology:
+def checked_topology(points: ArrayLike, cells: ArrayLike | Mapping[str, ArrayLike]) -> Topology:
     if is_traced((points if not isinstance(points, list) else points[:1], cells)):
         raise MeshError(
             "a Mesh is built from known numbers, but these are traced. Build it once, and move it "
@@ -41,7 +42,11 @@ def checked_topology(points: Any, cells: Any) -> Topology:
     if not isinstance(cells, Mapping):
         cells = index_array(cells, "cells", 2)
         cells = {infer_type(points, cells): cells} if cells.size else {}
-    blocks = {name: index_array(rows, "cells", 2) for name, rows in cells.items() if len(rows)}
+    blocks = {
+        name: index_array(rows, "cells", 2)
+        for name, rows in cells.items()
+        if len(cast(Sequence[object], rows))
+    }
     if not blocks:
         raise MeshError("the mesh has no cells.")
     _check_types(blocks, points.shape[1])
@@ -52,7 +57,7 @@ def checked_topology(points: Any, cells: Any) -> Topology:
         _check_duplicates(topology)
         return _close(topology)
 
-    measure = lambda: check_cells(topology, points)
+    measure = functools.partial(check_cells, topology, points)
     topology.signs, close = concurrently(topology.num_cells, measure, sort)
     _check_repeats(topology)
     if close:
@@ -60,7 +65,7 @@ def checked_topology(points: Any, cells: Any) -> Topology:
     return topology
 
 
-def checked_points(points: Any) -> Float[np.ndarray, "point dim"]:
+def checked_points(points: ArrayLike) -> Float[np.ndarray, "point dim"]:
     try:
         if np.iscomplexobj(points):
             raise TypeError("they are complex")
@@ -84,7 +89,7 @@ def checked_points(points: Any) -> Float[np.ndarray, "point dim"]:
     return array
 
 
-def index_array(values: Any, name: str, ndim: int) -> np.ndarray:
+def index_array(values: object, name: str, ndim: int) -> np.ndarray:
     try:
         array = np.asarray(values)
     except ValueError:

@@ -1,8 +1,7 @@
 """Pictures, with matplotlib. Each function takes `ax=` and returns the axes."""
 
 from jaxfem.plot.charts import convergence, history, sparsity
-from jaxfem.plot.elements import basis, nodes
-from jaxfem.plot.elements import quadrature_rule as quadrature
+from jaxfem.plot.elements import basis, nodes, quadrature
 from jaxfem.plot.fields import function
 from jaxfem.plot.meshes import mesh
 

@@ -5,7 +5,9 @@ from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
-from matplotlib.collections import LineCollection
+from matplotlib.axes import Axes
+from matplotlib.collections import Collection, LineCollection
+from mpl_toolkits.mplot3d import Axes3D
 from mpl_toolkits.mplot3d.art3d import Line3DCollection
 
 from jaxfem.mesh import Mesh, positions, topology_of
@@ -18,7 +20,7 @@ from jaxfem.reference import (
     subdivide,
 )
 
-Axes = Any
+Style = Any  # A keyword that goes to matplotlib as it is.
 
 
 def axes(ax: Axes | None, three_d: bool = False) -> Axes:
@@ -33,7 +35,7 @@ def frame(ax: Axes, points: np.ndarray) -> None:
     """Label the axes, and fit them around the points with equal scales."""
     dim = points.shape[1]
     ax.set(**{f"{name}label": name for name in "xyz"[:dim]})
-    if dim == 3:
+    if dim == 3 and isinstance(ax, Axes3D):
         size = np.maximum(np.ptp(points, axis=0), 0.05 * np.ptp(points, axis=0).max())
         ax.set(**{f"{n}lim": (a, a + s) for n, a, s in zip("xyz", points.min(0), size)})
         ax.set_box_aspect(size, zoom=0.85)
@@ -49,8 +51,8 @@ def flat(points: np.ndarray) -> np.ndarray:
     return np.concatenate([points, 0 * points], axis=-1) if points.shape[-1] == 1 else points
 
 
-def add_lines(ax: Axes, lines: Any, **style: Any) -> Any:
-    if ax.name == "3d":
+def add_lines(ax: Axes, lines: np.ndarray, **style: Style) -> Collection:
+    if isinstance(ax, Axes3D):
         return ax.add_collection3d(Line3DCollection(list(lines), **style))
     return ax.add_collection(LineCollection([flat(line) for line in lines], **style))
 
@@ -64,7 +66,9 @@ def lattice(cell: ReferenceCell, parts: int) -> tuple[np.ndarray, np.ndarray]:
     return X, pieces[:, [0, 1, 2, 0, 2, 3]].reshape(-1, 3) if cell.name == "quad" else pieces
 
 
-def visible(mesh: Mesh, parts: int, sides: Any = None) -> Iterator[tuple[int, Any, Any, Any]]:
+def visible(
+    mesh: Mesh, parts: int, sides: np.ndarray | None = None
+) -> Iterator[tuple[int, np.ndarray, np.ndarray, np.ndarray]]:
     """The cells, or some facets, or a body's boundary, as (block, cells, points, pieces)."""
     topology = topology_of(mesh)
     if sides is None and topology.dim == 3:
@@ -82,7 +86,8 @@ def visible(mesh: Mesh, parts: int, sides: Any = None) -> Iterator[tuple[int, An
 
 def mapped(mesh: Mesh, k: int, cells: np.ndarray, X: np.ndarray) -> np.ndarray:
     block = topology_of(mesh).blocks[k]
-    return positions(np.asarray(mesh.points, float)[block.nodes[cells]], block.element.tabulate(X))
+    nodes = np.asarray(mesh.points, float)[block.nodes[cells]]
+    return np.asarray(positions(nodes, block.element.tabulate(X)))
 
 
 def resolution(mesh: Mesh, degree: int) -> int:
@@ -94,3 +99,7 @@ def resolution(mesh: Mesh, degree: int) -> int:
     count = len(topology.boundary.sides) if topology.dim == 3 else mesh.num_cells
     room = (40_000 / count) ** (1 / min(topology.dim, 2))
     return int(np.clip(room, min(degree, 2), 4 * degree + (12 if topology.dim == 1 else 0)))
+
+
+def add_text(ax: Axes, x: np.ndarray, text: str, **style: Style) -> None:
+    ax.text(**dict(zip("xyz", x)), s=text, **style)

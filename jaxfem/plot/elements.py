@@ -1,13 +1,13 @@
 """Pictures of reference elements and quadrature rules."""
 
-from typing import Any
-
 import numpy as np
+from matplotlib.axes import Axes
 
 from jaxfem.mesh import Mesh, type_name
-from jaxfem.plot.canvas import Axes, add_lines, axes, flat, frame
+from jaxfem.plot.canvas import Style, add_lines, add_text, axes, flat, frame
 from jaxfem.plot.fields import function
-from jaxfem.reference import FiniteElement, QuadratureRule, ReferenceCell, as_cell, quadrature
+from jaxfem.reference import FiniteElement, QuadratureRule, ReferenceCell, as_cell
+from jaxfem.reference import quadrature as rule_of
 from jaxfem.spaces import Function, FunctionSpace
 
 
@@ -21,20 +21,51 @@ def _outline(cell: ReferenceCell, ax: Axes | None) -> Axes:
 
 
 def nodes(element: FiniteElement, ax: Axes | None = None, *, numbers: bool = True) -> Axes:
-    """The nodes, coloured by the dimension of the sub-entity that owns each."""
+    """Draw an element's nodes, coloured by the dimension of the sub-entity that owns each.
+
+    Args:
+        element: The element.
+        ax: The axes to draw on. By default new ones.
+        numbers: Whether to number them.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: If a solid is given axes that are not 3D.
+
+    Examples:
+        >>> ax = fem.plot.nodes(fem.LagrangeElement("quad", 3))
+    """
     ax, points = _outline(element.cell, ax), flat(element.nodes)
     for dim, entities in element.entity_nodes.items():
         if owned := [node for members in entities.values() for node in members]:
             ax.plot(*points[owned].T, "o", color=f"C{dim}", clip_on=False)
     for i, x in enumerate(points if numbers else ()):
-        ax.text(*x, f"  {i}", fontsize=8, va="bottom")
+        add_text(ax, x, f"  {i}", fontsize=8, va="bottom")
     return ax
 
 
 def basis(
-    element: FiniteElement, index: int | None = None, ax: Axes | None = None, **style: Any
+    element: FiniteElement, index: int | None = None, ax: Axes | None = None, **style: Style
 ) -> Axes:
-    """One basis function, drawn as by `function`. By default all in 1D, and otherwise the first."""
+    """Draw a basis function, as `function` would.
+
+    Args:
+        element: The element.
+        index: Its node. By default all in 1D, and otherwise the first.
+        ax: The axes to draw on. By default new ones.
+        **style: Keywords for `function`.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: If there is no such node.
+
+    Examples:
+        >>> ax = fem.plot.basis(fem.LagrangeElement("triangle", 2), 3)
+    """
     cell, count = element.cell, len(element.nodes)
     if index is not None and not 0 <= index < count:
         raise ValueError(f"index must be from 0 to {count - 1}, but is {index}.")
@@ -45,29 +76,36 @@ def basis(
         ax = function(Function(V, np.arange(count) == i), ax, **{"label": f"φ{i}", **style})
     assert ax is not None
     if cell.dim == 1 or (cell.dim == 2 and ax.name != "3d"):
-        ax.plot(
-            *flat(element.nodes).T,
-            "o",
-            color="black",
-            markerfacecolor="white",
-            markersize=4,
-            clip_on=False,
-        )
+        ax.plot(*flat(element.nodes).T, "ko", markerfacecolor="white", markersize=4, clip_on=False)
     return ax
 
 
-def quadrature_rule(cell: Any, degree: int | None = None, ax: Axes | None = None) -> Axes:
-    """The points of `quadrature(cell, degree)`, or of a given rule, with areas as their weights."""
+def quadrature(
+    cell: ReferenceCell | str | QuadratureRule, degree: int | None = None, ax: Axes | None = None
+) -> Axes:
+    """Draw the points of a quadrature rule, with areas as their weights.
+
+    Args:
+        cell: A cell or its name, or a rule in place of both this and the degree.
+        degree: The degree of the rule.
+        ax: The axes to draw on. By default new ones.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: If a cell is given with no degree.
+
+    Examples:
+        >>> ax = fem.plot.quadrature("quad", 5)
+    """
     if isinstance(cell, QuadratureRule):
         rule, simplex = cell, cell.weights.sum() < 0.75
-        names = [
-            "interval",
-            "triangle" if simplex else "quad",
-            "tetra" if simplex else "hexahedron",
-        ]
-        cell = names[rule.points.shape[1] - 1]
+        names = ("triangle", "tetra") if simplex else ("quad", "hexahedron")
+        cell = ("interval", *names)[rule.points.shape[1] - 1]
     else:
-        rule = quadrature(cell, degree)  # type: ignore[arg-type]
+        rule = rule_of(cell, degree)  # type: ignore[arg-type]
     ax = _outline(as_cell(cell), ax)
-    ax.scatter(*flat(rule.points).T, s=150 * rule.weights / rule.weights.max(), zorder=3)
+    style = {"s": 150 * rule.weights / rule.weights.max(), "zorder": 3}
+    ax.scatter(*flat(rule.points).T, **style)
     return ax

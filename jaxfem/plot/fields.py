@@ -1,11 +1,15 @@
 """Pictures of Functions."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Literal, cast
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.tri import Triangulation
+from mpl_toolkits.mplot3d import Axes3D
 from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
-from jaxfem.plot.canvas import Axes, add_lines, axes, frame, mapped, resolution, visible
+from jaxfem.plot.canvas import Style, add_lines, axes, frame, mapped, resolution, visible
 from jaxfem.spaces import Function, check_function, numbering_of, sample_on_host
 
 _ARROWS = 500
@@ -18,11 +22,29 @@ def function(
     surface: bool = False,
     colorbar: bool = True,
     label: str | None = None,
-    **style: Any,
+    **style: Style,
 ) -> Axes:
-    """A curve in 1D, colours or a `surface` in 2D, and the boundary of a 3D body.
+    """Draw a Function: a curve in 1D, colours in 2D, and the boundary of a solid.
 
-    A vector is drawn as its length, with arrows. `style` goes to matplotlib, as `cmap` or `vmin`.
+    A vector is drawn as its length, with arrows.
+
+    Args:
+        u: The Function.
+        ax: The axes to draw on. By default new ones.
+        surface: Whether to draw a 2D one as a surface.
+        colorbar: Whether to add a colour bar.
+        label: That of the colour bar or the curve.
+        **style: Keywords for matplotlib, such as `cmap` or `vmin`.
+
+    Returns:
+        The axes.
+
+    Raises:
+        TypeError: If `u` is not a Function.
+        ValueError: If a solid or a surface is given axes that are not 3D.
+
+    Examples:
+        >>> ax = fem.plot.function(fem.per_cell(fem.unit_square(1), [1, 2]), label="α")
     """
     mesh, shape = check_function(u, "plot.function").space.mesh, u.space.shape
     parts = resolution(mesh, numbering_of(u.space).degree)
@@ -47,7 +69,7 @@ def function(
     style = {"cmap": "viridis", **style}
     limits = style.pop("vmin", None), style.pop("vmax", None)
     if surface and table.shape[1] == 3:
-        artist = ax.plot_trisurf(
+        artist = cast(Axes3D, ax).plot_trisurf(
             *x.T, values, triangles=table, linewidth=0, antialiased=False, **style
         )
         ax.set(xlabel="x", ylabel="y")
@@ -55,11 +77,18 @@ def function(
         if table.shape[1] == 2:
             artist = add_lines(ax, x[table], linewidths=3, **style)
         else:
-            artist = ax.add_collection3d(Poly3DCollection(x[table], antialiased=False, **style))
+            polygons = Poly3DCollection(x[table], antialiased=False, **style)
+            artist = cast(Axes3D, ax).add_collection3d(polygons)
         artist.set_array(values[table].mean(1))
     else:
-        shading = "gouraud" if numbering_of(u.space).degree else "flat"
-        artist = ax.tripcolor(*x.T, table, values, shading=shading, rasterized=True, **style)
+        shading: Literal["gouraud", "flat"] = "gouraud" if numbering_of(u.space).degree else "flat"
+        artist = ax.tripcolor(
+            Triangulation(x[:, 0], x[:, 1], table),
+            values,
+            shading=shading,
+            rasterized=True,
+            **style,
+        )
     artist.set_clim(*limits)
     if not surface:
         frame(ax, x)
@@ -72,13 +101,13 @@ def function(
     return ax
 
 
-def _curve(ax: Axes, samples: list[Any], label: str | None, style: dict[str, Any]) -> Axes:
+def _curve(
+    ax: Axes, samples: Sequence[tuple[np.ndarray, ...]], label: str | None, style: dict[str, Style]
+) -> Axes:
     """One line, broken between cells so that jumps show."""
     x, y = (np.concatenate([sample[i] for sample in samples]) for i in (0, 1))
-    gap = lambda v: np.concatenate([v, np.full_like(v[:, :1], np.nan)], axis=1).reshape(
-        x.size + len(x), -1
-    )
-    ax.plot(gap(x), gap(y), label=label, **style)
+    broken = (np.insert(v, v.shape[1], np.nan, axis=1).reshape(x.size + len(x), -1) for v in (x, y))
+    ax.plot(*broken, label=label, **style)
     ax.set_xlabel("x")
     return ax
 
@@ -93,13 +122,7 @@ def _arrows(ax: Axes, x: np.ndarray, vectors: np.ndarray) -> None:
     arrows = vectors[chosen] * (1.3 * spacing / longest)
     if x.shape[1] == 2:
         ax.quiver(
-            *x[chosen].T,
-            *arrows.T,
-            color="white",
-            angles="xy",
-            scale_units="xy",
-            scale=1,
-            pivot="mid",
+            *x[chosen].T, *arrows.T, color="w", angles="xy", scale_units="xy", scale=1, pivot="mid"
         )
     else:
         ax.quiver(*x[chosen].T, *arrows.T, color="black", linewidth=0.7)

@@ -1,21 +1,55 @@
 """Pictures of meshes."""
 
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from matplotlib.colors import to_rgba
 from matplotlib.patches import Patch
+from mpl_toolkits.mplot3d import Axes3D
 from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
-from jaxfem.mesh import SIDES, Mesh, groups_of, topology_of
-from jaxfem.plot.canvas import Axes, add_lines, axes, flat, frame, mapped, resolution, visible
+from jaxfem.mesh import SIDES, GroupName, Mesh, groups_of, topology_of
+from jaxfem.plot.canvas import (
+    Style,
+    add_lines,
+    add_text,
+    axes,
+    flat,
+    frame,
+    mapped,
+    resolution,
+    visible,
+)
 
 
 def mesh(
-    mesh: Mesh, ax: Axes | None = None, *, groups: bool = True, numbers: bool = False, **style: Any
+    mesh: Mesh,
+    ax: Axes | None = None,
+    *,
+    groups: bool = True,
+    numbers: bool = False,
+    **style: Style,
 ) -> Axes:
-    """The edges, curved if they are, with `groups` in colour. `numbers` labels points and cells."""
+    """Draw a mesh's edges, curved if they are.
+
+    Args:
+        mesh: The mesh.
+        ax: The axes to draw on. By default new ones.
+        groups: Whether to colour the groups.
+        numbers: Whether to number the points and cells.
+        **style: Keywords for matplotlib.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: If a solid is given axes that are not 3D.
+
+    Examples:
+        >>> ax = fem.plot.mesh(fem.unit_square(2), numbers=True)
+    """
     topology, ax = topology_of(mesh), axes(ax, mesh.dim == 3)
     points = np.asarray(mesh.points, float)
     parts = resolution(mesh, 1) if any(b.element.degree > 1 for b in topology.blocks) else 1
@@ -46,7 +80,9 @@ def mesh(
         for labels, colour in (points, "black"), (np.asarray(mesh.centroids), "C3"):
             for i, x in enumerate(flat(labels)):
                 box = {"facecolor": "white", "edgecolor": "none", "alpha": 0.7, "pad": 1}
-                ax.text(*x, str(i), color=colour, ha="center", va="center", fontsize=8, bbox=box)
+                add_text(
+                    ax, x, str(i), color=colour, ha="center", va="center", fontsize=8, bbox=box
+                )
     if colours:
         handles = [
             Patch(color=colour, label=str(name).replace("$", r"\$"))
@@ -72,7 +108,7 @@ def _fill(ax: Axes, pieces: np.ndarray, colour: str, alpha: float) -> None:
         ax.plot(*flat(pieces[:, 0]).T, "o", color=colour)
     elif pieces.shape[1] == 2:
         add_lines(ax, pieces, color=colour, linewidth=2.5, alpha=alpha)
-    elif ax.name == "3d":
+    elif isinstance(ax, Axes3D):
         ax.add_collection3d(Poly3DCollection(pieces, facecolors=colour, alpha=alpha))
     else:
         ax.add_collection(
@@ -80,7 +116,14 @@ def _fill(ax: Axes, pieces: np.ndarray, colour: str, alpha: float) -> None:
         )
 
 
-def _draw_body(ax: Axes, mesh: Mesh, parts: int, named: Any, colours: Any, style: Any) -> None:
+def _draw_body(
+    ax: Axes3D,
+    mesh: Mesh,
+    parts: int,
+    named: Mapping[str, Mapping[GroupName, np.ndarray]],
+    colours: Mapping[tuple[str, GroupName], str],
+    style: dict[str, Style],
+) -> None:
     """Each exterior facet as one polygon, in one collection so that near ones hide far ones."""
     topology = topology_of(mesh)
     sides = topology.boundary.sides

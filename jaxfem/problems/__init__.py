@@ -3,9 +3,11 @@
 Each checks its arguments, binds its forms, and hands them to `systems`.
 """
 
-from jaxfem.problems.derived import flux, project, reaction
 from jaxfem.problems.eigen import eigenpairs
+from jaxfem.problems.energy import minimize
+from jaxfem.problems.fluxes import flux, reaction
 from jaxfem.problems.linear import solve
-from jaxfem.problems.nonlinear import minimize, solve_nonlinear
+from jaxfem.problems.nonlinear import solve_nonlinear
 from jaxfem.problems.poisson import poisson_forms, solve_poisson
+from jaxfem.problems.projection import project
 from jaxfem.problems.transient import solve_transient

@@ -1,99 +1,102 @@
 """Linear problems: a(u, v) = L(v) for all v."""
 
-from collections.abc import Sequence
-from typing import Any, Literal
+from typing import Literal, Unpack, overload
 
-import jax.numpy as jnp
-from jaxtyping import Array
+from jaxfem.forms import Form, Integral, bind_weak
+from jaxfem.linalg import Info, Solver, Traits
+from jaxfem.problems.options import Options
+from jaxfem.spaces import Function, FunctionSpace, Spaces
+from jaxfem.systems import Constraints, Dirichlet, Functions, NullVectors, solve_linear
 
-from jaxfem.core import compiled, stop_gradient, vary_alike
-from jaxfem.forms import Bound, Form, Spaces, Values, bind, check_fields
-from jaxfem.linalg import Affine, Info, Solver, amended
-from jaxfem.systems import Check, Problem, Setup, all_fixed, conclude, input_faults, verify
+Load = Form | Literal[0]
 
 
+class _Options(Options, total=False):
+    nullspace: NullVectors
+
+
+@overload
 def solve(
     a: Form,
-    L: Form | Literal[0],
+    L: Load,
+    V: FunctionSpace,
+    *,
+    full_output: Literal[False] = ...,
+    **options: Unpack[_Options],
+) -> Function: ...
+@overload
+def solve(
+    a: Form, L: Load, V: FunctionSpace, *, full_output: Literal[True], **options: Unpack[_Options]
+) -> tuple[Function, Info]: ...
+@overload
+def solve(
+    a: Form,
+    L: Load,
+    V: tuple[FunctionSpace, ...],
+    *,
+    full_output: Literal[False] = ...,
+    **options: Unpack[_Options],
+) -> tuple[Function, ...]: ...
+@overload
+def solve(
+    a: Form,
+    L: Load,
+    V: tuple[FunctionSpace, ...],
+    *,
+    full_output: Literal[True],
+    **options: Unpack[_Options],
+) -> tuple[tuple[Function, ...], Info]: ...
+@overload
+def solve(
+    a: Form, L: Load, V: Spaces, *, full_output: bool, **options: Unpack[_Options]
+) -> Functions | tuple[Functions, Info]: ...
+def solve(
+    a: Form,
+    L: Load,
     V: Spaces,
     *,
-    dirichlet: Any = None,
-    nullspace: Sequence[Any] = (),
+    dirichlet: Dirichlet = None,
+    nullspace: NullVectors = (),
     solver: Solver | None = None,
     full_output: bool = False,
-) -> Any:
-    """The u in `V` with a(u, v) = L(v) for all v that vanish where `dirichlet` fixes u.
+) -> Functions | tuple[Functions, Info]:
+    """Find u with a(u, v) = L(v), for all v that vanish where `dirichlet` fixes u.
 
-    With a tuple of spaces, u, v, `dirichlet` and the result are tuples too. `nullspace` lists
-    the Functions that `a` does not see, and u is L2-orthogonal to them.
+    Args:
+        a: A form that is linear in each of two fields.
+        L: A form that is linear in one field, or `0`.
+        V: A space, or a tuple of them. With a tuple, u and v are tuples too.
+        dirichlet: `{place: coefficient}`, or a bare value for the whole boundary. A value such as
+            `(0.0, None)` fixes some components. With a tuple of spaces it is a tuple.
+        nullspace: The Functions that `a` does not see, to which u is made L2-orthogonal. With a
+            tuple of spaces each is a tuple, in which `None` stands for zero.
+        solver: Any `Solver`. By default one is chosen.
+        full_output: Whether to return `(result, info)`, and never raise `SolveError`.
+
+    Returns:
+        The solution: a Function, or a tuple of them.
+
+    Raises:
+        SolveError: If the system is singular, or the answer is not accurate. Traced, the result is
+            NaN instead.
+        ValueError: If a form is not linear.
+        MeshError: If a place selects nothing.
+
+    Examples:
+        >>> V = fem.FunctionSpace(fem.interval(4))
+        >>> a = fem.dx(lambda u, v: u.grad @ v.grad)
+        >>> u = fem.solve(a, fem.dx(lambda v: v.value), V, dirichlet={"left": 0.0})
+        >>> print(f"{u(1.0):.3f}")
+        0.500
     """
-    setup = Setup(V, dirichlet)
-    return solve_terms(setup, linear_terms(a, L, setup), nullspace, solver, full_output)
+    constraints = Constraints(V, dirichlet)
+    integrals = bind_equation(a, L, constraints.spaces)
+    return solve_linear(integrals, constraints, solver, Traits(), nullspace).deliver(full_output)
 
 
-def bilinear_terms(a: Form, setup: Setup, name: str, timed: bool = False) -> list[Bound]:
-    check_fields(a, 2, name)
-    terms = bind(a, [setup.spaces] * 2, setup.mesh, timed)
-    for term in terms:
-        term.require_linear(-1, "Every part must have the test function as a factor.")
-        term.require_linear(-2, "Move known parts to the other side, or use solve_nonlinear.")
-    return terms
-
-
-def linear_terms(a: Form, L: Form | Literal[0], setup: Setup) -> list[Bound]:
-    """The terms of the residual a − L."""
-    terms = bilinear_terms(a, setup, "a")
+def bind_equation(a: Form, L: Load, spaces: Spaces) -> list[Integral]:
+    """The integrals of the residual a − L."""
+    integrals = bind_weak(a, "a", spaces, "bilinear")
     if isinstance(L, int | float) and L == 0:
-        return terms
-    check_fields(L, 1, "L")
-    loads = bind(-L, [setup.spaces], setup.mesh)
-    for term in loads:
-        term.require_linear(-1, "Every part must have the test function as a factor.")
-    return terms + loads
-
-
-def solve_terms(
-    setup: Setup,
-    terms: list[Bound],
-    nullspace: Any,
-    solver: Solver | None,
-    full_output: bool,
-    checks: Sequence[Check] = (),
-    balanced: bool = False,
-    **known: Any,
-) -> Any:
-    """`solve`, for callers that check their own input and know something of their matrix."""
-    valid, boundary = verify(checks, full_output), setup.dirichlet.values()
-    if setup.system.size:
-        plan = setup.solver(solver, **known)
-        problem = setup.problem(setup.equations(terms, plan), plan, boundary, nullspace)
-        values, info = _solve(problem, valid, not balanced)
-    else:
-        values, info = all_fixed(boundary, valid)
-    return conclude(setup.functions(values), info, full_output, lambda i: setup.describe(i, terms))
-
-
-@compiled
-def _solve(problem: Problem, valid: Array, check_balance: bool) -> tuple[Values, Info]:
-    matrices = stop_gradient(problem.equations).jacobian(None)
-    problem = problem.bordered(matrices[0])
-    fixed = stop_gradient(problem)
-    prepared = fixed.prepare(None, matrices)
-    x, info, _ = fixed.solver.solve(prepared, _affine(fixed, valid))
-    info = amended(
-        fixed.checked(x, info, prepared, check_balance), *input_faults(valid, fixed.boundary)
-    )
-    return problem.solution(x, info, prepared), info
-
-
-def _affine(problem: Problem, valid: Array) -> Affine:
-    """L(v) − a(u, v). L is assembled once, and is all there is at the start if u is then zero."""
-    unknowns, loads = problem.unknowns, problem.equations.only(coupled=False)
-    start = jnp.zeros(len(unknowns.units) * unknowns.free.shape[1])
-    load = -unknowns.restrict(loads.residual(problem.boundary)) if loads.integrals else start
-    load = vary_alike(jnp.where(valid, load, jnp.nan), problem)
-    coupled = problem._replace(equations=problem.equations.only(coupled=True))
-    known = unknowns.sizes(problem.boundary)
-    return Affine(
-        lambda x: load - coupled.residual(x), coupled.action(None), start, known, load, ~known.any()
-    )
+        return integrals
+    return integrals + [load.scaled(-1) for load in bind_weak(L, "L", spaces, "load")]

@@ -1,19 +1,37 @@
 """−∇·(α∇u) = f, with Dirichlet, flux and Robin conditions."""
 
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Iterator, Sequence
+from typing import Literal, Unpack, cast, overload
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
-from jaxfem.core import all_true, compiled, concrete, small, total
-from jaxfem.forms import Bound, Field, Form, Integral, ds, dx, total_integral
-from jaxfem.linalg import CG, BiCGStab, Solver
-from jaxfem.mesh import BOUNDARY, Place, Without, as_place, topology_of
-from jaxfem.problems.linear import linear_terms, solve_terms
-from jaxfem.spaces import Function, FunctionSpace, numbering_of, shaped
-from jaxfem.systems import IMBALANCE, Check, Setup, floating_piece, node_pieces, offender
+from jaxfem.core import AnyArray, compiled, concrete
+from jaxfem.forms import Field, Form, Integral, ds, dx, integrate_all
+from jaxfem.linalg import CG, BiCGStab, Info, Solver, Traits
+from jaxfem.mesh import ByPlace, Place, Without, as_place, by_place
+from jaxfem.problems.linear import bind_equation
+from jaxfem.problems.options import Options
+from jaxfem.spaces import CoefficientLike, Function, FunctionSpace, numbering_of, shaped
+from jaxfem.systems import (
+    IMBALANCE,
+    Check,
+    Constraints,
+    Dirichlet,
+    Functions,
+    floating_piece,
+    sign_check,
+    solve_linear,
+    verify,
+)
+
+Outflux = CoefficientLike | None
+# A pair (h, u_far) for the whole boundary, or one for each of some places.
+Robin = Sequence[CoefficientLike] | ByPlace[Sequence[CoefficientLike]] | None
+_BAD_ALPHA = "alpha must be {kind} and finite, but {found}. To fit it, solve for log(alpha)."
+_BAD_H = "robin's h must be finite and not negative, but {found}."
 
 
 def conduct(alpha: Array, gradient: Float[Array, " dim"]) -> Float[Array, " dim"]:
@@ -31,39 +49,57 @@ def _diffusion(u: Field, v: Field, alpha: Array) -> Array:
     return conduct(alpha, u.grad) @ v.grad
 
 
-def _source(v: Field, f: Array) -> Array:
+def _source(v: Field, f: Array) -> AnyArray:
     return shaped(f, (), "f", 0) * v.value
 
 
-def _outflow(v: Field, outflux: Array) -> Array:
+def _outflow(v: Field, outflux: Array) -> AnyArray:
     return shaped(outflux, (), "outflux", 0) * v.value
 
 
-def _exchange(u: Field, v: Field, h: Array) -> Array:
+def _exchange(u: Field, v: Field, h: Array) -> AnyArray:
     return shaped(h, (), "robin's h", 0) * u.value * v.value
 
 
-def _ambient(v: Field, h: Array, u_far: Array) -> Array:
+def _ambient(v: Field, h: Array, u_far: Array) -> AnyArray:
     return h * shaped(u_far, (), "robin's u_far", 0) * v.value
 
 
-def _conditions(given: Any) -> Iterator[tuple[Place, Any]]:
+def _conditions(given: Outflux | Robin) -> Iterator[tuple[Place, object]]:
     """Each place with its value, less what later entries take from it."""
-    if given is None:
-        return
-    entries = list((given if isinstance(given, Mapping) else {BOUNDARY: given}).items())
+    entries = by_place(given)
     for k, (place, value) in enumerate(entries):
-        later = as_place([other for other, _ in entries[k + 1 :]])
+        later = tuple(as_place(other) for other, _ in entries[k + 1 :])
         yield (Without(as_place(place), later) if later else place), value
 
 
 def poisson_forms(
-    alpha: Any = 1.0, f: Any = 0.0, outflux: Any = None, robin: Any = None
+    alpha: CoefficientLike = 1.0,
+    f: CoefficientLike = 0.0,
+    outflux: Outflux = None,
+    robin: Robin = None,
 ) -> tuple[Form, Form]:
-    """The forms (a, L) that `solve_poisson` solves."""
+    """The forms that `solve_poisson` solves, to build on or to give to `reaction`.
+
+    Args:
+        alpha: The conductivity.
+        f: The source.
+        outflux: As for `solve_poisson`.
+        robin: As for `solve_poisson`.
+
+    Returns:
+        The forms `(a, L)`.
+
+    Raises:
+        ValueError: If a Robin condition is not a pair.
+
+    Examples:
+        >>> fem.poisson_forms(outflux={"left": 1.0})
+        (<Form dx(u, v, alpha=…)>, <Form dx(v, f=…) - ds(v, on='left', outflux=…)>)
+    """
     a, L = dx(_diffusion, alpha=alpha), dx(_source, f=f)
     for place, value in _conditions(outflux):
-        L -= ds(_outflow, on=place, outflux=value)
+        L -= ds(_outflow, on=place, outflux=cast(CoefficientLike, value))
     for place, pair in _conditions(robin):
         if not isinstance(pair, tuple | list) or len(pair) != 2:
             raise ValueError(f"robin takes a pair (h, u_far) for each place, not {pair!r:.80}.")
@@ -72,87 +108,123 @@ def poisson_forms(
     return a, L
 
 
+class _Options(Options, total=False):
+    outflux: Outflux
+    robin: Robin
+
+
+@overload
 def solve_poisson(
     V: FunctionSpace,
-    alpha: Any = 1.0,
-    f: Any = 0.0,
+    alpha: CoefficientLike = ...,
+    f: CoefficientLike = ...,
     *,
-    dirichlet: Any = None,
-    outflux: Any = None,
-    robin: Any = None,
+    full_output: Literal[False] = ...,
+    **options: Unpack[_Options],
+) -> Function: ...
+@overload
+def solve_poisson(
+    V: FunctionSpace,
+    alpha: CoefficientLike = ...,
+    f: CoefficientLike = ...,
+    *,
+    full_output: Literal[True],
+    **options: Unpack[_Options],
+) -> tuple[Function, Info]: ...
+@overload
+def solve_poisson(
+    V: FunctionSpace,
+    alpha: CoefficientLike = ...,
+    f: CoefficientLike = ...,
+    *,
+    full_output: bool,
+    **options: Unpack[_Options],
+) -> Function | tuple[Function, Info]: ...
+def solve_poisson(
+    V: FunctionSpace,
+    alpha: CoefficientLike = 1.0,
+    f: CoefficientLike = 0.0,
+    *,
+    dirichlet: Dirichlet = None,
+    outflux: Outflux = None,
+    robin: Robin = None,
     solver: Solver | None = None,
     full_output: bool = False,
-) -> Any:
-    """Solve −∇·(α∇u) = f, for a positive scalar or a positive definite tensor α.
+) -> Functions | tuple[Functions, Info]:
+    """Solve −∇·(α∇u) = f.
 
-    `outflux={place: h}` means −α ∂u/∂n = h, and `robin={place: (h, u_far)}` means
-    −α ∂u/∂n = h (u − u_far). Other facets are insulated. With neither `dirichlet` nor `robin`,
-    sources and outflux must balance, and the solution has zero mean.
+    Facets with no condition are insulated. With neither `dirichlet` nor `robin` the solution has
+    zero mean, and ∫f and ∫h must agree to 5% of ∫|f| + ∫|h|.
+
+    Args:
+        V: A scalar, continuous space.
+        alpha: A coefficient: a positive scalar, or a positive definite tensor.
+        f: A coefficient, the source.
+        dirichlet: `{place: coefficient}`, the values of u. Here and below, a bare value is for the
+            whole boundary.
+        outflux: `{place: h}`, for −α ∂u/∂n = h.
+        robin: `{place: (h, u_far)}`, for −α ∂u/∂n = h (u − u_far).
+        solver: Any `Solver`. By default one is chosen.
+        full_output: Whether to return `(result, info)`, and never raise `SolveError`.
+
+    Returns:
+        The solution, a Function of `V`.
+
+    Raises:
+        SolveError: If α is not positive, nothing holds a piece of the mesh, the sources do not
+            balance, or the answer is not accurate. Traced, the result is NaN instead.
+        MeshError: If a place selects nothing.
+
+    Examples:
+        >>> V = fem.FunctionSpace(fem.interval(4))
+        >>> u = fem.solve_poisson(V, alpha=2.0, f=8.0, dirichlet=0.0)
+        >>> print(f"{u(0.5):.3f}")
+        0.500
     """
     if not isinstance(V, FunctionSpace) or V.shape:
         raise TypeError(f"solve_poisson takes a scalar FunctionSpace, not {V!r:.80}.")
-    numbering, setup = numbering_of(V), Setup(V, dirichlet)
+    numbering, constraints = numbering_of(V), Constraints(V, dirichlet)
     if any(len(e.entity_nodes[e.cell.dim][0]) == len(e.nodes) for e in numbering.elements):
         raise ValueError("solve_poisson needs cells that share nodes, but this space has none.")
-    terms = linear_terms(*poisson_forms(alpha, f, outflux, robin), setup)
-    having = lambda integrand: [term for term in terms if term.term.integrand is integrand]
-    checks = [_sign_check(term, "alpha", setup) for term in having(_diffusion)]
-    checks += [_sign_check(term, "h", setup) for term in having(_exchange)]
+    integrals = bind_equation(*poisson_forms(alpha, f, outflux, robin), V)
+    diffusion, exchange, sources, outflows = (
+        [integral for integral in integrals if list(integral.coefficients) == [name]]
+        for name in ("alpha", "h", "f", "outflux")
+    )
+    checks = [sign_check(i, "alpha", strictly=True, message=_BAD_ALPHA) for i in diffusion]
+    checks += [sign_check(i, "h", strictly=False, message=_BAD_H) for i in exchange]
 
-    fixed = np.flatnonzero(setup.fixed[0])
-    held = np.concatenate([fixed, *(t.integral.bases[0][0].nodes[:, 0] for t in having(_exchange))])
-    nullspace = []
-    if not len(held) and not node_pieces(numbering).any():
+    fixed, nullspace = np.flatnonzero(constraints.fixed[0]), []
+    held = np.concatenate([fixed, *(integral.bases[0][0].columns[0] for integral in exchange)])
+    if not len(held) and not numbering.pieces.any():
         nullspace = [Function(V, np.ones(V.num_nodes))]
-        checks.append(_balance_check(having(_source), having(_outflow), V))
+        checks.append(_balance_check(sources, outflows, V))
     elif loose := floating_piece(numbering, held):
         message = f"nothing holds {loose}. Give each piece a dirichlet or a robin condition."
         checks.append(Check(np.False_, lambda: message))
+    valid = verify(checks, full_output)
 
-    tensors = [t.integral.coefficients["alpha"] for t in having(_diffusion)]
-    tensors = [concrete(samples) for samples in tensors if samples.ndim == 4]
-    return solve_terms(
-        *(setup, terms, nullspace, solver, full_output, checks),
-        balanced=True,
+    alphas = [integral.coefficients["alpha"] for integral in diffusion]
+    tensors = [concrete(samples) for samples in alphas if samples.ndim == 4]
+    traits = Traits(
         default=CG() if all(map(_known_symmetric, tensors)) else BiCGStab(),
         fallback=False,
         symmetric=not tensors,
-        regular=not having(_exchange) or not floating_piece(numbering, fixed),
+        regular=not exchange or not floating_piece(numbering, fixed),
     )
+    found = solve_linear(integrals, constraints, solver, traits, nullspace, valid, balanced=True)
+    return found.deliver(full_output)
 
 
 def _known_symmetric(tensors: Float[np.ndarray, "item point dim dim"] | None) -> bool:
-    size = lambda x: np.abs(x).max((2, 3))
-    return tensors is not None and not (size(tensors - tensors.mT) > 1e-6 * size(tensors)).any()
+    if tensors is None:
+        return False
+    skew, size = (np.abs(x).max((2, 3)) for x in (tensors - tensors.mT, tensors))
+    return not (skew > 1e-6 * size).any()
 
 
-def _sign_check(term: Bound, name: str, setup: Setup) -> Check:
-    """CG can converge on a problem that is not well posed, so signs are checked directly."""
-    samples = term.integral.coefficients[name]
-    good, holds = _positive(samples, name == "alpha")
-    found = lambda: offender(term, topology_of(setup.mesh), name, ~good)
-    if name == "h":
-        return Check(holds, lambda: f"robin's h must be finite and not negative, but {found()}.")
-    kind = "positive definite" if samples.ndim == 4 else "positive"
-    advice = "To fit it, solve for log(alpha)."
-    return Check(holds, lambda: f"alpha must be {kind} and finite, but {found()}. {advice}")
-
-
-@compiled
-def _positive(samples: Array, strictly: bool) -> tuple[Bool[Array, "item point"], Bool[Array, ""]]:
-    if samples.ndim == 4:
-        S = (samples + samples.mT) / jnp.abs(samples).max((2, 3), keepdims=True)
-        minors = [small.determinant(S[..., :k, :k]) for k in range(1, S.shape[-1] + 1)]
-        good = (jnp.stack(minors) > 0).all(0)
-    else:
-        values = samples.reshape(samples.shape[:2])
-        good = jnp.isfinite(values) & (values > 0 if strictly else values >= 0)
-    return good, all_true(good)
-
-
-def _balance_check(sources: list[Bound], outflows: list[Bound], V: FunctionSpace) -> Check:
-    integrals = [[term.integral for term in terms] for terms in (sources, outflows)]
-    holds, source, outflow = _balance(*integrals, V.num_nodes)
+def _balance_check(sources: list[Integral], outflows: list[Integral], V: FunctionSpace) -> Check:
+    holds, source, outflow = _balance(sources, outflows, V.num_nodes)
     return Check(
         holds,
         lambda: (
@@ -164,14 +236,10 @@ def _balance_check(sources: list[Bound], outflows: list[Bound], V: FunctionSpace
 
 @compiled
 def _balance(sources: list[Integral], outflows: list[Integral], nodes: int) -> tuple[Array, ...]:
-    def integrate(integrals: list[Integral], change: Any = lambda samples: samples) -> Array:
-        changed = [
-            i._replace(coefficients={k: change(c) for k, c in i.coefficients.items()})
-            for i in integrals
-        ]
-        return total([jnp.zeros(()), *(total_integral(i, [(jnp.ones(nodes),)]) for i in changed)])
+    def signed_and_absolute(integrals: list[Integral]) -> list[Array]:
+        sizes = [i._replace(coefficients=jax.tree.map(jnp.abs, i.coefficients)) for i in integrals]
+        return [integrate_all(part, [(jnp.ones(nodes),)]) for part in (integrals, sizes)]
 
     # These are terms of a − L, in which the source has a minus sign.
-    source, outflow = -integrate(sources), integrate(outflows)
-    size = integrate(outflows, jnp.abs) - integrate(sources, jnp.abs)
-    return ~(jnp.abs(source - outflow) > IMBALANCE * size), source, outflow
+    (sink, sink_size), (outflow, outflow_size) = map(signed_and_absolute, (sources, outflows))
+    return ~(jnp.abs(sink + outflow) > IMBALANCE * (outflow_size - sink_size)), -sink, outflow

@@ -20,6 +20,7 @@ from jaxfem.reference.elements import (
     LagrangeElement,
     SerendipityElement,
     facet_nodes,
+    has_constants,
     is_continuous,
 )
 from jaxfem.reference.nodes import EntityNodes, lagrange_nodes, nodes_by_entity

@@ -2,7 +2,6 @@
 
 import math
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -30,9 +29,23 @@ def digits(words: str) -> tuple[tuple[int, ...], ...]:
 
 
 class ReferenceCell(Static):
-    """An interval, triangle, quad, tetra or hexahedron, with corners at 0 and 1.
+    """A cell with its corners at 0 and 1, which is mapped onto each cell of a mesh.
 
-    `topology[d][i]` lists the vertices of the i-th sub-entity of dimension d.
+    Args:
+        name: `"interval"`, `"triangle"`, `"quad"`, `"tetra"` or `"hexahedron"`.
+
+    Attributes:
+        name: The name.
+        dim: The dimension.
+        vertices: The coordinates of the corners, in VTK's order.
+        topology: `topology[d][i]` lists the vertices of the i-th sub-entity of dimension d.
+
+    Raises:
+        ValueError: If there is no such cell.
+
+    Examples:
+        >>> fem.ReferenceCell("triangle").topology[1]
+        ((0, 1), (1, 2), (2, 0))
     """
 
     def __init__(self, name: str) -> None:
@@ -47,7 +60,7 @@ class ReferenceCell(Static):
         self.topology = dict(enumerate([*entities, (tuple(every),)]))
         self._simplex = len(self.vertices) == self.dim + 1
 
-    def content(self) -> tuple[Any, ...]:
+    def content(self) -> tuple[object, ...]:
         return (self.name,)
 
     def __repr__(self) -> str:

@@ -2,12 +2,12 @@
 
 import functools
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
+from numpy.typing import ArrayLike
 
 from jaxfem.core import AnyArray, Static, einsum, frozen
 from jaxfem.reference.cells import ReferenceCell, as_cell, entity_cell, on_facets
@@ -24,15 +24,34 @@ from jaxfem.reference.rules import quadrature
 class FiniteElement(Static):
     """The basis of P (simplices) or Q (cubes) that is 1 at one node and 0 at the others.
 
-    `entity_nodes[dim][entity]` lists the nodes that a sub-entity owns, which cells that meet
-    there share. By default a node belongs to the lowest sub-entity that it lies on.
+    Args:
+        cell: A `ReferenceCell`, or its name.
+        degree: The polynomial degree.
+        nodes: Reference points, of shape `(nodes, dim)`, whose values determine a polynomial.
+        entity_nodes: `{dim: {entity: [nodes]}}`, the nodes that a sub-entity owns, which cells that
+            meet there share. By default a node belongs to the lowest one that it lies on.
+
+    Attributes:
+        cell: The `ReferenceCell`.
+        degree: The degree.
+        nodes: The nodes.
+        entity_nodes: As above, for every sub-entity.
+        basis_coefs: `vandermonde_matrix` times this gives the nodal basis.
+
+    Raises:
+        ValueError: If the nodes are not unisolvent, or `entity_nodes` does not list each once.
+
+    Examples:
+        >>> element = fem.FiniteElement("interval", 1, [[0.25], [0.75]])
+        >>> print(element.tabulate([[0.0]]).round(3))
+        [[ 1.5 -0.5]]
     """
 
     def __init__(
         self,
         cell: ReferenceCell | str,
         degree: int,
-        nodes: Float[AnyArray, "node ref"],
+        nodes: ArrayLike,
         entity_nodes: Mapping[int, Mapping[int, Sequence[int]]] | None = None,
     ) -> None:
         self.cell = as_cell(cell)
@@ -64,18 +83,31 @@ class FiniteElement(Static):
         coefs[modes] = np.linalg.inv(matrix)
         return coefs
 
-    def tabulate(
-        self, points: Float[AnyArray, "point ref"], grad: bool = False
-    ) -> Float[AnyArray, "point node *ref"]:
-        """Each basis function, or its gradient, at each point. The points may be traced."""
+    def tabulate(self, points: ArrayLike, grad: bool = False) -> Float[AnyArray, "point node *ref"]:
+        """Each basis function at each point.
+
+        Args:
+            points: Reference points, of shape `(points, dim)`. They may be traced.
+            grad: Whether to give the gradients instead.
+
+        Returns:
+            An array of shape `(points, nodes)`, or `(points, nodes, dim)`.
+        """
         prime = vandermonde_matrix(self.cell, self.degree, points, grad)
         return einsum("pm...,mn->pn...", prime, self.basis_coefs)
 
-    def interpolate(self, fn: Callable[[Any], Any]) -> Float[Array, "node ..."]:
-        """The values of a function of one point at the nodes."""
+    def interpolate(self, fn: Callable[[np.ndarray], ArrayLike]) -> Float[Array, "node ..."]:
+        """The values of a function at the nodes.
+
+        Args:
+            fn: A callable of one reference point.
+
+        Returns:
+            An array with a row for each node.
+        """
         return jnp.asarray([fn(node) for node in self.nodes])
 
-    def content(self) -> tuple[Any, ...]:
+    def content(self) -> tuple[object, ...]:
         content = self.cell, self.degree, self.nodes, self.entity_nodes
         if type(self).tabulate is FiniteElement.tabulate:
             return *content, self._modes()
@@ -89,7 +121,20 @@ class FiniteElement(Static):
 
 
 class LagrangeElement(FiniteElement):
-    """Continuous P or Q, with `nodes="lobatto"` or `"equispaced"`."""
+    """Continuous P or Q. It is a `FiniteElement`, and the default family of a space.
+
+    Args:
+        cell: A `ReferenceCell`, or its name.
+        degree: The polynomial degree, from 1.
+        nodes: `"lobatto"`, which stays well conditioned at high degrees, or `"equispaced"`.
+
+    Raises:
+        ValueError: If the degree is 0 or past the limit, or `nodes` is neither of these.
+
+    Examples:
+        >>> print(fem.LagrangeElement("interval", 2).nodes.ravel())
+        [0.  1.  0.5]
+    """
 
     def __init__(self, cell: ReferenceCell | str, degree: int, nodes: str = "lobatto") -> None:
         cell = as_cell(cell)
@@ -99,7 +144,19 @@ class LagrangeElement(FiniteElement):
 
 
 class DiscontinuousElement(FiniteElement):
-    """P or Q from degree 0, with no node shared between cells."""
+    """P or Q with no node shared between cells. It is a `FiniteElement`.
+
+    Args:
+        cell: A `ReferenceCell`, or its name.
+        degree: The polynomial degree, from 0.
+
+    Raises:
+        ValueError: If the degree is negative or past the limit.
+
+    Examples:
+        >>> fem.FunctionSpace(fem.interval(4), 1, family=fem.DiscontinuousElement).num_dofs
+        8
+    """
 
     def __init__(self, cell: ReferenceCell | str, degree: int) -> None:
         cell = as_cell(cell)
@@ -151,3 +208,12 @@ def is_continuous(element: FiniteElement) -> bool:
         np.abs(element.tabulate(X)[:, ~own]).max(initial=0) < 1e-8
         for X, own in zip(on_facets(cell, rule.points), facet_nodes(element))
     )
+
+
+@functools.lru_cache(64)
+def has_constants(element: FiniteElement) -> bool:
+    """Whether there are several basis functions, and they sum to a constant."""
+    points = quadrature(element.cell, 2 * element.degree).points
+    with jax.ensure_compile_time_eval():
+        slopes = np.asarray(element.tabulate(points, True))
+    return slopes.shape[1] > 1 and bool(np.abs(slopes.sum(1)).max() <= 1e-9 * np.abs(slopes).max())

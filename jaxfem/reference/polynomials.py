@@ -1,12 +1,13 @@
 """The prime basis: orthonormal polynomials on each reference cell."""
 
 import itertools
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
+from numpy.typing import ArrayLike
 
 from jaxfem.core import AnyArray, is_traced, namespace, whole_number
 from jaxfem.reference.cells import ReferenceCell, as_cell, is_simplex
@@ -26,7 +27,7 @@ def check_degree(cell: ReferenceCell, degree: int, least: int = 0) -> int:
 
 def mode_degrees(cell: ReferenceCell, degree: int) -> Int[np.ndarray, "mode ref"]:
     """Each mode's degree in each direction. The modes of every lower degree come first."""
-    size: Any = sum if is_simplex(cell) else max
+    size: Callable[[tuple[int, ...]], int] = sum if is_simplex(cell) else max
     modes = (mode[::-1] for mode in itertools.product(range(degree + 1), repeat=cell.dim))
     return np.array(sorted((mode for mode in modes if size(mode) <= degree), key=size))
 
@@ -50,7 +51,7 @@ def _prime_basis(cell: ReferenceCell, degree: int, X: Float[AnyArray, "point ref
     """Dubiner's polynomials on a simplex, and products of Legendre's on a cube."""
     modes = mode_degrees(cell, degree)
     collapsed = int(is_simplex(cell))
-    values = 1.0
+    values: AnyArray = np.ones((1, 1))
     for k, n in enumerate(modes.T):
         a, which = np.unique(collapsed * (2 * modes[:, :k].sum(1) + k), return_inverse=True)
         s = 1 - collapsed * X[:, k + 1 :].sum(1)
@@ -62,10 +63,27 @@ def _prime_basis(cell: ReferenceCell, degree: int, X: Float[AnyArray, "point ref
 def vandermonde_matrix(
     cell: ReferenceCell | str,
     degree: int,
-    points: Float[AnyArray, "point ref"],
+    points: ArrayLike,
     grad: bool = False,
 ) -> Float[AnyArray, "point mode *ref"]:
-    """The orthonormal prime basis at the points, or its gradient. The points may be traced."""
+    """The orthonormal prime basis at some points.
+
+    Args:
+        cell: A `ReferenceCell`, or its name.
+        degree: The polynomial degree.
+        points: Reference points, of shape `(points, dim)`. They may be traced.
+        grad: Whether to give the gradients instead.
+
+    Returns:
+        An array of shape `(points, modes)`, or `(points, modes, dim)`.
+
+    Raises:
+        ValueError: If the degree is past the limit, or the points have another shape.
+
+    Examples:
+        >>> print(fem.vandermonde_matrix("interval", 1, [[1.0]]).round(3))
+        [[1.    1.732]]
+    """
     cell = as_cell(cell)
     degree = check_degree(cell, degree)
     X = reference_points(cell, points)
@@ -78,7 +96,7 @@ def vandermonde_matrix(
     return np.stack(steps, axis=-1) * 1e50
 
 
-def reference_points(cell: ReferenceCell, points: Any) -> Float[AnyArray, "point ref"]:
+def reference_points(cell: ReferenceCell, points: ArrayLike) -> Float[AnyArray, "point ref"]:
     X = jnp.asarray(points, float) if is_traced(points) else np.asarray(points, float)
     if cell.dim == 1 and X.ndim == 1:
         X = X[:, None]

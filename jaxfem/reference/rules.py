@@ -14,12 +14,34 @@ _XIAO_GIMBUTAS = {"triangle": 50, "tetra": 15}
 
 
 class QuadratureRule(NamedTuple):
+    """A named tuple of reference `points`, and `weights` that sum to the cell's volume."""
+
     points: Float[np.ndarray, "point ref"]
     weights: Float[np.ndarray, " point"]
 
+    def __repr__(self) -> str:
+        return f"<QuadratureRule with {len(self.weights)} points in {self.points.shape[1]}D>"
+
 
 def quadrature(cell: ReferenceCell | str, degree: int) -> QuadratureRule:
-    """A rule that is exact to `degree`: in total on a simplex, and in each direction on a cube."""
+    """A quadrature rule with positive weights.
+
+    Args:
+        cell: A `ReferenceCell`, or its name.
+        degree: The degree to which it is exact: in total on a simplex, and in each direction on a
+            cube.
+
+    Returns:
+        The rule, with `points` and `weights`.
+
+    Raises:
+        ValueError: If the degree is negative or past the limit.
+
+    Examples:
+        >>> points, weights = fem.quadrature("interval", 3)
+        >>> print(f"{weights @ points[:, 0] ** 3:.3f}")
+        0.250
+    """
     cell, degree = as_cell(cell), whole_number(degree, "the quadrature degree", 0)
     if (degree // 2 + 1) ** max(cell.dim, 2) > MAX_POINTS:
         raise ValueError(f"quadrature degree {degree} on the {cell.name} is past the limit.")

@@ -2,10 +2,12 @@
 
 import functools
 import itertools
+from collections.abc import Iterator
 
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxfem.core import AnyArray
 from jaxfem.reference.cells import ReferenceCell, is_simplex, vertex_weights
 
 
@@ -42,9 +44,12 @@ def parent_facets(cell: ReferenceCell, parts: int) -> Int[np.ndarray, "child fac
 
 
 def positions_in(
-    nodes: Float[np.ndarray, "node ref"], points: Float[np.ndarray, "... ref"]
+    nodes: Float[np.ndarray, "node ref"], points: Float[AnyArray, "... ref"]
 ) -> Int[np.ndarray, "..."]:
     """The index of each point among the nodes, or −1."""
-    key = lambda X: map(tuple, np.rint(X * 1e8 + 0.123).reshape(-1, X.shape[-1]).tolist())
+
+    def key(X: AnyArray) -> Iterator[tuple[float, ...]]:
+        return map(tuple, np.rint(X * 1e8 + 0.123).reshape(-1, X.shape[-1]).tolist())
+
     index = {node: i for i, node in enumerate(key(nodes))}
     return np.array([index.get(point, -1) for point in key(points)]).reshape(points.shape[:-1])

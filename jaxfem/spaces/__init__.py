@@ -3,26 +3,39 @@
 A `Region` says where values are wanted, and a `Basis` is the only code that computes them.
 """
 
+from jaxfem.spaces.basis import Basis, at_each
 from jaxfem.spaces.coefficients import (
     Coefficient,
+    CoefficientLike,
     Constant,
     Formula,
+    Jump,
     Nodal,
     Piecewise,
+    Samples,
+    Time,
     as_coefficient,
-    check_mesh,
     shaped,
 )
 from jaxfem.spaces.function import (
     Function,
+    as_factor,
     check_function,
     nodal_values,
     per_cell,
     sample_on_host,
-    scalar,
 )
 from jaxfem.spaces.interpolation import Assignment, assign, interpolate
+from jaxfem.spaces.mapping import CellMap, Corners, projectors_on
 from jaxfem.spaces.numbering import Numbering
+from jaxfem.spaces.region import Region
 from jaxfem.spaces.selection import node_ids, nodes_on
-from jaxfem.spaces.sites import Basis, Corners, Sites, gather_corners, remainders, spread
-from jaxfem.spaces.space import FunctionSpace, at_degree_one, numbering_of, same_space, value_shape
+from jaxfem.spaces.space import (
+    FunctionSpace,
+    Spaces,
+    Values,
+    at_degree_one,
+    numbering_of,
+    same_space,
+    value_shape,
+)

@@ -1,18 +1,19 @@
-"""Every kind of coefficient, and its values at the sites of a patch.
+"""Every kind of coefficient, and its values at the points of a region.
 
 Values have shape (item, point, *shape), where either leading axis may have length one.
 """
 
-import inspect
 import math
+from abc import abstractmethod
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Union
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int, PyTree
+from numpy.typing import ArrayLike
 
 from jaxfem.core import (
     AnyArray,
@@ -20,18 +21,29 @@ from jaxfem.core import (
     and_more,
     as_float,
     check_indices,
+    check_takes_one_point,
     compiled,
+    is_required,
     is_traced,
+    parameters_of,
     small,
     stage,
     take,
 )
-from jaxfem.mesh import Mesh, Place, as_place, global_cells, groups_of, members, topology_of
+from jaxfem.mesh import ByPlace, Mesh, Place, as_place, check_mesh, groups_of, members, topology_of
 from jaxfem.reference import is_simplex
+from jaxfem.spaces.basis import Basis, values_on
 from jaxfem.spaces.function import Function, Gradient, nodal_values
-from jaxfem.spaces.sites import Sites
+from jaxfem.spaces.mapping import CellMap, gradients_on, positions_on
+from jaxfem.spaces.region import Region
 
+# What a user may give: a constant, a callable of one point (or of t), a Function, its gradient, or
+# a dict of these by place of cells.
+CoefficientLike = Union[
+    ArrayLike, Callable[..., ArrayLike], "Coefficient", ByPlace["CoefficientLike"]
+]
 Samples = Float[AnyArray, "#item #point *shape"]
+Time = Float[AnyArray, ""] | None
 _LONGEST_AXIS = 9
 
 
@@ -40,8 +52,8 @@ class Coefficient(eqx.Module):
 
     name: str = eqx.field(static=True)
 
-    def sample(self, sites: Sites, t: Any = None) -> Samples:
-        raise NotImplementedError
+    @abstractmethod
+    def sample(self, region: Region, t: Time = None) -> Samples: ...
 
     def degree(self, block: int) -> float:
         """Its polynomial degree on the reference cell."""
@@ -50,14 +62,19 @@ class Coefficient(eqx.Module):
     def parts(self) -> list["Coefficient"]:
         return [self]
 
-    uses_time = False
-    is_continuous = True
+    @property
+    def uses_time(self) -> bool:
+        return False
+
+    @property
+    def is_continuous(self) -> bool:
+        return True
 
 
 class Constant(Coefficient):
     value: Float[AnyArray, "..."]
 
-    def sample(self, sites: Sites, t: Any = None) -> Samples:
+    def sample(self, region: Region, t: Time = None) -> Samples:
         return self.value[None, None]
 
     def degree(self, block: int) -> float:
@@ -67,28 +84,34 @@ class Constant(Coefficient):
 class Formula(Coefficient):
     """A callable of one point `x`, of the time `t`, or of both."""
 
-    arrays: Any
-    rest: Any = eqx.field(static=True)
+    arrays: PyTree  # The callable may be a pytree itself, as a neural network is.
+    rest: PyTree = eqx.field(static=True)
     takes_x: bool = eqx.field(static=True)
-    uses_time: bool = eqx.field(static=True)
+    takes_t: bool = eqx.field(static=True)
 
-    def sample(self, sites: Sites, t: Any = None) -> Samples:
-        function = eqx.combine(self.arrays, self.rest)
-        time = {"t": t} if self.uses_time and t is not None else {}
-        if (
-            self.uses_time
-            and not time
-            and _parameters(function)["t"].default is inspect.Parameter.empty
-        ):
+    @property
+    def function(self) -> Callable[..., ArrayLike]:
+        return eqx.combine(self.arrays, self.rest)
+
+    @property
+    def uses_time(self) -> bool:
+        return self.takes_t
+
+    def sample(self, region: Region, t: Time = None) -> Samples:
+        function, time = self.function, {"t": t} if self.takes_t and t is not None else {}
+        if self.takes_t and not time and is_required(parameters_of(function)["t"]):
             raise ValueError(f"{self.name} takes the time t, which only solve_transient gives.")
-        result = lambda *x: as_float(function(*x, **time), f"the value of {self.name}")
+
+        def value(*x: Array) -> AnyArray:
+            return as_float(function(*x, **time), f"the value of {self.name}")
+
         if not self.takes_x:
-            return result()[None, None]
-        positions = sites.positions()
+            return value()[None, None]
+        x = positions_on(region)
         try:
-            staged = stage(result, jax.ShapeDtypeStruct(positions.shape[2:], positions.dtype))
+            staged = stage(value, jax.ShapeDtypeStruct(x.shape[2:], x.dtype))
             check_indices(staged.program, staged.numbers, self.name)
-            return jax.vmap(jax.vmap(result))(positions)
+            return jax.vmap(jax.vmap(value))(x)
         except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
             raise TypeError(
                 f"{self.name} is traced by JAX at one point x. Use jax.numpy in place of numpy or "
@@ -103,13 +126,15 @@ class Nodal(Coefficient):
     gradient: bool = eqx.field(static=True)
     foreign: bool = eqx.field(static=True)
 
-    def sample(self, sites: Sites, t: Any = None) -> Samples:
+    def sample(self, region: Region, t: Time = None) -> Samples:
         u = self.function
         if self.foreign:
-            return (u.grad if self.gradient else u)(_exact_positions(sites))
-        check_mesh(u.space.mesh, sites.mesh, self.name)
-        method = sites.gradients if self.gradient else sites.values
-        return method(u.space._numbering, nodal_values(u))
+            return (u.grad if self.gradient else u)(_exact_positions(region))
+        check_mesh(u.space.mesh, region.mesh, self.name)
+        basis = Basis.of(u.space._numbering, region)
+        if self.gradient:
+            return gradients_on(basis, CellMap.of(region), nodal_values(u))
+        return values_on(basis, region.patch.sides, nodal_values(u))
 
     def degree(self, block: int) -> float:
         if self.foreign:
@@ -118,7 +143,7 @@ class Nodal(Coefficient):
         return max(0, element.degree - (self.gradient and is_simplex(element.cell)))
 
     @property
-    def is_continuous(self) -> bool:  # type: ignore[override]
+    def is_continuous(self) -> bool:
         return not self.gradient and self.function.space._numbering.is_continuous
 
 
@@ -128,7 +153,9 @@ class Piecewise(Coefficient):
     places: tuple[Place, ...] = eqx.field(static=True)
     pieces: tuple[Coefficient, ...]
 
-    is_continuous = False
+    @property
+    def is_continuous(self) -> bool:
+        return False
 
     def choices(self, mesh: Mesh, cells: np.ndarray) -> np.ndarray:
         """The entry that holds in each of the cells."""
@@ -143,21 +170,19 @@ class Piecewise(Coefficient):
             )
         return choice[cells]
 
-    def sample(self, sites: Sites, t: Any = None) -> Samples:
-        choice = self.choices(sites.mesh, global_cells(topology_of(sites.mesh), sites.patch))
-        parts, index, count = [], np.empty(len(choice), np.int32), 0
-        for k in np.unique(choice):
-            items = np.flatnonzero(choice == k)
-            parts.append(self.pieces[k].sample(sites.subset(items), t))
-            index[items] = count + np.arange(len(parts[-1]))
-            count += len(parts[-1])
-        shapes = {part.shape[2:] for part in parts}
+    def sample(self, region: Region, t: Time = None) -> Samples:
+        choice = self.choices(region.mesh, region.cells)
+        chosen = {k: np.flatnonzero(choice == k) for k in np.unique(choice)}
+        parts = [
+            (items, self.pieces[k].sample(region.subset(items), t)) for k, items in chosen.items()
+        ]
+        shapes = {samples.shape[2:] for _, samples in parts}
         if len(shapes) > 1:
             raise ValueError(
                 f"the entries of {self.name} differ in shape: {sorted(shapes)}. Write a scalar "
                 "among tensors as a multiple of jnp.eye(dim)."
             )
-        return _merge(parts, index)
+        return _merged(parts)
 
     def degree(self, block: int) -> float:
         return max(piece.degree(block) for piece in self.pieces)
@@ -166,45 +191,51 @@ class Piecewise(Coefficient):
         return [part for piece in self.pieces for part in piece.parts()]
 
     @property
-    def uses_time(self) -> bool:  # type: ignore[override]
+    def uses_time(self) -> bool:
         return any(piece.uses_time for piece in self.pieces)
 
 
+class Jump(Coefficient):
+    """On the facets of `INTERIOR`, a coefficient less its value in the cell beyond.
+
+    Its sign depends on the side, so it is for integrands that are even in it.
+    """
+
+    inner: Coefficient
+
+    def sample(self, region: Region, t: Time = None) -> Samples:
+        beyond = [(items, self.inner.sample(other, t)) for items, other in region.opposite()]
+        return self.inner.sample(region, t) - _merged(beyond)
+
+
+def _merged(parts: list[tuple[Int[np.ndarray, " item"], Samples]]) -> Samples:
+    """The samples of a whole region, from those of subsets of its items."""
+    index, count = np.empty(sum(len(items) for items, _ in parts), np.int32), 0
+    for items, samples in parts:
+        index[items] = count + np.arange(len(samples))
+        count += len(samples)
+    return _pick([samples for _, samples in parts], index)
+
+
 @compiled
-def _merge(parts: list[Array], index: Array) -> Array:
+def _pick(parts: list[Samples], index: Int[AnyArray, " item"]) -> Samples:
     points = max(part.shape[1] for part in parts)
     full = [jnp.broadcast_to(part, (len(part), points, *part.shape[2:])) for part in parts]
     return take(jnp.concatenate(full), index)
 
 
-def _exact_positions(sites: Sites) -> AnyArray:
+def _exact_positions(region: Region) -> AnyArray:
     """On the host where they are known, so that they are located once and not at every call."""
-    if is_traced(sites.points):
-        return sites.positions()
-    block, patch = topology_of(sites.mesh).blocks[sites.patch.block], sites.patch
-    corners = sites.points[block.nodes[patch.cells]]
-    values = np.stack([block.element.tabulate(X) for X in sites.X])
+    if is_traced(region.points):
+        return positions_on(region)
+    block, patch = region.block, region.patch
+    corners = region.points[block.nodes[patch.cells]]
+    values = np.stack([block.element.tabulate(X) for X in region.X])
     values = values if patch.sides is None else values[patch.sides]
     return corners[:, :1] + small.product(values, corners - corners[:, :1])
 
 
-def check_mesh(own: Mesh, expected: Mesh, name: str) -> None:
-    if topology_of(own) != topology_of(expected):
-        raise MeshError(
-            f"{name} lives on another mesh ({topology_of(own)}) than this one "
-            f"({topology_of(expected)}). Carry it over with interpolate or project, or move a mesh "
-            "with with_points."
-        )
-
-
-def _parameters(function: Callable[..., Any]) -> Mapping[str, inspect.Parameter]:
-    try:
-        return inspect.signature(function).parameters
-    except ValueError:
-        return {}
-
-
-def as_coefficient(value: Any, name: str, onto: Mesh | None = None) -> Coefficient:
+def as_coefficient(value: CoefficientLike, name: str, onto: Mesh | None = None) -> Coefficient:
     """Whatever a user may give as a coefficient. With `onto`, it may live on another mesh."""
     if isinstance(value, Coefficient):
         return value
@@ -218,13 +249,10 @@ def as_coefficient(value: Any, name: str, onto: Mesh | None = None) -> Coefficie
         pieces = tuple(as_coefficient(piece, name, onto) for piece in value.values())
         return Piecewise(name, tuple(map(as_place, value)), pieces)
     if callable(value):
-        names = list(_parameters(value))
-        return Formula(
-            name,
-            *eqx.partition(value, eqx.is_array),
-            names[:1] != ["t"] or "x" in names,
-            "t" in names,
-        )
+        check_takes_one_point(value, name, also="t")
+        names, (arrays, rest) = list(parameters_of(value)), eqx.partition(value, eqx.is_array)
+        takes_x = names[:1] != ["t"] or "x" in names
+        return Formula(name, arrays, rest, takes_x=takes_x, takes_t="t" in names)
     array = as_float(value, name)
     if max(array.shape, default=0) > _LONGEST_AXIS:
         raise ValueError(
@@ -234,7 +262,7 @@ def as_coefficient(value: Any, name: str, onto: Mesh | None = None) -> Coefficie
     return Constant(name, array)
 
 
-def shaped(values: Any, shape: tuple[int, ...], name: str, leading: int = 2) -> Any:
+def shaped(values: AnyArray, shape: tuple[int, ...], name: str, leading: int = 2) -> AnyArray:
     """Values with exactly that shape at each point. One number fills any shape."""
     front, own = values.shape[:leading], values.shape[leading:]
     if own == shape:

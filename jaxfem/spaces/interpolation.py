@@ -1,7 +1,6 @@
 """Values of a coefficient at the nodes of a space."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,28 +8,47 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxfem.core import compiled, epsilon
-from jaxfem.mesh import Patch, coordinates, patches_of_cells, topology_of
+from jaxfem.mesh import Patch, coordinates, patches_of_cells
 from jaxfem.spaces.coefficients import (
     Coefficient,
+    CoefficientLike,
     Formula,
     Piecewise,
     Samples,
+    Time,
     as_coefficient,
     shaped,
 )
 from jaxfem.spaces.function import Function
-from jaxfem.spaces.sites import Sites
+from jaxfem.spaces.region import Region
 from jaxfem.spaces.space import FunctionSpace, value_shape
 
 # A coefficient, the nodes that take its values, and the component that they set, if only one.
 Assignment = tuple[Coefficient, Sequence[Patch], tuple[int, ...]]
 
 
-def interpolate(coefficient: Any, V: FunctionSpace) -> Function:
-    """The Function of `V` that equals the coefficient at every node.
+def interpolate(coefficient: CoefficientLike, V: FunctionSpace) -> Function:
+    """The Function that equals a coefficient at every node.
 
-    Where it jumps at a node, a discontinuous space takes each cell's own value. In a continuous
-    one a dict's later entry wins, and otherwise one of the cells.
+    Where it jumps at a node, a discontinuous space takes each cell's own value. In a continuous one
+    a dict's later entry wins, and otherwise one of the cells.
+
+    Args:
+        coefficient: A constant, a callable of one point, a dict by place, or a Function or its
+            gradient, which may live on another mesh.
+        V: The space.
+
+    Returns:
+        A Function of `V`.
+
+    Raises:
+        ValueError: If the coefficient's shape is not the space's.
+        MeshError: If a dict leaves out a cell, or another mesh does not cover this one.
+
+    Examples:
+        >>> V = fem.FunctionSpace(fem.interval(4))
+        >>> print(fem.interpolate(lambda x: 4 * x[0], V).values)
+        [0. 1. 2. 3. 4.]
     """
     field = as_coefficient(coefficient, "the coefficient", onto=V.mesh)
     numbering = V._numbering
@@ -45,28 +63,27 @@ def interpolate(coefficient: Any, V: FunctionSpace) -> Function:
 
 
 def assign(
-    V: FunctionSpace, assignments: Sequence[Assignment], t: Any = None
+    V: FunctionSpace, assignments: Sequence[Assignment], t: Time = None
 ) -> Float[Array, "node *shape"]:
     """Nodal values from each assignment in turn, and zero where none reaches."""
     numbering, points = V._numbering, coordinates(V.mesh)
     updates = []
     for coefficient, patches, component in assignments:
         for patch in patches:
-            sites = Sites(V.mesh, points, patch, numbering.elements[patch.block].nodes[:, None])
+            region = Region(V.mesh, points, patch, numbering.elements[patch.block].nodes[:, None])
             if isinstance(coefficient, Formula) and not numbering.is_continuous:
-                values = _from_inside(coefficient, sites, t)
+                values = _from_inside(coefficient, region, t)
             else:
-                values = coefficient.sample(sites, t)
+                values = coefficient.sample(region, t)
             updates.append((numbering.ids(patch), component, values, coefficient.name))
     return _assign(value_shape(V), updates)
 
 
-def _from_inside(formula: Formula, sites: Sites, t: Any) -> Samples:
+def _from_inside(formula: Formula, region: Region, t: Time) -> Samples:
     """Where a callable jumps at a node, as `u.grad` does, its limit from the node's own cell."""
-    centre = topology_of(sites.mesh).blocks[sites.patch.block].cell.vertices.mean(0)
-    inward = 2 * epsilon() ** (1 / 3) * (centre - sites.X)
-    at = lambda steps: formula.sample(sites._replace(X=sites.X + steps * inward), t)
-    return _limit(at(0), at(1), at(2))
+    centre = region.block.cell.vertices.mean(0)
+    inward = 2 * epsilon() ** (1 / 3) * (centre - region.X)
+    return _limit(*(formula.sample(region._replace(X=region.X + k * inward), t) for k in range(3)))
 
 
 @compiled
@@ -80,8 +97,8 @@ def _limit(on: Samples, near: Samples, far: Samples) -> Samples:
 
 @compiled
 def _assign(
-    shape: tuple[int, ...], updates: list[tuple[Array, tuple[int, ...], Array, str]]
-) -> Any:
+    shape: tuple[int, ...], updates: list[tuple[np.ndarray, tuple[int, ...], Samples, str]]
+) -> Array:
     result = jnp.zeros(shape)
     for nodes, component, values, name in updates:
         values = shaped(values, shape[1 + len(component) :], name)[:, 0]

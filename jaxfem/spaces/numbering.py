@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -51,7 +50,7 @@ class Numbering(Static):
         key = ("numbering", digest(elements, periodic))
         return topology.cache.get(key, lambda: Numbering(topology, elements, periodic))
 
-    def content(self) -> tuple[Any, ...]:
+    def content(self) -> tuple[object, ...]:
         return self.topology, self.elements, self.periodic
 
     def __repr__(self) -> str:
@@ -98,13 +97,13 @@ class Numbering(Static):
         """The nodes that a patch stands for, whose `sides` are local node numbers."""
         return self.cell_nodes[patch.block][patch.cells, patch.sides]
 
-    def _place(self, patch: Patch, points: Any = None) -> Float[AnyArray, "item dim"]:
+    def _place(self, patch: Patch, points: AnyArray | None = None) -> Float[AnyArray, "item dim"]:
         block = self.topology.blocks[patch.block]
         nodes = (self.topology.points if points is None else points)[block.nodes[patch.cells]]
         weights = block.element.tabulate(self.elements[patch.block].nodes)[patch.sides]
         return nodes[:, 0] + small.product(weights[:, None], nodes - nodes[:, :1])[:, 0]
 
-    def once_each(self, candidates: Sequence[tuple[Patch, Any]]) -> list[Patch]:
+    def once_each(self, candidates: Sequence[tuple[Patch, np.ndarray | bool]]) -> list[Patch]:
         """Patches with one (cell, local node) for each node among the cells' masked ones."""
         seen = np.zeros(self.count, bool)
         found = []
@@ -129,6 +128,11 @@ class Numbering(Static):
         """For each node, the first cell that has it."""
         every = [Patch(k, np.arange(len(nodes))) for k, nodes in enumerate(self.cell_nodes)]
         return self.once_each([(patch, True) for patch in every])
+
+    @cached_property
+    def pieces(self) -> Int[np.ndarray, " node"]:
+        """For each node, the number of the connected piece that it lies in."""
+        return connect(self.cell_nodes, self.count)
 
     def locations(self, points: Float[AnyArray, "point dim"]) -> Float[AnyArray, "node dim"]:
         if (self.mesh_points >= 0).all():

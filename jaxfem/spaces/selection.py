@@ -1,8 +1,7 @@
 """The nodes of a space that a place selects."""
 
 import warnings
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 import numpy as np
@@ -14,6 +13,7 @@ from jaxfem.mesh import (
     Members,
     Patch,
     Place,
+    Predicate,
     all_cells,
     as_place,
     format_point,
@@ -58,7 +58,7 @@ def _nodes_of(numbering: Numbering, found: Members) -> list[Patch]:
     return numbering.cache.get(key, lambda: numbering.once_each(_candidates(numbering, found)))
 
 
-def _accepted(V: FunctionSpace, predicate: Callable[..., Any]) -> list[Patch]:
+def _accepted(V: FunctionSpace, predicate: Predicate) -> list[Patch]:
     """The nodes of the exterior facets that pass, and any other node that passes.
 
     A region that reaches the boundary, such as x < 0.5, stands for its share of the boundary alone.
@@ -90,10 +90,10 @@ def _patches_of(numbering: Numbering, ids: Int[np.ndarray, " node"]) -> list[Pat
     return [patch for patch in parts if len(patch.cells)]
 
 
-def _candidates(numbering: Numbering, found: Members) -> list[tuple[Patch, Any]]:
+def _candidates(numbering: Numbering, found: Members) -> list[tuple[Patch, np.ndarray | bool]]:
     topology, elements = numbering.topology, numbering.elements
     sides = found.get("facet", np.zeros(0, int))
-    candidates: list[tuple[Patch, Any]] = []
+    candidates: list[tuple[Patch, np.ndarray | bool]] = []
     if "point" in found:
         marked = np.zeros(len(topology.points), bool)
         marked[found["point"]] = True

@@ -1,23 +1,52 @@
 """Function spaces."""
 
 import math
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable
 
 import equinox as eqx
-from jaxtyping import Float
+import numpy as np
+from jaxtyping import Float, Int
 
-from jaxfem.core import AnyArray, check_size, replace, whole_number
-from jaxfem.mesh import Mesh, Place, by_type, coordinates, members, moved_points, topology_of
+from jaxfem.core import AnyArray, check_size, float_dtype, replace, whole_number
+from jaxfem.mesh import (
+    ByPlace,
+    ByType,
+    Mesh,
+    Place,
+    by_type,
+    coordinates,
+    groups_of,
+    moved_points,
+    sides_on,
+    topology_of,
+)
 from jaxfem.reference import FiniteElement, LagrangeElement, ReferenceCell
 from jaxfem.spaces.numbering import Numbering
 
 
 class FunctionSpace(eqx.Module):
-    """Piecewise polynomials on a mesh, with values of the given `shape`.
+    """Piecewise polynomials on a mesh.
 
-    `family` is any `(cell, degree) -> FiniteElement`. `periodic={"left": "right"}` identifies
-    the nodes of two places that are translates of each other.
+    Args:
+        mesh: The mesh.
+        degree: The polynomial degree.
+        shape: That of a value: `()` for a scalar, `(2,)` for a vector in the plane.
+        family: Any callable from `(cell, degree)` to a `FiniteElement`.
+        periodic: Places whose nodes are identified, as in `{"left": "right"}`. Each must be a
+            translate of its partner.
+
+    Attributes:
+        mesh: The mesh.
+        shape: The shape of a value.
+
+    Raises:
+        ValueError: If the degree or the shape is not valid, or cells cannot share the element's
+            nodes.
+        MeshError: If periodic places do not match node for node.
+
+    Examples:
+        >>> fem.FunctionSpace(fem.unit_square(2), degree=2, shape=(2,))
+        <FunctionSpace with 25 nodes of LagrangeElement('triangle', 2), shape (2,)>
     """
 
     mesh: Mesh
@@ -28,9 +57,9 @@ class FunctionSpace(eqx.Module):
         self,
         mesh: Mesh,
         degree: int = 1,
-        shape: tuple[int, ...] = (),
+        shape: tuple[int, ...] | int = (),
         family: Callable[[ReferenceCell, int], FiniteElement] = LagrangeElement,
-        periodic: Mapping[Place, Place] | None = None,
+        periodic: ByPlace[Place] | None = None,
     ) -> None:
         if not isinstance(mesh, Mesh):
             raise TypeError(f"a FunctionSpace needs a Mesh, but got {type(mesh).__name__}.")
@@ -41,8 +70,7 @@ class FunctionSpace(eqx.Module):
                 raise TypeError(
                     f"family must give a FiniteElement on the {block.cell.name}, not {element!r}."
                 )
-        sides = lambda place: members(mesh, place, "facet")["facet"]
-        pairs = tuple((sides(a), sides(b)) for a, b in (periodic or {}).items())
+        pairs = tuple((sides_on(mesh, a), sides_on(mesh, b)) for a, b in (periodic or {}).items())
         axes = shape if isinstance(shape, tuple | list) else (shape,)
         self.mesh = mesh
         self.shape = tuple(whole_number(n, "each entry of shape", 1) for n in axes)
@@ -50,14 +78,16 @@ class FunctionSpace(eqx.Module):
         check_size(self.num_dofs, "degrees of freedom")
 
     def __repr__(self) -> str:
-        return f"<FunctionSpace with {self._numbering}, shape {self.shape}>"
+        return f"<FunctionSpace with {self._numbering}{f', shape {self.shape}' * bool(self.shape)}>"
 
     @property
     def num_nodes(self) -> int:
+        """The number of rows of a Function's values."""
         return self._numbering.count
 
     @property
     def num_dofs(self) -> int:
+        """The number of nodes, times the components at each."""
         return self.num_nodes * math.prod(self.shape)
 
     @property
@@ -68,14 +98,20 @@ class FunctionSpace(eqx.Module):
         return self._numbering.locations(coordinates(self.mesh))
 
     @property
-    def cell_nodes(self) -> Any:
+    def cell_nodes(self) -> ByType[Int[np.ndarray, "cell node"]]:
         """The nodes of each cell: an array, or a dict by type on a mixed mesh."""
         return by_type(self.mesh, self._numbering.cell_nodes)
 
     @property
-    def element(self) -> Any:
+    def element(self) -> ByType[FiniteElement]:
         """The element, or a dict by type on a mixed mesh."""
         return by_type(self.mesh, list(self._numbering.elements))
+
+
+# The space of a field, or a tuple of them for a mixed one.
+Spaces = FunctionSpace | tuple[FunctionSpace, ...]
+# One array for each space of a field. A field on a single space is a tuple of one.
+Values = tuple[Float[AnyArray, "node ..."], ...]
 
 
 def same_space(V: FunctionSpace, W: FunctionSpace) -> bool:
@@ -95,3 +131,24 @@ def at_degree_one(V: FunctionSpace) -> FunctionSpace:
     fine = V._numbering
     elements = [LagrangeElement(element.cell, 1) for element in fine.elements]
     return replace(V, _numbering=Numbering.of(fine.topology, elements, fine.periodic))
+
+
+class StaticSpace:
+    """A space on known points, as a static part of a pytree. It equals any on the same points."""
+
+    def __init__(self, space: FunctionSpace) -> None:
+        self.space = space
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, StaticSpace) or not same_space(self.space, other.space):
+            return False
+        ours, theirs = self.space.mesh, other.space.mesh
+        # Points that have passed through `jit` are rounded to the working precision.
+        dtype = None if ours.points.dtype == theirs.points.dtype else float_dtype()
+        return groups_of(ours) == groups_of(theirs) and (
+            ours.points is theirs.points
+            or np.array_equal(np.asarray(ours.points, dtype), np.asarray(theirs.points, dtype))
+        )
+
+    def __hash__(self) -> int:
+        return hash(self.space._numbering)

@@ -4,10 +4,12 @@ A `DofMap` and a `MatrixStructure` make a `Residual` of some integrals. A `Probl
 judges it, and attaches the derivatives.
 """
 
-from jaxfem.systems.failure import Check, conclude, floating_piece, node_pieces, offender, verify
-from jaxfem.systems.newton import Root, newton_root
-from jaxfem.systems.nullspace import IMBALANCE
-from jaxfem.systems.problem import Problem, all_fixed, input_faults
-from jaxfem.systems.residual import Equations
-from jaxfem.systems.setup import Setup
-from jaxfem.systems.system import Unknowns
+from jaxfem.systems.checks import Check, sign_check, verify
+from jaxfem.systems.constraints import Constraints, Dirichlet, Functions
+from jaxfem.systems.failure import floating_piece
+from jaxfem.systems.linear_root import solve_linear
+from jaxfem.systems.modes import Eigenpairs, solve_for_modes
+from jaxfem.systems.newton import MAXITER
+from jaxfem.systems.nonlinear_root import solve_by_newton
+from jaxfem.systems.nullspace import IMBALANCE, NullVectors
+from jaxfem.systems.stepping import SCHEMES, solve_in_time

@@ -1,73 +1,94 @@
-"""Dirichlet conditions: which values are fixed, and to what."""
+"""The spaces of a problem with their Dirichlet conditions: which values are fixed, and to what."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import cast
 
 import numpy as np
-from jaxtyping import Bool
 
-from jaxfem.forms import Spaces, Values
-from jaxfem.mesh import BOUNDARY
+from jaxfem.core import as_tuple, nested_like
+from jaxfem.mesh import ByPlace, Place, by_place
 from jaxfem.spaces import (
     Assignment,
+    CoefficientLike,
+    Function,
     FunctionSpace,
+    Spaces,
+    Time,
+    Values,
     as_coefficient,
     assign,
+    nodal_values,
+    node_ids,
     nodes_on,
     numbering_of,
     value_shape,
 )
+from jaxfem.systems.structure import MatrixStructure
+
+# The value on one place. A tuple gives one for each component, and None leaves one free.
+DirichletValue = CoefficientLike | Sequence["DirichletValue"] | None
+# Values by place, or a bare one for the whole boundary. A tuple of spaces takes a tuple of these.
+Dirichlet = DirichletValue | ByPlace[DirichletValue] | Sequence["Dirichlet"]
+Functions = Function | tuple[Function, ...]
 
 
-class Dirichlet(NamedTuple):
-    """For each space, its conditions in the order in which they apply."""
+class Constraints:
+    """A solve's unknowns as the user gave them. It also turns the result back into Functions."""
 
-    spaces: Sequence[FunctionSpace]
-    assignments: list[list[Assignment]]
+    def __init__(self, spaces: Spaces, dirichlet: Dirichlet) -> None:
+        self.parts = as_tuple(spaces)
+        if not self.parts or not all(isinstance(V, FunctionSpace) for V in self.parts):
+            raise TypeError(f"this takes a FunctionSpace or a tuple of them, not {spaces!r:.80}.")
+        self.spaces = nested_like(spaces, self.parts)
+        if isinstance(spaces, FunctionSpace) or dirichlet is None:
+            dirichlet = (dirichlet,) * len(self.parts)
+        if not isinstance(dirichlet, tuple | list) or len(dirichlet) != len(self.parts):
+            raise ValueError(
+                f"with {len(self.parts)} spaces, dirichlet must be a tuple with one entry for "
+                "each. Give None for a space that has no condition."
+            )
+        self.assignments = [list(_assignments(V, g)) for V, g in zip(self.parts, dirichlet)]
+        self.fixed = [np.zeros(value_shape(V), bool) for V in self.parts]
+        for V, mask, assignments in zip(self.parts, self.fixed, self.assignments):
+            for _, patches, component in assignments:
+                np.moveaxis(mask, 0, -1)[component][..., node_ids(numbering_of(V), patches)] = True
+        self.structure = MatrixStructure.of(self.parts, self.fixed)
 
     @staticmethod
-    def of(spaces: Spaces, given: Any) -> "Dirichlet":
-        if isinstance(spaces, FunctionSpace):
-            spaces, given = (spaces,), (given,)
-        elif given is None:
-            given = (None,) * len(spaces)
-        if not isinstance(given, tuple | list) or len(given) != len(spaces):
-            raise ValueError(
-                f"with {len(spaces)} spaces, dirichlet must be a tuple with one entry for each. "
-                "Give None for a space that has no condition."
+    def around(start: Functions, dirichlet: Dirichlet, name: str) -> tuple["Constraints", Values]:
+        """The constraints on the spaces of a Function or a tuple of them, and its values."""
+        parts = as_tuple(start)
+        if not all(isinstance(u, Function) for u in parts):
+            raise TypeError(
+                f"{name} must be a Function, or a tuple of them for a mixed problem. Make one "
+                "with fem.interpolate(0.0, V)."
             )
-        return Dirichlet(spaces, [list(_assignments(V, g)) for V, g in zip(spaces, given)])
+        spaces = nested_like(start, [u.space for u in parts])
+        return Constraints(spaces, dirichlet), tuple(map(nodal_values, parts))
 
-    def fixed(self) -> list[Bool[np.ndarray, "node ..."]]:
-        masks = [np.zeros(value_shape(V), bool) for V in self.spaces]
-        for V, mask, assignments in zip(self.spaces, masks, self.assignments):
-            for _, patches, component in assignments:
-                for patch in patches:
-                    index: Any = numbering_of(V).ids(patch), *component
-                    mask[index] = True
-        return masks
+    def values(self, t: Time = None) -> Values:
+        """The Dirichlet values, with a later condition winning, and zero where none holds."""
+        return tuple(
+            assign(V, assignments, t) for V, assignments in zip(self.parts, self.assignments)
+        )
 
-    @property
-    def uses_time(self) -> bool:
-        return any(c.uses_time for assignments in self.assignments for c, _, _ in assignments)
-
-    def values(self, t: Any = None) -> Values:
-        return tuple(assign(V, a, t) for V, a in zip(self.spaces, self.assignments))
+    def functions(self, values: Values) -> Functions:
+        return nested_like(self.spaces, list(map(Function, self.parts, values)))
 
 
-def _assignments(V: FunctionSpace, given: Any) -> Iterator[Assignment]:
-    if given is None:
-        return
-    for place, value in (given if isinstance(given, Mapping) else {BOUNDARY: given}).items():
+def _assignments(V: FunctionSpace, given: Dirichlet) -> Iterator[Assignment]:
+    for place, value in cast(list[tuple[Place, DirichletValue]], by_place(given)):
         patches, name = nodes_on(V, place), f"the Dirichlet value on {place!r}"
         for component, part in _components(value, V.shape, name):
             yield as_coefficient(part, name), patches, component
 
 
-def _components(value: Any, shape: tuple[int, ...], name: str) -> Iterator[tuple[Any, Any]]:
+def _components(
+    value: DirichletValue, shape: tuple[int, ...], name: str
+) -> Iterator[tuple[tuple[int, ...], CoefficientLike]]:
     if not isinstance(value, tuple | list):
         if value is not None:
-            yield (), value
+            yield (), cast(CoefficientLike, value)
         return
     if (len(value),) != shape[:1]:
         raise ValueError(f"{name} has {len(value)} entries, but the values have shape {shape}.")

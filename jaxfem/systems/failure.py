@@ -1,64 +1,87 @@
 """Turning the end of a solve into a result, or into an error that names the cause."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Generic, TypeVar
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool
 
-from jaxfem.core import AnyArray, SolveError, Staged, and_more, concrete, float_dtype
-from jaxfem.forms import Bound
-from jaxfem.linalg import Info, Status
-from jaxfem.mesh import Topology, connect, format_point, global_cells
-from jaxfem.spaces import Numbering
+from jaxfem.core import (
+    AnyArray,
+    Flag,
+    SolveError,
+    all_finite,
+    and_more,
+    concrete,
+    float_dtype,
+    nan_unless,
+)
+from jaxfem.forms import Integral
+from jaxfem.linalg import Info, Status, outcome
+from jaxfem.mesh import format_point
+from jaxfem.spaces import Numbering, Values, numbering_of
+from jaxfem.systems.constraints import Constraints
+
+T = TypeVar("T", covariant=True)
 
 
-class Check(NamedTuple):
-    """A condition on a solve's input. The message is only made if it is known to fail."""
+@dataclass(frozen=True)
+class Outcome(Generic[T]):
+    """A solve's result, which is NaN if it failed, and a message for that case."""
 
-    holds: Bool[AnyArray, ""]
-    message: Callable[[], str]
+    result: T
+    info: Info
+    explain: Callable[[], str]
 
-
-def verify(checks: Sequence[Check], full_output: bool) -> Bool[AnyArray, ""]:
-    """Whether all hold. One that is known not to raises, before any work is spent."""
-    valid: Any = np.True_
-    for holds, message in checks:
-        known = concrete(holds)
-        if known is not None and not known and not full_output:
-            raise SolveError(message())
-        valid = valid & holds
-    return valid
+    def deliver(self, full_output: bool) -> T | tuple[T, Info]:
+        if full_output:
+            return self.result, self.info
+        if status_of(self.info) not in (None, Status.CONVERGED):
+            raise SolveError(self.explain())
+        return self.result
 
 
-def conclude(result: Any, info: Info, full_output: bool, explain: Callable[[Info], str]) -> Any:
-    if full_output:
-        return result, info
-    status, residual = concrete(info.status), concrete(info.residual)
-    if status is not None and status != Status.CONVERGED:
-        raise SolveError(explain(Info(np.False_, residual, status)))  # type: ignore[arg-type]
-    return result
+def status_of(info: Info) -> Status | None:
+    """None while it is traced."""
+    status = concrete(info.status)
+    return None if status is None else Status(int(status))
 
 
-def offender(term: Bound, topology: Topology, name: str, bad: Any) -> str:
+def input_faults(valid: Flag, *values: Values) -> list[tuple[Flag, Status]]:
+    finite = jnp.array([all_finite(v) for v in jax.tree.leaves(values)]).all()
+    return [(jnp.logical_not(valid), Status.BAD_INPUT), (~finite, Status.NOT_FINITE)]
+
+
+def all_fixed(g: Values, valid: Flag) -> tuple[Values, Info]:
+    """The solution of a problem with no unknowns."""
+    info = outcome(jnp.zeros(()), *input_faults(valid, g))
+    return nan_unless(g, info.converged), info
+
+
+def offender(integral: Integral, name: str, where: Bool[AnyArray, "#item #point"]) -> str:
     """As in "is -0.3 in cell 41 (and 12 more)", for the samples of a coefficient that are bad."""
-    samples, bad = concrete(term.integral.coefficients[name]), concrete(bad)
-    assert samples is not None
+    samples, bad = concrete(integral.coefficients[name]), concrete(where)
+    assert samples is not None and bad is not None
     items = np.flatnonzero(bad.any(1))
-    cells = global_cells(topology, term.patch)[items]
+    cells = integral.region.cells[items]
     item = items[cells.argmin()]
     value = np.array2string(samples[item, bad[item].argmax()], precision=4, separator=", ")
-    where = f" in cell {cells.min()}{and_more(len(cells))}" if len(samples) > 1 else ""
-    return f"is {' '.join(value.split())}{where}"
+    place = f" in cell {cells.min()}{and_more(len(cells))}" if len(samples) > 1 else ""
+    return f"is {' '.join(value.split())}{place}"
 
 
-def describe(info: Info, terms: Sequence[Bound], numbering: Numbering, fixed: np.ndarray) -> str:
-    status = Status(int(info.status))
+def describe(info: Info, integrals: Sequence[Integral], constraints: Constraints) -> str:
+    status, residual = status_of(info), concrete(info.residual)
+    assert status is not None
     precision = ' Try float64: jax.config.update("jax_enable_x64", True).'
     precision *= float_dtype() != np.float64
     if status == Status.NOT_FINITE:
-        return _not_finite(terms, numbering.topology)
+        return _not_finite(integrals)
     if status == Status.SINGULAR:
+        numbering, fixed = numbering_of(constraints.parts[0]), constraints.fixed[0]
         loose = floating_piece(numbering, np.flatnonzero(fixed.reshape(len(fixed), -1).any(1)))
         return (
             "the system is singular, or too ill-conditioned for this precision. "
@@ -69,13 +92,13 @@ def describe(info: Info, terms: Sequence[Bound], numbering: Numbering, fixed: np
         )
     return {
         Status.NOT_CONVERGED: (
-            f"the solver did not converge: the relative residual is {info.residual:.1e}. Raise "
+            f"the solver did not converge: the relative residual is {residual:.1e}. Raise "
             "maxiter, use fem.BiCGStab() or fem.GMRES() if the matrix is not symmetric positive "
             "definite, or use fem.Direct(). Check also that the problem is not singular."
             + precision
         ),
         Status.DIVERGED: (
-            f"Newton's method did not converge: the relative residual is {info.residual:.1e}. The "
+            f"Newton's method did not converge: the relative residual is {residual:.1e}. The "
             "problem may have no solution. Start from a better guess, or raise maxiter." + precision
         ),
         Status.IMPRECISE: (
@@ -95,28 +118,22 @@ def describe(info: Info, terms: Sequence[Bound], numbering: Numbering, fixed: np
     }[status]
 
 
-def _not_finite(terms: Sequence[Bound], topology: Topology) -> str:
-    for term in terms:
-        for name, samples in term.integral.coefficients.items():
-            known = None if isinstance(samples, Staged) else concrete(samples)
+def _not_finite(integrals: Sequence[Integral]) -> str:
+    for integral in integrals:
+        for name, samples in integral.coefficients.items():
+            known = concrete(samples)
             if known is not None and not np.isfinite(known).all():
                 bad = ~np.isfinite(known).reshape(*known.shape[:2], -1).all(2)
-                return f"{name} must be finite, but {offender(term, topology, name, bad)}."
+                return f"{name} must be finite, but {offender(integral, name, bad)}."
     return (
         "the equations hold a value that is not finite (NaN or infinity). Check the Dirichlet "
         "values, the starting values, and what the integrands divide by or take a root of."
     )
 
 
-def node_pieces(numbering: Numbering) -> np.ndarray:
-    """For each node, the number of the connected piece that it lies in."""
-    build = lambda: connect(numbering.cell_nodes, numbering.count)
-    return numbering.cache.get("pieces", build)
-
-
 def floating_piece(numbering: Numbering, held: np.ndarray) -> str:
     """In words, a piece of the mesh that has none of the held nodes. Empty if there is none."""
-    pieces = node_pieces(numbering)
+    pieces = numbering.pieces
     loose = np.setdiff1d(np.arange(pieces.max() + 1), pieces[held])
     if not len(loose):
         return ""

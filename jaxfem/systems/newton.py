@@ -5,18 +5,32 @@ tilted state. Where the steps lead nowhere, the method starts again and moves fr
 problem in stages: the Dirichlet values go part of the way, and so does the guess's residual.
 """
 
+import functools
+import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+import numpy as np
+from jaxtyping import Array, Int
 
-from jaxfem.core import all_finite, choose, epsilon, norm, safe_divide, vary_alike, while_loop
-from jaxfem.forms import Values
-from jaxfem.linalg import Info, PerField, Status, Vector, limit, outcome
-from jaxfem.systems.newton_step import Direction, Energy, Target, Trial, find_direction, line_search
+from jaxfem.core import (
+    AnyArray,
+    all_finite,
+    choose,
+    epsilon,
+    norm,
+    safe_divide,
+    vary_alike,
+    while_loop,
+)
+from jaxfem.linalg import Info, PerField, Status, Vector, error_limit, outcome
+from jaxfem.spaces import FunctionSpace, Values, numbering_of, value_shape
+from jaxfem.systems.damping import Aim, Direction, Energy, Trial, find_direction, line_search
 from jaxfem.systems.problem import Problem
 
+MAXITER = 100
 _NUDGE = 1e-2
 _NUDGES = 4  # Each is 1 / `_NUDGE` times the last.
 _STAGE_RTOL = 1e-3
@@ -67,62 +81,88 @@ class _State(NamedTuple):
     done: Array
 
 
-def newton_root(
-    problem: Problem,
-    guess: Values,
-    maxiter: Array,
-    energy: Energy | None = None,
-    known: PerField | None = None,
-) -> Root:
-    """At most `maxiter` steps straight at the problem, and then as many in stages.
+class Newton(NamedTuple):
+    """At most `maxiter` steps straight at a problem, and then as many in stages."""
 
-    `known` are sizes whose rounding is in the equations, such as those of the last time step.
-    """
-    unknowns, solver = problem.unknowns, problem.solver
-    floor = epsilon() * unknowns.sizes(guess) if known is None else known
-    sizes = jnp.maximum(unknowns.sizes(problem.boundary), floor)
-    guess, initial = _start(problem, guess)
-    on_boundary = unknowns.extend(unknowns.restrict(guess), problem.boundary)
-    torn = unknowns.sizes(jax.tree.map(jnp.subtract, on_boundary, guess)).any()
+    maxiter: Int[AnyArray, ""] | np.int32
+    tilt: Values  # See `tilts`.
 
-    def target_of(stages: _Stages) -> Target:
-        rest = 1 - stages.aim
-        boundary = jax.tree.map(lambda g, u: g + rest * (u - g), problem.boundary, guess)
-        rtol = jnp.where(rest == 0, solver.rtol, jnp.maximum(solver.rtol, _STAGE_RTOL))
-        return Target(problem, energy, boundary, rest * initial, sizes, rtol)
+    def root(
+        self,
+        problem: Problem,
+        guess: Values,
+        energy: Energy | None = None,
+        known: PerField | None = None,
+    ) -> Root:
+        """`known` are sizes whose rounding is in the equations, as those of the last time step."""
+        dofmap, rtol = problem.dofmap, problem.solver.rtol
+        floor = epsilon() * dofmap.sizes(guess) if known is None else known
+        sizes = jnp.maximum(dofmap.sizes(dofmap.g), floor)
+        guess, initial = self._start(problem, guess)
+        jump = jax.tree.map(jnp.subtract, dofmap.values(dofmap.restrict(guess)), guess)
+        torn = dofmap.sizes(jump).any()
 
-    def step(state: _State) -> _State:
-        stages, target = state.stages, target_of(state.stages)
-        nudged, growth = state.nudges > 0, _NUDGE ** (1.0 - state.nudges)
-        direction = find_direction(target, state.u, _nudge(problem, state.u, growth), nudged)
-        linear = direction.info
-        descends = (energy is not None) & nudged & all_finite(direction.d)
-        free_length = nudged & linear.converged & direction.on_boundary
-        usable = ~state.done & (linear.converged | descends)
-        cautious = stages.falling_back & ~nudged
-        trial = line_search(target, direction, usable, cautious, free_length)
+        def step(state: _State) -> _State:
+            rest, nudged = 1 - state.stages.aim, state.nudges > 0
+            g = jax.tree.map(lambda g, u: g + rest * (u - g), dofmap.g, guess)
+            stage_rtol = jnp.where(rest == 0, rtol, jnp.maximum(rtol, _STAGE_RTOL))
+            aim = Aim(
+                problem.fixing(g), energy, offset=rest * initial, known=sizes, rtol=stage_rtol
+            )
+            nudge = self._nudge(problem, state.u, growth=_NUDGE ** (1.0 - state.nudges))
+            direction = find_direction(aim, state.u, nudge, nudged)
+            solved = direction.info.converged
+            descends = (energy is not None) & nudged & all_finite(direction.d)
+            trial = line_search(
+                aim,
+                direction,
+                usable=~state.done & (solved | descends),
+                cautious=state.stages.falling_back & ~nudged,
+                free_length=nudged & solved & direction.on_boundary,
+            )
+            return self._after(
+                state, direction, trial, _is_rounding(problem, direction, trial), torn
+            )
 
-        imprecise = _is_rounding(problem, direction, trial) & (stages.aim == 1)
+        zero, no = jnp.zeros(()), jnp.array(False)
+        start = _State(
+            u=guess,
+            stages=_Stages(guess, share=zero, stride=zero + 1, steps=jnp.int32(0), falling_back=no),
+            steps_left=jnp.asarray(self.maxiter),
+            nudges=jnp.int32(0),
+            short=no,
+            moved=no,
+            first=zero + jnp.nan,
+            last=norm(initial),
+            status=jnp.int32(Status.NOT_FINITE),
+            done=~all_finite(initial),
+        )
+        end = while_loop(lambda state: ~state.done, step, vary_alike(start, problem))
+        info = Info(end.status == Status.CONVERGED, safe_divide(end.last, end.first), end.status)
+        return Root(dofmap.restrict(end.u), info, end.stages.share)
+
+    def _after(
+        self, state: _State, direction: Direction, trial: Trial, rounding: Array, torn: Array
+    ) -> _State:
+        """What follows from one step: another, a nudge, a new stage, or the end."""
+        stages, linear = state.stages, direction.info
         nudge = ~trial.accepted & _nudge_may_help(state, linear)
-        goes_on = nudge | (~direction.on_boundary & trial.accepted)
-        steps_left = state.steps_left - 1
-        slow = stages.falling_back & (stages.steps + 1 >= _STEPS_IN_A_STAGE)
-        # Short steps in a row suggest that the jump in the Dirichlet values has torn u.
-        short = torn & ~nudged & trial.accepted & (trial.length < 0.1)
-        slow |= short & state.short & ~stages.falling_back
-        failed = ~trial.converged & ((~trial.accepted & ~nudge) | slow | (steps_left == 0))
+        short = torn & (state.nudges == 0) & trial.accepted & (trial.length < 0.1)
+        failed = ~trial.converged & ((~trial.accepted & ~nudge) | _is_too_slow(state, short))
         new = stages.after(trial.u, trial.converged, failed)
-        steps_left = jnp.where(failed & ~stages.falling_back, maxiter, steps_left)
+        steps_left = jnp.where(failed & ~stages.falling_back, self.maxiter, state.steps_left - 1)
 
+        stays_nudged = ~failed & (nudge | (~direction.on_boundary & trial.accepted))
         moved = state.moved | (trial.accepted & linear.converged)
         on_target = ~stages.falling_back | (new.share == 1)
+        imprecise = rounding & (stages.aim == 1)
         hopeless = failed & ~moved & ~linear.converged
         finished = (new.share == 1) | (imprecise & ~trial.converged) | hopeless
         return _State(
             u=choose(failed, stages.anchor, choose(trial.accepted, trial.u, state.u)),
             stages=new,
             steps_left=steps_left,
-            nudges=jnp.where(goes_on & ~failed, state.nudges + nudge, 0),
+            nudges=jnp.where(stays_nudged, state.nudges + nudge, 0),
             short=short,
             moved=moved,
             first=jnp.where(jnp.isfinite(state.first), state.first, direction.load),
@@ -138,28 +178,55 @@ def newton_root(
             done=finished | (steps_left == 0) | (new.stride < _SHORTEST_STRIDE),
         )
 
-    zero, no = jnp.zeros(()), jnp.array(False)
-    start = _State(
-        u=guess,
-        stages=_Stages(guess, zero, zero + 1, jnp.int32(0), no),
-        steps_left=maxiter,
-        nudges=jnp.int32(0),
-        short=no,
-        moved=no,
-        first=zero + jnp.nan,
-        last=norm(initial),
-        status=jnp.int32(Status.NOT_FINITE),
-        done=~all_finite(initial),
+    def _start(self, problem: Problem, guess: Values) -> tuple[Values, Vector]:
+        """The guess and its residual. It is nudged if it has none, as 0 / |0| has not."""
+        nudge = self._nudge(problem, guess)
+
+        def attempt(state: tuple[Array, Values, Vector]) -> tuple[Array, Values, Vector]:
+            u = jax.tree.map(lambda u, nudge: u + state[0] * nudge, guess, nudge)
+            return state[0] + 1, u, problem.residual.at_values(u)
+
+        untried = vary_alike(
+            (jnp.zeros(()), guess, problem.dofmap.restrict(guess) + jnp.nan), problem
+        )
+        return while_loop(lambda s: (s[0] < 2) & ~all_finite(s[2]), attempt, untried)[1:]
+
+    def _nudge(self, problem: Problem, u: Values, growth: Array | float = 1.0) -> Values:
+        """Small beside each space's values or, where they are all zero, beside the mesh."""
+
+        def scaled(tilt: Array, values: Array, g: Array) -> Array:
+            size = jnp.maximum(jnp.abs(values).max(), jnp.abs(g).max())
+            return growth * _NUDGE * jnp.where(size > 0, size, problem.extent) * tilt
+
+        return jax.tree.map(scaled, self.tilt, u, problem.dofmap.g)
+
+
+def tilts(spaces: Sequence[FunctionSpace]) -> Values:
+    """Positive values of about one, with a constant gradient that has no symmetry."""
+
+    def plane(V: FunctionSpace) -> np.ndarray:
+        x, count = numbering_of(V).points, math.prod(V.shape)
+        slopes = 1 + np.sin(np.arange(1, 1 + x.shape[1] * count) ** 2).reshape(-1, count) / 2
+        return (1 + (x - x.min(0)) / np.ptp(x, axis=0).max() @ slopes).reshape(value_shape(V))
+
+    return tuple(
+        numbering_of(V).cache.get(("tilt", V.shape), functools.partial(plane, V)) for V in spaces
     )
-    end = while_loop(lambda state: ~state.done, step, vary_alike(start, problem))
-    info = Info(end.status == Status.CONVERGED, safe_divide(end.last, end.first), end.status)
-    return Root(unknowns.restrict(end.u), info, end.stages.share)
+
+
+def _is_too_slow(state: _State, short: Array) -> Array:
+    """Short steps in a row suggest that the jump in the Dirichlet values has torn u."""
+    stages = state.stages
+    crawls = jnp.where(
+        stages.falling_back, stages.steps + 1 >= _STEPS_IN_A_STAGE, short & state.short
+    )
+    return crawls | (state.steps_left == 1)
 
 
 def _is_rounding(problem: Problem, direction: Direction, trial: Trial) -> Array:
     """A step that is small but leads nowhere is rounding, which no fallback can mend."""
     errors = problem.solver.fields.sizes(direction.d)
-    small = direction.yardstick.excess(errors, 100 * limit(problem.solver.rtol)) <= 1
+    small = direction.yardstick.excess(errors, 100 * error_limit(problem.solver.rtol)) <= 1
     stuck = ~trial.accepted | (trial.length < 1e-2)
     return direction.exact & direction.on_boundary & small & stuck
 
@@ -169,26 +236,3 @@ def _nudge_may_help(state: _State, linear: Info) -> Array:
     first = (state.nudges == 0) & ~(state.stages.falling_back & linear.converged)
     larger = ~state.moved & (linear.status == Status.SINGULAR) & (state.nudges < _NUDGES)
     return first | larger
-
-
-def _start(problem: Problem, guess: Values) -> tuple[Values, Vector]:
-    """The guess and its residual. It is nudged if it has none, as 0 / |0| has not."""
-    nudge = _nudge(problem, guess)
-
-    def attempt(state: tuple[Array, Values, Vector]) -> tuple[Array, Values, Vector]:
-        u = jax.tree.map(lambda u, nudge: u + state[0] * nudge, guess, nudge)
-        return state[0] + 1, u, problem.residual_at(u)
-
-    untried = jnp.zeros(()), guess, problem.unknowns.restrict(guess) + jnp.nan
-    go_on = lambda state: (state[0] < 2) & ~all_finite(state[2])
-    return while_loop(go_on, attempt, vary_alike(untried, problem))[1:]
-
-
-def _nudge(problem: Problem, u: Values, growth: Array | float = 1.0) -> Values:
-    """Small beside each space's values or, where they are all zero, beside the mesh."""
-
-    def scaled(tilt: Array, values: Array, boundary: Array) -> Array:
-        size = jnp.maximum(jnp.abs(values).max(), jnp.abs(boundary).max())
-        return growth * _NUDGE * jnp.where(size > 0, size, problem.extent) * tilt
-
-    return jax.tree.map(scaled, problem.tilt, u, problem.boundary)

@@ -1,7 +1,7 @@
 """Functions that a form does not see, and to which the solution is L2-orthogonal."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -9,22 +9,16 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float
 
 from jaxfem.core import all_finite, as_tuple, epsilon, largest, matmul, norm
-from jaxfem.forms import Spaces, Values, assemble, dx
-from jaxfem.linalg import (
-    Balance,
-    Border,
-    Prepared,
-    Status,
-    Vector,
-    combination,
-    components,
-    products,
-)
-from jaxfem.spaces import Function, nodal_values, same_space, value_shape
-from jaxfem.systems.system import Unknowns
+from jaxfem.forms import assemble, dx
+from jaxfem.linalg import Balance, Border, Matrix, Status, Vector, combination, components
+from jaxfem.spaces import Function, FunctionSpace, Values, nodal_values, same_space, value_shape
+from jaxfem.systems.constraints import Constraints
+from jaxfem.systems.dofmap import DofMap
 
 # A mismatch under this share of the total load is taken for quadrature error.
 IMBALANCE = 0.05
+# As users list them. With a tuple of spaces each is a tuple, in which None stands for zero.
+NullVectors = Function | Sequence[Function | Sequence[Function | None]]
 
 
 class Nullspace(NamedTuple):
@@ -34,59 +28,60 @@ class Nullspace(NamedTuple):
     W: Float[Array, "k value"]
 
     @staticmethod
-    def of(given: Any, spaces: Spaces, unknowns: Unknowns) -> "Nullspace | None":
+    def of(given: NullVectors, constraints: Constraints) -> "Nullspace | None":
         given = [given] if isinstance(given, Function) else given
         if not given:
             return None
         mass = dx(lambda z, v: jnp.sum(z.value * v.value))
-        Z, W = [], []
+        spaces, dofmap, Z, W = constraints.parts, constraints.structure.dofmap, [], []
         for entry in given:
-            parts = _parts(entry, as_tuple(spaces))
-            size = jax.lax.stop_gradient(largest(unknowns.join(tuple(map(nodal_values, parts)))))
+            parts = _parts(entry, spaces)
+            size = jax.lax.stop_gradient(largest(dofmap.join(tuple(map(nodal_values, parts)))))
             parts = [z / size for z in parts]  # Or squares could overflow in float32.
-            Z.append(unknowns.join(tuple(map(nodal_values, parts))))
-            W.append(
-                unknowns.join(tuple(assemble(mass, z, V) for z, V in zip(parts, as_tuple(spaces))))
-            )
+            Z.append(dofmap.join(tuple(map(nodal_values, parts))))
+            W.append(dofmap.join(tuple(assemble(mass, z, V) for z, V in zip(parts, spaces))))
         return Nullspace(*(jnp.stack(vectors).reshape(len(Z), -1) for vectors in (Z, W)))
 
     def orthonormal(self) -> "Nullspace":
         factor = jnp.linalg.cholesky(matmul(self.Z, self.W.T))
         return Nullspace(*(solve_triangular(factor, vectors, lower=True) for vectors in self))
 
-    def border(self, unknowns: Unknowns, balance: Balance) -> Border:
+    def border(self, dofmap: DofMap, balance: Balance) -> Border:
         """The term that lifts each function to the middle of the spectrum of its own fields."""
-        Z, W = (jax.vmap(lambda v: unknowns.restrict(unknowns.split(v)))(v) for v in self)
+        Z, W = (jax.vmap(lambda v: dofmap.restrict(dofmap.split(v)))(v) for v in self)
         root = jnp.sqrt(balance.fields.spread(balance.diagonal()))
         scales = jax.lax.stop_gradient(jax.vmap(lambda z: norm(root * z))(Z))[:, None]
         return Border(Z / scales, W * scales)
 
-    def remove_from(self, u: Values, unknowns: Unknowns) -> Values:
-        joined = unknowns.join(u).ravel()
-        return unknowns.split(joined - combination(self.Z, components(self.W, joined)))
+    def remove_from(self, u: Values, dofmap: DofMap) -> Values:
+        joined = dofmap.join(u).ravel()
+        return dofmap.split(joined - combination(self.Z, components(self.W, joined)))
 
     def faults(
-        self, unknowns: Unknowns, prepared: Prepared, x: Vector, slack: Vector | None
+        self, dofmap: DofMap, A: Matrix, x: Vector, slack: Vector | None
     ) -> list[tuple[Bool[Array, ""], Status]]:
         """Whether the matrix sees a function, and whether the load's imbalance exceeds `slack`."""
-        assert prepared.border is not None
-        Z, W = prepared.border
-        A, bound = products(prepared.A, None)
-        small = epsilon() ** 0.7
-        unseen = jax.vmap(lambda z: jnp.abs(A(z)).sum() <= small * bound(z).sum())(Z).all()
-        fixed = jnp.where(unknowns.free.reshape(1, -1), 0, self.Z)
-        unfixed = jnp.abs(fixed).max() <= small * abs(self.Z).max()
-        faults = [(~(unseen & unfixed) & all_finite(prepared.entries), Status.NOT_A_NULLSPACE)]
+        assert A.border is not None
+        (Z, W), A, tiny = A.border, A.without_border(), epsilon() ** 0.7
+        unseen = jax.vmap(lambda z: jnp.abs(A @ z).sum() <= tiny * A.magnitudes(z).sum())(Z).all()
+        fixed = jnp.where(dofmap.free.reshape(1, -1), 0, self.Z)
+        unfixed = jnp.abs(fixed).max() <= tiny * abs(self.Z).max()
+        faults = [(~(unseen & unfixed) & all_finite(A.entries), Status.NOT_A_NULLSPACE)]
         if slack is not None:
-            allowed = components(jnp.abs(Z), slack + 100 * epsilon() * bound(x))
+            allowed = components(jnp.abs(Z), slack + 100 * epsilon() * A.magnitudes(x))
             faults.append(((jnp.abs(components(W, x)) > allowed).any(), Status.UNBALANCED))
         return faults
 
 
-def _parts(entry: Any, spaces: Sequence[Any]) -> list[Function]:
-    parts = as_tuple(entry)
-    fits = lambda z, V: z is None or (isinstance(z, Function) and same_space(z.space, V))
-    if len(parts) != len(spaces) or not all(map(fits, parts, spaces)):
+def _parts(
+    entry: Function | Sequence[Function | None], spaces: Sequence[FunctionSpace]
+) -> list[Function]:
+    parts = cast(tuple[Function | None, ...], as_tuple(entry))
+    fitting = (
+        z is None or (isinstance(z, Function) and same_space(z.space, V))
+        for z, V in zip(parts, spaces)
+    )
+    if len(parts) != len(spaces) or not all(fitting):
         raise ValueError(
             "nullspace must be a list of Functions of the problem's space. With a tuple of "
             "spaces each entry is a tuple, as in nullspace=[(None, fem.interpolate(1.0, Q))]."

@@ -1,120 +1,127 @@
-"""The discrete problem that every kind of solve reduces to: a root of some equations."""
+"""What every kind of solve reduces to: find a root of a residual, judge it, attach derivatives."""
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxfem.core import all_finite, epsilon, nan_unless, stop_gradient, vary_alike
-from jaxfem.forms import Values
+from jaxfem.core import AnyArray, is_traced, nan_unless, stop_gradient
+from jaxfem.forms import Integral
 from jaxfem.linalg import (
-    Border,
-    Entries,
+    CheckedSolver,
+    Direct,
     Info,
-    LinearSolver,
-    Operator,
+    Levels,
     Prepared,
-    Status,
+    Solver,
+    Suspects,
+    Traits,
     Vector,
     amended,
     as_root,
-    outcome,
 )
-from jaxfem.systems.nullspace import IMBALANCE, Nullspace
-from jaxfem.systems.system import Unknowns
+from jaxfem.mesh import moved_points
+from jaxfem.spaces import Values
+from jaxfem.systems.constraints import Constraints
+from jaxfem.systems.dofmap import DofMap
+from jaxfem.systems.motions import rigid_motions
+from jaxfem.systems.nullspace import IMBALANCE, Nullspace, NullVectors
+from jaxfem.systems.residual import Residual
 
 
 class Problem(NamedTuple):
-    equations: Any  # With `residual(u)`, `jacobian(u)` and the mesh's `points`.
-    unknowns: Unknowns
-    solver: LinearSolver
-    boundary: Values
-    tilt: Values | None  # See `System.tilt`. Linear equations need none.
-    nullspace: Nullspace | None = None
-    border: Border | None = None
+    residual: Residual
+    solver: CheckedSolver
+    nullspace: Nullspace | None
 
-    def bordered(self, entries: Entries) -> "Problem":
-        """With its null space, if it has one, lifted to the size of these entries."""
-        if self.nullspace is None:
-            return self
-        nullspace = self.nullspace.orthonormal()
-        border = nullspace.border(self.unknowns, self.solver.balance(entries))
-        return self._replace(nullspace=nullspace, border=border)
+    @staticmethod
+    def of(
+        integrals: Sequence[Integral],
+        constraints: Constraints,
+        solver: Solver | None,
+        traits: Traits,
+        nullspace: NullVectors = (),
+    ) -> "Problem":
+        structure = constraints.structure
+        if len(constraints.parts) > 1:  # Multigrid is no use on a saddle point.
+            traits = traits._replace(default=Direct())
+        suspects = None if traits.regular else _suspects(constraints)
+        checked = CheckedSolver.of(
+            solver, traits, structure.layout, structure.dofmap.fields, suspects
+        )
+        residual = Residual.of(integrals, structure, checked.needs_coarse)
+        return Problem(residual, checked, Nullspace.of(nullspace, constraints))
+
+    @property
+    def dofmap(self) -> DofMap:
+        return self.residual.dofmap
 
     @property
     def extent(self) -> Array:
-        return jnp.ptp(self.equations.points, axis=0).max()
+        """The size of the mesh."""
+        return jnp.ptp(self.residual.summands[0].integral.cell_map.points, axis=0).max()
 
-    @property
-    def resolution(self) -> Array:
-        """A displacement that rounding hides beside the mesh's own size."""
-        return 10 * epsilon() * self.extent
+    def fixing(self, g: Values) -> "Problem":
+        return self._replace(residual=self.residual.fixing(g))
 
-    def residual_at(self, u: Values) -> Vector:
-        r = self.unknowns.restrict(self.equations.residual(u))
-        return r if self.border is None else r + self.border @ self.unknowns.restrict(u)
+    def bordered(self, jacobian: Levels) -> "Problem":
+        """With its null space, if it has one, lifted to the size of this matrix."""
+        if self.nullspace is None:
+            return self
+        nullspace = self.nullspace.orthonormal()
+        border = nullspace.border(self.dofmap, self.solver.matrix(jacobian)[1])
+        return Problem(self.residual._replace(border=border), self.solver, nullspace)
 
-    def residual(self, x: Vector) -> Vector:
-        return self.residual_at(self.unknowns.extend(x, self.boundary))
+    def prepare(self, u: Values | None, jacobian: Levels | None = None) -> Prepared:
+        """The Jacobian at `u`, ready for solves. Give its entries if they are at hand."""
+        residual = self.residual
+        return self.solver.prepare(
+            jacobian or residual.jacobian(u), residual.border, residual.action(u)
+        )
 
-    def action(self, u: Values | None) -> Operator:
-        """The product with the Jacobian at `u`, from the form. Linear equations need no `u`."""
-
-        def product(d: Vector) -> Vector:
-            along = self.unknowns.extend(d)
-            at = vary_alike(u or jax.tree.map(jnp.zeros_like, along), along)
-            return jax.jvp(self.residual_at, (at,), (vary_alike(along, at),))[1]
-
-        return product
-
-    def prepare(self, u: Values | None, matrices: list[Entries] | None = None) -> Prepared:
-        matrices = matrices or self.equations.jacobian(u)
-        return self.solver.prepare(matrices, self.border, self.action(u))
-
-    def checked(
-        self, x: Vector, info: Info, prepared: Prepared | None, balance: bool = True
+    def judged(
+        self, x: Vector, info: Info, prepared: Prepared | None, balanced: bool = False
     ) -> Info:
-        """`info`, amended by what can be wrong with a null space."""
+        """`info`, amended by what can be wrong with a null space. A `balanced` load is trusted."""
         if self.nullspace is None:
             return info
-        prepared = prepared or self.prepare(self.unknowns.extend(x, self.boundary))
-        slack = None
-        if balance:  # The solver's own residual is no imbalance, even in rows that have no load.
+        A, slack = (prepared or self.prepare(self.dofmap.values(x))).A, None
+        if not balanced:  # The solver's own residual is no imbalance, even in rows with no load.
             slack = IMBALANCE * jnp.abs(self.residual(0 * x)) + 2 * jnp.abs(self.residual(x))
-        return amended(info, *self.nullspace.faults(self.unknowns, prepared, x, slack))
+        return amended(info, *self.nullspace.faults(self.dofmap, A, x, slack))
 
-    def solution(self, x: Vector, info: Info, prepared: Prepared | None) -> Values:
+    def solution(self, x: Vector, converged: Array, prepared: Prepared | None) -> Values:
         """The values at a root that was found without derivatives, now with all of them.
 
         They come from the residual's action, which is far cheaper to differentiate than the
         assembly of its matrix. `prepared` is the Jacobian at the root, if that is at hand.
         """
-        x = as_root(x, _residual, _divide, (self, prepared))
-        u = self.unknowns.extend(x, self.boundary)
+        u = self.dofmap.values(as_root(x, _residual, _differentiable_solve, (self, prepared)))
         if self.nullspace is not None:
-            u = self.nullspace.remove_from(u, self.unknowns)
-        return nan_unless(u, info.converged)
+            u = self.nullspace.remove_from(u, self.dofmap)
+        return nan_unless(u, converged)
 
 
 def _residual(x: Vector, params: tuple[Problem, Prepared | None]) -> Vector:
     return params[0].residual(x)
 
 
-def _divide(x: Vector, params: tuple[Problem, Prepared | None], rhs: Vector) -> Vector:
+def _differentiable_solve(x: Vector, params: tuple[Problem, Prepared | None], b: Vector) -> Vector:
     problem, prepared = params
     fixed, root, prepared = stop_gradient((problem, x, prepared))
-    u = fixed.unknowns.extend(root, fixed.boundary)
-    matvec = jax.linearize(problem.residual, x)[1]
-    return fixed.solver.divide(prepared or fixed.prepare(u), matvec, fixed.action(u), rhs)
+    u, matvec = fixed.dofmap.values(root), jax.linearize(problem.residual.__call__, x)[1]
+    prepared = prepared or fixed.prepare(u)
+    return fixed.solver.differentiable_solve(prepared, matvec, fixed.residual.action(u), b)
 
 
-def input_faults(valid: Array, *values: Values) -> list[tuple[Array, Status]]:
-    finite = jnp.array([all_finite(v) for v in jax.tree.leaves(values)]).all()
-    return [(~valid, Status.BAD_INPUT), (~finite, Status.NOT_FINITE)]
-
-
-def all_fixed(boundary: Values, valid: Any) -> tuple[Values, Info]:
-    """The solution of a problem with no unknowns."""
-    info = outcome(jnp.zeros(()), *input_faults(valid, boundary))
-    return nan_unless(boundary, info.converged), info
+def _suspects(constraints: Constraints) -> Suspects:
+    """The rigid motions of the mesh where it is now, which may not be where it was built."""
+    structure, spaces, mesh = constraints.structure, constraints.parts, constraints.parts[0].mesh
+    modes: AnyArray = structure.layout.modes
+    turns = any(V.shape == (mesh.dim,) for V in spaces)
+    if turns and (moved_points(mesh) is not None or len(spaces) > 1):
+        places = [stop_gradient(V.points) if is_traced(V) else V.points for V in spaces]
+        modes = rigid_motions(spaces, places, structure.dofmap)
+    return Suspects.of(structure.pattern, modes)

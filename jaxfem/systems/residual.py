@@ -1,78 +1,119 @@
-"""A residual form on the unknowns of a system: its vector and its Jacobian."""
+"""r(x) and its Jacobian, for linear, nonlinear, transient and eigenvalue problems alike."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float
 
-from jaxfem.core import einsum, total
-from jaxfem.forms import Bound, Integral, Values, matrix, vector
-from jaxfem.linalg import Entries
-from jaxfem.systems.system import Masks, System
-
-
-class Coupling(NamedTuple):
-    """Where one integral's element matrices go: to the system, and perhaps to its coarse one."""
-
-    targets: list[tuple[Int[np.ndarray, "test trial item"], int]]
-    interpolation: Float[np.ndarray, "node vertex"] | None
+from jaxfem.core import Target, einsum, total, vary_alike
+from jaxfem.forms import Integral, Shapes
+from jaxfem.linalg import Border, Entries, Levels, Operator, Vector
+from jaxfem.spaces import Values
+from jaxfem.systems.dofmap import DofMap
+from jaxfem.systems.structure import MatrixStructure
 
 
-class Equations(NamedTuple):
-    integrals: list[Integral]
-    couplings: list[Coupling | None]  # None where an integral does not involve the solution.
-    masks: list[Masks]
-    shapes: tuple[tuple[int, ...], ...]
-    block: int
+class Rate(NamedTuple):
+    """A time derivative as a scheme takes it: weight (u − last − drift)."""
+
+    weight: Float[Array, ""]
+    last: Values
+    drift: Values  # Kept apart, since adding it to `last` may round it away.
+
+    def of(self, u: Values) -> Values:
+        return jax.tree.map(lambda u, a, b: self.weight * (u - a - b), u, self.last, self.drift)
+
+
+class Summand(NamedTuple):
+    """One integral of a residual."""
+
+    integral: Integral
+    targets: list[Target]  # Of its element matrices on each level. A load has none.
+    interpolation: Float[np.ndarray, "node vertex"] | None  # From the coarse level, in one cell.
+    rate: Rate | None = None  # What it takes in place of u.
+
+    def vector(self, u: Values, shapes: Shapes) -> Values:
+        return self.integral.sum_vectors([self.rate.of(u) if self.rate else u, None], -1, shapes)
+
+    def matrices(self, u: Values | None, shapes: Shapes, b: int) -> list[Entries]:
+        def in_blocks(K: Float[Array, "item test trial"]) -> list[Array]:
+            n, P = K.shape[1] // b, self.interpolation
+            K = K.reshape(-1, n, b, n, b).transpose(0, 1, 3, 2, 4)
+            return [K] if P is None else [K, einsum("cijab,ik,jl->cklab", K, P, P)]
+
+        given = [None if self.rate else u, None]  # A form is linear in a rate.
+        sums = self.integral.sum_matrices(
+            given, (-2, -1), (shapes, shapes), self.targets, in_blocks
+        )
+        return [self.rate.weight * entries for entries in sums] if self.rate else sums
+
+
+class Residual(NamedTuple):
+    """Cᵀ (the summands at C x + g, plus what is known), plus the border times x."""
+
+    summands: list[Summand]
+    dofmap: DofMap
+    kept: list[Bool[np.ndarray, "entry b b"] | None]  # On each level. See `MatrixStructure`.
+    known: Values | None = None
+    border: Border | None = None
 
     @staticmethod
-    def of(terms: Sequence[Bound], system: System, with_coarse: bool) -> "Equations":
-        systems = [system, system.linear] if with_coarse and system.linear else [system]
+    def of(integrals: Sequence[Integral], structure: MatrixStructure, coarse: bool) -> "Residual":
+        """With `coarse`, the Jacobian is also assembled at degree 1."""
+        levels = [structure, structure.linear] if coarse and structure.linear else [structure]
 
-        def coupling(term: Bound) -> Coupling | None:
-            if len(term.integral.bases) < 2:
-                return None
-            targets = [(s.sparsity.slots(term.patch), s.sparsity.pattern.size) for s in systems]
-            return Coupling(
-                targets, system.interpolations[term.patch.block] if with_coarse else None
-            )
+        def summand(integral: Integral) -> Summand:
+            patch = integral.region.patch
+            if len(integral.bases) < 2:
+                return Summand(integral, [], None)
+            interpolation = structure.interpolations[patch.block] if coarse else None
+            return Summand(integral, [level.slots(patch) for level in levels], interpolation)
 
-        return Equations(
-            [term.integral for term in terms],
-            list(map(coupling, terms)),
-            [s.masks for s in systems],
-            system.unknowns.shapes,
-            system.block,
+        return Residual(list(map(summand, integrals)), structure.dofmap, [s.kept for s in levels])
+
+    def __call__(self, x: Vector) -> Vector:
+        return self.at_values(self.dofmap.values(x))
+
+    def unrestricted(self, u: Values) -> Values:
+        r = total(summand.vector(u, self.dofmap.shapes) for summand in self.summands)
+        return r if self.known is None else total([r, self.known])
+
+    def at_values(self, u: Values) -> Vector:
+        r = self.dofmap.restrict(self.unrestricted(u))
+        return r if self.border is None else r + self.border @ self.dofmap.restrict(u)
+
+    def derivative(self, u: Values | None, along: Values) -> Vector:
+        """From the form, and so free of a matrix's rounding. A linear residual needs no `u`."""
+        at = vary_alike(u or jax.tree.map(jnp.zeros_like, along), along)
+        return jax.jvp(self.at_values, (at,), (vary_alike(along, at),))[1]
+
+    def action(self, u: Values | None) -> Operator:
+        """The product with the Jacobian at `u`."""
+        return lambda d: self.derivative(u, self.dofmap.change(d))
+
+    def jacobian(self, u: Values | None) -> Levels:
+        """The Jacobian's entries, less the border."""
+        shapes, b = self.dofmap.shapes, self.dofmap.block
+        sums = total(s.matrices(u, shapes, b) for s in self.only(loads=False).summands)
+        return Levels(
+            *(A if kept is None else jnp.where(kept, A, 0) for A, kept in zip(sums, self.kept))
         )
 
-    @property
-    def points(self) -> Float[Array, "point dim"]:
-        return self.integrals[0].points
+    def only(self, loads: bool) -> "Residual":
+        """The integrals that do not involve the solution, or those that do."""
+        return self._replace(summands=[s for s in self.summands if (not s.targets) == loads])
 
-    def at(self, t: Float[Array, ""]) -> "Equations":
-        return self._replace(integrals=[integral.at(t) for integral in self.integrals])
+    def fixing(self, g: Values) -> "Residual":
+        return self._replace(dofmap=self.dofmap.fixing(g))
 
-    def only(self, coupled: bool) -> "Equations":
-        """The integrals that involve the solution, or those that do not."""
-        pairs = [p for p in zip(self.integrals, self.couplings) if (p[1] is not None) == coupled]
-        return self._replace(integrals=[p[0] for p in pairs], couplings=[p[1] for p in pairs])
-
-    def residual(self, u: Values) -> Values:
-        given = lambda integral: [u, None][-len(integral.bases) :]
-        return total(vector(i, given(i), -1, self.shapes) for i in self.integrals)
-
-    def jacobian(self, u: Values | None) -> list[Entries]:
-        """The entries on each system. Linear equations need no `u`."""
-        b, shapes = self.block, (self.shapes, self.shapes)
-
-        def matrices(integral: Integral, coupling: Any) -> list[Entries]:
-            def arrange(K: Array) -> list[Array]:
-                n, P = K.shape[1] // b, coupling.interpolation
-                K = K.reshape(-1, n, b, n, b).transpose(0, 1, 3, 2, 4)
-                return [K] if P is None else [K, einsum("cijab,ik,jl->cklab", K, P, P)]
-
-            return matrix(integral, [u, None], (-2, -1), shapes, coupling.targets, arrange)
-
-        sums = total(map(matrices, *self.only(coupled=True)[:2]))
-        return [mask(entries) for mask, entries in zip(self.masks, sums)]
+    def at_time(
+        self, t: Float[Array, ""], factor: float = 1, rate: Rate | None = None
+    ) -> "Residual":
+        """With every integral taken at time t, scaled, and perhaps of a rate in place of u."""
+        summands = [
+            s._replace(integral=s.integral.at(t).scaled(factor), rate=rate) for s in self.summands
+        ]
+        return self._replace(summands=summands)

@@ -9,8 +9,8 @@ import jaxfem as fem
 from jaxfem.core import compilation, loops, packing
 from jaxfem.core.static import Cache
 from jaxfem.linalg import ell
-from jaxfem.linalg.multigrid import triples
-from jaxfem.spaces import sites
+from jaxfem.linalg.multigrid import cycle, triples
+from jaxfem.spaces import mapping
 
 
 @pytest.fixture
@@ -31,6 +31,7 @@ def test_paths_for_large_meshes_agree_with_those_for_small_ones(monkeypatch, on_
     def gradient_step():
         monkeypatch.setattr(compilation, "_PROGRAMS", Cache(96))
         ell._fenced.clear_cache()
+        cycle._traced_once.clear_cache()
         mesh = unstructured(2, 23)
 
         def loss(alpha, points):
@@ -47,7 +48,7 @@ def test_paths_for_large_meshes_agree_with_those_for_small_ones(monkeypatch, on_
     monkeypatch.setattr(ell, "_SMALL", 100)
     monkeypatch.setattr(packing, "_FEW", 1)
     monkeypatch.setattr(triples, "_CHUNK", 2000)
-    monkeypatch.setattr(sites, "_UNCACHED", 1)
+    monkeypatch.setattr(mapping, "_UNCACHED", 1)
     for found, wanted in zip(*map(jax.tree.leaves, (gradient_step(), expected))):
         assert_allclose(found, wanted, atol=1e-7 * np.abs(wanted).max(), equal_nan=False)
     assert min(on_columns) < 2 * 23**2  # Some loops took the cells in chunks.

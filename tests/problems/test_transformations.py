@@ -61,7 +61,7 @@ def test_c4_shape_derivative(n):
 
 
 def test_the_renumbered_points_of_a_huge_mesh_give_the_same_answers(monkeypatch):
-    monkeypatch.setattr("jaxfem.spaces.sites._UNCACHED", 0)
+    monkeypatch.setattr("jaxfem.spaces.mapping._UNCACHED", 0)
     grid = fem.unit_square(5)
 
     def sizes(mesh):

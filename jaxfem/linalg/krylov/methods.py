@@ -4,7 +4,7 @@ JAX's own do not say whether they ran out of iterations, and two of them fail un
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,10 +12,9 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array
 
-from jaxfem.core import matmul, norm, plain_norm, safe_divide, while_loop
-from jaxfem.linalg.ell import Vector
+from jaxfem.core import AnyArray, matmul, norm, plain_norm, safe_divide, while_loop
+from jaxfem.linalg.ell import Operator, Vector
 
-Operator = Callable[[Vector], Vector]
 _RESTART = 40
 
 
@@ -25,28 +24,46 @@ class Iterated(NamedTuple):
     exhausted: Array  # Whether `maxiter` ended it first. It may also have broken down.
 
 
-def cg(A: Operator, M: Operator, b: Vector, tol: Array, maxiter: Array) -> Iterated:
-    goal = tol * plain_norm(b)
+Method = Callable[[Operator, Operator, Vector, AnyArray, AnyArray], Iterated]
 
-    def step(state: Any) -> Any:
-        count, x, r, p, rho, _ = state
+
+class _State(NamedTuple):
+    steps: AnyArray
+    x: Vector
+    r: Vector
+    p: Vector
+    rho: Array
+    going: Array
+
+
+def _run(
+    step: Callable[[_State], _State], start: _State, goal: Array, maxiter: AnyArray
+) -> Iterated:
+    end = while_loop(lambda state: state.going & (state.steps < maxiter), step, start)
+    return Iterated(end.x, reached=plain_norm(end.r) <= goal, exhausted=end.going)
+
+
+def cg(A: Operator, M: Operator, b: Vector, tol: AnyArray, maxiter: AnyArray) -> Iterated:
+    goal = plain_norm(b) * tol
+
+    def step(state: _State) -> _State:
+        steps, x, r, p, rho, _ = state
         new = matmul(r, z := M(r))
         p = z + safe_divide(new, rho) * p
         alpha = new / matmul(p, Ap := A(p))
         r = r - alpha * Ap
-        return count + 1, x + alpha * p, r, p, new, plain_norm(r) > goal
+        return _State(steps + 1, x + alpha * p, r, p, rho=new, going=plain_norm(r) > goal)
 
-    start = 0 * maxiter, 0 * b, b, 0 * b, 0 * goal, goal > 0
-    end = while_loop(lambda state: state[5] & (state[0] < maxiter), step, start)
-    return Iterated(end[1], reached=plain_norm(end[2]) <= goal, exhausted=end[5])
+    start = _State(steps=0 * maxiter, x=0 * b, r=b, p=0 * b, rho=0 * goal, going=goal > 0)
+    return _run(step, start, goal, maxiter)
 
 
-def bicgstab(A: Operator, M: Operator, b: Vector, tol: Array, maxiter: Array) -> Iterated:
+def bicgstab(A: Operator, M: Operator, b: Vector, tol: AnyArray, maxiter: AnyArray) -> Iterated:
     """Van der Vorst's method. It stops at a breakdown, from which its caller may restart."""
-    goal = tol * plain_norm(b)
+    goal = plain_norm(b) * tol
 
-    def step(state: Any) -> Any:
-        count, x, r, p, rho, _ = state
+    def step(state: _State) -> _State:
+        steps, x, r, p, rho, _ = state
         v = A(y := M(p))
         alpha = safe_divide(rho, matmul(b, v))
         s = r - alpha * v
@@ -55,36 +72,41 @@ def bicgstab(A: Operator, M: Operator, b: Vector, tol: Array, maxiter: Array) ->
         r = s - omega * t
         new = matmul(b, r)
         beta = safe_divide(new, rho) * safe_divide(alpha, omega)
-        going = (plain_norm(r) > goal) & (beta != 0)
-        return count + 1, x + alpha * y + omega * z, r, r + beta * (p - omega * v), new, going
+        x, p = x + alpha * y + omega * z, r + beta * (p - omega * v)
+        return _State(steps + 1, x, r, p, rho=new, going=(plain_norm(r) > goal) & (beta != 0))
 
-    start = 0 * maxiter, 0 * b, b, b, matmul(b, b), goal > 0
-    end = while_loop(lambda state: state[5] & (state[0] < maxiter), step, start)
-    return Iterated(end[1], reached=plain_norm(end[2]) <= goal, exhausted=end[5])
+    start = _State(steps=0 * maxiter, x=0 * b, r=b, p=b, rho=matmul(b, b), going=goal > 0)
+    return _run(step, start, goal, maxiter)
 
 
-def gmres(A: Operator, M: Operator, b: Vector, tol: Array, maxiter: Array) -> Iterated:
+_Restart = tuple[AnyArray, Vector, Vector, Array]
+_Arnoldi = tuple[Array, Array, Array, Array]
+
+
+def gmres(A: Operator, M: Operator, b: Vector, tol: AnyArray, maxiter: AnyArray) -> Iterated:
     """Preconditioned on the right, so that it minimises the true residual. Stagnation ends it."""
     scale = safe_divide(norm(b), norm(A(M(b))))  # Lengths near one are safe from overflow.
     AM = jax.jit(lambda y: scale * A(M(y)))
 
-    def restart(state: tuple[Array, Vector, Vector, Array]) -> Any:
+    def restart(state: _Restart) -> _Restart:
         count, y, r, _ = state
         y += norm(r) * _cycle(AM, r / norm(r), tol * norm(b) / norm(r))
         return count + 1, y, b - AM(y), norm(r)
 
-    def go_on(state: tuple[Array, Vector, Vector, Array]) -> Array:
+    def go_on(state: _Restart) -> Array:
         count, _, r, before = state
-        return (count < maxiter) & (norm(r) > tol * norm(b)) & (norm(r) < 0.999 * before)
+        return (norm(r) > tol * norm(b)) & (count < maxiter) & (norm(r) < 0.999 * before)
 
     count, y, r, _ = while_loop(go_on, restart, (0 * maxiter, 0 * b, b, 2 * norm(b)))
-    return Iterated(scale * M(y), reached=norm(r) <= tol * norm(b), exhausted=count >= maxiter)
+    return Iterated(
+        scale * M(y), reached=norm(r) <= tol * norm(b), exhausted=jnp.asarray(count >= maxiter)
+    )
 
 
 def _cycle(A: Operator, r: Vector, tol: Array) -> Vector:
     """Arnoldi's basis V from the unit vector r. The rotations Q turn A V into the triangle R."""
 
-    def extend(state: Any) -> Any:
+    def extend(state: _Arnoldi) -> _Arnoldi:
         k, V, Q, R = state
         w, h = A(V[k]), 0 * Q[0]
         for _ in range(2):  # One pass of Gram-Schmidt leaves its own rounding behind.
@@ -102,8 +124,12 @@ def _cycle(A: Operator, r: Vector, tol: Array) -> Vector:
             R.at[:, k].set(matmul(Q, h)),
         )
 
-    go_on = lambda state: (state[0] < _RESTART) & (jnp.abs(state[2][state[0], 0]) > tol)
+    def go_on(state: _Arnoldi) -> Array:
+        k, _, Q, _ = state
+        return (k < _RESTART) & (jnp.abs(Q[k, 0]) > tol)
+
     identity = jnp.eye(_RESTART + 1, dtype=r.dtype)
-    k, V, Q, R = while_loop(go_on, extend, (0, jnp.outer(identity[0], r), identity, 0 * identity))
+    start = jnp.asarray(0), jnp.outer(identity[0], r), identity, 0 * identity
+    k, V, Q, R = while_loop(go_on, extend, start)
     unused = (jnp.arange(len(V)) >= k) | (jnp.diagonal(R) == 0)
     return matmul(solve_triangular(R + identity * unused[None], Q[:, 0] * ~unused), V)

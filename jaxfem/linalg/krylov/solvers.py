@@ -1,120 +1,164 @@
 """The iterative solvers that users name, and their plans."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Float, Int
 
-from jaxfem.core import float_dtype, whole_number
-from jaxfem.linalg.accuracy import Balance, default_rtol
-from jaxfem.linalg.ell import Entries, Vector
-from jaxfem.linalg.krylov.methods import Operator, bicgstab, cg, gmres
-from jaxfem.linalg.layout import Border, Layout
-from jaxfem.linalg.multigrid.cycle import Hierarchy, Jacobi, Multigrid
-
-
-class Attempted(NamedTuple):
-    x: Vector
-    reached: Array  # See `Iterated`.
-    exhausted: Array
-    doubtful: Array  # Whether the matrix is singular to within rounding.
-
-    @staticmethod
-    def directly(x: Vector, doubtful: Array) -> "Attempted":
-        return Attempted(x, reached=jnp.array(True), exhausted=jnp.array(False), doubtful=doubtful)
-
-
-# Solves A x = r to a relative tolerance.
-Attempt = Callable[[Vector, Array], Attempted]
+from jaxfem.core import AnyArray, float_dtype, largest, replace, safe_divide, whole_number
+from jaxfem.linalg.accuracy import default_rtol
+from jaxfem.linalg.custom import plan_for
+from jaxfem.linalg.ell import Operator, Vector
+from jaxfem.linalg.krylov.methods import Method, bicgstab, cg, gmres
+from jaxfem.linalg.layout import Layout
+from jaxfem.linalg.matrix import Matrix
+from jaxfem.linalg.multigrid.cycle import Multigrid
+from jaxfem.linalg.solver import Attempt, BuiltIn, Inverse, Plan, Solver, check_solver
 
 
 @dataclass(frozen=True)
-class Krylov:
-    """`rtol` is the relative residual to iterate to: by default 1e-10, or 1e-5 in float32."""
-
+class Krylov(BuiltIn):
     rtol: float | None = None
     maxiter: int | None = None
-    preconditioner: Multigrid | Jacobi | None = field(default_factory=Multigrid)
+    preconditioner: Solver | None = Multigrid()  # noqa: RUF009
+
+    _method: ClassVar[Method]
 
     def __post_init__(self) -> None:
         if self.rtol is not None and not 0 < self.rtol < 1:
             raise ValueError(f"rtol must lie between 0 and 1, but is {self.rtol!r}.")
         if self.maxiter is not None:
             whole_number(self.maxiter, "maxiter", 1)
-        if not isinstance(self.preconditioner, Multigrid | Jacobi | None):
-            raise TypeError(
-                "preconditioner must be fem.Multigrid(), fem.Jacobi() or None, but is "
-                f"{self.preconditioner!r}."
-            )
+        if self.preconditioner is not None:
+            check_solver(self.preconditioner, "preconditioner")
 
-    def _plan(self, layout: Layout) -> "Iteration":
-        default = 3000 if self.preconditioner == Multigrid() else 1000 + 10 * layout.num_dofs
-        return Iteration(
-            type(self),
-            np.asarray(self.rtol or default_rtol(), float_dtype()),
-            np.int32(min(self.maxiter or default, 2**31 - 1)),
-            self.preconditioner and self.preconditioner._plan(layout),
+    def _plan(self, layout: Layout) -> "KrylovPlan":
+        M = self.preconditioner
+        default = 3000 if isinstance(M, Multigrid) else 1000 + 10 * layout.num_dofs
+        return KrylovPlan(
+            method=type(self)._method,
+            rtol=np.asarray(self.rtol or default_rtol(), float_dtype()),
+            maxiter=np.asarray(min(self.maxiter or default, 2**31 - 1), np.int32),
+            preconditioner=None if M is None else plan_for(M, layout, exact=False),
         )
 
 
 @jax.tree_util.register_static
 class CG(Krylov):
-    """Conjugate gradients, for symmetric positive definite matrices."""
+    """Conjugate gradients, for symmetric positive definite matrices.
 
-    _iterate = staticmethod(cg)
+    Args:
+        rtol: The relative residual to aim at first: by default 1e-10, or 1e-5 in float32.
+        maxiter: The most iterations. By default 3,000 with multigrid, and otherwise ten for each
+            unknown and 1,000 more.
+        preconditioner: Any `Solver`, or `None`.
+
+    Raises:
+        ValueError: If `rtol` is not between 0 and 1, or `maxiter` is not positive.
+        TypeError: If the preconditioner has no `prepare`.
+
+    Examples:
+        >>> solver = fem.CG(rtol=1e-6)
+        >>> V = fem.FunctionSpace(fem.interval(4))
+        >>> print(f"{fem.solve_poisson(V, f=8.0, dirichlet=0.0, solver=solver)(0.5):.3f}")
+        1.000
+    """
+
+    _method = cg
 
 
 @jax.tree_util.register_static
 class BiCGStab(Krylov):
-    """Stabilised biconjugate gradients, for matrices that need not be symmetric."""
+    """Stabilised biconjugate gradients, for matrices that need not be symmetric.
 
-    _iterate = staticmethod(bicgstab)
+    Args:
+        rtol: As for `CG`.
+        maxiter: As for `CG`.
+        preconditioner: As for `CG`.
+
+    Raises:
+        ValueError: If `rtol` is not between 0 and 1, or `maxiter` is not positive.
+        TypeError: If the preconditioner has no `prepare`.
+
+    Examples:
+        >>> solver = fem.BiCGStab(maxiter=50)
+        >>> V = fem.FunctionSpace(fem.interval(4))
+        >>> print(f"{fem.solve_poisson(V, f=8.0, dirichlet=0.0, solver=solver)(0.5):.3f}")
+        1.000
+    """
+
+    _method = bicgstab
 
 
 @jax.tree_util.register_static
 class GMRES(Krylov):
-    """Minimal residuals, restarted every 40 iterations. `maxiter` counts restarts."""
+    """Minimal residuals, for matrices that need not be symmetric.
 
-    _iterate = staticmethod(gmres)
+    Args:
+        rtol: As for `CG`.
+        maxiter: The most restarts, each of 40 iterations.
+        preconditioner: As for `CG`.
+
+    Raises:
+        ValueError: If `rtol` is not between 0 and 1, or `maxiter` is not positive.
+        TypeError: If the preconditioner has no `prepare`.
+
+    Examples:
+        >>> solver = fem.GMRES(preconditioner=None)
+        >>> V = fem.FunctionSpace(fem.interval(4))
+        >>> print(f"{fem.solve_poisson(V, f=8.0, dirichlet=0.0, solver=solver)(0.5):.3f}")
+        1.000
+    """
+
+    _method = gmres
 
 
-class Iteration(NamedTuple):
-    """A Krylov solver, planned for one layout. Its numbers are leaves, so new ones are free."""
+class KrylovPlan(NamedTuple):
+    """Its numbers are leaves, so new ones compile nothing."""
 
-    kind: Any
-    rtol: np.ndarray
-    maxiter: np.int32
-    preconditioner: Any
+    method: Method
+    rtol: Float[AnyArray, ""]
+    maxiter: Int[AnyArray, ""]
+    preconditioner: Plan | None
 
     @property
     def needs_coarse(self) -> bool:
         return self.preconditioner is not None and self.preconditioner.needs_coarse
 
-    @property
-    def sees_smooth_errors(self) -> bool:
-        return isinstance(self.preconditioner, Hierarchy)
+    def prepare(self, A: Matrix) -> "Iteration":
+        M = _Identity() if self.preconditioner is None else self.preconditioner.prepare(A)
+        return Iteration(self.method, self.rtol, self.maxiter, A, M)
 
-    def prepare(self, matrices: Sequence[Entries], border: Border | None, balance: Balance) -> Any:
-        if self.preconditioner is None:
-            return None
-        return self.preconditioner.prepare(matrices, border is not None)
 
-    def inverse(self, state: Any, border: Border | None, transpose: bool) -> Operator:
-        """The preconditioner alone."""
-        if self.preconditioner is None:
-            return lambda r: r
-        M = self.preconditioner.operator(state, transpose and self.kind is not CG)
-        return M if border is None else border.around(M)
+class _Identity(Inverse):
+    def __call__(self, b: Vector) -> Vector:
+        return b
 
-    def attempt(self, state: Any, A: Operator, border: Border | None, transpose: bool) -> Attempt:
-        M = self.inverse(state, border, transpose)
+    def transposed(self) -> Inverse:
+        return self
 
-        def solve(r: Vector, tol: Array) -> Attempted:
-            x, reached, exhausted = self.kind._iterate(A, M, r, tol, self.maxiter)
-            return Attempted(x, reached, exhausted, doubtful=jnp.array(False))
 
-        return solve
+class Iteration(Inverse):
+    method: Method = eqx.field(static=True)
+    rtol: Float[AnyArray, ""]
+    maxiter: Int[AnyArray, ""]
+    A: Matrix
+    preconditioner: Inverse
+
+    def __call__(self, b: Vector) -> Vector:
+        size = largest(b)
+        return size * self.attempt(self.A, self.A.__matmul__, safe_divide(b, size), self.rtol).x
+
+    def transposed(self) -> Inverse:
+        M = self.preconditioner if self.method is cg else self.preconditioner.transposed()
+        return replace(self, A=self.A.T, preconditioner=M)
+
+    def attempt(self, A: Matrix, product: Operator, b: Vector, tolerance: AnyArray) -> Attempt:
+        x, reached, exhausted = self.method(
+            product, self.preconditioner, b, tolerance, self.maxiter
+        )
+        return Attempt(x, reached, exhausted, doubtful=jnp.array(False))

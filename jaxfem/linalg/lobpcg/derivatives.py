@@ -1,5 +1,6 @@
 """The linear solve behind the derivatives of eigenpairs."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxfem.core import (
+    AnyArray,
     epsilon,
     float_dtype,
     largest,
@@ -18,7 +20,7 @@ from jaxfem.core import (
     vary_alike,
     while_loop,
 )
-from jaxfem.linalg.accuracy import goal, limit
+from jaxfem.linalg.accuracy import error_goal, error_limit
 from jaxfem.linalg.ell import Vector
 from jaxfem.linalg.krylov.methods import cg
 from jaxfem.linalg.lobpcg.pencil import Apply, Pencil, Rows
@@ -34,8 +36,8 @@ class Known(NamedTuple):
     signs: Float[Array, " vector"]
 
 
-def divide_pairs(
-    pencil: Callable[[Array], Pencil], known: Known, T: Apply, rtol: Array, s: Array, R: Rows
+def solve_for_pairs(
+    pencil: Callable[[Array], Pencil], known: Known, T: Apply, rtol: AnyArray, s: Array, R: Rows
 ) -> tuple[Array, Rows]:
     """Solve [A − λM, −Mx; −xᵀM, 0] (dx, dλ) = (r, s) for each of the first pairs.
 
@@ -51,7 +53,7 @@ def divide_pairs(
         - (s * signs[:k])[:, None] * V[:k]
     )
     MV = signs[:, None] * pencil(jnp.array(True)).M(V)
-    rest = lambda value, r: _beyond(pencil, known, MV, T, rtol, value, r)
+    rest = functools.partial(_beyond, pencil, known, MV, T, rtol)
     return -jnp.diagonal(along), dX + jax.vmap(rest)(values[:k], R)
 
 
@@ -66,17 +68,24 @@ def _beyond(
     known: Known,
     MV: Rows,
     T: Apply,
-    rtol: Array,
+    rtol: AnyArray,
     value: Array,
     r: Vector,
 ) -> Vector:
     """(A − λM)⁻¹ r outside the known vectors, refined against the forms. NaN if that fails."""
     V = known.vectors
-    inward = lambda r: r - matmul(matmul(V, r), MV)
-    outward = lambda x: x - matmul(matmul(MV, x), V)
     # The known vectors are given a positive eigenvalue, so that rounding cannot grow there.
     lift = jnp.where(known.values.any(), largest(known.values), 1)
-    inverse = lambda r: outward(T(inward(r)[None])[0]) + matmul(matmul(V, r), V) / lift
+
+    def inward(r: Vector) -> Vector:
+        return r - matmul(matmul(V, r), MV)
+
+    def outward(x: Vector) -> Vector:
+        return x - matmul(matmul(MV, x), V)
+
+    def inverse(r: Vector) -> Vector:
+        return outward(T(inward(r)[None])[0]) + matmul(matmul(V, r), V) / lift
+
     size = largest(r)
     b = vary_alike(inward(safe_divide(r, size)), V)
 
@@ -98,7 +107,8 @@ def _beyond(
         change = safe_divide(norm(outward(d)), norm(outward(x)) + known_part)
         return _Pass(last.number + 1, x, jnp.where(first & (change >= 0), 1, change))
 
-    go_on = lambda last: (last.number < _PASSES) & (last.change > goal(rtol))
-    start = _Pass(jnp.int32(0), 0 * b, jnp.where(size == 0, 0, 1 + 0 * size))
-    end = while_loop(go_on, refine, start)
-    return nan_unless(size * outward(end.x), end.change <= limit(rtol))
+    start = _Pass(number=jnp.int32(0), x=0 * b, change=jnp.where(size == 0, 0, 1 + 0 * size))
+    end = while_loop(
+        lambda last: (last.number < _PASSES) & (last.change > error_goal(rtol)), refine, start
+    )
+    return nan_unless(size * outward(end.x), end.change <= error_limit(rtol))

@@ -7,24 +7,28 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxfem.core import epsilon, largest, matmul, norm, safe_divide, when, while_loop
-from jaxfem.linalg.accuracy import goal, limit
+from jaxfem.core import AnyArray, epsilon, largest, matmul, norm, safe_divide, when, while_loop
+from jaxfem.linalg.accuracy import error_goal, error_limit
 from jaxfem.linalg.layout import reciprocal
 from jaxfem.linalg.lobpcg.pencil import Apply, Pencil, Ritz, Rows, Shift, dense_pairs
 
 _PATIENCE = 30  # Steps without progress, before rounding is blamed.
 
 
+class Preconditioner(NamedTuple):
+    apply: Apply  # Approximates the inverse of A + σM.
+    sees_smooth_errors: bool  # Whether it is good enough to estimate an error with.
+
+
 class Eigenproblem(NamedTuple):
     pencil: Callable[[Array], Pencil]  # Of the forms if its argument is true, else of the matrices.
     magnitudes: Pencil  # |A| |x| and |M| |x|, for the rounding in a residual.
     diagonals: tuple[Float[Array, " dof"], Float[Array, " dof"]]
-    preconditioner: Callable[[Shift], Apply]  # Approximates the inverse of A + σM.
-    sees_smooth_errors: bool  # Whether it is good enough to estimate an error with.
+    preconditioner: Callable[[Shift], Preconditioner]
     asked: int
     wanted: int  # The pairs that must converge. Any others only hasten them.
-    rtol: Array
-    maxiter: Array
+    rtol: AnyArray
+    maxiter: AnyArray
 
 
 class Verdict(NamedTuple):
@@ -35,7 +39,7 @@ class Verdict(NamedTuple):
     error: Array  # The largest relative error of a wanted value or vector.
 
 
-class State(NamedTuple):
+class Search(NamedTuple):
     steps: Array
     ritz: Ritz
     directions: Rows
@@ -46,32 +50,32 @@ class State(NamedTuple):
     done: Array
 
 
-def find_pairs(problem: Eigenproblem, ritz: Ritz, noise: Rows, exact: bool) -> State:
+def find_pairs(problem: Eigenproblem, ritz: Ritz, noise: Rows, exact: bool) -> Search:
     """Improve the vectors of `ritz`. If they are all zero, start from `noise`."""
 
-    def iterate(T: Apply, state: State) -> State:
+    def iterate(T: Preconditioner, state: Search) -> Search:
         pencil, X, shift = problem.pencil(state.exact), state.ritz.vectors, state.ritz.shift
         AX, MX = pencil.A(X), pencil.M(X)
         verdict, W = _judge(problem, state.ritz, AX, MX, T, noise)
         stalls = jnp.where(verdict.error < 0.9 * state.best, 0, state.stalls + 1)
-        patience = jnp.where(verdict.error <= limit(problem.rtol), 4, _PATIENCE)
+        patience = jnp.where(verdict.error <= error_limit(problem.rtol), 4, _PATIENCE)
         ended = verdict.balanced & (
-            (verdict.error <= goal(problem.rtol) / 10) | (stalls >= patience)
+            (verdict.error <= error_goal(problem.rtol) / 10) | (stalls >= patience)
         )
         done = (ended & state.exact) | ~state.ritz.definite | (state.steps >= problem.maxiter)
 
         def improve() -> tuple[Ritz, Rows]:
             S = _new_directions(pencil, shift.value, X, AX + shift.value * MX, W, state.directions)
             basis = jnp.concatenate([X, S])
-            gram = lambda old, apply: matmul(basis, jnp.concatenate([old, apply(S)]).T)
             unused = jnp.diag((basis == 0).all(1).astype(X.dtype))
-            A, M = gram(AX, pencil.A) + unused, gram(MX, pencil.M)
+            A = matmul(basis, jnp.concatenate([AX, pencil.A(S)]).T) + unused
+            M = matmul(basis, jnp.concatenate([MX, pencil.M(S)]).T)
             small = dense_pairs((A + A.T) / 2, (M + M.T) / 2, shift, len(X), problem.asked)
             P = matmul(small.vectors[:, len(X) :], S)
             return small._replace(vectors=matmul(small.vectors[:, : len(X)], X) + P), P
 
         ritz, directions = when(~ended & ~done, improve, (state.ritz, state.directions))
-        return State(
+        return Search(
             steps=state.steps + ~ended,
             ritz=ritz,
             directions=directions,
@@ -82,19 +86,22 @@ def find_pairs(problem: Eigenproblem, ritz: Ritz, noise: Rows, exact: bool) -> S
             done=done,
         )
 
-    def with_one_preconditioner(state: State) -> State:
+    def with_one_preconditioner(state: Search) -> Search:
         shift = state.ritz.shift
         T = problem.preconditioner(shift)
-        suits = lambda new: ~new.done & (new.ritz.shift.is_near(shift) | (new.steps == state.steps))
+
+        def suits(new: Search) -> Array:
+            return ~new.done & (new.ritz.shift.is_near(shift) | (new.steps == state.steps))
+
         return while_loop(suits, lambda state: iterate(T, state), state)
 
     zeros, no, never = jnp.zeros(len(noise)), jnp.array(False), jnp.full((), jnp.inf)
-    start = State(
-        steps=0 * problem.maxiter,
+    start = Search(
+        steps=jnp.int32(0),
         ritz=ritz,
         directions=0 * noise,
         exact=jnp.array(exact),
-        verdict=Verdict(zeros, zeros, zeros + jnp.nan, no, never),
+        verdict=Verdict(zeros, zeros, residuals=zeros + jnp.nan, balanced=no, error=never),
         best=never,
         stalls=jnp.int32(0),
         done=no,
@@ -103,7 +110,7 @@ def find_pairs(problem: Eigenproblem, ritz: Ritz, noise: Rows, exact: bool) -> S
 
 
 def _judge(
-    problem: Eigenproblem, ritz: Ritz, AX: Rows, MX: Rows, T: Apply, noise: Rows
+    problem: Eigenproblem, ritz: Ritz, AX: Rows, MX: Rows, T: Preconditioner, noise: Rows
 ) -> tuple[Verdict, Rows]:
     """The verdict on the vectors, and their errors as the preconditioner estimates them."""
     X, shift, norms = ritz.vectors, ritz.shift, jax.vmap(norm)
@@ -113,7 +120,7 @@ def _judge(
     R = jnp.where(ritz.finite[:, None], AX - values[:, None] * MX, MX)
     R = jnp.where(started, R, problem.magnitudes.M(1 + 0 * noise) * noise)
     scale = largest(R, 1)[:, None]
-    W = scale * _outside(T(safe_divide(R, scale)), X, AX + shift.value * MX)
+    W = scale * _outside(T.apply(safe_divide(R, scale)), X, AX + shift.value * MX)
 
     top = jnp.maximum(largest(jnp.where(counts, values, 0)), shift.value)
     rounding = problem.magnitudes.A(X) + jnp.abs(values)[:, None] * problem.magnitudes.M(X)
@@ -124,7 +131,7 @@ def _judge(
     residuals = safe_divide(left, load)
     sizes = jnp.maximum(jnp.abs(values), jnp.maximum(1e-3 * shift.value, 10 * shift.least))
     errors = residuals
-    if problem.sees_smooth_errors:
+    if T.sees_smooth_errors:
         of_vectors = safe_divide(norms(units * W), norms(units * X))
         of_values = jnp.abs(safe_divide(jnp.sum(R * W, axis=1), masses)) / sizes
         # A preconditioner with a larger shift than the values have understates errors by as much.

@@ -12,11 +12,10 @@ from scipy import sparse
 
 from jaxfem.core import Packed, concurrently, pack
 from jaxfem.linalg.ell import Tier, plan_tiers
-from jaxfem.linalg.layout import Indices, Layout
+from jaxfem.linalg.layout import COARSEST, Indices, Layout
 from jaxfem.linalg.multigrid.triples import Triples, plan_product
 from jaxfem.linalg.pattern import Pattern
 
-COARSEST = 400  # Unknowns that a dense inverse handles faster than another level would.
 # A neighbour is strong within this many times the distance to the nearest. Coarse matrices also
 # couple second neighbours, weakly, and need the stricter bound.
 _NEAR, _NEAR_ON_COARSE = 2.0, 1.6
@@ -92,7 +91,9 @@ def _coarsen(layout: Layout, near: float) -> tuple[Aggregation, Layout] | None:
     aggregate = np.full(n, count, np.int32)
     aggregate[np.diff(members.indptr) > 0] = members.indices
     sizes = np.bincount(aggregate)[:count]
-    mean = lambda values: np.bincount(aggregate, values)[:count] / sizes
+
+    def mean(values: np.ndarray) -> np.ndarray:
+        return np.bincount(aggregate, values)[:count] / sizes
 
     tentative, modes = None, np.ones((count, 1, 1))
     if b > 1:

@@ -1,91 +1,95 @@
-"""Preconditioners whose values are computed in JAX at every solve."""
+"""The V-cycle, whose values are computed in JAX at every solve."""
 
-from collections.abc import Sequence
+import functools
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jaxfem.core import (
+    AnyArray,
     add_at,
     epsilon,
     float_dtype,
     matmul,
     plain_norm,
+    replace,
     segment_sum,
     small,
     take,
     vary_alike,
 )
 from jaxfem.linalg.ell import Ell, Entries, Vector, fill
-from jaxfem.linalg.krylov.methods import Operator
-from jaxfem.linalg.layout import Indices, Layout, reciprocal, scattered
-from jaxfem.linalg.multigrid.aggregation import (
-    COARSEST,
-    Aggregation,
-    Level,
-    Smoothed,
-    Transfer,
-    hierarchy,
-)
+from jaxfem.linalg.layout import COARSEST, Indices, Layout, reciprocal, scattered
+from jaxfem.linalg.matrix import Matrix
+from jaxfem.linalg.multigrid.aggregation import Aggregation, Level, Smoothed, Transfer, hierarchy
+from jaxfem.linalg.multigrid.coarsest import dense_inverse
+from jaxfem.linalg.solver import Bordered, BuiltIn, Inverse, Plan
 
 _DAMPING = 1.75
-_PIVOTS = 16
 
 
 @jax.tree_util.register_static
 @dataclass(frozen=True)
-class Jacobi:
-    """Divide by the diagonal. Iterations grow as the mesh is refined."""
+class Multigrid(BuiltIn):
+    """The default preconditioner: one V-cycle of smoothed aggregation.
 
-    def _plan(self, layout: Layout) -> "Diagonal":
-        return Diagonal(layout.indices)
+    Examples:
+        >>> solver = fem.CG(preconditioner=fem.Multigrid())
+        >>> V = fem.FunctionSpace(fem.interval(4))
+        >>> print(f"{fem.solve_poisson(V, f=8.0, dirichlet=0.0, solver=solver)(0.5):.3f}")
+        1.000
+    """
 
+    def _plan(self, layout: Layout) -> Plan:
+        def build() -> Hierarchy:
+            if (coarse := layout.coarse) is None:
+                return Hierarchy(None, hierarchy(layout))
+            first = Interpolation(Transfer.of(coarse.pattern), coarse.weights, coarse.sweeps)
+            return Hierarchy(first, hierarchy(coarse.layout))
 
-@jax.tree_util.register_static
-@dataclass(frozen=True)
-class Multigrid:
-    """One V-cycle of smoothed aggregation. Higher degrees are first coarsened to degree 1."""
-
-    def _plan(self, layout: Layout) -> "Hierarchy":
-        return layout.pattern.cache.get("hierarchy", lambda: _plan_hierarchy(layout))
-
-
-class Diagonal(NamedTuple):
-    indices: Indices
-    needs_coarse: bool = False
-
-    def prepare(self, entries: Sequence[Entries], singular: bool) -> Vector:
-        diagonal = self.indices.diagonal_of(entries[0])
-        # The constraints of a saddle point have no diagonal.
-        return reciprocal(jnp.where(diagonal == 0, jnp.abs(diagonal).mean(), diagonal))
-
-    def operator(self, weights: Vector, transpose: bool) -> Operator:
-        return lambda r: weights * r
+        return layout.pattern.cache.get("hierarchy", build)
 
 
 class Interpolation(NamedTuple):
     """A first level whose prolongator is known, and whose coarse matrix is assembled."""
 
-    indices: Indices
     transfer: Transfer
     weights: Float[np.ndarray, " entry"]
     sweeps: int
 
 
-class Grid(NamedTuple):
+class Grid(eqx.Module):
     """The values of one level."""
 
     entries: Entries
+    mirror: Int[np.ndarray, " entry"]  # See `Indices`.
     A: Ell
     weights: Vector  # The smoother's diagonal, scaled so that weights * A has no eigenvalue over 1.
-    up: Ell | None
-    down: Ell | None
+    sweeps: int = eqx.field(static=True)
+    up: Ell | None = None
+    down: Ell | None = None
     fused: Ell | None = None  # (I − S A) P, for one sweep of S.
+
+    @staticmethod
+    def of(indices: Indices, entries: Entries, sweeps: int | None = None) -> "Grid":
+        blocks = entries.shape[1] > 1
+        A, weights = _smoother(indices, entries, estimate=blocks or sweeps is not None)
+        return Grid(entries, indices.mirror, A, weights, sweeps or 1 + blocks)
+
+    def above(self, transfer: Transfer, P: Entries, fused: Ell | None = None) -> "Grid":
+        """With the prolongator P from the next level."""
+        down = fill(transfer.down, take(P, transfer.mirror.unpack(len(P))).mT)
+        return replace(self, up=fill(transfer.up, P), down=down, fused=fused)
+
+    def transposed(self) -> "Grid":
+        entries = take(self.entries, self.mirror).mT
+        return replace(self, entries=entries, A=fill(self.A.tiers, entries), fused=None)
 
 
 class Hierarchy(NamedTuple):
@@ -96,73 +100,67 @@ class Hierarchy(NamedTuple):
     def needs_coarse(self) -> bool:
         return self.first is not None
 
+    def prepare(self, A: Matrix) -> Inverse:
+        grids, entries, coarsest = [], _stiffened(A.indices, A.entries), None
+        if self.first is not None:
+            assert A.coarse is not None
+            P = jnp.asarray(self.first.weights)[:, None, None]
+            grid = Grid.of(A.indices, entries, self.first.sweeps)
+            grids.append(grid.above(self.first.transfer, P))
+            entries = _stiffened(self.levels[0].indices, A.coarse)
+        for indices, plan in self.levels:
+            if plan is not None:
+                grid = Grid.of(indices, entries)
+                P = _prolongator(plan, indices, entries, grid.weights)
+                AP = plan.AP.multiply(entries, P)
+                fused = _smoothed(plan.smoothed, P, AP, grid.weights) if plan.smoothed else None
+                grids.append(grid.above(plan.transfer, P, fused))
+                entries = plan.RAP.multiply(P, AP, transpose=True)
+            elif len(indices.diagonal) * entries.shape[1] <= COARSEST:
+                coarsest = dense_inverse(indices.dense(entries), singular=A.border is not None)
+            else:
+                grids.append(Grid.of(indices, entries))
+        return Bordered.around(Cycle(grids, coarsest), A.border)
+
+
+class Cycle(Inverse):
+    grids: list[Grid]
+    coarsest: Float[Array, "n n"] | None  # The inverse of the last matrix, if that is small.
+
+    def __call__(self, b: Vector) -> Vector:
+        return _traced_once(self.grids, self.coarsest, b)
+
+    def transposed(self) -> Inverse:
+        coarsest = None if self.coarsest is None else self.coarsest.T
+        return Cycle([grid.transposed() for grid in self.grids], coarsest)
+
     @property
-    def plans(self) -> list[Interpolation | Level]:
-        return [self.first, *self.levels] if self.first else [*self.levels]
-
-    def prepare(self, matrices: Sequence[Entries], singular: bool) -> tuple[list[Grid], Any]:
-        """The grids, and the inverse of the last matrix if that is small."""
-        if float_dtype() != np.float64:
-            # Rounding can turn the softest modes negative. Too stiff, they only cost iterations.
-            matrices = [p.indices.stiffened(A, 2 * epsilon()) for p, A in zip(self.plans, matrices)]
-        grids, entries = [], matrices[0]
-        if first := self.first:
-            A, weights = _smoother(first.indices, entries, estimate=True)
-            P = jnp.asarray(first.weights)[:, None, None]
-            grids.append(Grid(entries, A, weights, *_transfers(first.transfer, P)))
-            entries = matrices[1]
-        for indices, aggregation in self.levels:
-            if aggregation is None and len(indices.diagonal) * entries.shape[1] <= COARSEST:
-                return grids, _dense_inverse(indices.dense(entries), singular)
-            A, weights = _smoother(indices, entries, estimate=entries.shape[1] > 1)
-            if aggregation is None:
-                return [*grids, Grid(entries, A, weights, None, None)], None
-            P = _prolongator(aggregation, indices, entries, weights)
-            AP = aggregation.AP.multiply(entries, P)
-            fused = aggregation.smoothed and _smoothed(aggregation.smoothed, P, AP, weights)
-            grids.append(Grid(entries, A, weights, *_transfers(aggregation.transfer, P), fused))
-            entries = aggregation.RAP.multiply(P, AP, transpose=True)
-        raise AssertionError("the last level has no aggregation")
-
-    def operator(self, state: tuple[list[Grid], Any], transpose: bool) -> Operator:
-        (grids, inverse), plans = state, self.plans
-        if transpose:
-            flipped = lambda indices, grid: fill(indices.tiers, indices.transpose(grid.entries))
-            grids = [grid._replace(A=flipped(p.indices, grid)) for p, grid in zip(plans, grids)]
-            inverse = None if inverse is None else inverse.T
-
-        def cycle(b: Vector, depth: int = 0) -> Vector:
-            if depth == len(grids):
-                return matmul(inverse, b)
-            entries, A, weights, up, down, fused = grids[depth]
-            if fused and down and not transpose:
-                x = _DAMPING * weights * b
-                r = A.add_product(x, b, -1)
-                return fused.add_product(cycle(down @ r, depth + 1), x + _DAMPING * weights * r)
-            block = entries.shape[1]
-            sweeps = getattr(plans[depth], "sweeps", 1 if block == 1 else 2)
-            x = _chebyshev(A, weights, b, sweeps)
-            if up is None or down is None:
-                return x
-            r = _transfer(down, A.add_product(x, b, -1), block)
-            x += _transfer(up, cycle(r, depth + 1), block)
-            return x + _chebyshev(A, weights, A.add_product(x, b, -1), sweeps)
-
-        return jax.jit(lambda b: cycle(b))
+    def sees_smooth_errors(self) -> bool:
+        return True
 
 
-def _plan_hierarchy(layout: Layout) -> Hierarchy:
-    coarse = layout.coarse() if layout.num_dofs > COARSEST else None
-    if coarse is None:
-        return Hierarchy(None, hierarchy(layout))
-    first = Interpolation(
-        layout.indices, Transfer.of(coarse.pattern), coarse.weights, coarse.sweeps
-    )
-    return Hierarchy(first, hierarchy(coarse.layout))
+def _cycle(grids: list[Grid], coarsest: Float[Array, "n n"], b: Vector) -> Vector:
+    if not grids:
+        return matmul(coarsest, b)
+    grid, below = grids[0], functools.partial(_cycle, grids[1:], coarsest)
+    A, weights, block = grid.A, grid.weights, grid.entries.shape[1]
+    x = _chebyshev(A, weights, b, grid.sweeps)
+    if grid.up is None or grid.down is None:
+        return x
+    r = A.add_product(x, b, -1)
+    correction = below(_transfer(grid.down, r, block))
+    if grid.fused is not None:
+        return grid.fused.add_product(correction, x + _DAMPING * weights * r)
+    x += _transfer(grid.up, correction, block)
+    return x + _chebyshev(A, weights, A.add_product(x, b, -1), grid.sweeps)
 
 
-def _transfers(transfer: Transfer, P: Entries) -> tuple[Ell, Ell]:
-    return fill(transfer.up, P), fill(transfer.down, take(P, transfer.mirror.unpack(len(P))).mT)
+_traced_once = jax.jit(_cycle)
+
+
+def _stiffened(indices: Indices, entries: Entries) -> Entries:
+    """Rounding in float32 can turn the softest modes negative. Too stiff, they only cost steps."""
+    return entries if float_dtype() == np.float64 else indices.stiffened(entries, 2 * epsilon())
 
 
 def _transfer(P: Ell, x: Vector, block: int) -> Vector:
@@ -190,7 +188,10 @@ def _smoother(indices: Indices, entries: Entries, estimate: bool) -> tuple[Ell, 
     root = jnp.sqrt(reciprocal(jnp.abs(indices.diagonal_of(entries))))
     weights = root * reciprocal(abs(A) @ root)
     half = jnp.sqrt(weights)
-    power = lambda _, x: half * (A @ (half * x / plain_norm(x)))
+
+    def power(_: Array, x: Vector) -> Vector:
+        return half * (A @ (half * x / plain_norm(x)))
+
     largest = plain_norm(lax.fori_loop(0, 12, power, vary_alike(scattered(root.shape), entries)))
     return A, weights / jnp.minimum(1.15 * largest, 1)
 
@@ -212,6 +213,7 @@ def _chebyshev(A: Ell, weights: Vector, r: Vector, sweeps: int) -> Vector:
 
 
 def _prolongator(plan: Aggregation, indices: Indices, A: Entries, weights: Vector) -> Entries:
+    AT: AnyArray
     if plan.tentative is None:
         T, AT = jnp.ones((len(weights), 1, 1), A.dtype), A
     else:
@@ -220,36 +222,3 @@ def _prolongator(plan: Aggregation, indices: Indices, A: Entries, weights: Vecto
     sums = segment_sum(AT, plan.targets.unpack(len(A)), len(plan.rows))
     scales = take(weights.reshape(len(T), -1), plan.rows)
     return add_at(-_DAMPING * scales[..., None] * sums, plan.own, T)
-
-
-def _dense_inverse(A: Float[Array, "n n"], singular: bool) -> Float[Array, "n n"]:
-    """The inverse, shifted just enough that a null space or an empty row does no harm."""
-    size = jnp.abs(A).max(1)
-    scale = jnp.sqrt(reciprocal(jnp.where(jnp.diagonal(A) == 0, size, jnp.abs(jnp.diagonal(A)))))
-    shift = jnp.where(size == 0, 1, epsilon() ** 0.5 if singular else 4 * epsilon())
-    scales = jnp.outer(scale, scale)
-    n, padding = len(A), -len(A) % _PIVOTS
-    padded = jnp.pad(A * scales, (0, padding)) + jnp.diag(
-        jnp.pad(shift, (0, padding), constant_values=1)
-    )
-    return _gauss_jordan(padded, _PIVOTS)[:n, :n] * scales
-
-
-def _gauss_jordan(A: Float[Array, "n n"], width: int) -> Float[Array, "n n"]:
-    """The inverse, by blocks and without pivoting, which a preconditioner can do without.
-
-    LAPACK's threads would go on spinning after the call, on the cores that the solve needs.
-    """
-
-    def eliminate(k: Array, A: Array) -> Array:
-        at = k * width
-        rows, columns = (lax.dynamic_slice_in_dim(A, at, width, axis) for axis in (0, 1))
-        pivot = lax.dynamic_slice_in_dim(rows, at, width, 1)
-        inverse = 1 / pivot if width == 1 else _gauss_jordan(pivot, 1)
-        times = jnp.multiply if width == 1 else matmul
-        identity = jnp.eye(width, dtype=A.dtype)
-        rows = times(inverse, lax.dynamic_update_slice_in_dim(rows, identity, at, 1))
-        A = lax.dynamic_update_slice_in_dim(A, 0 * columns, at, 1) - times(columns, rows)
-        return lax.dynamic_update_slice_in_dim(A, rows, at, 0)
-
-    return lax.fori_loop(0, len(A) // width, eliminate, A)

@@ -1,8 +1,8 @@
-"""What is computed from a coefficient or a solution: projections, fluxes and reactions."""
+"""What is computed from a solution: fluxes and reactions."""
 
 import math
 import warnings
-from typing import Any
+from typing import cast, overload
 
 import jax
 import jax.numpy as jnp
@@ -10,44 +10,44 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxfem.core import as_tuple, compiled, concrete, einsum, nested_like
-from jaxfem.forms import Form, assemble, dx
-from jaxfem.linalg import CG, Solver
+from jaxfem.forms import Form, assemble
 from jaxfem.mesh import Patch, Place, coordinates, is_affine, patches_of_sides, topology_of
-from jaxfem.problems.linear import linear_terms, solve_terms
+from jaxfem.problems.linear import Load
 from jaxfem.problems.poisson import conduct
-from jaxfem.reference import MAX_DEGREE, DiscontinuousElement, facet_nodes, quadrature
+from jaxfem.reference import MAX_DEGREE, DiscontinuousElement, facet_nodes
 from jaxfem.spaces import (
+    CoefficientLike,
     Function,
     FunctionSpace,
     Numbering,
-    Sites,
+    Region,
     as_coefficient,
     check_function,
-    nodal_values,
     node_ids,
     nodes_on,
     numbering_of,
-    shaped,
 )
-from jaxfem.systems import Setup
+from jaxfem.systems import Functions
 
 
-def project(
-    coefficient: Any, V: FunctionSpace, *, solver: Solver | None = None, full_output: bool = False
-) -> Any:
-    """The Function of `V` that is nearest to the coefficient in the L2 norm."""
-    setup, name = Setup(V, None), "the coefficient"
-    a = dx(lambda u, v: jnp.sum(u.value * v.value))
-    L = dx(
-        lambda v, coefficient: jnp.sum(shaped(coefficient, V.shape, name, 0) * v.value),
-        coefficient=as_coefficient(coefficient, name, onto=V.mesh),
-    )
-    known: Any = {"default": CG(), "fallback": False, "regular": True, "symmetric": True}
-    return solve_terms(setup, linear_terms(a, L, setup), (), solver, full_output, **known)
+def flux(u: Function, alpha: CoefficientLike = 1.0) -> Function:
+    """The flux −α∇u. It is exact for polynomial α on straight simplices.
 
+    Args:
+        u: A scalar Function.
+        alpha: A coefficient: a scalar or a tensor.
 
-def flux(u: Function, alpha: Any = 1.0) -> Function:
-    """−α∇u as a discontinuous Function. It is exact for polynomial α on straight simplices."""
+    Returns:
+        A discontinuous Function, with a vector at each point.
+
+    Raises:
+        ValueError: If `u` is not scalar, or `alpha` has another shape.
+
+    Examples:
+        >>> u = fem.interpolate(lambda x: x[0], fem.FunctionSpace(fem.interval(4)))
+        >>> print(fem.flux(u, alpha=3.0)(0.6))
+        [-3.]
+    """
     V, field = check_function(u, "flux").space, as_coefficient(alpha, "alpha")
     if V.shape:
         raise ValueError(f"flux takes a scalar Function, but this one has shape {V.shape}.")
@@ -65,13 +65,12 @@ def flux(u: Function, alpha: Any = 1.0) -> Function:
     points, values = coordinates(mesh), []
     for k, (block, element) in enumerate(zip(topology.blocks, numbering_of(W).elements)):
         # A fit at interior points, unlike nodes, never samples α across a jump at a facet.
-        rule = quadrature(block.cell, 2 * element.degree)
-        root = np.sqrt(rule.weights)
-        fit = np.linalg.pinv(root[:, None] * element.tabulate(rule.points)) * root
-        sites = Sites(mesh, points, Patch(k, np.arange(len(block.nodes))), rule.points[None])
-        values.append(
-            _flux(fit, field.sample(sites), sites.gradients(numbering_of(V), nodal_values(u)))
+        region = Region.of_degree(
+            mesh, points, Patch(k, np.arange(len(block.nodes))), 2 * element.degree
         )
+        root = np.sqrt(region.weights)
+        fit = np.linalg.pinv(root[:, None] * element.tabulate(region.X[0])) * root
+        values.append(_flux(fit, field.sample(region), slope.sample(region)))
     return Function(W, jnp.concatenate(values))
 
 
@@ -84,10 +83,34 @@ def _flux(fit: Array, alpha: Array, gradients: Array) -> Array:
     return einsum("nq,cqd->cnd", fit, samples).reshape(-1, samples.shape[2])
 
 
-def reaction(a: Form, L: Form, u: Any, on: Place) -> Any:
-    """The vector a(u, ·) − L summed over the nodes of a place: what flows in there."""
+@overload
+def reaction(a: Form, L: Load, u: Function, on: Place) -> Array: ...
+@overload
+def reaction(a: Form, L: Load, u: tuple[Function, ...], on: Place) -> tuple[Array, ...]: ...
+def reaction(a: Form, L: Load, u: Functions, on: Place) -> Array | tuple[Array, ...]:
+    """What flows in at a support: the vector a(u, ·) − L, summed over the nodes of a place.
+
+    Outside `jit`, it warns if another support shares those nodes.
+
+    Args:
+        a: The form of two fields that was solved.
+        L: The load, or `0`.
+        u: The solution: a Function, or a tuple of them.
+        on: The place.
+
+    Returns:
+        The sum for each component, or a tuple of these.
+
+    Raises:
+        MeshError: If the place has no nodes.
+
+    Examples:
+        >>> u = fem.interpolate(lambda x: x[0], fem.FunctionSpace(fem.interval(4)))
+        >>> print(fem.reaction(*fem.poisson_forms(alpha=3.0), u, "right"))
+        3.0
+    """
     spaces = [check_function(part, "reaction").space for part in as_tuple(u)]
-    vectors = as_tuple(assemble(a - L, u, nested_like(u, spaces)))
+    vectors = cast(tuple[Array, ...], as_tuple(assemble(a - L, u, nested_like(u, spaces))))
     sums = []
     for V, vector in zip(spaces, vectors):
         nodes = node_ids(numbering_of(V), nodes_on(V, on))

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxfem.core import Program, Step, as_closed
+from jaxfem.core import Program, Step
 
 
 class Degrees(NamedTuple):
@@ -40,7 +40,7 @@ _CALLS = {
 _ON_REFS = frozenset({"new_ref", "get", "swap", "addupdate", "freeze"})
 
 
-def degrees(program: Program, inputs: Sequence[Degrees]) -> list[Degrees]:
+def output_degrees(program: Program, inputs: Sequence[Degrees]) -> list[Degrees]:
     """The degrees of the outputs, from those of the inputs."""
     known = dict(enumerate(inputs)) | dict.fromkeys(program.number_slots, CONSTANT)
     for slot, value in program.literals.items():
@@ -67,11 +67,11 @@ def _product(a: Degrees, b: Degrees) -> Degrees:
 def _apply(step: Step, operands: list[Degrees]) -> Degrees | list[Degrees]:
     name, params = step.primitive.name, step.params
     fixed = [operand.highest <= 0 for operand in operands]
-    linear_in = lambda at: (
-        _sum([operands[i] for i in at])
-        if all(fixed[i] for i in range(len(operands)) if i not in at)
-        else NOT_POLYNOMIAL
-    )
+
+    def linear_in(at: Sequence[int]) -> Degrees:
+        others_fixed = all(fixed[i] for i in range(len(operands)) if i not in at)
+        return _sum([operands[i] for i in at]) if others_fixed else NOT_POLYNOMIAL
+
     rounds = name == "convert_element_type" and np.dtype(params["new_dtype"]).kind != "f"
     if name in ("mul", "dot_general"):
         return _product(*operands)
@@ -95,9 +95,11 @@ def _apply(step: Step, operands: list[Degrees]) -> Degrees | list[Degrees]:
         return linear_in([1])
     if name == "custom_linear_solve":
         return linear_in(range(sum(params["const_lengths"]), len(operands)))
-    inner = lambda jaxpr, inputs: degrees(Program(as_closed(jaxpr), []), inputs)
     if name == "cond" and fixed[0]:
-        return [*map(_sum, zip(*(inner(branch, operands[1:]) for branch in params["branches"])))]
+        branches = (
+            output_degrees(Program(jaxpr, []), operands[1:]) for jaxpr in params["branches"]
+        )
+        return [*map(_sum, zip(*branches))]
     if name in _CALLS:
-        return inner(params[_CALLS[name]], operands)
+        return output_degrees(Program(params[_CALLS[name]], []), operands)
     return NOT_POLYNOMIAL

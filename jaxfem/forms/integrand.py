@@ -1,0 +1,75 @@
+"""Calling the user's integrand, and saying what is wrong with one that fails."""
+
+import re
+from collections.abc import Mapping
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxfem.core import AnyArray, as_float, is_required, parameters_of
+from jaxfem.forms.form import RESERVED, Field, Term
+
+Argument = Array | Field | tuple[Field, ...]
+
+
+def call_integrand(term: Term, given: Mapping[str, Argument], timed: bool) -> Float[AnyArray, ""]:
+    """The integrand at one point, as one real number."""
+    named, parameters = dict(given), parameters_of(term.integrand)
+    if "t" in named and not timed:
+        if is_required(parameters["t"]):
+            raise ValueError("the integrand takes the time t, which only solve_transient gives.")
+        del named["t"]
+    positional = [named.pop(n) for n, p in parameters.items() if p.kind == p.POSITIONAL_ONLY]
+    shapes = {name: jax.tree.map(jnp.shape, value) for name, value in given.items()}
+    try:
+        result = term.integrand(*positional, **named)
+        if any(result is given[name] for name in term.fields):
+            raise TypeError("the integrand returns a Field")
+    except (TypeError, ValueError, AttributeError, IndexError) as error:
+        if spelling := _right_spelling(error, term, given):
+            raise type(error)(f"{spelling} ({str(error)[:200]})") from error
+        error.add_note(
+            f"This integrand was called for one point, with these shapes: {shapes}. A field has "
+            ".value and .grad. For one value in each cell or at each node, a coefficient needs "
+            "fem.per_cell or fem.Function."
+        )
+        raise
+    value = as_float(result, "an integrand's value")
+    if value.size != 1:
+        raise ValueError(
+            f"an integrand must give a scalar, but this one gives shape {value.shape}. Contract "
+            "its axes with @ or jnp.sum, and check the shapes of its coefficients: "
+            f"{ {name: shapes[name] for name in term.coefficients} }."
+        )
+    return value.reshape(())
+
+
+def _right_spelling(error: Exception, term: Term, given: Mapping[str, Argument]) -> str | None:
+    """Advice for the slips that habits from other libraries lead to."""
+    if type(error) not in (TypeError, ValueError, AttributeError):
+        return None
+    if isinstance(error, AttributeError) and error.name in ("value", "grad"):
+        for name, argument in given.items():
+            if argument is not error.obj:
+                continue
+            if isinstance(argument, tuple):
+                return (
+                    f"{name} is a tuple, with a field for each space. Write {name}[0].{error.name}."
+                )
+            if error.name == "value" or name in RESERVED:
+                return (
+                    f"{name} is an array already, and not a field. Write {name} for {name}.value."
+                )
+            return (
+                f"the coefficient {name} is an array, and has no .grad. Give the Function's "
+                f"gradient as a coefficient of its own, as in grad_{name}={name}.grad."
+            )
+    if re.search(r"\bField\b", str(error)) and term.fields:
+        names = term.fields[-2:]
+        values = " * ".join(f"{name}.value" for name in names)
+        return (
+            f"a field is not an array: it has .value and .grad. Write {values} for "
+            f"{' * '.join(names)}, and {names[0]}.grad for its gradient."
+        )
+    return None

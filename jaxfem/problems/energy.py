@@ -1,0 +1,66 @@
+"""The minimiser of an energy."""
+
+from typing import Literal, Unpack, overload
+
+from jaxfem.forms import Form, bind, check_fields
+from jaxfem.linalg import Info, Solver
+from jaxfem.problems.options import Options, U
+from jaxfem.systems import MAXITER, Constraints, Dirichlet, Functions, solve_by_newton
+
+
+class _Options(Options, total=False):
+    maxiter: int
+
+
+@overload
+def minimize(
+    energy: Form, guess: U, *, full_output: Literal[False] = ..., **options: Unpack[_Options]
+) -> U: ...
+@overload
+def minimize(
+    energy: Form, guess: U, *, full_output: Literal[True], **options: Unpack[_Options]
+) -> tuple[U, Info]: ...
+@overload
+def minimize(
+    energy: Form, guess: U, *, full_output: bool, **options: Unpack[_Options]
+) -> U | tuple[U, Info]: ...
+def minimize(
+    energy: Form,
+    guess: Functions,
+    *,
+    dirichlet: Dirichlet = None,
+    maxiter: int = MAXITER,
+    solver: Solver | None = None,
+    full_output: bool = False,
+) -> Functions | tuple[Functions, Info]:
+    """Find a local minimiser of an energy, by Newton's method.
+
+    Args:
+        energy: A form of one field.
+        guess: A Function, or a tuple of them, from which to go downhill.
+        dirichlet: As for `solve`.
+        maxiter: The most steps. If they fail, as many again apply the load in stages.
+        solver: Any `Solver`. By default one is chosen.
+        full_output: Whether to return `(result, info)`, and never raise `SolveError`.
+
+    Returns:
+        The minimiser, in the spaces of `guess`.
+
+    Raises:
+        SolveError: If no minimum is found. Traced, the result is NaN instead.
+        TypeError: If the form has more than one field.
+
+    Examples:
+        >>> V = fem.FunctionSpace(fem.interval(4))
+        >>> wells = fem.dx(lambda u: (u.value**2 - 4) ** 2)
+        >>> print(f"{fem.minimize(wells, fem.interpolate(1.5, V))(0.5):.3f}")
+        2.000
+    """
+    constraints, start = Constraints.around(guess, dirichlet, "guess")
+    check_fields(energy, 1, "energy")
+    integrals = bind(energy, [constraints.spaces], constraints.parts[0].mesh)
+    varying = [integral for integral in integrals if integral.bases]
+    forces = [integral.variation() for integral in varying]
+    return solve_by_newton(forces, constraints, start, maxiter, solver, energy=varying).deliver(
+        full_output
+    )

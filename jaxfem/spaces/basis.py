@@ -1,0 +1,110 @@
+"""A space at the points of a region. This is the only code that evaluates a field."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxfem.core import (
+    AnyArray,
+    Gathered,
+    Static,
+    compiled,
+    digest,
+    einsum,
+    float_dtype,
+    map_items,
+    take,
+)
+from jaxfem.reference import FiniteElement, has_constants, is_simplex
+from jaxfem.spaces.numbering import Numbering
+from jaxfem.spaces.region import Region
+
+
+class Table(eqx.Module):
+    """A basis at the points of one cell. A gradient that is constant is given at one point."""
+
+    values: Float[AnyArray, "point node"]
+    gradients: Float[AnyArray, "#point node ref"]
+    has_constants: bool = eqx.field(static=True)
+
+    @staticmethod
+    def at(element: FiniteElement, X: Float[AnyArray, "point ref"], grad: bool) -> "Table":
+        """At any points, which may be traced. Without `grad`, the gradients are left empty."""
+        values = element.tabulate(X)
+        gradients = element.tabulate(X, True) if grad else values[:, :0, None]
+        return Table(values, gradients, has_constants(element))
+
+    def value(self, local: Float[AnyArray, "node *shape"]) -> Float[Array, "point *shape"]:
+        return einsum("qn,n...->q...", self.values, local)
+
+    def gradient(
+        self, local: Float[AnyArray, "node *shape"], inverse: Float[AnyArray, "#point ref dim"]
+    ) -> Float[Array, "#point *shape dim"]:
+        slopes = self.gradients
+        if self.has_constants:  # Differences come first, so that an offset cancels exactly.
+            slopes, local = slopes[:, 1:], local[1:] - local[:1]
+        reference = einsum("qnr,n...->q...r", slopes, local)
+        count = max(len(reference), len(inverse))
+        return einsum("q...r,qrd->q...d", at_each(reference, count), at_each(inverse, count))
+
+
+def at_each(values: Float[AnyArray, "#point *shape"], count: int) -> Float[Array, "point *shape"]:
+    """Values that may be given at one point only, repeated for all."""
+    return jnp.broadcast_to(values, (count, *values.shape[1:]))
+
+
+class Tables(Static):
+    """An element's basis at the points of each side. Static, so that its zeros can fold away."""
+
+    def __init__(self, element: FiniteElement, X: Float[np.ndarray, "side point ref"]) -> None:
+        self._content, self._has_constants = (element, X), has_constants(element)
+        constant_slopes = element.degree <= is_simplex(element.cell)
+        values = np.stack([element.tabulate(x) for x in X])
+        gradients = np.stack([element.tabulate(x[:1] if constant_slopes else x, True) for x in X])
+        # Entries that are whole numbers but for rounding become exact.
+        self._tables = [
+            np.where(abs(x - x.round()) < 1e-14, x.round(), x) for x in (values, gradients)
+        ]
+
+    def content(self) -> tuple[object, ...]:
+        return self._content
+
+    def on(self, side: Int[AnyArray, ""] | None) -> Table:
+        tables = (x.astype(float_dtype()) for x in self._tables)
+        values, gradients = (x[0] if side is None else take(x, side) for x in tables)
+        return Table(values, gradients, self._has_constants)
+
+
+class Basis(NamedTuple):
+    columns: Int[np.ndarray, "node item"]  # Items last, the order in which loops read them.
+    tables: Tables
+
+    @staticmethod
+    def of(numbering: Numbering | None, region: Region) -> "Basis":
+        """The basis of a space's nodes or, for None, that of the mesh's own."""
+        patch, element, nodes = region.patch, region.block.element, region.block.nodes
+        cache = region.topology.cache
+        if numbering is not None:
+            element, nodes = numbering.elements[patch.block], numbering.cell_nodes[patch.block]
+            cache = cache if nodes is region.block.nodes else numbering.cache
+        columns = cache.get(("nodes", patch), lambda: nodes.take(patch.cells, 0).T.copy())
+        return Basis(
+            columns, element.cache.get(digest(region.X), lambda: Tables(element, region.X))
+        )
+
+    @property
+    def nodes(self) -> Int[np.ndarray, "item node"]:
+        return self.columns.T
+
+
+@compiled
+def values_on(
+    basis: Basis, sides: Int[AnyArray, " item"] | None, values: Float[AnyArray, "node *shape"]
+) -> Float[Array, "item #point *shape"]:
+    local = Gathered(values, basis.nodes)
+    if basis.nodes.shape[1] == 1:
+        return take(*local)
+    return map_items(lambda local, side: basis.tables.on(side).value(local), local, sides)

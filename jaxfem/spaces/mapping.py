@@ -1,0 +1,108 @@
+"""The map from the reference cell into the cells of a region, and what follows from it."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxfem.core import (
+    AnyArray,
+    Gathered,
+    compiled,
+    einsum,
+    float_dtype,
+    map_items,
+    small,
+    take,
+    total,
+)
+from jaxfem.reference import facet_normals
+from jaxfem.spaces.basis import Basis, values_on
+from jaxfem.spaces.region import Region
+
+_UNCACHED = 500_000  # Points from which reading them in a mesher's order is slow.
+
+
+# The coordinates of one cell's nodes, and what rounding took from them.
+Corners = tuple[Float[Array, "node dim"], Float[Array, "node dim"] | None]
+
+
+class LocalMap(NamedTuple):
+    """The map at the points of one item."""
+
+    x: Float[Array, "point dim"]
+    inverse: Float[AnyArray, "#point ref dim"]  # Of its Jacobian.
+    measure: Float[AnyArray, " #point"]
+    normal: Float[Array, "#point dim"]  # Zero on a cell.
+
+
+class CellMap(NamedTuple):
+    points: Float[AnyArray, "point dim"]
+    # What float32 loses of the points. Cells far from the origin need it for their shape.
+    remainders: Float[np.ndarray, "point dim"] | None
+    basis: Basis
+    sides: Int[np.ndarray, " item"] | None
+    normals: Float[np.ndarray, "side ref"]
+
+    @staticmethod
+    def of(region: Region) -> "CellMap":
+        points, basis, remainders = region.points, Basis.of(None, region), None
+        if len(points) >= _UNCACHED:
+            key = "compact", region.patch
+            used, columns = region.topology.cache.get(key, lambda: _by_visit(basis, len(points)))
+            points = points.take(used, 0) if isinstance(points, np.ndarray) else take(points, used)
+            basis = basis._replace(columns=columns)
+        if isinstance(points, np.ndarray) and points.dtype != float_dtype():
+            remainders = (points - points.astype(float_dtype())).astype(float_dtype())
+        normals = facet_normals(region.block.cell)
+        return CellMap(points, remainders, basis, region.patch.sides, normals)
+
+    def corners(self, nodes: Int[AnyArray, "item node"]) -> tuple[Gathered, Gathered | None]:
+        """For `map_items`, which makes the `Corners` of each item of them."""
+        lost = None if self.remainders is None else Gathered(self.remainders, nodes)
+        return Gathered(self.points, nodes), lost
+
+    def on_item(self, corners: Corners, side: Int[Array, ""] | None) -> LocalMap:
+        table, nodes = self.basis.tables.on(side), corners[0]
+        edges = total(x[1:] - x[:1] for x in corners if x is not None)
+        J = einsum("qnr,nd->qdr", table.gradients[:, 1:], edges)
+        inverse, measure = small.inverse(J), small.length(small.orientation(J))
+        normal = jnp.zeros((1, nodes.shape[1]), nodes.dtype)
+        if side is not None:
+            # Nanson's formula. It points outward whichever way the cell is oriented.
+            normal = einsum("r,qrd->qd", take(self.normals, side), inverse)
+            stretch = small.length(normal)
+            normal = normal / stretch[:, None]
+            measure = measure * stretch if J.shape[2] > 1 else jnp.ones_like(measure)
+        return LocalMap(table.value(nodes), inverse, measure, normal)
+
+
+def _by_visit(basis: Basis, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The points in the order in which the items use them, and the basis's columns among those."""
+    visits, place = basis.nodes.ravel(), np.empty(count, np.int32)
+    place[visits] = turns = np.arange(len(visits), dtype=np.int32)
+    used = visits[place.take(visits) == turns]
+    place[used] = turns[: len(used)]
+    return used, place.take(basis.columns)
+
+
+def positions_on(region: Region) -> Float[Array, "item point dim"]:
+    return values_on(Basis.of(None, region), region.patch.sides, region.points)
+
+
+def projectors_on(region: Region) -> Float[Array, "item #point dim dim"]:
+    """The projection onto the tangent space, which is the gradient of the position."""
+    cell_map = CellMap.of(region)._replace(remainders=None)
+    return gradients_on(cell_map.basis, cell_map, cell_map.points)
+
+
+@compiled
+def gradients_on(
+    basis: Basis, cell_map: CellMap, values: Float[AnyArray, "node *shape"]
+) -> Float[Array, "item #point *shape dim"]:
+    def gradient(local: Array, corners: Corners, side: Array | None) -> Array:
+        return basis.tables.on(side).gradient(local, cell_map.on_item(corners, side).inverse)
+
+    corners = cell_map.corners(cell_map.basis.nodes)
+    return map_items(gradient, Gathered(values, basis.nodes), corners, cell_map.sides)
