@@ -5,7 +5,7 @@ PINS ?=  # Further requirements, such as a version of JAX.
 BIN = $(VENV)/bin
 PYTEST = $(BIN)/python -m pytest -n 2 --dist worksteal
 
-.PHONY: demo test test-all lint bench
+.PHONY: demo test test-all lint docs bench
 
 demo: $(VENV)/.installed
 	$(BIN)/python examples/recover_conductivity.py
@@ -23,6 +23,9 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: $(VENV)/.installed-docs
+	PATH=$(abspath $(BIN)):$$PATH PYTHONPATH=tools $(BIN)/zensical build --clean --strict
 
 bench: $(VENV)/.installed-bench
 	$(BIN)/python benchmarks/gradient_step.py
