@@ -94,8 +94,8 @@ def describe(info: Info, integrals: Sequence[Integral], constraints: Constraints
         Status.NOT_CONVERGED: (
             f"the solver did not converge: the relative residual is {residual:.1e}. Raise "
             "maxiter, use fem.BiCGStab() or fem.GMRES() if the matrix is not symmetric positive "
-            "definite, or use fem.Direct(). Check also that the problem is not singular."
-            + precision
+            "definite, or use fem.Direct(). Check also that the problem is not singular, and that "
+            "any solver of your own reduces the residual." + precision
         ),
         Status.DIVERGED: (
             f"Newton's method did not converge: the relative residual is {residual:.1e}. The "
