@@ -1,5 +1,6 @@
 """What a user reads: objects as they print, and the messages for common slips."""
 
+import functools
 import re
 
 import jax
@@ -97,3 +98,17 @@ def test_a_mixed_field_is_said_to_be_a_tuple():
 def test_a_callable_of_each_coordinate_gets_its_right_spelling(call):
     with pytest.raises(TypeError, match=re.escape("lambda x: ..., with x[0] for x, x[1] for y")):
         call(lambda x, y: x > y)
+
+
+def test_callables_that_only_look_like_that_slip():
+    def scaled(x, factor):
+        return factor * x[0]
+
+    supplied = functools.wraps(scaled)(lambda x: scaled(x, 2.0))
+    for f in (
+        supplied,
+        jax.jit(supplied),
+        functools.partial(scaled, factor=2.0),
+        lambda t=2.0, x=0: t * x[0],
+    ):
+        assert fem.interpolate(f, V).values[2] == 2

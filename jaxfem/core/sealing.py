@@ -17,11 +17,11 @@ from jaxtyping import Array
 from jaxfem.core.arrays import AnyArray, is_float
 from jaxfem.core.control import vary_alike
 
-Flat = Callable[..., Sequence[Array]]
+FlatFunction = Callable[..., Sequence[Array]]
 Axes = Sequence[int | None]
 
 
-def sealed(function: Flat, operands: Sequence[AnyArray]) -> list[Array]:
+def sealed(function: FlatFunction, operands: Sequence[AnyArray]) -> list[Array]:
     """`function(*operands)`, for a function that closes over no tracer."""
     operands = vary_alike(list(operands))
     return _sealed.bind(*operands, body=jax.make_jaxpr(function)(*operands))
@@ -36,7 +36,7 @@ def operations_within(params: Mapping[str, object]) -> Iterator[str]:
                 yield from operations_within(equation.params)
 
 
-def with_some(function: Flat, operands: Sequence[Array], at: Sequence[int]) -> Flat:
+def with_some(function: FlatFunction, operands: Sequence[Array], at: Sequence[int]) -> FlatFunction:
     """`function` of the operands at these positions, with the others held."""
     return lambda *new: function(*(dict(enumerate(operands)) | dict(zip(at, new))).values())
 
@@ -57,7 +57,7 @@ def define_batching(
     batching.fancy_primitive_batchers[primitive] = batch
 
 
-def floats_of(function: Flat) -> Flat:
+def floats_of(function: FlatFunction) -> FlatFunction:
     """The function, less those of its results that have no derivative."""
     return lambda *operands: list(filter(is_float, function(*operands)))
 

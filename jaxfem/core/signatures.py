@@ -20,11 +20,10 @@ def is_required(parameter: Parameter) -> bool:
 
 def check_takes_one_point(function: Callable[..., object], name: str, also: str = "") -> None:
     """Refuse `lambda x, y: ...`, unless the further parameter is the one that is `also` given."""
-    # A wrapper may supply some parameters of the function that it wraps.
-    if hasattr(function, "__wrapped__") and not hasattr(function, "lower"):
-        return
-    names = [n for n, p in parameters_of(function).items() if is_required(p) and n != also]
-    if len(names) > 1:
+    # `jit` passes on all arguments, but another wrapper may supply some itself.
+    inner = inspect.unwrap(function, stop=lambda wrapper: not hasattr(wrapper, "lower"))
+    names = [n for n, p in parameters_of(inner).items() if is_required(p) and n != also]
+    if len(names) > 1 and not hasattr(inner, "__wrapped__"):
         spelling = ", ".join(f"x[{k}] for {old}" for k, old in enumerate(names))
         raise TypeError(
             f"{name} is called with one point, but takes ({', '.join(names)}). Write "

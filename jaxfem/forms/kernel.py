@@ -48,12 +48,12 @@ class Kernel(eqx.Module):
         inputs += [Input("x", "x", (dim,)), Input("n", "n", (dim,)), Input("t", "t", ())]
 
         def density(arrays: list[Array]) -> Array:
-            each, given = iter(arrays), dict[str, Argument]()
+            stream, given = iter(arrays), dict[str, Argument]()
             for name, spaces in zip(term.fields, fields):
-                parts = [Field(next(each), next(each)) for _ in as_tuple(spaces)]
+                parts = [Field(next(stream), next(stream)) for _ in as_tuple(spaces)]
                 given[name] = nested_like(spaces, parts)
-            given |= {name: next(each) for name in coefficients}
-            given |= {name: x for name, x in zip(RESERVED, each) if name in term.reserved}
+            given |= {name: next(stream) for name in coefficients}
+            given |= {name: x for name, x in zip(RESERVED, stream) if name in term.reserved}
             return jnp.asarray(call_integrand(term, given, timed))
 
         staged = _stage_on(density, inputs)
@@ -93,10 +93,9 @@ class Kernel(eqx.Module):
         return self.degree_in(lambda input: input.field == field).highest <= 1
 
     def require_linear(self, field: int, advice: str) -> None:
-        names = self.fields
-        found = (
-            self.degree_in(lambda input: input.field == field) if -field <= len(names) else CONSTANT
-        )
+        names, found = self.fields, CONSTANT
+        if -field <= len(names):
+            found = self.degree_in(lambda input: input.field == field)
         if found not in (LINEAR, ZERO):
             name = names[field] if -field <= len(names) else "a field that it lacks"
             why = "is nonlinear in it" if found.highest > 1 else "has a part without it"

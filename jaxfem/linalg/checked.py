@@ -25,13 +25,13 @@ from jaxfem.linalg.custom import plan_for
 from jaxfem.linalg.dense import DENSE_LIMIT, Dense
 from jaxfem.linalg.direct import Direct
 from jaxfem.linalg.ell import Operator, Vector, fill
-from jaxfem.linalg.krylov.solvers import BiCGStab, Iteration, Krylov
+from jaxfem.linalg.iterative_refinement import Affine, refine_solution
+from jaxfem.linalg.krylov.plans import BiCGStab, Iteration, Krylov
 from jaxfem.linalg.layout import Border, Indices, Layout, scattered
-from jaxfem.linalg.matrix import Levels, Matrix
-from jaxfem.linalg.refinement import Affine, refine
+from jaxfem.linalg.matrix import LevelEntries, Matrix
 from jaxfem.linalg.singularity import Suspects
 from jaxfem.linalg.solver import Plan, Solver, check_solver
-from jaxfem.linalg.status import Info, Status, amended, outcome
+from jaxfem.linalg.status import Info, Status, amended, first_fault
 
 _BEFORE_FALLBACK = 300
 
@@ -94,14 +94,14 @@ class CheckedSolver(NamedTuple):
     def needs_coarse(self) -> bool:
         return self.plans[0].needs_coarse
 
-    def matrix(self, levels: Levels, border: Border | None = None) -> tuple[Matrix, Balance]:
+    def matrix(self, levels: LevelEntries, border: Border | None = None) -> tuple[Matrix, Balance]:
         ell = fill(self.indices.tiers, levels.fine)
         balance = Balance.of(ell, self.fields)
         return Matrix(
             self.indices, levels.fine, ell, levels.coarse, balance.units(), border
         ), balance
 
-    def prepare(self, levels: Levels, border: Border | None, action: Operator) -> Prepared:
+    def prepare(self, levels: LevelEntries, border: Border | None, action: Operator) -> Prepared:
         """`action` is the product with the matrix as the form computes it, free of its rounding."""
         (A, balance), singular = self.matrix(levels, border), jnp.array(False)
         if self.suspects is not None and border is None:
@@ -120,7 +120,9 @@ class CheckedSolver(NamedTuple):
             """Solve with one method, or put a solution that it doubts to the test."""
             old, probing, done = search
             method, posed = old.route.method, _probe(equations, prepared.balance, old.x, probing)
-            new = refine(posed, improve, prepared.balance, method, self.rtol, accelerate, ~done)
+            new = refine_solution(
+                posed, improve, prepared.balance, method, self.rtol, accelerate, ~done
+            )
             failed = ~new.info.converged & (new.info.status != Status.NOT_FINITE)
             singular = failed & (probing | (new.doubtful & factorises & (method == last)))
             info = amended(new.info, (singular, Status.SINGULAR))
@@ -133,7 +135,7 @@ class CheckedSolver(NamedTuple):
 
         finite, no = all_finite(prepared.A.entries), jnp.array(False)
         route = Route(method=jnp.int32(0), matrix_free=no)
-        untried = Solution(equations.start, outcome(jnp.full((), jnp.nan)), route)
+        untried = Solution(equations.start, first_fault(jnp.full((), jnp.nan)), route)
         start = _Search(untried, probing=no, done=~finite | prepared.singular)
         end = while_loop(lambda search: ~search.done, attempt, vary_alike(start, equations.first))
         faults = (~finite, Status.NOT_FINITE), (prepared.singular, Status.SINGULAR)

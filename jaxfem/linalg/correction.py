@@ -21,7 +21,7 @@ from jaxfem.core import (
 from jaxfem.linalg.accuracy import Balance, PerField, Yardstick
 from jaxfem.linalg.ell import Operator, Vector
 from jaxfem.linalg.krylov.methods import cg
-from jaxfem.linalg.krylov.solvers import Iteration
+from jaxfem.linalg.krylov.plans import Iteration
 from jaxfem.linalg.layout import reciprocal
 from jaxfem.linalg.matrix import Matrix
 from jaxfem.linalg.solver import Attempt, Inverse
@@ -64,7 +64,7 @@ class Correction(NamedTuple):
     telling: Array  # Whether d is good enough in every equation to measure the error of x.
     bound: PerField  # A generous estimate of d's own error, which may be infinite.
     fragile: Array  # Whether an iteration may meet a mode that the matrix's rounding outweighs.
-    doubtful: Array  # Whether a factorisation found the matrix singular to within rounding.
+    doubtful: Array  # Whether the matrix was found singular to within rounding.
 
 
 def may_go_matrix_free() -> bool:

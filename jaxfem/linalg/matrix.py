@@ -17,13 +17,13 @@ if TYPE_CHECKING:
     from jax.experimental.sparse import BCSR
 
 
-class Levels(NamedTuple):
+class LevelEntries(NamedTuple):
     """A matrix's entries on a layout and, if the solver needs them, on its coarse level."""
 
     fine: Entries
     coarse: Entries | None = None
 
-    def plus(self, factor: Array, other: "Levels") -> "Levels":
+    def plus(self, factor: Array, other: "LevelEntries") -> "LevelEntries":
         return jax.tree.map(lambda a, b: a + factor * b, self, other)
 
 

@@ -44,10 +44,10 @@ class Info(NamedTuple):
 
 def amended(info: Info, *cases: tuple[Flag, Status | Array]) -> Info:
     """`info`, unless one of the cases holds."""
-    return outcome(info.residual, *cases, (~info.converged, info.status))
+    return first_fault(info.residual, *cases, (~info.converged, info.status))
 
 
-def outcome(residual: Array, *cases: tuple[Flag, Status | Array]) -> Info:
+def first_fault(residual: Array, *cases: tuple[Flag, Status | Array]) -> Info:
     """The status of the first case that holds, or success if none does."""
     status = jnp.int32(Status.CONVERGED)
     for holds, code in reversed(cases):

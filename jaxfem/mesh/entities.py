@@ -26,10 +26,10 @@ def number_nodes(topology: Topology, node_sets: Sequence[NodeSet]) -> tuple[Cell
     count = 0
     for dim in range(topology.dim):
         owned = [list(entity_nodes[dim].values()) for _, entity_nodes in node_sets]
-        each = {len(nodes) for entities in owned for nodes in entities}
-        if len(each) > 1:
+        counts = {len(nodes) for entities in owned for nodes in entities}
+        if len(counts) > 1:
             raise _asymmetric(dim)
-        if not (width := each.pop()):
+        if not (width := counts.pop()):
             continue
         rows = [block.nodes[:, np.array(block.cell.topology[dim])] for block in blocks]
         labels, entities = _label(np.concatenate([r.reshape(-1, r.shape[2]) for r in rows]))

@@ -1,8 +1,8 @@
 """Pictures, with matplotlib. Each function takes `ax=` and returns the axes."""
 
 from jaxfem.plot.charts import convergence, history, sparsity
-from jaxfem.plot.elements import basis, nodes, quadrature
 from jaxfem.plot.fields import function
 from jaxfem.plot.meshes import mesh
+from jaxfem.plot.reference_cells import basis, nodes, quadrature
 
 __all__ = ["basis", "convergence", "function", "history", "mesh", "nodes", "quadrature", "sparsity"]

@@ -56,7 +56,7 @@ def at_each(values: Float[AnyArray, "#point *shape"], count: int) -> Float[Array
     return jnp.broadcast_to(values, (count, *values.shape[1:]))
 
 
-class Tables(Static):
+class SideTables(Static):
     """An element's basis at the points of each side. Static, so that its zeros can fold away."""
 
     def __init__(self, element: FiniteElement, X: Float[np.ndarray, "side point ref"]) -> None:
@@ -80,7 +80,7 @@ class Tables(Static):
 
 class Basis(NamedTuple):
     columns: Int[np.ndarray, "node item"]  # Items last, the order in which loops read them.
-    tables: Tables
+    tables: SideTables
 
     @staticmethod
     def of(numbering: Numbering | None, region: Region) -> "Basis":
@@ -92,7 +92,7 @@ class Basis(NamedTuple):
             cache = cache if nodes is region.block.nodes else numbering.cache
         columns = cache.get(("nodes", patch), lambda: nodes.take(patch.cells, 0).T.copy())
         return Basis(
-            columns, element.cache.get(digest(region.X), lambda: Tables(element, region.X))
+            columns, element.cache.get(digest(region.X), lambda: SideTables(element, region.X))
         )
 
     @property

@@ -103,7 +103,9 @@ class Formula(Coefficient):
             raise ValueError(f"{self.name} takes the time t, which only solve_transient gives.")
 
         def value(*x: Array) -> AnyArray:
-            return as_float(function(*x, **time), f"the value of {self.name}")
+            t_first = x and list(parameters_of(function))[:1] == ["t"]
+            result = function(x=x[0], **time) if t_first else function(*x, **time)
+            return as_float(result, f"the value of {self.name}")
 
         if not self.takes_x:
             return value()[None, None]

@@ -84,9 +84,9 @@ class _Probes(NamedTuple):
             local: Array, row: AnyArray, slopes: AnyArray, inverse: AnyArray | None
         ) -> Array:
             table = replace(self.table, values=row[None], gradients=slopes[None])
-            return (
-                table.value(local) if inverse is None else table.gradient(local, inverse[None])
-            )[0]
+            if inverse is None:
+                return table.value(local)[0]
+            return table.gradient(local, inverse[None])[0]
 
         local = take(values, self.nodes)
         return jax.vmap(at_one)(local, self.table.values, self.table.gradients, self.inverse)

@@ -60,6 +60,9 @@ class Function:
                 "and for one value in each cell use per_cell."
             )
 
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_pytree_with_keys_class(cls)
+
     def __repr__(self) -> str:
         return f"<Function {one_line(self.values)}, in {repr(self.space)[1:]}"
 

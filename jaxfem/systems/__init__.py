@@ -4,7 +4,7 @@ A `DofMap` and a `MatrixStructure` make a `Residual` of some integrals. A `Probl
 judges it, and attaches the derivatives.
 """
 
-from jaxfem.systems.checks import Check, sign_check, verify
+from jaxfem.systems.conditions import Check, sign_check, verify
 from jaxfem.systems.constraints import Constraints, Dirichlet, Functions
 from jaxfem.systems.failure import floating_piece
 from jaxfem.systems.linear_root import solve_linear

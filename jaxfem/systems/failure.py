@@ -20,7 +20,7 @@ from jaxfem.core import (
     nan_unless,
 )
 from jaxfem.forms import Integral
-from jaxfem.linalg import Info, Status, outcome
+from jaxfem.linalg import Info, Status, first_fault
 from jaxfem.mesh import format_point
 from jaxfem.spaces import Numbering, Values, numbering_of
 from jaxfem.systems.constraints import Constraints
@@ -57,7 +57,7 @@ def input_faults(valid: Flag, *values: Values) -> list[tuple[Flag, Status]]:
 
 def all_fixed(g: Values, valid: Flag) -> tuple[Values, Info]:
     """The solution of a problem with no unknowns."""
-    info = outcome(jnp.zeros(()), *input_faults(valid, g))
+    info = first_fault(jnp.zeros(()), *input_faults(valid, g))
     return nan_unless(g, info.converged), info
 
 

@@ -32,7 +32,7 @@ from jaxfem.linalg import (
     Info,
     Iteration,
     Known,
-    Levels,
+    LevelEntries,
     Matrix,
     Operator,
     Pencil,
@@ -47,7 +47,7 @@ from jaxfem.linalg import (
     as_root,
     error_limit,
     find_pairs,
-    outcome,
+    first_fault,
     scattered,
     settled_pairs,
     solve_for_pairs,
@@ -94,8 +94,8 @@ def solve_for_modes(
 
 
 class _Jacobians(NamedTuple):
-    A: Levels
-    M: Levels
+    A: LevelEntries
+    M: LevelEntries
 
 
 class _Forms(NamedTuple):
@@ -123,7 +123,7 @@ class _Forms(NamedTuple):
         return self.rowwise(lambda x: form.at_values(form.dofmap.change(x)))
 
     def pencil(self, jacobians: _Jacobians, exact: Array) -> Pencil:
-        def either(form: Residual, jacobian: Levels) -> Apply:
+        def either(form: Residual, jacobian: LevelEntries) -> Apply:
             if self.always_exact:
                 return self.action(form)
             product = self.rowwise(self.solver.matrix(jacobian)[0].__matmul__)
@@ -191,7 +191,7 @@ def _solve(forms: _Forms, g: Values, k: int) -> tuple[Array, list[Values], Info]
     unfit = ~(A.is_symmetric() & M.is_symmetric()) | ~end.ritz.definite | ~end.ritz.finite[k - 1]
     accurate = end.verdict.error <= error_limit(fixed.solver.rtol)
     unfinished = ~end.verdict.balanced | ~end.exact | (~accurate & (end.stalls == 0))
-    info = outcome(
+    info = first_fault(
         largest(end.verdict.residuals[:k]),
         (~all_finite(A.entries) | ~all_finite(M.entries), Status.NOT_FINITE),
         (unfit | dofmap.sizes(g).any(), Status.BAD_INPUT),

@@ -25,7 +25,7 @@ from jaxfem.core import (
     vary_alike,
     while_loop,
 )
-from jaxfem.linalg import Info, PerField, Status, Vector, error_limit, outcome
+from jaxfem.linalg import Info, PerField, Status, Vector, error_limit, first_fault
 from jaxfem.spaces import FunctionSpace, Values, numbering_of, value_shape
 from jaxfem.systems.damping import Aim, Direction, Energy, Trial, find_direction, line_search
 from jaxfem.systems.problem import Problem
@@ -168,7 +168,7 @@ class Newton(NamedTuple):
             first=jnp.where(jnp.isfinite(state.first), state.first, direction.load),
             last=jnp.where(on_target & trial.accepted, trial.residual, state.last),
             # A Jacobian that fails only after some steps is a symptom of divergence, not its cause.
-            status=outcome(
+            status=first_fault(
                 linear.residual,
                 (new.share == 1, Status.CONVERGED),
                 (imprecise, Status.IMPRECISE),

@@ -8,7 +8,7 @@ from jaxtyping import Array
 
 from jaxfem.core import compiled, concrete, stop_gradient, while_loop, whole_number
 from jaxfem.forms import Integral, integrate_all
-from jaxfem.linalg import CG, Info, Solver, Status, Traits, amended, negative_curvature, outcome
+from jaxfem.linalg import CG, Info, Solver, Status, Traits, amended, first_fault, negative_curvature
 from jaxfem.spaces import Values
 from jaxfem.systems.constraints import Constraints, Functions
 from jaxfem.systems.failure import Outcome, all_fixed, describe, status_of
@@ -96,7 +96,7 @@ def _descend(problem: Problem, guess: Values, newton: Newton, integrals: list[In
         moved = dofmap.values(root.x + length * d)
         return _Descent(last.attempts + 1, moved, root, saddle & (length > 1e-9 * longest))
 
-    untried = Root(dofmap.restrict(guess), outcome(jnp.zeros(())), share=jnp.zeros(()))
+    untried = Root(dofmap.restrict(guess), first_fault(jnp.zeros(())), share=jnp.zeros(()))
     start = _Descent(attempts=0, guess=guess, root=untried, at_saddle=jnp.array(True))
     end = while_loop(lambda last: last.at_saddle & (last.attempts < _ESCAPES), attempt, start)
     return end.root._replace(info=amended(end.root.info, (end.at_saddle, Status.DIVERGED)))

@@ -13,7 +13,7 @@ from jaxfem.linalg import (
     CheckedSolver,
     Direct,
     Info,
-    Levels,
+    LevelEntries,
     Prepared,
     Solver,
     Suspects,
@@ -66,7 +66,7 @@ class Problem(NamedTuple):
     def fixing(self, g: Values) -> "Problem":
         return self._replace(residual=self.residual.fixing(g))
 
-    def bordered(self, jacobian: Levels) -> "Problem":
+    def bordered(self, jacobian: LevelEntries) -> "Problem":
         """With its null space, if it has one, lifted to the size of this matrix."""
         if self.nullspace is None:
             return self
@@ -74,7 +74,7 @@ class Problem(NamedTuple):
         border = nullspace.border(self.dofmap, self.solver.matrix(jacobian)[1])
         return Problem(self.residual._replace(border=border), self.solver, nullspace)
 
-    def prepare(self, u: Values | None, jacobian: Levels | None = None) -> Prepared:
+    def prepare(self, u: Values | None, jacobian: LevelEntries | None = None) -> Prepared:
         """The Jacobian at `u`, ready for solves. Give its entries if they are at hand."""
         residual = self.residual
         return self.solver.prepare(

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxfem.core import Target, einsum, total, vary_alike
 from jaxfem.forms import Integral, Shapes
-from jaxfem.linalg import Border, Entries, Levels, Operator, Vector
+from jaxfem.linalg import Border, Entries, LevelEntries, Operator, Vector
 from jaxfem.spaces import Values
 from jaxfem.systems.dofmap import DofMap
 from jaxfem.systems.structure import MatrixStructure
@@ -94,11 +94,11 @@ class Residual(NamedTuple):
         """The product with the Jacobian at `u`."""
         return lambda d: self.derivative(u, self.dofmap.change(d))
 
-    def jacobian(self, u: Values | None) -> Levels:
+    def jacobian(self, u: Values | None) -> LevelEntries:
         """The Jacobian's entries, less the border."""
         shapes, b = self.dofmap.shapes, self.dofmap.block
         sums = total(s.matrices(u, shapes, b) for s in self.only(loads=False).summands)
-        return Levels(
+        return LevelEntries(
             *(A if kept is None else jnp.where(kept, A, 0) for A, kept in zip(sums, self.kept))
         )
 

@@ -27,7 +27,7 @@ from jaxfem.core import (
     vary_alike,
 )
 from jaxfem.forms import Integral
-from jaxfem.linalg import Affine, Info, Prepared, Solver, Traits, amended, outcome
+from jaxfem.linalg import Affine, Info, Prepared, Solver, Traits, amended, first_fault
 from jaxfem.spaces import Values
 from jaxfem.systems.constraints import Constraints
 from jaxfem.systems.failure import Outcome, describe, input_faults
@@ -65,9 +65,8 @@ def solve_in_time(
     result, info, failed = _march(stepper, g, stage(observe, u0), u0, times, scheme)
 
     def explain() -> str:
-        return (
-            f"in the step to t = {concrete(failed):.6g}, {describe(info, integrals, constraints)}"
-        )
+        cause = describe(info, integrals, constraints)
+        return f"in the step to t = {concrete(failed):.6g}, {cause}"
 
     return Outcome(result, info, explain)
 
@@ -92,16 +91,14 @@ class _Stepper(NamedTuple):
 
     def parts(self) -> tuple[Residual, Residual]:
         whole, k = self.problem.residual, self.num_inertial
-        return whole._replace(summands=whole.summands[:k]), whole._replace(
-            summands=whole.summands[k:]
-        )
+        m, F = whole.summands[:k], whole.summands[k:]
+        return whole._replace(summands=m), whole._replace(summands=F)
 
     def step(self, t0: Array, t1: Array, rate: Rate, known: Values | None = None) -> Problem:
         m, F = self.parts()
         m, F = m.at_time(t0 + self.theta * (t1 - t0), rate=rate), F.at_time(t1, self.theta)
-        return self.problem._replace(
-            residual=m._replace(summands=m.summands + F.summands, known=known)
-        )
+        residual = m._replace(summands=m.summands + F.summands, known=known)
+        return self.problem._replace(residual=residual)
 
     def set_up(self, u0: Values, t0: Array, weights: Array) -> tuple["_Stepper", _ByWeight | None]:
         """What all steps share: the null space's border, and the matrix if that is constant."""
@@ -122,9 +119,7 @@ class _Stepper(NamedTuple):
         # Most runs have one weight throughout, but for the first step of BDF2.
         usual = jnp.sort(weights)[len(weights) // 2]
         shared = prepare(usual)
-        return bordered, lambda weight: lax.cond(
-            weight == usual, lambda: shared, lambda: prepare(weight)
-        )
+        return bordered, lambda w: lax.cond(w == usual, lambda: shared, lambda: prepare(w))
 
     def advance(
         self, past: _Past, rate: Rate, t0: Array, t1: Array, g: Values, matrix: _ByWeight | None
@@ -144,14 +139,8 @@ class _Stepper(NamedTuple):
             x, info, _ = self.newton.root(fixed, u, known=known)
         else:
             prepared, x = matrix(weight) if matrix else fixed.prepare(None), dofmap.restrict(u)
-            posed = Affine(
-                lambda x: -residual(x),
-                residual.action(None),
-                x,
-                known,
-                jnp.zeros_like(x),
-                has_first=np.False_,
-            )
+            action, unused = residual.action(None), jnp.zeros_like(x)
+            posed = Affine(lambda x: -residual(x), action, x, known, unused, has_first=np.False_)
             x, info, _ = fixed.solver.solve(prepared, posed)
         info = amended(fixed.judged(x, info, prepared), *input_faults(True, dofmap.g))
         x, converged = (checkpoint_name(value, KEEP) for value in (x, info.converged))
@@ -186,7 +175,7 @@ def _march(
     first = jax.tree.map(lambda value: jnp.asarray(value)[None], observe(u0))
     faults = input_faults((jnp.diff(times) > 0).all(), u0, (times,))
     if len(times) == 1:
-        info = outcome(jnp.zeros(()), *faults)
+        info = first_fault(jnp.zeros(()), *faults)
         return nan_unless(first, info.converged), info, times[0]
     weights, reaches = _coefficients(times, scheme)
     stepper, matrix = stepper.set_up(u0, times[0], weights) if stepper else (None, None)
@@ -194,11 +183,10 @@ def _march(
     def step(past: _Past, data: Sequence[Array]) -> tuple[_Past, tuple[PyTree, Info]]:
         t0, t1, weight, reach = data
         drift = jax.tree.map(lambda u, old: reach * (u - old), past.u, past.older or past.u)
-        new, owed, info = g(t1), past.owed, outcome(jnp.zeros(()))
+        new, owed, info = g(t1), past.owed, first_fault(jnp.zeros(()))
         if stepper:
-            new, owed, info = stepper.advance(
-                past, Rate(weight, past.u, drift), t0, t1, new, matrix
-            )
+            rate = Rate(weight, past.u, drift)
+            new, owed, info = stepper.advance(past, rate, t0, t1, new, matrix)
         return _Past(new, past.older and past.u, owed, weight), (observe(new), info)
 
     nothing = () if float_dtype() == np.float64 else jax.tree.map(jnp.zeros_like, u0)

@@ -26,7 +26,7 @@ from jaxfem.linalg.accuracy import Balance, PerField, Yardstick, error_goal, err
 from jaxfem.linalg.anderson import Anderson
 from jaxfem.linalg.correction import Correction, Request, Route, may_go_matrix_free
 from jaxfem.linalg.ell import Operator, Vector
-from jaxfem.linalg.status import Info, Status, outcome
+from jaxfem.linalg.status import Info, Status, first_fault
 
 _PASSES = 60
 _PATIENCE = 3  # Passes in a row that may bring no progress. With acceleration, its history.
@@ -66,7 +66,7 @@ class _State(NamedTuple):
     done: Array
 
 
-def refine(
+def refine_solution(
     equations: Affine,
     correct: Callable[[Request], Correction],
     balance: Balance,
@@ -111,7 +111,7 @@ def refine(
         patience = (
             _PATIENCE if mixer is None else jnp.where(route.matrix_free, _PATIENCE, mixer.depth)
         )
-        info = outcome(
+        info = first_fault(
             safe_divide(jnp.where(first, new.left, size), load),
             (first & ~finite, Status.NOT_FINITE),
             (failed | (~converged & new.exhausted), Status.NOT_CONVERGED),
@@ -136,7 +136,7 @@ def refine(
         )
 
     zero, no = jnp.zeros(()), jnp.array(False)
-    untried = outcome(zero + jnp.nan, (~no, Status.NOT_CONVERGED))
+    untried = first_fault(zero + jnp.nan, (~no, Status.NOT_CONVERGED))
     start = _State(
         passes=jnp.int32(0),
         found=Refined(equations.start, untried, Route(method, matrix_free=no), doubtful=no),
