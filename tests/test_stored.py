@@ -47,11 +47,3 @@ def test_checkpoints_of_orbax(tmp_path):
         checkpointer.wait_until_finished()
         loaded = checkpointer.restore(tmp_path / "u", {"u": fem.Function(V, 0 * VALUES)})
     assert_allclose(loaded["u"]([1.0, 0.5]), 0.5)
-
-
-def test_a_subclass_of_function_is_a_pytree_too():
-    class Temperature(fem.Function):
-        pass
-
-    doubled = jax.tree.map(lambda x: 2 * x, Temperature(V, VALUES))
-    assert type(doubled) is Temperature and doubled == Temperature(V, 2 * VALUES)

@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
-from jaxfem.core import AnyArray, as_float, is_traced, one_line, replace
-from jaxfem.mesh import Mesh, moved_points, topology_of
+from jaxfem.core import AnyArray, as_float, one_line, replace
+from jaxfem.mesh import Mesh
 from jaxfem.reference import DiscontinuousElement
 from jaxfem.spaces.basis import Table
 from jaxfem.spaces.evaluation import evaluate
@@ -71,9 +71,8 @@ class Function:
 
         Traced points, and batches, must be leaves. Checkpoints depend on these keys.
         """
-        mesh, key = self.space.mesh, jax.tree_util.GetAttrKey
-        known = isinstance(moved_points(mesh), np.ndarray | jax.Array) and not is_traced(mesh)
-        if known and mesh.points.shape == topology_of(mesh).points.shape:
+        key = jax.tree_util.GetAttrKey
+        if StaticSpace.suits(self.space):
             return [(key("values"), self.values)], StaticSpace(self.space)
         return [(key("space"), self.space), (key("values"), self.values)], None
 

@@ -4,10 +4,11 @@ import math
 from collections.abc import Callable
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxfem.core import AnyArray, check_size, float_dtype, replace, whole_number
+from jaxfem.core import AnyArray, check_size, float_dtype, is_traced, replace, whole_number
 from jaxfem.mesh import (
     ByPlace,
     ByType,
@@ -138,6 +139,15 @@ class StaticSpace:
 
     def __init__(self, space: FunctionSpace) -> None:
         self.space = space
+
+    @staticmethod
+    def suits(space: object) -> bool:
+        """Pytree operations can put anything in the place of a space, or of its points."""
+        if not isinstance(mesh := getattr(space, "mesh", None), Mesh) or is_traced(mesh):
+            return False
+        points = moved_points(mesh)
+        is_array = isinstance(points, np.ndarray | jax.Array)
+        return is_array and mesh.points.shape == topology_of(mesh).points.shape
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, StaticSpace) or not same_space(self.space, other.space):

@@ -137,3 +137,16 @@ def test_every_kind_of_coefficient():
 def test_periodic_places_must_match():
     with pytest.raises(fem.MeshError, match="translation"):
         fem.FunctionSpace(fem.unit_square(3), periodic={"left": "top"})
+
+
+def test_a_subclass_of_function_is_a_pytree_too():
+    class Temperature(fem.Function):
+        pass
+
+    V, values = fem.FunctionSpace(fem.interval(2)), np.arange(3.0)
+    doubled = jax.tree.map(lambda x: 2 * x, Temperature(V, values))
+    assert type(doubled) is Temperature and doubled == Temperature(V, 2 * values)
+    spaceless = jax.tree.map(
+        lambda x: None if x is doubled.space else x, doubled, is_leaf=lambda x: x is doubled.space
+    )
+    assert len(jax.tree.leaves(spaceless)) == 1
