@@ -60,7 +60,7 @@ def test_a_gradient_step_above_every_threshold(x64):
     """With α = 1, u is 4x(1 − x) at the nodes. The loss goes as 1 / α."""
     mesh = fem.unit_square(720)
     V, held = fem.FunctionSpace(mesh), {lambda x: x[0] % 1 == 0: 0.0}
-    assert len(mesh.points) > sites._UNCACHED
+    assert len(mesh.points) > mapping._UNCACHED
 
     def loss(alpha):
         u = fem.solve_poisson(V, fem.per_cell(mesh, alpha), 8.0, dirichlet=held)
