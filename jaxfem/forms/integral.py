@@ -129,7 +129,7 @@ class Integral(NamedTuple):
         arrange: Callable[[Array], Sequence[Array]] = as_tuple,
     ) -> list[Array]:
         """The element matrices, arranged for each target and summed into it."""
-        dofs = sum(v.size for v in self._zeros(fields[1], shapes[1]))
+        dofs = sum(map(math.prod, self._local_shapes(fields[1], shapes[1])))
         return scatter_sum(
             lambda items: arrange(self.matrices(given, fields, shapes, items)),
             self._items(),
@@ -142,11 +142,11 @@ class Integral(NamedTuple):
         components = sum(math.prod(shape[1:]) for shape in shapes)
         return len(self.weights) * components * self.cell_map.points.shape[1]
 
+    def _local_shapes(self, field: int, shapes: Shapes) -> Shapes:
+        return [(len(basis.columns), *shape[1:]) for basis, shape in zip(self.bases[field], shapes)]
+
     def _zeros(self, field: int, shapes: Shapes) -> Values:
-        sizes = [
-            (len(basis.columns), *shape[1:]) for basis, shape in zip(self.bases[field], shapes)
-        ]
-        return vary_everywhere(tuple(map(jnp.zeros, sizes)))
+        return vary_everywhere(tuple(map(jnp.zeros, self._local_shapes(field, shapes))))
 
     def _items(self) -> Items:
         nodes = [[basis.nodes for basis in field] for field in self.bases]

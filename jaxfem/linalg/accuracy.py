@@ -13,8 +13,10 @@ from jaxfem.linalg.ell import Ell, Vector
 PerField = Float[Array, " field"]
 
 
-def default_rtol() -> float:
-    return 1e-10 if float_dtype() == np.float64 else 1e-5
+def rtol_or_default(rtol: float | None) -> Float[np.ndarray, ""]:
+    """As an array, so that a new one compiles nothing."""
+    default = 1e-10 if float_dtype() == np.float64 else 1e-5
+    return np.asarray(rtol or default, float_dtype())
 
 
 def error_goal(rtol: AnyArray) -> Array:

@@ -6,20 +6,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxfem.core import (
-    AnyArray,
-    all_finite,
-    epsilon,
-    float_dtype,
-    nan_unless,
-    vary_alike,
-    while_loop,
-)
-from jaxfem.linalg.accuracy import Balance, Fields, default_rtol
+from jaxfem.core import AnyArray, all_finite, epsilon, nan_unless, vary_alike, while_loop
+from jaxfem.linalg.accuracy import Balance, Fields, rtol_or_default
 from jaxfem.linalg.correction import Prepared, Route, correct, may_go_matrix_free
 from jaxfem.linalg.custom import plan_for
 from jaxfem.linalg.dense import DENSE_LIMIT, Dense
@@ -86,9 +77,8 @@ class CheckedSolver(NamedTuple):
         elif traits.fallback and isinstance(traits.default, Krylov):
             solvers = [dataclasses.replace(traits.default, maxiter=_BEFORE_FALLBACK), Direct()]
         plans = [plan_for(one, layout, exact=True) for one in solvers] or [Dense()]
-        rtol = solver.rtol if isinstance(solver, Krylov) else None
-        tolerance = np.asarray(rtol or default_rtol(), float_dtype())
-        return CheckedSolver(plans, tolerance, layout.indices, fields, suspects, traits.symmetric)
+        rtol = rtol_or_default(solver.rtol if isinstance(solver, Krylov) else None)
+        return CheckedSolver(plans, rtol, layout.indices, fields, suspects, traits.symmetric)
 
     @property
     def needs_coarse(self) -> bool:

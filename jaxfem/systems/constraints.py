@@ -51,7 +51,8 @@ class Constraints:
         self.fixed = [np.zeros(value_shape(V), bool) for V in self.parts]
         for V, mask, assignments in zip(self.parts, self.fixed, self.assignments):
             for _, patches, component in assignments:
-                np.moveaxis(mask, 0, -1)[component][..., node_ids(numbering_of(V), patches)] = True
+                index: tuple[np.ndarray | int, ...] = node_ids(numbering_of(V), patches), *component
+                mask[index] = True
         self.structure = MatrixStructure.of(self.parts, self.fixed)
 
     @staticmethod

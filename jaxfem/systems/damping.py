@@ -95,10 +95,8 @@ def find_direction(aim: Aim, u: Values, nudge: Values, nudged: Array) -> Directi
     on_boundary = ~dofmap.sizes(gap).any()
     at = jax.tree.map(lambda u, nudge: u + jnp.where(nudged, nudge, 0), u, nudge)
     b = -jnp.where(nudged & ~on_boundary, 0 * r, r) - problem.residual.derivative(at, gap)
-    prepared, equations = (
-        problem.prepare(at),
-        Affine.of(problem.residual.action(at), b, dofmap.sizes(gap)),
-    )
+    prepared = problem.prepare(at)
+    equations = Affine.of(problem.residual.action(at), b, dofmap.sizes(gap))
     d, info, route = problem.solver.solve(prepared, equations)
     exact = info.converged & ~nudged
     if aim.energy is not None:
@@ -168,9 +166,8 @@ def has_converged(aim: Aim, direction: Direction, landing: Landing, better: Arra
     steady = when(close | tiny, lambda: ~_softens(problem, direction, landing), close)
     # A tiny step that makes nothing better, or changes nothing, has reached rounding.
     hidden = largest(landing.x) <= 10 * epsilon() * problem.extent
-    rounding = (tiny & steady & ~better) | (
-        landing.full & hidden & (landing.residual == direction.r).all()
-    )
+    unfelt = landing.full & hidden & (landing.residual == direction.r).all()
+    rounding = (tiny & steady & ~better) | unfelt
     solved = ~direction.r.any() & direction.info.converged
     reached = close & steady
     return Convergence(reached | (direction.on_boundary & (rounding | solved)), reached, tiny)

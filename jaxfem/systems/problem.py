@@ -87,7 +87,12 @@ class Problem(NamedTuple):
         """`info`, amended by what can be wrong with a null space. A `balanced` load is trusted."""
         if self.nullspace is None:
             return info
-        A, slack = (prepared or self.prepare(self.dofmap.values(x))).A, None
+        if prepared is None:
+            jacobian = self.residual.jacobian(self.dofmap.values(x))
+            A, _ = self.solver.matrix(jacobian, self.residual.border)
+        else:
+            A = prepared.A
+        slack = None
         if not balanced:  # The solver's own residual is no imbalance, even in rows with no load.
             slack = IMBALANCE * jnp.abs(self.residual(0 * x)) + 2 * jnp.abs(self.residual(x))
         return amended(info, *self.nullspace.faults(self.dofmap, A, x, slack))

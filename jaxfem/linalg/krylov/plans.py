@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxfem.core import AnyArray, float_dtype, largest, replace, safe_divide, whole_number
-from jaxfem.linalg.accuracy import default_rtol
+from jaxfem.core import AnyArray, largest, replace, safe_divide, whole_number
+from jaxfem.linalg.accuracy import rtol_or_default
 from jaxfem.linalg.custom import plan_for
 from jaxfem.linalg.ell import Operator, Vector
 from jaxfem.linalg.krylov.methods import Method, bicgstab, cg, gmres
@@ -41,7 +41,7 @@ class Krylov(BuiltIn):
         default = 3000 if isinstance(M, Multigrid) else 1000 + 10 * layout.num_dofs
         return KrylovPlan(
             method=type(self)._method,
-            rtol=np.asarray(self.rtol or default_rtol(), float_dtype()),
+            rtol=rtol_or_default(self.rtol),
             maxiter=np.asarray(min(self.maxiter or default, 2**31 - 1), np.int32),
             preconditioner=None if M is None else plan_for(M, layout, exact=False),
         )
