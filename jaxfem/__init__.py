@@ -12,6 +12,7 @@ from jaxfem.linalg import CG, GMRES, BiCGStab, Direct, Jacobi, Multigrid, Solver
 from jaxfem.mesh import BOUNDARY, Mesh, box, disk, interval, rectangle, unit_cube, unit_square
 from jaxfem.problems import (
     eigenpairs,
+    factorized,
     flux,
     minimize,
     poisson_forms,
@@ -60,6 +61,7 @@ __all__ = [
     "dx",
     "eigenpairs",
     "errornorm",
+    "factorized",
     "fit",
     "flux",
     "from_meshio",

@@ -34,13 +34,15 @@ from jaxfem.core.arrays import (
 )
 from jaxfem.core.checkpoints import KEEP, checkpointed_scan
 from jaxfem.core.compilation import compiled
-from jaxfem.core.control import vary_alike, vary_everywhere, when, while_loop
-from jaxfem.core.errors import MeshError, SolveError, and_more, check_size, whole_number
+from jaxfem.core.control import OPEN, fenced, vary_alike, vary_everywhere, when, while_loop
+from jaxfem.core.devices import batch_size, device_memory
+from jaxfem.core.errors import MeshError, SolveError, TooLarge, and_more, check_size, whole_number
+from jaxfem.core.exact import random_fractions, run_exactly
 from jaxfem.core.indices import check_indices
 from jaxfem.core.loops import Gathered, Target, map_items, scatter_sum
 from jaxfem.core.packing import ABSENT, Packed, pack
 from jaxfem.core.program import Program, Rules, Staged, Step, stage
-from jaxfem.core.scalars import KEEP_ZEROS
+from jaxfem.core.scalars import KEEP_ZEROS, Unsuitable
 from jaxfem.core.sealing import Axes, define_batching, sealed
 from jaxfem.core.signatures import check_takes_one_point, is_required, parameters_of
 from jaxfem.core.static import Cache, Static, digest, frozen, replace

@@ -16,7 +16,8 @@ State = TypeVar("State")
 Output = TypeVar("Output")
 Data = Sequence[Array]
 KEEP = "keep"  # The `checkpoint_name` of values that cost more to recompute than to store.
-_BRANCHING = 32  # At most this many states are stored on each level.
+# The states that are stored on each level: as many as fit in these bytes, within these bounds.
+_BYTES, _FEWEST, _MOST = 2**27, 32, 128
 
 
 def checkpointed_scan(
@@ -24,7 +25,9 @@ def checkpointed_scan(
 ) -> Output:
     """The stacked outputs. Memory grows with the logarithm of the number of steps."""
     count = len(data[0])
-    levels = max(1, math.ceil(math.log(count, _BRANCHING) - 1e-9))
+    size = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(start))
+    branching = min(max(_BYTES // size, _FEWEST), _MOST)
+    levels = max(1, math.ceil(math.log(count, branching) - 1e-9))
     width = math.ceil(count ** (1 / levels) - 1e-9)
     shape = (-(-count // width ** (levels - 1)), *[width] * (levels - 1))
     # The levels are filled up in front with copies of the first step, which are then thrown away.

@@ -28,6 +28,10 @@ class SolveError(RuntimeError):
     """
 
 
+class TooLarge(SolveError, MemoryError):
+    """A solve is refused before it starts, since it would not fit in memory."""
+
+
 def whole_number(
     value: SupportsIndex, name: str, least: int, error: type[Exception] = ValueError
 ) -> int:

@@ -195,9 +195,9 @@ class _Rewriter:
             return self.sum_leading(x, len(params["axes"]))
         if name == "dot_general":
             return self.product(operands[0], operands[1], *params["dimension_numbers"])
-        if name not in _MOVES:
+        if name not in MOVES:
             raise Unsuitable
-        return _MOVES[name](*operands, **params)
+        return MOVES[name](*operands, **params)
 
     def sum_leading(self, x: np.ndarray, axes: int) -> np.ndarray:
         result = np.empty(x.shape[axes:], object)
@@ -254,7 +254,7 @@ def _pad(
 
 
 # Operations that only move numbers about.
-_MOVES: dict[str, Callable[..., np.ndarray | list[np.ndarray]]] = {
+MOVES: dict[str, Callable[..., np.ndarray | list[np.ndarray]]] = {
     "broadcast_in_dim": _broadcast,
     "slice": _slice,
     "pad": _pad,

@@ -5,8 +5,10 @@
 """
 
 from jaxfem.forms.assembler import assemble, integrate_all
+from jaxfem.forms.bilinear import is_symmetric, own_orders
 from jaxfem.forms.binding import bind, bind_weak
 from jaxfem.forms.form import Field, Form, check_fields, ds, dx
-from jaxfem.forms.integral import Integral, Shapes
+from jaxfem.forms.integral import Integral
+from jaxfem.forms.item import Blocks, Shapes
 from jaxfem.forms.norms import errornorm, integrate
-from jaxfem.forms.sparsity import CellDofs, cell_dofs, entry_slots, space_key
+from jaxfem.forms.sparsity import CellDofs, entry_slots, space_key, whole_pattern

@@ -11,7 +11,8 @@ from jaxtyping import Array, Float
 from jaxfem.core import Target, as_tuple, compiled, nested_like, total
 from jaxfem.forms.binding import bind, functions_in
 from jaxfem.forms.form import Form, check_fields
-from jaxfem.forms.integral import Given, Integral, Shapes
+from jaxfem.forms.integral import Integral
+from jaxfem.forms.item import Given, Shapes, flattened
 from jaxfem.forms.sparsity import cell_dofs, entry_slots, whole_pattern
 from jaxfem.linalg import SparseMatrix
 from jaxfem.mesh import Mesh, by_type, moved_points, topology_of
@@ -139,7 +140,8 @@ def _matrix(
     targets: list[Target],
 ) -> Float[Array, " entry"]:
     return total(
-        i.sum_matrices(given, fields, shapes, [at])[0] for i, at in zip(integrals, targets)
+        i.sum_matrices(given, fields, shapes, [at], lambda K: [flattened(K)])[0]
+        for i, at in zip(integrals, targets)
     )
 
 
@@ -154,7 +156,7 @@ def _by_cell(
     result = jnp.zeros(shape)
     for integral, cells in parts:
         if len(fields) == 2:
-            share = integral.matrices(given, fields, shapes)
+            share = flattened(integral.matrices(given, fields, shapes))
         elif fields:
             vectors = integral.vectors(given, fields[0], shapes[0])
             share = jnp.concatenate([v.reshape(len(v), -1) for v in vectors], axis=1)

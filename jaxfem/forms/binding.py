@@ -1,8 +1,6 @@
 """From a form and its spaces to integrals: first the kernel, then its region, then the bases."""
 
 import functools
-import math
-import warnings
 from collections.abc import Sequence
 from typing import Literal
 
@@ -10,15 +8,12 @@ import jax
 import numpy as np
 
 from jaxfem.core import HostOnly, MeshError, as_float, as_tuple, stage
-from jaxfem.forms.degrees import Degrees
 from jaxfem.forms.form import Form, Term, check_fields
 from jaxfem.forms.integral import Integral
-from jaxfem.forms.kernel import Input, Kernel
+from jaxfem.forms.kernel import Kernel
+from jaxfem.forms.quadrature import default_degree
 from jaxfem.mesh import SIDES, Mesh, check_mesh, coordinates, topology_of, warn_of_hanging_nodes
-from jaxfem.reference import is_simplex
 from jaxfem.spaces import Basis, CellMap, Nodal, Numbering, Region, Spaces, numbering_of
-
-_MOST_POINTS = 512  # In one cell, for the exact integral of a polynomial of unusual degree.
 
 
 def bind(form: Form, fields: Sequence[Spaces], mesh: Mesh, timed: bool = False) -> list[Integral]:
@@ -78,9 +73,7 @@ def _integral(term: Term, fields: Sequence[Spaces], rough: Region, timed: bool) 
     if _has_interior_facets(rough):
         _check_one_sided(term, kernel, numberings)
 
-    degree = (
-        _default_degree(term, kernel, numberings, rough) if term.degree is None else term.degree
-    )
+    degree = default_degree(term, kernel, numberings, rough) if term.degree is None else term.degree
     region = Region.of_degree(mesh, rough.points, rough.patch, degree)
     varying = {name: c for name, c in term.coefficients.items() if timed and c.uses_time}
     return Integral(
@@ -94,39 +87,6 @@ def _integral(term: Term, fields: Sequence[Spaces], rough: Region, timed: bool) 
         timed={k: stage(functools.partial(c.sample, region), t) for k, c in varying.items()},
         host=HostOnly(region),
     )
-
-
-def _default_degree(
-    term: Term, kernel: Kernel, numberings: list[list[Numbering]], region: Region
-) -> int:
-    """Exact for a polynomial integrand on straight simplices, and 2p + 2 for any other.
-
-    On other cells it is raised by the degree of the Jacobian's determinant.
-    """
-    k, geometry = region.patch.block, region.block.element
-    drop, g = int(is_simplex(geometry.cell)), geometry.degree  # A gradient lowers it by `drop`.
-    orders = [[numbering.elements[k].degree for numbering in field] for field in numberings]
-    known = {"x": g, "n": g - drop, "t": 0} | {n: c.degree(k) for n, c in term.coefficients.items()}
-
-    def of_input(input: Input) -> Degrees:
-        own = orders[input.field][input.space] if input.field else known[input.name]
-        return Degrees(0, max(own - drop * (input.kind == "grad"), 0))
-
-    degree = max(kernel.degree(of_input).highest, 0)
-    given = [part.degree(k) for c in term.coefficients.values() for part in c.parts()]
-    highest = max([g, *(p for field in orders for p in field), *filter(math.isfinite, given)])
-    dim = geometry.cell.dim - (region.patch.sides is not None)
-    if math.isinf(degree):
-        degree = 2 * highest + 2
-    elif degree > 4 * highest + 8 and (degree // 2 + 1) ** dim > _MOST_POINTS:
-        warnings.warn(
-            f"an integrand is a polynomial of degree {degree}, too costly to integrate exactly, so "
-            f"degree {2 * highest + 2} is used. Choose with degree= in dx or ds.",
-            stacklevel=2,
-        )
-        degree = 2 * highest + 2
-    curved = 2 * (g > 1 and dim < region.mesh.dim)  # The measure is then a square root.
-    return int(degree) + (dim * (g - 1) if drop else max(dim * g - 1, 0)) + curved
 
 
 def _has_interior_facets(region: Region) -> bool:

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxfem.core import Program, Step
@@ -40,13 +41,21 @@ _CALLS = {
 _ON_REFS = frozenset({"new_ref", "get", "swap", "addupdate", "freeze"})
 
 
-def output_degrees(program: Program, inputs: Sequence[Degrees]) -> list[Degrees]:
-    """The degrees of the outputs, from those of the inputs."""
+def output_degrees(
+    program: Program, inputs: Sequence[Degrees], piecewise: bool = False
+) -> list[Degrees]:
+    """The degrees of the outputs, from those of the inputs.
+
+    If `piecewise`, they are those of the pieces between which the program chooses.
+    """
     known = dict(enumerate(inputs)) | dict.fromkeys(program.number_slots, CONSTANT)
     for slot, value in program.literals.items():
         known[slot] = CONSTANT if np.any(value) else ZERO
     for step in program.steps:
-        results = _apply(step, [known[slot] for slot in step.inputs])
+        operands = [known[slot] for slot in step.inputs]
+        results = (piecewise and _of_pieces(step, operands, program)) or _apply(
+            step, operands, piecewise
+        )
         for slot in step.inputs:
             if step.has_effects and isinstance(program.types[slot], jax.ref.AbstractRef):
                 # One verdict on the whole step also covers what it may have written.
@@ -64,7 +73,15 @@ def _product(a: Degrees, b: Degrees) -> Degrees:
     return ZERO if ZERO in (a, b) else Degrees(a.lowest + b.lowest, a.highest + b.highest)
 
 
-def _apply(step: Step, operands: list[Degrees]) -> Degrees | list[Degrees]:
+def _of_pieces(step: Step, operands: list[Degrees], program: Program) -> Degrees | None:
+    real = (jnp.issubdtype(program.types[slot].dtype, jnp.inexact) for slot in step.outputs)
+    if step.primitive.name in ("sign", "floor", "ceil", "round") or not any(real):
+        return CONSTANT
+    choices = "abs", "max", "min", "clamp", "reduce_max", "reduce_min", "rem", "stop_gradient"
+    return _sum(operands) if step.primitive.name in choices else None
+
+
+def _apply(step: Step, operands: list[Degrees], piecewise: bool) -> Degrees | list[Degrees]:
     name, params = step.primitive.name, step.params
     fixed = [operand.highest <= 0 for operand in operands]
 
@@ -97,9 +114,10 @@ def _apply(step: Step, operands: list[Degrees]) -> Degrees | list[Degrees]:
         return linear_in(range(sum(params["const_lengths"]), len(operands)))
     if name == "cond" and fixed[0]:
         branches = (
-            output_degrees(Program(jaxpr, []), operands[1:]) for jaxpr in params["branches"]
+            output_degrees(Program(jaxpr, []), operands[1:], piecewise)
+            for jaxpr in params["branches"]
         )
         return [*map(_sum, zip(*branches))]
     if name in _CALLS:
-        return output_degrees(Program(params[_CALLS[name]], []), operands)
+        return output_degrees(Program(params[_CALLS[name]], []), operands, piecewise)
     return NOT_POLYNOMIAL

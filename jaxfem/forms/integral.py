@@ -1,10 +1,10 @@
 """The one assembler: a kernel on a region with its bases.
 
-Element vectors and matrices are derivatives of one item's integral.
+An element vector is the derivative of one item's integral. A matrix comes from the kernel's own
+second derivative at each point.
 """
 
 import functools
-import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeVar
@@ -20,22 +20,15 @@ from jaxfem.core import (
     HostOnly,
     Staged,
     Target,
-    as_tuple,
     compiled,
     map_items,
     scatter_sum,
     vary_everywhere,
 )
-from jaxfem.forms.kernel import Input, Kernel
-from jaxfem.spaces import Basis, CellMap, Corners, Region, Samples, Time, Values, at_each
+from jaxfem.forms.item import Blocks, Given, Item, Shapes, element_matrix
+from jaxfem.forms.kernel import Kernel
+from jaxfem.spaces import Basis, CellMap, Corners, Region, Samples, Time, Values
 
-# For each field of a form: its nodal values or, if it is left open, None. An integral with fewer
-# fields takes the last.
-Given = Sequence[Values | None]
-# Of the values of each space of an open field.
-Shapes = Sequence[tuple[int, ...]]
-# The integral over one item, from the local values of each field.
-_Local = Callable[[Given], Float[Array, ""]]
 T = TypeVar("T")
 
 
@@ -79,15 +72,18 @@ class Integral(NamedTuple):
         )
 
     def numbers(self, given: Given) -> Float[Array, " item"]:
-        return self._map(lambda integral, local: integral(local), given, self._items())
+        return self._map(Item.integral, given, self._items())
 
     def vectors(
         self, given: Given, field: int, shapes: Shapes, items: Items | None = None
     ) -> Values:
         """For each space of the open field, an array of shape (item, node, *shape)."""
 
-        def vector(integral: _Local, local: Given) -> Values:
-            return jax.grad(lambda v: integral(_put(local, field, v)))(self._zeros(field, shapes))
+        def vector(item: Item, local: Given) -> Values:
+            def integral(v: Values) -> Array:
+                return item.integral([*local[:field], v, *local[field:][1:]])
+
+            return jax.grad(integral)(self._zeros(field, shapes))
 
         return self._map(vector, given, items or self._items())
 
@@ -97,20 +93,11 @@ class Integral(NamedTuple):
         fields: Sequence[int],
         shapes: Sequence[Shapes],
         items: Items | None = None,
-    ) -> Float[Array, "item test trial"]:
+    ) -> Blocks:
         """The second derivative in the (trial, test) fields, at the trial's values if given."""
 
-        def matrix(integral: _Local, local: Given) -> Array:
-            trial, test = map(self._zeros, fields, shapes)
-            trial = local[fields[0]] or trial
-            ends = list(itertools.accumulate(v.size for v in trial[:-1]))
-
-            def residual(dofs: Array) -> Array:
-                u = tuple(part.reshape(v.shape) for part, v in zip(jnp.split(dofs, ends), trial))
-                with_u = _put(local, fields[0], u)
-                return _flat(jax.grad(lambda v: integral(_put(with_u, fields[1], v)))(test))
-
-            return jax.jacfwd(residual)(_flat(trial))
+        def matrix(item: Item, local: Given) -> Blocks:
+            return element_matrix(item, local, fields, shapes)
 
         return self._map(matrix, given, items or self._items())
 
@@ -126,7 +113,7 @@ class Integral(NamedTuple):
         fields: Sequence[int],
         shapes: Sequence[Shapes],
         targets: Sequence[Target],
-        arrange: Callable[[Array], Sequence[Array]] = as_tuple,
+        arrange: Callable[[Blocks], Sequence[Array]],
     ) -> list[Array]:
         """The element matrices, arranged for each target and summed into it."""
         dofs = sum(map(math.prod, self._local_shapes(fields[1], shapes[1])))
@@ -134,7 +121,7 @@ class Integral(NamedTuple):
             lambda items: arrange(self.matrices(given, fields, shapes, items)),
             self._items(),
             targets,
-            cost=dofs * max(dofs, self._samples(shapes[1])),
+            cost=max(dofs**2, self._samples(shapes[1]) ** 2 // len(self.weights)),
         )
 
     def _samples(self, shapes: Shapes) -> int:
@@ -153,8 +140,8 @@ class Integral(NamedTuple):
         varying = {name: samples for name, samples in self.coefficients.items() if len(samples) > 1}
         return Items(self.cell_map.basis.nodes, self.cell_map.sides, nodes, varying)
 
-    def _map(self, share: Callable[[_Local, Given], T], given: Given, items: Items) -> T:
-        """For each item, `share` of its integral and of the local values that are given."""
+    def _map(self, share: Callable[[Item, Given], T], given: Given, items: Items) -> T:
+        """For each item, `share` of it and of the local values that are given."""
 
         def on_item(
             corners: Corners, side: Array | None, varying: dict[str, Samples], local: Given
@@ -169,37 +156,12 @@ class Integral(NamedTuple):
         corners = self.cell_map.corners(items.corners)
         return map_items(on_item, corners, items.sides, items.coefficients, local)
 
-    def _on_item(self, corners: Corners, side: Array | None, varying: dict[str, Samples]) -> _Local:
+    def _on_item(self, corners: Corners, side: Array | None, varying: dict[str, Samples]) -> Item:
         here = self.cell_map.on_item(corners, side)
         t = jnp.zeros(1, here.x.dtype) if self.t is None else self.t[None]
         uniform = {
             name: samples[0] for name, samples in self.coefficients.items() if len(samples) == 1
         }
         known = uniform | varying | {"x": here.x, "n": here.normal, "t": t}
-
-        def read(input: Input, local: Given) -> AnyArray:
-            if not input.field:
-                return known[input.name]
-            table, values = self.bases[input.field][input.space].tables.on(side), local[input.field]
-            assert values is not None
-            if input.kind == "grad":
-                return table.gradient(values[input.space], here.inverse)
-            return table.value(values[input.space])
-
-        def integral(local: Given) -> Float[Array, ""]:
-            arrays = [
-                at_each(read(input, local), len(self.weights)) for input in self.kernel.inputs
-            ]
-            return jnp.sum(self.weights * here.measure * jax.vmap(self.kernel.__call__)(arrays))
-
-        return integral
-
-
-def _put(local: Given, field: int, values: Values) -> Given:
-    result = list(local)
-    result[field] = values
-    return result
-
-
-def _flat(values: Values) -> Float[Array, " dof"]:
-    return jnp.concatenate([v.ravel() for v in values])
+        tables = [[basis.tables.on(side) for basis in field] for field in self.bases]
+        return Item(self.kernel, self.weights, here, tables, known)

@@ -79,15 +79,34 @@ class Kernel(eqx.Module):
 
         return Kernel(_stage_on(density, old + along), (*old, *along))
 
-    def degree(self, of_input: Callable[[Input], Degrees]) -> Degrees:
+    def degree(self, of_input: Callable[[Input], Degrees], piecewise: bool = False) -> Degrees:
         """The polynomial degrees of its terms, from those of the inputs."""
-        return output_degrees(self.staged.program, list(map(of_input, self.inputs)))[0]
+        return output_degrees(self.staged.program, list(map(of_input, self.inputs)), piecewise)[0]
 
     def degree_in(self, chosen: Callable[[Input], bool]) -> Degrees:
         return self.degree(lambda input: LINEAR if chosen(input) else CONSTANT)
 
     def uses(self, chosen: Callable[[Input], bool]) -> bool:
         return self.degree_in(chosen).highest > 0
+
+    def reads(self, position: int) -> bool:
+        return position in self.staged.program.live
+
+    def couplings(self, test: int, trial: int) -> list[tuple[int, int]]:
+        """The positions of the inputs of two fields that may occur in one term."""
+
+        def coupled(k: int, l: int) -> bool:
+            found = [ZERO if input.field == test else CONSTANT for input in self.inputs]
+            found[k], found[l] = CONSTANT, LINEAR
+            return output_degrees(self.staged.program, found)[0].highest > 0
+
+        # A custom derivative need not vanish where its function does.
+        custom = any(step.needs_seal for step in self.staged.program.steps)
+        tests, trials = (
+            [k for k, input in enumerate(self.inputs) if input.field == field and self.reads(k)]
+            for field in (test, trial)
+        )
+        return [(k, l) for k in tests for l in trials if custom or coupled(k, l)]
 
     def is_affine_in(self, field: int) -> bool:
         return self.degree_in(lambda input: input.field == field).highest <= 1

@@ -5,24 +5,25 @@ and `as_root` attaches the derivatives.
 """
 
 from jaxfem.linalg.accuracy import Balance, Fields, PerField, Yardstick, error_limit
-from jaxfem.linalg.checked import CheckedSolver, Traits
+from jaxfem.linalg.checked import CheckedSolver
 from jaxfem.linalg.correction import Correction, Prepared, Request, Route, correct
 from jaxfem.linalg.curvature import negative_curvature
+from jaxfem.linalg.defaults import Traits
 from jaxfem.linalg.dense import DENSE_LIMIT, Dense
-from jaxfem.linalg.direct import Direct
+from jaxfem.linalg.direct.plans import Direct
 from jaxfem.linalg.ell import Entries, Operator, Vector
 from jaxfem.linalg.implicit import as_root
 from jaxfem.linalg.iterative_refinement import Affine
 from jaxfem.linalg.jacobi import Jacobi
 from jaxfem.linalg.krylov.plans import CG, GMRES, BiCGStab, Iteration
-from jaxfem.linalg.layout import Border, Coarse, Layout, combination, components, scattered
+from jaxfem.linalg.layout import Border, Coarse, Layout, Part, combination, components, scattered
 from jaxfem.linalg.lobpcg.derivatives import Known, solve_for_pairs
 from jaxfem.linalg.lobpcg.iteration import Eigenproblem, Preconditioner, Search, find_pairs
 from jaxfem.linalg.lobpcg.pencil import Apply, Pencil, Ritz, Rows, Shift, settled_pairs
 from jaxfem.linalg.matrix import LevelEntries, Matrix
 from jaxfem.linalg.multigrid.cycle import Multigrid
-from jaxfem.linalg.pattern import Pattern, couplings
+from jaxfem.linalg.pattern import Pattern, couplings, incidence
 from jaxfem.linalg.singularity import Suspects
 from jaxfem.linalg.solver import Solver
-from jaxfem.linalg.sparse import SparseMatrix
-from jaxfem.linalg.status import Info, Status, amended, first_fault
+from jaxfem.linalg.sparse import SparseMatrix, contents
+from jaxfem.linalg.status import Info, Method, Status, Work, amended, first_fault

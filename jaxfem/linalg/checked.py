@@ -1,6 +1,5 @@
 """The one linear solve. Whatever the method, its answer is judged by an estimate of its error."""
 
-import dataclasses
 import functools
 from typing import NamedTuple
 
@@ -13,18 +12,15 @@ from jaxfem.core import AnyArray, all_finite, epsilon, nan_unless, vary_alike, w
 from jaxfem.linalg.accuracy import Balance, Fields, rtol_or_default
 from jaxfem.linalg.correction import Prepared, Route, correct, may_go_matrix_free
 from jaxfem.linalg.custom import plan_for
-from jaxfem.linalg.dense import DENSE_LIMIT, Dense
-from jaxfem.linalg.direct import Direct
+from jaxfem.linalg.defaults import Traits, default_plans
 from jaxfem.linalg.ell import Operator, Vector, fill
 from jaxfem.linalg.iterative_refinement import Affine, refine_solution
-from jaxfem.linalg.krylov.plans import BiCGStab, Iteration, Krylov
+from jaxfem.linalg.krylov.plans import Iteration, Krylov
 from jaxfem.linalg.layout import Border, Indices, Layout, scattered
 from jaxfem.linalg.matrix import LevelEntries, Matrix
 from jaxfem.linalg.singularity import Suspects
 from jaxfem.linalg.solver import Plan, Solver, check_solver
-from jaxfem.linalg.status import Info, Status, amended, first_fault
-
-_BEFORE_FALLBACK = 300
+from jaxfem.linalg.status import Info, Method, Status, amended, first_fault
 
 
 class Solution(NamedTuple):
@@ -41,15 +37,6 @@ class _Search(NamedTuple):
     done: Array
 
 
-class Traits(NamedTuple):
-    """What a kind of problem knows of its matrix."""
-
-    default: Solver = BiCGStab()
-    fallback: bool = True  # Whether `Direct()` follows a default iteration that fails.
-    symmetric: bool = False  # If so, it is never transposed.
-    regular: bool = False  # If not, it is searched for a body that nothing holds.
-
-
 class CheckedSolver(NamedTuple):
     """Plans for one layout, each tried if the one before it fails, and the judge of their work."""
 
@@ -62,34 +49,35 @@ class CheckedSolver(NamedTuple):
 
     @staticmethod
     def of(
-        solver: Solver | None,
-        traits: Traits,
-        layout: Layout,
-        fields: Fields,
-        suspects: Suspects | None = None,
+        solver: Solver | None, traits: Traits, layout: Layout, fields: Fields
     ) -> "CheckedSolver":
-        """The named solver alone. With none: dense if small, else the default and its fallback."""
-        solvers = [traits.default]
-        if solver is not None:
-            solvers = [check_solver(solver, "solver")]
-        elif layout.num_dofs <= DENSE_LIMIT:
-            solvers = []
-        elif traits.fallback and isinstance(traits.default, Krylov):
-            solvers = [dataclasses.replace(traits.default, maxiter=_BEFORE_FALLBACK), Direct()]
-        plans = [plan_for(one, layout, exact=True) for one in solvers] or [Dense()]
+        """The named solver alone or, with none, the default and its fallback."""
+        if solver is None:
+            plans = default_plans(layout, traits)
+        else:
+            plans = [plan_for(check_solver(solver, "solver"), layout, exact=True)]
         rtol = rtol_or_default(solver.rtol if isinstance(solver, Krylov) else None)
-        return CheckedSolver(plans, rtol, layout.indices, fields, suspects, traits.symmetric)
+        return CheckedSolver(plans, rtol, layout.indices, fields, None, layout.symmetric)
+
+    @property
+    def finds_singular(self) -> bool:
+        """Whether it can do without `suspects`."""
+        return self.plans[0].method in (Method.DENSE, Method.DIRECT)
 
     @property
     def needs_coarse(self) -> bool:
         return self.plans[0].needs_coarse
 
+    def method_at(self, position: Array) -> Array:
+        return jnp.array([plan.method for plan in self.plans], jnp.int32)[position]
+
     def matrix(self, levels: LevelEntries, border: Border | None = None) -> tuple[Matrix, Balance]:
         ell = fill(self.indices.tiers, levels.fine)
         balance = Balance.of(ell, self.fields)
-        return Matrix(
-            self.indices, levels.fine, ell, levels.coarse, balance.units(), border
-        ), balance
+        A = Matrix(
+            self.indices, levels.fine, ell, levels.coarse, balance.units(), border, levels.parts
+        )
+        return A, balance
 
     def prepare(self, levels: LevelEntries, border: Border | None, action: Operator) -> Prepared:
         """`action` is the product with the matrix as the form computes it, free of its rounding."""
@@ -116,7 +104,9 @@ class CheckedSolver(NamedTuple):
             failed = ~new.info.converged & (new.info.status != Status.NOT_FINITE)
             singular = failed & (probing | (new.doubtful & factorises & (method == last)))
             info = amended(new.info, (singular, Status.SINGULAR))
-            info = info._replace(residual=jnp.where(probing, old.info.residual, info.residual))
+            work = old.info.work.then(info.work._replace(method=self.method_at(method)))
+            residual = jnp.where(probing, old.info.residual, info.residual)
+            info = info._replace(residual=residual, work=work)
             another = failed & (method < last)
             test = new.info.converged & new.doubtful & ~probing
             route = new.route._replace(method=method + another)
@@ -166,4 +156,5 @@ def _probe(equations: Affine, balance: Balance, x: Vector, probing: Array) -> Af
         residual=lambda y: equations.residual(y) + jnp.where(probing, random_load(), 0),
         start=jnp.where(probing, x, equations.start),
         has_first=equations.has_first & ~probing,
+        forcing=jnp.where(probing, 0, equations.forcing),
     )

@@ -20,11 +20,11 @@ from jaxfem.core import (
 )
 from jaxfem.linalg.accuracy import Balance, PerField, Yardstick
 from jaxfem.linalg.ell import Operator, Vector
-from jaxfem.linalg.krylov.methods import cg
 from jaxfem.linalg.krylov.plans import Iteration
 from jaxfem.linalg.layout import reciprocal
 from jaxfem.linalg.matrix import Matrix
 from jaxfem.linalg.solver import Attempt, Inverse
+from jaxfem.linalg.status import Method
 
 
 class Prepared(NamedTuple):
@@ -65,6 +65,7 @@ class Correction(NamedTuple):
     bound: PerField  # A generous estimate of d's own error, which may be infinite.
     fragile: Array  # Whether an iteration may meet a mode that the matrix's rounding outweighs.
     doubtful: Array  # Whether the matrix was found singular to within rounding.
+    iterations: Array
 
 
 def may_go_matrix_free() -> bool:
@@ -88,10 +89,10 @@ def correct(prepared: Prepared, request: Request, action: Operator) -> Correctio
     matrix_free = when(request.first & (method == 0), swamped, matrix_free)
     product = jax.jit(lambda x: when(matrix_free, lambda: action(x), A @ x))
     chosen = method
-    if first.method is not cg:
+    if first.method != Method.CG and first.preconditioner.weights is None:
         # Rounding makes the form's products a little nonlinear, which only CG takes in its stride.
         chosen = jnp.where(matrix_free & prepared.symmetric & (method == 0), len(inverses), method)
-        inverses = [*inverses, replace(first, method=cg)]
+        inverses = [*inverses, replace(first, method=Method.CG)]
     request = request._replace(route=Route(method, matrix_free))
     return _assess(prepared._replace(inverses=inverses), request, product, chosen)
 
@@ -144,6 +145,8 @@ def _assess(prepared: Prepared, request: Request, product: Operator, chosen: Arr
             return balance.fields.sizes(first.preconditioner(jnp.abs(left) + rounding))
 
         bound = contrast * scale.undo(when(request.first & iterates, sizes, vary_alike(bound, r)))
+    elif (errors := first.error_bound(jnp.abs(left) + rounding)) is not None:
+        bound = jnp.where(method == 0, scale.undo(balance.fields.sizes(errors)), bound)
     # Beside the rounding of a diverged iterate, any residual would look small.
     met = within(request.tolerance, 1.0) & ~(found.exhausted & matrix_free)
     resolved = found.reached | (met & (contrast * epsilon() < 1e-2))
@@ -158,6 +161,7 @@ def _assess(prepared: Prepared, request: Request, product: Operator, chosen: Arr
         bound=bound,
         fragile=iterates & (matrix_free | ~(contrast * amplified < 0.1)),
         doubtful=found.doubtful,
+        iterations=found.iterations,
     )
 
 

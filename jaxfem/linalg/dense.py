@@ -8,10 +8,11 @@ from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array
 
 from jaxfem.core import epsilon, norm, replace
-from jaxfem.linalg.ell import Operator, Vector
+from jaxfem.linalg.ell import Vector
 from jaxfem.linalg.layout import reciprocal, scattered
 from jaxfem.linalg.matrix import Matrix
-from jaxfem.linalg.solver import Attempt, Inverse
+from jaxfem.linalg.solver import Inverse
+from jaxfem.linalg.status import Method
 
 DENSE_LIMIT = 400
 
@@ -25,6 +26,7 @@ class Dense(NamedTuple):
     """It needs nothing of the layout, and so is its own plan."""
 
     needs_coarse: bool = False
+    method: Method = Method.DENSE
 
     def prepare(self, A: Matrix) -> Inverse:
         dense, rows, columns = A.todense(), A.units, A.units
@@ -51,5 +53,6 @@ class _LU(Inverse):
     def transposed(self) -> Inverse:
         return replace(self, rows=self.columns, columns=self.rows, transpose=not self.transpose)
 
-    def attempt(self, A: Matrix, product: Operator, b: Vector, tolerance: Array) -> Attempt:
-        return Attempt.directly(self(b), self.doubtful)
+    @property
+    def doubt(self) -> Array:
+        return self.doubtful

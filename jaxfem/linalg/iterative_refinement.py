@@ -41,6 +41,8 @@ class Affine(NamedTuple):
     known: PerField  # See `Balance.yardstick`.
     first: Vector  # The residual at the start, which saves computing it if `has_first`.
     has_first: Array | np.bool_
+    # If it is over the solver's own, one correction to this relative residual will do.
+    forcing: Array | float = 0.0
 
     @staticmethod
     def of(action: Operator, b: Vector, known: PerField) -> "Affine":
@@ -86,6 +88,8 @@ def refine_solution(
         finite, size = all_finite(r), norm(r)
         load = jnp.where(first, size, state.load)
         tolerance = jnp.clip(safe_divide(rtol * load, size), epsilon() ** 2, state.tolerance)
+        rough = first & (equations.forcing > rtol)
+        tolerance = jnp.where(rough, equations.forcing, tolerance)
         r = jnp.where(state.done | ~finite, 0, r)
         new = correct(Request(r, x, equations.known, tolerance, route, first))
 
@@ -104,6 +108,7 @@ def refine_solution(
         stalls = jnp.where(first | (excess < 0.8 * state.best), 0, state.stalls + 1)
         last = state.passes + 1 >= _PASSES
         reached = (size == 0) | (yardstick.reaches(errors, error_goal(rtol)) & (new.met | ~first))
+        reached |= rough & new.telling & ~new.fragile
         converged = reached | ((excess <= 1) & ~first & ((stalls > 0) | last))
         fragile = first & new.fragile & ~converged
         switch = fragile & may_go_matrix_free()
@@ -117,6 +122,8 @@ def refine_solution(
             (failed | (~converged & new.exhausted), Status.NOT_CONVERGED),
             (~converged, Status.IMPRECISE),
         )
+        work = state.found.info.work
+        info = info._replace(work=work._replace(iterations=work.iterations + new.iterations))
         found = Refined(
             x=x + jnp.where(switch & ~all_finite(step), 0, step),
             info=info,

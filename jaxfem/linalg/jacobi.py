@@ -10,6 +10,7 @@ from jaxfem.linalg.ell import Vector
 from jaxfem.linalg.layout import Layout, reciprocal
 from jaxfem.linalg.matrix import Matrix
 from jaxfem.linalg.solver import Bordered, BuiltIn, Inverse, Plan
+from jaxfem.linalg.status import Method
 
 
 @jax.tree_util.register_static
@@ -30,19 +31,20 @@ class Jacobi(BuiltIn):
 
 class _DiagonalPlan(NamedTuple):
     needs_coarse: bool = False
+    method: Method = Method.JACOBI
 
     def prepare(self, A: Matrix) -> Inverse:
         diagonal = A.diagonal()
         # The constraints of a saddle point have no diagonal.
         weights = reciprocal(jnp.where(diagonal == 0, jnp.abs(diagonal).mean(), diagonal))
-        return Bordered.around(_Scaling(weights), A.border)
+        return Bordered.around(Scaling(weights), A.border)
 
 
-class _Scaling(Inverse):
-    weights: Vector
+class Scaling(Inverse):
+    factors: Vector
 
     def __call__(self, b: Vector) -> Vector:
-        return self.weights * b
+        return self.factors * b
 
     def transposed(self) -> Inverse:
         return self

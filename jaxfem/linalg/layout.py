@@ -1,17 +1,17 @@
 """What the solvers know about a square matrix before its values exist."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxfem.core import add_at, einsum, safe_divide, segment_sum, take
+from jaxfem.core import add_at, einsum, replace, safe_divide, segment_sum, take
 from jaxfem.linalg.ell import Entries, Tier, Vector, plan_tiers
 from jaxfem.linalg.pattern import Pattern
 
@@ -42,10 +42,14 @@ class Indices(NamedTuple):
     def diagonal_of(self, entries: Entries) -> Vector:
         return jnp.diagonal(take(entries, self.diagonal), axis1=1, axis2=2).ravel()
 
-    def scaled(self, entries: Entries, units: Vector) -> Entries:
-        """The entries of U A U, for the diagonal matrix U."""
-        units = units.reshape(-1, entries.shape[1])
-        return take(units, self.rows)[:, :, None] * entries * take(units, self.columns)[:, None]
+    def scaled(self, entries: Entries, left: Vector, right: Vector) -> Entries:
+        """The entries of diag(left) A diag(right)."""
+        left, right = (x.reshape(-1, entries.shape[1]) for x in (left, right))
+        return take(left, self.rows)[:, :, None] * entries * take(right, self.columns)[:, None]
+
+    def plus_diagonal(self, entries: Entries, diagonal: Vector) -> Entries:
+        blocks = jax.vmap(jnp.diag)(diagonal.reshape(-1, entries.shape[1]))
+        return add_at(entries, self.diagonal, blocks)
 
     def stiffened(self, entries: Entries, share: float) -> Entries:
         """The entries, with this share of the diagonal added to it."""
@@ -63,27 +67,54 @@ class Layout:
     """A pattern of b × b blocks, with what multigrid needs to coarsen it.
 
     `modes` are the vectors that the matrix may barely see, such as constants or rigid motions.
-    Only rows of the same `kind` are aggregated, and `points` says which rows are close.
+    Only rows of the same `kind` are aggregated, and `points` says which rows are close. The last
+    fields hold for the matrices of one problem, and are set on a copy.
     """
 
     pattern: Pattern
     modes: Float[np.ndarray, "row b mode"]
     points: Float[np.ndarray, "row dim"]
     kinds: Int[np.ndarray, " row"]
+    thin: bool = False  # Whether the body or its cells are so flat that multigrid slows down.
     find_coarse: Callable[[], Coarse | None] | None = None
+    parts: Sequence["Part"] = ()
+    symmetric: bool = False
+    solves: int = 2  # That are expected with each matrix.
+    copies: int = 1  # The matrices that are held at once, under `vmap`.
+
+    def as_one(self) -> "Layout":
+        return replace(self, parts=())
+
+    def without_coarse(self) -> "Layout":
+        parts = [part._replace(layout=part.layout.without_coarse()) for part in self.parts]
+        return replace(self, find_coarse=None, parts=parts)
 
     @property
     def num_dofs(self) -> int:
         return self.modes.shape[0] * self.modes.shape[1]
 
-    @cached_property
+    @property
     def coarse(self) -> Coarse | None:
-        return self.find_coarse() if self.find_coarse and self.num_dofs > COARSEST else None
+        if self.find_coarse is None or self.num_dofs <= COARSEST:
+            return None
+        return self.pattern.cache.get("coarse", self.find_coarse)
 
-    @cached_property
+    @property
     def indices(self) -> Indices:
         p = self.pattern
-        return Indices(p.rows, p.columns, p.diagonal, p.transposed[1], plan_tiers(p))
+        return p.cache.get(
+            "indices",
+            lambda: Indices(p.rows, p.columns, p.diagonal, p.transposed[1], plan_tiers(p)),
+        )
+
+
+class Part(NamedTuple):
+    """The unknowns of one space among several, and the layout of their diagonal block."""
+
+    layout: Layout
+    rows: Int[np.ndarray, " dof"]  # In the whole matrix, or one past its last for a fixed value.
+    # Of the block's operator: 2 with gradients on both sides, else 0, or −1 if it has no terms.
+    order: int = 2
 
 
 class Border(NamedTuple):
@@ -115,3 +146,9 @@ def scattered(shape: tuple[int, ...]) -> Array:
         index *= np.uint32(2654435769)
         index ^= index >> 15
     return (index.astype(float) / 2.0**31 - 1).reshape(shape)
+
+
+def power_of_two(x: Array) -> Array:
+    """One within a factor of two of each positive number. Scaling by it rounds nothing."""
+    bits = lax.bitcast_convert_type(x, f"int{8 * x.dtype.itemsize}")
+    return lax.bitcast_convert_type(bits & -(1 << jnp.finfo(x.dtype).nmant), x.dtype)

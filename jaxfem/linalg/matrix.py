@@ -12,6 +12,7 @@ from scipy import sparse
 from jaxfem.core import epsilon, largest, matmul, replace, take
 from jaxfem.linalg.ell import Ell, Entries, Vector, fill
 from jaxfem.linalg.layout import Border, Indices, Layout, reciprocal
+from jaxfem.linalg.sparse import as_bcsr
 
 if TYPE_CHECKING:
     from jax.experimental.sparse import BCSR
@@ -22,6 +23,7 @@ class LevelEntries(NamedTuple):
 
     fine: Entries
     coarse: Entries | None = None
+    parts: tuple["LevelEntries", ...] = ()  # Its diagonal blocks, on the layout's parts.
 
     def plus(self, factor: Array, other: "LevelEntries") -> "LevelEntries":
         return jax.tree.map(lambda a, b: a + factor * b, self, other)
@@ -36,6 +38,7 @@ class Matrix(eqx.Module):
     coarse: Entries | None  # On the layout's coarse level, if the solver asked for that.
     units: Vector  # See `Balance.units`.
     border: Border | None = None  # Only the library's own solvers are given one.
+    parts: tuple[LevelEntries, ...] = ()  # As `coarse`.
     # Only while a solver is being planned: compiled programs must not keep it alive.
     layout: Layout | None = eqx.field(static=True, default=None)
 
@@ -77,7 +80,9 @@ class Matrix(eqx.Module):
 
     def is_symmetric(self) -> Bool[Array, ""]:
         scales = reciprocal(jnp.sqrt(abs(self.ell).row_sums()))
-        skew = self.indices.scaled(self.entries - self.indices.transpose(self.entries), scales)
+        skew = self.indices.scaled(
+            self.entries - self.indices.transpose(self.entries), scales, scales
+        )
         return largest(skew) <= epsilon() ** 0.5
 
     def without_border(self) -> "Matrix":
@@ -94,13 +99,8 @@ class Matrix(eqx.Module):
 
     def to_bcsr(self) -> "BCSR":
         """A `jax.experimental.sparse.BCSR` of single numbers, whose index arrays are known."""
-        from jax.experimental.sparse import BCSR
-
         assert self.layout is not None
         pattern, positions = self.layout.pattern, np.arange(self.entries.size, dtype=np.int32)
         blocks = positions.reshape(self.entries.shape), pattern.columns, pattern.starts
         csr = sparse.bsr_array(blocks, shape=self.shape).tocsr()
-        with jax.ensure_compile_time_eval():
-            columns, starts = jnp.asarray(csr.indices), jnp.asarray(csr.indptr)
-        arrays = take(self.entries.ravel(), csr.data), columns, starts
-        return BCSR(arrays, shape=self.shape, indices_sorted=True, unique_indices=True)
+        return as_bcsr(take(self.entries.ravel(), csr.data), csr.indices, csr.indptr, self.shape)

@@ -15,6 +15,7 @@ from jaxfem.core import epsilon, norm, while_loop
 from jaxfem.linalg.ell import Operator, Vector
 from jaxfem.linalg.layout import Border, Layout, combination, components
 from jaxfem.linalg.matrix import Matrix
+from jaxfem.linalg.status import Method
 
 _MOST_SWEEPS = 200
 
@@ -54,10 +55,17 @@ class Attempt(NamedTuple):
     reached: Array  # Whether its own residual met the tolerance.
     exhausted: Array  # Whether it ran out of steps first.
     doubtful: Array  # Whether the matrix is singular to within rounding.
+    iterations: Array
 
     @staticmethod
     def directly(x: Vector, doubtful: Array) -> "Attempt":
-        return Attempt(x, reached=jnp.array(True), exhausted=jnp.array(False), doubtful=doubtful)
+        return Attempt(
+            x,
+            reached=jnp.array(True),
+            exhausted=jnp.array(False),
+            doubtful=doubtful,
+            iterations=jnp.int32(1),
+        )
 
 
 class Inverse(eqx.Module):
@@ -75,11 +83,27 @@ class Inverse(eqx.Module):
         """Whether one application is known to find the smooth part of an error."""
         return False
 
+    @property
+    def weights(self) -> Vector | None:
+        """Where equations differ in their units, the weights under which to measure a residual."""
+        return None
+
+    @property
+    def doubt(self) -> Array | None:
+        """Whether a factorisation found its matrix singular to rounding. None for any other."""
+        return None
+
+    def error_bound(self, slack: Vector) -> Vector | None:
+        """Generously, the error that a residual of these magnitudes can cause, if that is known."""
+        return None
+
     def attempt(self, A: Matrix, product: Operator, b: Vector, tolerance: Array) -> Attempt:
         """Solve to a relative tolerance. `product` is A's own, or the form's.
 
         An inverse of unknown quality is applied again for as long as the residual falls.
         """
+        if self.doubt is not None:
+            return Attempt.directly(self(b), self.doubt)
 
         def sweep(last: _Sweep) -> _Sweep:
             x = last.x + self(last.left)
@@ -91,7 +115,7 @@ class Inverse(eqx.Module):
         size = norm(b)
         start = _Sweep(sweeps=0, x=0 * b, left=b, rounding=size, reached=size == 0, going=size > 0)
         end = while_loop(lambda last: last.going & (last.sweeps < _MOST_SWEEPS), sweep, start)
-        return Attempt(end.x, end.reached, exhausted=~end.reached, doubtful=end.rounding > size)
+        return Attempt(end.x, end.reached, ~end.reached, end.rounding > size, jnp.int32(end.sweeps))
 
 
 class _Sweep(NamedTuple):
@@ -108,6 +132,9 @@ class Plan(Protocol):
 
     @property
     def needs_coarse(self) -> bool: ...
+
+    @property
+    def method(self) -> Method: ...
 
     def prepare(self, A: Matrix, /) -> Inverse: ...
 
@@ -161,3 +188,7 @@ class Bordered(Inverse):
     @property
     def sees_smooth_errors(self) -> bool:
         return self.inner.sees_smooth_errors
+
+    @property
+    def weights(self) -> Vector | None:
+        return self.inner.weights

@@ -1,6 +1,7 @@
 """The sparse matrix that `assemble` gives to users."""
 
 import math
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax
@@ -10,16 +11,24 @@ from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from jaxfem.core import compiled, take
+from jaxfem.core import AnyArray, as_float, compiled, replace, segment_sum, take
 from jaxfem.linalg.pattern import Pattern
+
+if TYPE_CHECKING:
+    from jax.experimental.sparse import BCSR
 
 
 class SparseMatrix(eqx.Module):
-    """A matrix from values of the trial space to values of the test space."""
+    """A matrix from values of the trial space to values of the test space.
+
+    Matrices of the same spaces add and subtract, and they scale by numbers.
+    """
 
     _entries: Float[Array, " entry"]
     _pattern: Pattern = eqx.field(static=True)
     _shapes: tuple[tuple[int, ...], tuple[int, ...]] = eqx.field(static=True)
+
+    __array_ufunc__ = None
 
     def __repr__(self) -> str:
         return f"<SparseMatrix with {self._pattern}>"
@@ -48,6 +57,45 @@ class SparseMatrix(eqx.Module):
         product = _product(self._entries, pattern.rows, pattern.columns, columns, self.shape[0])
         return product.reshape(result)
 
+    def __add__(self, other: "SparseMatrix | int") -> "SparseMatrix":
+        if isinstance(other, int) and other == 0:  # So that `sum` works.
+            return self
+        if not isinstance(other, SparseMatrix):
+            return NotImplemented
+        if (other._pattern, other._shapes) != (self._pattern, self._shapes):
+            raise ValueError(
+                f"only matrices of the same spaces can be added, but these have {self._pattern} "
+                f"and {other._pattern}."
+            )
+        return replace(self, _entries=self._entries + other._entries)
+
+    __radd__ = __add__
+
+    def __sub__(self, other: "SparseMatrix") -> "SparseMatrix":
+        return self + -other if isinstance(other, SparseMatrix) else NotImplemented
+
+    def __neg__(self) -> "SparseMatrix":
+        return replace(self, _entries=-self._entries)
+
+    def __mul__(self, factor: ArrayLike) -> "SparseMatrix":
+        return replace(self, _entries=self._entries * _number(factor))
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: ArrayLike) -> "SparseMatrix":
+        return replace(self, _entries=self._entries / _number(divisor))
+
+    def diagonal(self) -> Float[Array, " row"]:
+        """The diagonal, as a flat vector."""
+        pattern = self._pattern
+        return segment_sum(
+            take(self._entries, pattern.diagonal), pattern.rows[pattern.diagonal], min(self.shape)
+        )
+
+    def to_bcsr(self) -> "BCSR":
+        """A `jax.experimental.sparse.BCSR` of the same entries."""
+        return as_bcsr(self._entries, self._pattern.columns, self._pattern.starts, self.shape)
+
     def todense(self) -> Float[Array, "row column"]:
         """A JAX array with every entry."""
         zeros = jnp.zeros(self.shape, self._entries.dtype)
@@ -56,6 +104,27 @@ class SparseMatrix(eqx.Module):
     def to_scipy(self) -> sparse.csr_array:
         """A `scipy.sparse.csr_array` with a copy of the entries."""
         return self._pattern.to_scipy(np.asarray(self._entries)).copy()
+
+
+def contents(A: SparseMatrix) -> tuple[Pattern, Float[Array, " entry"]]:
+    return A._pattern, A._entries
+
+
+def as_bcsr(
+    entries: Array, columns: np.ndarray, starts: np.ndarray, shape: tuple[int, int]
+) -> "BCSR":
+    """Its index arrays are known, even under `jit`."""
+    from jax.experimental.sparse import BCSR
+
+    with jax.ensure_compile_time_eval():
+        indices = jnp.asarray(columns), jnp.asarray(starts)
+    return BCSR((entries, *indices), shape=shape, indices_sorted=True, unique_indices=True)
+
+
+def _number(factor: ArrayLike) -> Float[AnyArray, ""]:
+    if isinstance(factor, SparseMatrix) or (number := as_float(factor, "a matrix's factor")).ndim:
+        raise TypeError("a matrix scales by one number. For its product with values, use @.")
+    return number
 
 
 @compiled

@@ -13,6 +13,7 @@ from jaxfem.core import (
     compiled,
     einsum,
     epsilon,
+    in_chunks,
     namespace,
     nan_unless,
     small,
@@ -27,6 +28,22 @@ CellPoints = Float[AnyArray, "cell node dim"]
 
 def is_affine(element: FiniteElement) -> bool:
     return element.degree == 1 and is_simplex(element.cell)
+
+
+def has_affine_cells(topology: Topology, k: int) -> bool:
+    """Whether every cell of a block is an affine image of the reference cell, as first built."""
+    block = topology.blocks[k]
+    X = np.column_stack([np.ones(len(block.element.nodes)), block.element.nodes])
+    bend, ends = np.eye(len(X)) - X @ np.linalg.pinv(X), np.array(block.cell.topology[1]).T
+
+    def is_straight(cells: np.ndarray) -> np.ndarray:
+        nodes = topology.points[cells]
+        shortest = np.abs(nodes[:, ends[0]] - nodes[:, ends[1]]).max(2).min(1)
+        return np.abs(bend @ (nodes - nodes[:, :1])).max((1, 2)) <= 1e-12 * shortest
+
+    return topology.cache.get(
+        ("affine", k), lambda: bool(in_chunks(is_straight, block.nodes).all())
+    )
 
 
 def positions(

@@ -5,6 +5,7 @@ Each checks its arguments, binds its forms, and hands them to `systems`.
 
 from jaxfem.problems.eigen import eigenpairs
 from jaxfem.problems.energy import minimize
+from jaxfem.problems.factorization import factorized
 from jaxfem.problems.fluxes import flux, reaction
 from jaxfem.problems.linear import solve
 from jaxfem.problems.nonlinear import solve_nonlinear

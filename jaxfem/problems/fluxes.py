@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from typing import cast, overload
+from typing import Literal, cast, overload
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,6 @@ from jaxtyping import Array
 from jaxfem.core import as_tuple, compiled, concrete, einsum, nested_like
 from jaxfem.forms import Form, assemble
 from jaxfem.mesh import Patch, Place, coordinates, is_affine, patches_of_sides, topology_of
-from jaxfem.problems.linear import Load
 from jaxfem.problems.poisson import conduct
 from jaxfem.reference import MAX_DEGREE, DiscontinuousElement, facet_nodes
 from jaxfem.spaces import (
@@ -84,10 +83,12 @@ def _flux(fit: Array, alpha: Array, gradients: Array) -> Array:
 
 
 @overload
-def reaction(a: Form, L: Load, u: Function, on: Place) -> Array: ...
+def reaction(a: Form, L: Form | Literal[0], u: Function, on: Place) -> Array: ...
 @overload
-def reaction(a: Form, L: Load, u: tuple[Function, ...], on: Place) -> tuple[Array, ...]: ...
-def reaction(a: Form, L: Load, u: Functions, on: Place) -> Array | tuple[Array, ...]:
+def reaction(
+    a: Form, L: Form | Literal[0], u: tuple[Function, ...], on: Place
+) -> tuple[Array, ...]: ...
+def reaction(a: Form, L: Form | Literal[0], u: Functions, on: Place) -> Array | tuple[Array, ...]:
     """What flows in at a support: the vector a(u, ·) − L, summed over the nodes of a place.
 
     Outside `jit`, it warns if another support shares those nodes.

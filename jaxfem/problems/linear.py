@@ -1,14 +1,28 @@
 """Linear problems: a(u, v) = L(v) for all v."""
 
-from typing import Literal, Unpack, overload
+import math
+from typing import Literal, Unpack, cast, overload
 
-from jaxfem.forms import Form, Integral, bind_weak
-from jaxfem.linalg import Info, Solver, Traits
+import jax
+import numpy as np
+
+from jaxfem.core import AnyArray, as_float, as_tuple, nested_like
+from jaxfem.forms import Form, Integral, bind_weak, whole_pattern
+from jaxfem.linalg import Info, Solver, SparseMatrix, Traits, contents
 from jaxfem.problems.options import Options
-from jaxfem.spaces import Function, FunctionSpace, Spaces
-from jaxfem.systems import Constraints, Dirichlet, Functions, NullVectors, solve_linear
+from jaxfem.spaces import Function, FunctionSpace, Spaces, value_shape
+from jaxfem.systems import (
+    Addend,
+    Constraints,
+    Dirichlet,
+    Functions,
+    NullVectors,
+    StoredLoad,
+    solve_linear,
+)
 
-Load = Form | Literal[0]
+Bilinear = Form | SparseMatrix
+Load = Form | Literal[0] | AnyArray | tuple[AnyArray, ...]
 
 
 class _Options(Options, total=False):
@@ -17,7 +31,7 @@ class _Options(Options, total=False):
 
 @overload
 def solve(
-    a: Form,
+    a: Bilinear,
     L: Load,
     V: FunctionSpace,
     *,
@@ -26,11 +40,16 @@ def solve(
 ) -> Function: ...
 @overload
 def solve(
-    a: Form, L: Load, V: FunctionSpace, *, full_output: Literal[True], **options: Unpack[_Options]
+    a: Bilinear,
+    L: Load,
+    V: FunctionSpace,
+    *,
+    full_output: Literal[True],
+    **options: Unpack[_Options],
 ) -> tuple[Function, Info]: ...
 @overload
 def solve(
-    a: Form,
+    a: Bilinear,
     L: Load,
     V: tuple[FunctionSpace, ...],
     *,
@@ -39,7 +58,7 @@ def solve(
 ) -> tuple[Function, ...]: ...
 @overload
 def solve(
-    a: Form,
+    a: Bilinear,
     L: Load,
     V: tuple[FunctionSpace, ...],
     *,
@@ -48,10 +67,10 @@ def solve(
 ) -> tuple[tuple[Function, ...], Info]: ...
 @overload
 def solve(
-    a: Form, L: Load, V: Spaces, *, full_output: bool, **options: Unpack[_Options]
+    a: Bilinear, L: Load, V: Spaces, *, full_output: bool, **options: Unpack[_Options]
 ) -> Functions | tuple[Functions, Info]: ...
 def solve(
-    a: Form,
+    a: Bilinear,
     L: Load,
     V: Spaces,
     *,
@@ -63,8 +82,8 @@ def solve(
     """Find u with a(u, v) = L(v), for all v that vanish where `dirichlet` fixes u.
 
     Args:
-        a: A form that is linear in each of two fields.
-        L: A form that is linear in one field, or `0`.
+        a: A form that is linear in each of two fields, or its matrix from `assemble(a, V, V)`.
+        L: A form that is linear in one field, its vector from `assemble(L, V)`, or `0`.
         V: A space, or a tuple of them. With a tuple, u and v are tuples too.
         dirichlet: `{place: coefficient}`, or a bare value for the whole boundary. A value such as
             `(0.0, None)` fixes some components. With a tuple of spaces it is a tuple.
@@ -79,7 +98,7 @@ def solve(
     Raises:
         SolveError: If the system is singular, or the answer is not accurate. Traced, the result is
             NaN instead.
-        ValueError: If a form is not linear.
+        ValueError: If a form is not linear, or a matrix or a vector does not belong to `V`.
         MeshError: If a place selects nothing.
 
     Examples:
@@ -90,13 +109,52 @@ def solve(
         0.500
     """
     constraints = Constraints(V, dirichlet)
-    integrals = bind_equation(a, L, constraints.spaces)
-    return solve_linear(integrals, constraints, solver, Traits(), nullspace).deliver(full_output)
+    terms = matrix_terms(a, constraints.spaces) + load_terms(L, constraints.spaces)
+    return solve_linear(terms, constraints, solver, Traits(), nullspace).deliver(full_output)
 
 
-def bind_equation(a: Form, L: Load, spaces: Spaces) -> list[Integral]:
+def bind_equation(a: Form, L: Form, spaces: Spaces) -> list[Integral]:
     """The integrals of the residual a − L."""
-    integrals = bind_weak(a, "a", spaces, "bilinear")
+    return bind_weak(a, "a", spaces, "bilinear") + _bind_load(L, spaces)
+
+
+def matrix_terms(a: Bilinear, spaces: Spaces) -> list[Addend]:
+    if not isinstance(a, SparseMatrix):
+        return [*bind_weak(a, "a", spaces, "bilinear")]
+    parts = as_tuple(spaces)
+    (pattern, entries), expected = contents(a), whole_pattern(parts, parts)[2]
+    if pattern != expected or entries.shape != (expected.size,):
+        raise ValueError(
+            f"the matrix has {pattern}, but one of V has {expected}. Assemble it with "
+            "fem.assemble(a, V, V), and solve a batch under jax.vmap."
+        )
+    return [jax.tree.map(lambda x: as_float(x, "the matrix"), a)]
+
+
+def load_terms(L: Load, spaces: Spaces) -> list[Addend]:
+    """Those of the residual, with their minus sign. A vector may also be flat."""
     if isinstance(L, int | float) and L == 0:
-        return integrals
-    return integrals + [load.scaled(-1) for load in bind_weak(L, "L", spaces, "load")]
+        return []
+    if not isinstance(L, jax.Array | np.ndarray | tuple | list):
+        return [*_bind_load(cast(Form, L), spaces)]
+    shapes = [value_shape(V) for V in as_tuple(spaces)]
+    sizes, nested = (
+        list(map(math.prod, shapes)),
+        isinstance(spaces, tuple) and isinstance(L, tuple | list),
+    )
+    parts = [as_float(part, "the load") for part in (L if nested else [L])]
+    if not nested and parts[0].shape == (sum(sizes),):
+        parts = [parts[0][end - size : end] for size, end in zip(sizes, np.cumsum(sizes))]
+    if len(parts) != len(shapes) or any(
+        x.shape not in (s, (n,)) for x, s, n in zip(parts, shapes, sizes)
+    ):
+        raise ValueError(
+            f"an assembled load must have the shape of V's values, {nested_like(spaces, shapes)}, "
+            f"or be flat, but has {', '.join(str(x.shape) for x in parts)}. "
+            "Solve a batch under jax.vmap."
+        )
+    return [StoredLoad(tuple(x.reshape(shape) for x, shape in zip(parts, shapes)))]
+
+
+def _bind_load(L: Form, spaces: Spaces) -> list[Integral]:
+    return [load.scaled(-1) for load in bind_weak(L, "L", spaces, "load")]

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxfem.core import AnyArray, compiled, concrete
 from jaxfem.forms import Field, Form, Integral, ds, dx, integrate_all
-from jaxfem.linalg import CG, BiCGStab, Info, Solver, Traits
+from jaxfem.linalg import Info, Solver, Traits
 from jaxfem.mesh import ByPlace, Place, Without, as_place, by_place
 from jaxfem.problems.linear import bind_equation
 from jaxfem.problems.options import Options
@@ -204,23 +204,9 @@ def solve_poisson(
         checks.append(Check(np.False_, lambda: message))
     valid = verify(checks, full_output)
 
-    alphas = [integral.coefficients["alpha"] for integral in diffusion]
-    tensors = [concrete(samples) for samples in alphas if samples.ndim == 4]
-    traits = Traits(
-        default=CG() if all(map(_known_symmetric, tensors)) else BiCGStab(),
-        fallback=False,
-        symmetric=not tensors,
-        regular=not exchange or not floating_piece(numbering, fixed),
-    )
+    traits = Traits(elliptic=True, regular=not exchange or not floating_piece(numbering, fixed))
     found = solve_linear(integrals, constraints, solver, traits, nullspace, valid, balanced=True)
     return found.deliver(full_output)
-
-
-def _known_symmetric(tensors: Float[np.ndarray, "item point dim dim"] | None) -> bool:
-    if tensors is None:
-        return False
-    skew, size = (np.abs(x).max((2, 3)) for x in (tensors - tensors.mT, tensors))
-    return not (skew > 1e-6 * size).any()
 
 
 def _balance_check(sources: list[Integral], outflows: list[Integral], V: FunctionSpace) -> Check:

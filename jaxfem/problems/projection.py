@@ -5,7 +5,7 @@ from typing import Literal, overload
 import jax.numpy as jnp
 
 from jaxfem.forms import dx
-from jaxfem.linalg import CG, Info, Solver, Traits
+from jaxfem.linalg import Info, Solver, Traits
 from jaxfem.problems.linear import bind_equation
 from jaxfem.spaces import CoefficientLike, Function, FunctionSpace, as_coefficient, shaped
 from jaxfem.systems import Constraints, Functions, solve_linear
@@ -70,5 +70,5 @@ def project(
         lambda v, coefficient: jnp.sum(shaped(coefficient, V.shape, name, 0) * v.value),
         coefficient=as_coefficient(coefficient, name, onto=V.mesh),
     )
-    traits = Traits(CG(), fallback=False, symmetric=True, regular=True)
+    traits = Traits(symmetric=True, elliptic=True, regular=True)
     return solve_linear(bind_equation(a, L, V), constraints, solver, traits).deliver(full_output)

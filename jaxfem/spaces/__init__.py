@@ -3,7 +3,7 @@
 A `Region` says where values are wanted, and a `Basis` is the only code that computes them.
 """
 
-from jaxfem.spaces.basis import Basis, at_each
+from jaxfem.spaces.basis import Basis, Table, at_each
 from jaxfem.spaces.coefficients import (
     Coefficient,
     CoefficientLike,
@@ -26,7 +26,7 @@ from jaxfem.spaces.function import (
     sample_on_host,
 )
 from jaxfem.spaces.interpolation import Assignment, assign, interpolate
-from jaxfem.spaces.mapping import CellMap, Corners, projectors_on
+from jaxfem.spaces.mapping import CellMap, Corners, LocalMap, projectors_on
 from jaxfem.spaces.numbering import Numbering
 from jaxfem.spaces.region import Region
 from jaxfem.spaces.selection import node_ids, nodes_on

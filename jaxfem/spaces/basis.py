@@ -59,9 +59,10 @@ def at_each(values: Float[AnyArray, "#point *shape"], count: int) -> Float[Array
 class SideTables(Static):
     """An element's basis at the points of each side. Static, so that its zeros can fold away."""
 
-    def __init__(self, element: FiniteElement, X: Float[np.ndarray, "side point ref"]) -> None:
-        self._content, self._has_constants = (element, X), has_constants(element)
-        constant_slopes = element.degree <= is_simplex(element.cell)
+    def __init__(
+        self, element: FiniteElement, X: Float[np.ndarray, "side point ref"], constant_slopes: bool
+    ) -> None:
+        self._content, self._has_constants = (element, X, constant_slopes), has_constants(element)
         values = np.stack([element.tabulate(x) for x in X])
         gradients = np.stack([element.tabulate(x[:1] if constant_slopes else x, True) for x in X])
         # Entries that are whole numbers but for rounding become exact.
@@ -91,8 +92,12 @@ class Basis(NamedTuple):
             element, nodes = numbering.elements[patch.block], numbering.cell_nodes[patch.block]
             cache = cache if nodes is region.block.nodes else numbering.cache
         columns = cache.get(("nodes", patch), lambda: nodes.take(patch.cells, 0).T.copy())
+        constant = (
+            region.is_affine if numbering is None else element.degree <= is_simplex(element.cell)
+        )
+        key = digest(region.X, constant)
         return Basis(
-            columns, element.cache.get(digest(region.X), lambda: SideTables(element, region.X))
+            columns, element.cache.get(key, lambda: SideTables(element, region.X, constant))
         )
 
     @property

@@ -3,6 +3,7 @@
 Values have shape (item, point, *shape), where either leading axis may have length one.
 """
 
+import functools
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
@@ -97,19 +98,22 @@ class Formula(Coefficient):
     def uses_time(self) -> bool:
         return self.takes_t
 
-    def sample(self, region: Region, t: Time = None) -> Samples:
+    def at_point(self, x: Float[Array, " dim"] | None, t: Time) -> AnyArray:
         function, time = self.function, {"t": t} if self.takes_t and t is not None else {}
         if self.takes_t and not time and is_required(parameters_of(function)["t"]):
             raise ValueError(f"{self.name} takes the time t, which only solve_transient gives.")
-
-        def value(*x: Array) -> AnyArray:
-            t_first = x and list(parameters_of(function))[:1] == ["t"]
-            result = function(x=x[0], **time) if t_first else function(*x, **time)
-            return as_float(result, f"the value of {self.name}")
-
         if not self.takes_x:
-            return value()[None, None]
-        x = positions_on(region)
+            result = function(**time)
+        elif list(parameters_of(function))[:1] == ["t"]:
+            result = function(x=x, **time)
+        else:
+            result = function(x, **time)
+        return as_float(result, f"the value of {self.name}")
+
+    def sample(self, region: Region, t: Time = None) -> Samples:
+        if not self.takes_x:
+            return self.at_point(None, t)[None, None]
+        x, value = positions_on(region), functools.partial(self.at_point, t=t)
         try:
             staged = stage(value, jax.ShapeDtypeStruct(x.shape[2:], x.dtype))
             check_indices(staged.program, staged.numbers, self.name)

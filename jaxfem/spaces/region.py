@@ -6,7 +6,18 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxfem.core import AnyArray, digest
-from jaxfem.mesh import SIDES, Block, Mesh, Patch, Topology, global_cells, topology_of
+from jaxfem.mesh import (
+    SIDES,
+    Block,
+    Mesh,
+    Patch,
+    Topology,
+    global_cells,
+    has_affine_cells,
+    is_affine,
+    moved_points,
+    topology_of,
+)
 from jaxfem.reference import entity_cell, on_facets, quadrature, vertex_weights
 
 
@@ -36,6 +47,13 @@ class Region(NamedTuple):
     @property
     def block(self) -> Block:
         return self.topology.blocks[self.patch.block]
+
+    @property
+    def is_affine(self) -> bool:
+        """Whether the Jacobian is constant in each cell. Moved points may come to be any."""
+        if is_affine(self.block.element):
+            return True
+        return moved_points(self.mesh) is None and has_affine_cells(self.topology, self.patch.block)
 
     @property
     def cells(self) -> Int[np.ndarray, " item"]:

@@ -7,9 +7,11 @@ judges it, and attaches the derivatives.
 from jaxfem.systems.conditions import Check, sign_check, verify
 from jaxfem.systems.constraints import Constraints, Dirichlet, Functions
 from jaxfem.systems.failure import floating_piece
-from jaxfem.systems.linear_root import solve_linear
+from jaxfem.systems.linear_root import Kept, solve_kept, solve_linear
 from jaxfem.systems.modes import Eigenpairs, solve_for_modes
 from jaxfem.systems.newton import MAXITER
 from jaxfem.systems.nonlinear_root import solve_by_newton
 from jaxfem.systems.nullspace import IMBALANCE, NullVectors
+from jaxfem.systems.residual import Addend
 from jaxfem.systems.stepping import SCHEMES, solve_in_time
+from jaxfem.systems.stored import StoredLoad

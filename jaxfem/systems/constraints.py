@@ -1,6 +1,7 @@
 """The spaces of a problem with their Dirichlet conditions: which values are fixed, and to what."""
 
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from typing import cast
 
 import numpy as np
@@ -23,6 +24,7 @@ from jaxfem.spaces import (
     numbering_of,
     value_shape,
 )
+from jaxfem.systems.mixed import MixedStructure, Structure
 from jaxfem.systems.structure import MatrixStructure
 
 # The value on one place. A tuple gives one for each component, and None leaves one free.
@@ -53,7 +55,12 @@ class Constraints:
             for _, patches, component in assignments:
                 index: tuple[np.ndarray | int, ...] = node_ids(numbering_of(V), patches), *component
                 mask[index] = True
-        self.structure = MatrixStructure.of(self.parts, self.fixed)
+
+    @cached_property
+    def structure(self) -> Structure:
+        if len(self.parts) > 1:
+            return MixedStructure.of(self.parts, self.fixed)
+        return MatrixStructure.of(self.parts[0], self.fixed[0])
 
     @staticmethod
     def around(start: Functions, dirichlet: Dirichlet, name: str) -> tuple["Constraints", Values]:

@@ -81,9 +81,12 @@ class Trial(NamedTuple):
     residual: Array  # Its norm.
     accepted: Array
     converged: Array
+    iterations: Array  # Of the corrections of this trial and those before it.
 
 
-def find_direction(aim: Aim, u: Values, nudge: Values, nudged: Array) -> Direction:
+def find_direction(
+    aim: Aim, u: Values, nudge: Values, nudged: Array, forcing: Array | float = 0.0
+) -> Direction:
     """Dirichlet values enter through the Jacobian, so that they do not tear u.
 
     If `nudged`, the Jacobian is taken at u + nudge. That says little about the step's length, so
@@ -97,7 +100,7 @@ def find_direction(aim: Aim, u: Values, nudge: Values, nudged: Array) -> Directi
     b = -jnp.where(nudged & ~on_boundary, 0 * r, r) - problem.residual.derivative(at, gap)
     prepared = problem.prepare(at)
     equations = Affine.of(problem.residual.action(at), b, dofmap.sizes(gap))
-    d, info, route = problem.solver.solve(prepared, equations)
+    d, info, route = problem.solver.solve(prepared, equations._replace(forcing=forcing))
     exact = info.converged & ~nudged
     if aim.energy is not None:
         # Far from a minimum the Hessian may be singular or indefinite. Downhill is still down.
@@ -204,12 +207,15 @@ def line_search(
             lower = after <= before + 1e-4 * length * jnp.sum(direction.r * direction.d)
             better = (landing.full & (shrinkage <= 0.1)) | (lower & (better | ~free_length))
             better |= ~on_boundary & (shrinkage <= 0.75)
+        # Close to the root, the correction is most of another step, and costs no Jacobian.
+        trusted = reached | (landing.full & (shrinkage <= 0.05) & ~converged)
         trial = Trial(
             length,
-            u=landing.dofmap.values(landing.x + jnp.where(reached, landing.error, 0)),
+            u=landing.dofmap.values(landing.x + jnp.where(trusted, landing.error, 0)),
             residual=norm(landing.residual),
             accepted=finite & (better | converged | tiny | ~(on_boundary | cautious)),
             converged=finite & converged,
+            iterations=search.last.iterations + landing.correction.iterations,
         )
         short = free_length & finite & (ahead > 0.5) & (ahead < jnp.inf)
         low = jnp.where(short, length, search.too_short)
@@ -223,7 +229,9 @@ def line_search(
         return usable & ~search.last.accepted & (search.trials < most)
 
     one, no = jnp.ones(()), jnp.array(False)
-    untried = Trial(one, direction.u, norm(direction.r), accepted=no, converged=no)
+    untried = Trial(
+        one, direction.u, norm(direction.r), accepted=no, converged=no, iterations=jnp.int32(0)
+    )
     start = _Search(
         jnp.int32(0), length=one, too_short=0 * one, too_long=one * jnp.inf, last=untried
     )

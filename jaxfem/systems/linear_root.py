@@ -1,21 +1,26 @@
-"""The root of a linear residual."""
+"""The root of a linear residual, and a matrix that is kept for many loads."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
 from jaxfem.core import Flag, compiled, stop_gradient, vary_alike
 from jaxfem.forms import Integral
-from jaxfem.linalg import Affine, Info, Solver, Traits, amended
+from jaxfem.linalg import Affine, Border, Info, Prepared, Solver, Traits, amended
 from jaxfem.spaces import Values
 from jaxfem.systems.constraints import Constraints, Functions
 from jaxfem.systems.failure import Outcome, all_fixed, describe, input_faults
-from jaxfem.systems.nullspace import NullVectors
+from jaxfem.systems.nullspace import Nullspace, NullVectors
 from jaxfem.systems.problem import Problem
-from jaxfem.systems.residual import Residual
+from jaxfem.systems.residual import Addend, Residual
+
+_MANY = 100  # The solves that a kept matrix is expected to serve.
 
 
 def solve_linear(
-    integrals: list[Integral],
+    terms: Sequence[Addend],
     constraints: Constraints,
     solver: Solver | None,
     traits: Traits,
@@ -26,21 +31,76 @@ def solve_linear(
     """`valid` is the caller's own verdict on the input, which may have found it `balanced`."""
     g = constraints.values()
     if constraints.structure.size:
-        problem = Problem.of(integrals, constraints, solver, traits, nullspace)
-        values, info = _root(problem.fixing(g), valid, balanced)
+        problem = Problem.of(terms, constraints, solver, traits, nullspace)
+        values, info = _root(problem.fixing(g), None, valid, balanced)
     else:
         values, info = all_fixed(g, valid)
+    return _outcome(values, info, terms, constraints)
+
+
+class Kept(NamedTuple):
+    """A matrix that is ready for solves."""
+
+    problem: Problem
+    prepared: Prepared
+
+    @staticmethod
+    def of(
+        terms: Sequence[Addend],
+        constraints: Constraints,
+        solver: Solver | None,
+        nullspace: NullVectors,
+    ) -> "Kept | None":
+        """None if there are no unknowns."""
+        if not constraints.structure.size:
+            return None
+        problem = Problem.of(terms, constraints, solver, Traits(solves=_MANY), nullspace)
+        space, border, prepared = _prepare(problem)
+        return Kept(
+            Problem(problem.residual._replace(border=border), problem.solver, space), prepared
+        )
+
+
+def solve_kept(
+    kept: Kept | None, loads: Sequence[Addend], constraints: Constraints, g: Values
+) -> Outcome[Functions]:
+    if kept is None:
+        return _outcome(*all_fixed(g, np.True_), loads, constraints)
+    (problem, prepared), more = kept, Residual.of(loads, constraints.structure, False).summands
+    residual = problem.residual._replace(summands=[*problem.residual.summands, *more])
+    values, info = _root(problem._replace(residual=residual).fixing(g), prepared, np.True_, False)
+    return _outcome(values, info, loads, constraints)
+
+
+def _outcome(
+    values: Values, info: Info, terms: Sequence[Addend], constraints: Constraints
+) -> Outcome[Functions]:
+    integrals = [term for term in terms if isinstance(term, Integral)]
     return Outcome(
         constraints.functions(values), info, lambda: describe(info, integrals, constraints)
     )
 
 
-@compiled
-def _root(problem: Problem, valid: Flag, balanced: bool) -> tuple[Values, Info]:
+def _prepared(problem: Problem) -> tuple[Problem, Prepared]:
     jacobian = stop_gradient(problem.residual).jacobian(None)
     problem = problem.bordered(jacobian)
-    fixed = stop_gradient(problem)
-    prepared = fixed.prepare(None, jacobian)
+    return problem, stop_gradient(problem).prepare(None, jacobian)
+
+
+@compiled
+def _prepare(problem: Problem) -> tuple[Nullspace | None, Border | None, Prepared]:
+    """Only arrays can leave a compiled function."""
+    problem, prepared = _prepared(problem)
+    return problem.nullspace, problem.residual.border, prepared
+
+
+@compiled
+def _root(
+    problem: Problem, prepared: Prepared | None, valid: Flag, balanced: bool
+) -> tuple[Values, Info]:
+    if prepared is None:
+        problem, prepared = _prepared(problem)
+    fixed, prepared = stop_gradient((problem, prepared))
     x, info, _ = fixed.solver.solve(prepared, _affine(fixed.residual, valid))
     info = amended(fixed.judged(x, info, prepared, balanced), *input_faults(valid, fixed.dofmap.g))
     return problem.solution(x, info.converged, prepared), info

@@ -34,6 +34,7 @@ from jaxfem.linalg import (
     Known,
     LevelEntries,
     Matrix,
+    Method,
     Operator,
     Pencil,
     Preconditioner,
@@ -44,6 +45,7 @@ from jaxfem.linalg import (
     Solver,
     Status,
     Traits,
+    Work,
     as_root,
     error_limit,
     find_pairs,
@@ -79,7 +81,7 @@ def solve_for_modes(
         raise ValueError(f"k is {k}, but the problem has only {len(free)} free value(s).")
     dense = (len(free) <= DENSE_LIMIT and solver is None) or len(free) < 5 * (k + _EXTRA + _GUARD)
     named = CG(maxiter=_MAXITER) if solver is None else solver
-    checked = CheckedSolver.of(named, Traits(), structure.layout, dofmap.fields)
+    checked = CheckedSolver.of(named, Traits(), structure.layout.as_one(), dofmap.fields)
     if dense:
         checked = checked._replace(plans=[Dense()])
     stiffness, mass = (Residual.of(part, structure, checked.needs_coarse) for part in (a, m))
@@ -198,6 +200,8 @@ def _solve(forms: _Forms, g: Values, k: int) -> tuple[Array, list[Values], Info]
         (unfinished, Status.NOT_CONVERGED),
         (~accurate, Status.IMPRECISE),
     )
+    method = jnp.int32(Method.DENSE if forms.dense else Method.LOBPCG)
+    info = info._replace(work=Work(method, iterations=jnp.int32(end.steps), steps=jnp.int32(0)))
     pairs, params = (known.values[:k], known.vectors[:k]), (forms, jacobians, known, end.ritz.shift)
     values, X = nan_unless(as_root(pairs, _residual, _differentiable_solve, params), info.converged)
     return values, [dofmap.change(x) for x in X], info

@@ -25,12 +25,14 @@ from jaxfem.core import (
     vary_alike,
     while_loop,
 )
-from jaxfem.linalg import Info, PerField, Status, Vector, error_limit, first_fault
+from jaxfem.linalg import Info, PerField, Status, Vector, Work, error_limit, first_fault
 from jaxfem.spaces import FunctionSpace, Values, numbering_of, value_shape
 from jaxfem.systems.damping import Aim, Direction, Energy, Trial, find_direction, line_search
 from jaxfem.systems.problem import Problem
 
 MAXITER = 100
+_FORCING = 1e-3
+_EXACT_STEPS = 20
 _NUDGE = 1e-2
 _NUDGES = 4  # Each is 1 / `_NUDGE` times the last.
 _STAGE_RTOL = 1e-3
@@ -78,6 +80,7 @@ class _State(NamedTuple):
     first: Array  # The norm of the first residual.
     last: Array
     status: Array
+    work: Work
     done: Array
 
 
@@ -110,7 +113,7 @@ class Newton(NamedTuple):
                 problem.fixing(g), energy, offset=rest * initial, known=sizes, rtol=stage_rtol
             )
             nudge = self._nudge(problem, state.u, growth=_NUDGE ** (1.0 - state.nudges))
-            direction = find_direction(aim, state.u, nudge, nudged)
+            direction = find_direction(aim, state.u, nudge, nudged, _forcing(state))
             solved = direction.info.converged
             descends = (energy is not None) & nudged & all_finite(direction.d)
             trial = line_search(
@@ -135,10 +138,13 @@ class Newton(NamedTuple):
             first=zero + jnp.nan,
             last=norm(initial),
             status=jnp.int32(Status.NOT_FINITE),
+            work=Work.none(),
             done=~all_finite(initial),
         )
         end = while_loop(lambda state: ~state.done, step, vary_alike(start, problem))
-        info = Info(end.status == Status.CONVERGED, safe_divide(end.last, end.first), end.status)
+        info = Info(
+            end.status == Status.CONVERGED, safe_divide(end.last, end.first), end.status, end.work
+        )
         return Root(dofmap.restrict(end.u), info, end.stages.share)
 
     def _after(
@@ -175,6 +181,11 @@ class Newton(NamedTuple):
                 (~linear.converged & (new.share == 0), linear.status),
                 (jnp.array(True), Status.DIVERGED),
             ).status,
+            work=state.work.then(
+                linear.work._replace(
+                    iterations=linear.iterations + trial.iterations, steps=jnp.int32(1)
+                )
+            ),
             done=finished | (steps_left == 0) | (new.stride < _SHORTEST_STRIDE),
         )
 
@@ -212,6 +223,16 @@ def tilts(spaces: Sequence[FunctionSpace]) -> Values:
     return tuple(
         numbering_of(V).cache.get(("tilt", V.shape), functools.partial(plane, V)) for V in spaces
     )
+
+
+def _forcing(state: _State) -> Array:
+    """How exactly a step is solved: to about the error that its linearisation will leave anyway.
+
+    The last steps that are allowed are exact, and so are those of the fallbacks.
+    """
+    progress = jnp.nan_to_num(safe_divide(state.last, state.first), nan=1)
+    careful = state.stages.falling_back | (state.nudges > 0) | (state.steps_left <= _EXACT_STEPS)
+    return jnp.where(careful, 0, jnp.clip(progress, 1e-2 * _FORCING, _FORCING))
 
 
 def _is_too_slow(state: _State, short: Array) -> Array:

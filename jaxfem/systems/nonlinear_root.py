@@ -2,13 +2,23 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from jaxfem.core import compiled, concrete, stop_gradient, while_loop, whole_number
 from jaxfem.forms import Integral, integrate_all
-from jaxfem.linalg import CG, Info, Solver, Status, Traits, amended, first_fault, negative_curvature
+from jaxfem.linalg import (
+    Info,
+    LevelEntries,
+    Solver,
+    Status,
+    Traits,
+    amended,
+    first_fault,
+    negative_curvature,
+)
 from jaxfem.spaces import Values
 from jaxfem.systems.constraints import Constraints, Functions
 from jaxfem.systems.failure import Outcome, all_fixed, describe, status_of
@@ -30,7 +40,7 @@ def solve_by_newton(
 ) -> Outcome[Functions]:
     steps, g = np.int32(whole_number(maxiter, "maxiter", 1)), constraints.values()
     if constraints.structure.size:
-        traits = Traits(CG(), symmetric=True) if energy else Traits()
+        traits = Traits(symmetric=True if energy else None)
         problem = Problem.of(integrals, constraints, solver, traits, nullspace).fixing(g)
         values, info, share = _root(problem, guess, Newton(steps, tilts(constraints.parts)), energy)
     else:
@@ -59,23 +69,28 @@ def _root(
     if problem.nullspace is not None:
         problem = problem.bordered(stop_gradient(problem.residual).jacobian(guess))
     fixed = stop_gradient(problem)
-    x, info, share = (
-        newton.root(fixed, guess) if energy is None else _descend(fixed, guess, newton, energy)
-    )
-    info = fixed.judged(x, info, None)
-    return problem.solution(x, info.converged, None), info, share
+    if energy is None:
+        (x, info, share), prepared = newton.root(fixed, guess), None
+    else:
+        (x, info, share), hessian = _descend(fixed, guess, newton, energy)
+        prepared = fixed.prepare(fixed.dofmap.values(x), hessian)  # XLA drops it if it is not used.
+    info = fixed.judged(x, info, prepared)
+    return problem.solution(x, info.converged, prepared), info, share
 
 
 class _Descent(NamedTuple):
     attempts: Array | int
     guess: Values
     root: Root
+    hessian: LevelEntries
     at_saddle: Array
 
 
-def _descend(problem: Problem, guess: Values, newton: Newton, integrals: list[Integral]) -> Root:
+def _descend(
+    problem: Problem, guess: Values, newton: Newton, integrals: list[Integral]
+) -> tuple[Root, LevelEntries]:
     """Newton's method also stops at saddle points. From one, step off downhill and go on."""
-    dofmap = problem.dofmap
+    dofmap, jacobian = problem.dofmap, jax.jit(problem.residual.jacobian)
 
     def energy(u: Values) -> Array:
         return integrate_all(integrals, [u])
@@ -83,8 +98,9 @@ def _descend(problem: Problem, guess: Values, newton: Newton, integrals: list[In
     def attempt(last: _Descent) -> _Descent:
         root = newton.root(problem, last.guess, energy)
         u = dofmap.values(root.x)
-        hessian, _ = problem.solver.matrix(problem.residual.jacobian(u))
-        d, saddle = negative_curvature(hessian.ell, root.info.converged)
+        root = root._replace(info=root.info._replace(work=last.root.info.work.then(root.info.work)))
+        hessian = jacobian(u)
+        d, saddle = negative_curvature(problem.solver.matrix(hessian)[0].ell, root.info.converged)
         d = dofmap.restrict(dofmap.change(d / jnp.abs(d).max()))
         longest, level = jnp.maximum(jnp.abs(dofmap.join(u)).max(), problem.extent), energy(u)
 
@@ -94,9 +110,14 @@ def _descend(problem: Problem, guess: Values, newton: Newton, integrals: list[In
 
         length = while_loop(too_far, lambda length: length / 2, longest + 0 * level)
         moved = dofmap.values(root.x + length * d)
-        return _Descent(last.attempts + 1, moved, root, saddle & (length > 1e-9 * longest))
+        return _Descent(last.attempts + 1, moved, root, hessian, saddle & (length > 1e-9 * longest))
 
     untried = Root(dofmap.restrict(guess), first_fault(jnp.zeros(())), share=jnp.zeros(()))
-    start = _Descent(attempts=0, guess=guess, root=untried, at_saddle=jnp.array(True))
+    zeros = jax.tree.map(jnp.zeros_like, jacobian.eval_shape(guess))
+    start = _Descent(
+        attempts=0, guess=guess, root=untried, hessian=zeros, at_saddle=jnp.array(True)
+    )
     end = while_loop(lambda last: last.at_saddle & (last.attempts < _ESCAPES), attempt, start)
-    return end.root._replace(info=amended(end.root.info, (end.at_saddle, Status.DIVERGED)))
+    return end.root._replace(
+        info=amended(end.root.info, (end.at_saddle, Status.DIVERGED))
+    ), end.hessian

@@ -7,15 +7,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxfem.core import AnyArray, is_traced, nan_unless, stop_gradient
-from jaxfem.forms import Integral
+from jaxfem.core import AnyArray, batch_size, is_traced, nan_unless, replace, stop_gradient
+from jaxfem.forms import Integral, is_symmetric, own_orders
 from jaxfem.linalg import (
     CheckedSolver,
-    Direct,
     Info,
+    Layout,
     LevelEntries,
     Prepared,
     Solver,
+    SparseMatrix,
     Suspects,
     Traits,
     Vector,
@@ -26,9 +27,11 @@ from jaxfem.mesh import moved_points
 from jaxfem.spaces import Values
 from jaxfem.systems.constraints import Constraints
 from jaxfem.systems.dofmap import DofMap
+from jaxfem.systems.mixed import MixedStructure, Structure
 from jaxfem.systems.motions import rigid_motions
 from jaxfem.systems.nullspace import IMBALANCE, Nullspace, NullVectors
-from jaxfem.systems.residual import Residual
+from jaxfem.systems.residual import Addend, Residual
+from jaxfem.systems.stored import is_known_symmetric
 
 
 class Problem(NamedTuple):
@@ -38,20 +41,18 @@ class Problem(NamedTuple):
 
     @staticmethod
     def of(
-        integrals: Sequence[Integral],
+        terms: Sequence[Addend],
         constraints: Constraints,
         solver: Solver | None,
         traits: Traits,
         nullspace: NullVectors = (),
     ) -> "Problem":
         structure = constraints.structure
-        if len(constraints.parts) > 1:  # Multigrid is no use on a saddle point.
-            traits = traits._replace(default=Direct())
-        suspects = None if traits.regular else _suspects(constraints)
-        checked = CheckedSolver.of(
-            solver, traits, structure.layout, structure.dofmap.fields, suspects
-        )
-        residual = Residual.of(integrals, structure, checked.needs_coarse)
+        layout = _layout(terms, structure, traits)
+        checked = CheckedSolver.of(solver, traits, layout, structure.dofmap.fields)
+        if not (traits.regular or checked.finds_singular):
+            checked = checked._replace(suspects=_suspects(constraints))
+        residual = Residual.of(terms, structure, checked.needs_coarse)
         return Problem(residual, checked, Nullspace.of(nullspace, constraints))
 
     @property
@@ -61,7 +62,7 @@ class Problem(NamedTuple):
     @property
     def extent(self) -> Array:
         """The size of the mesh."""
-        return jnp.ptp(self.residual.summands[0].integral.cell_map.points, axis=0).max()
+        return jnp.ptp(self.residual.integrated[0].integral.cell_map.points, axis=0).max()
 
     def fixing(self, g: Values) -> "Problem":
         return self._replace(residual=self.residual.fixing(g))
@@ -119,6 +120,23 @@ def _differentiable_solve(x: Vector, params: tuple[Problem, Prepared | None], b:
     u, matvec = fixed.dofmap.values(root), jax.linearize(problem.residual.__call__, x)[1]
     prepared = prepared or fixed.prepare(u)
     return fixed.solver.differentiable_solve(prepared, matvec, fixed.residual.action(u), b)
+
+
+def _layout(terms: Sequence[Addend], structure: Structure, traits: Traits) -> Layout:
+    """The structure's, with what these terms tell of their matrix."""
+    integrals = [term for term in terms if isinstance(term, Integral) and len(term.bases) == 2]
+    matrices = [term for term in terms if isinstance(term, SparseMatrix)]
+    layout = structure.layout.without_coarse() if matrices else structure.layout
+    if isinstance(structure, MixedStructure) and integrals:
+        orders = own_orders(integrals, len(structure.parts))
+        parts = [part._replace(order=orders[k]) for part, k in zip(layout.parts, structure.present)]
+        layout = replace(layout, parts=parts)
+    symmetric = traits.symmetric
+    if symmetric is None:
+        symmetric = is_symmetric(integrals) and all(map(is_known_symmetric, matrices))
+    copies = batch_size((integrals, matrices))
+    solves = traits.solves * max(batch_size(terms) // copies, 1)
+    return replace(layout, symmetric=symmetric, solves=solves, copies=copies)
 
 
 def _suspects(constraints: Constraints) -> Suspects:

@@ -1,19 +1,24 @@
 """r(x) and its Jacobian, for linear, nonlinear, transient and eigenvalue problems alike."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from jaxfem.core import Target, einsum, total, vary_alike
-from jaxfem.forms import Integral, Shapes
-from jaxfem.linalg import Border, Entries, LevelEntries, Operator, Vector
+from jaxfem.forms import Blocks, Integral, Shapes
+from jaxfem.linalg import Border, Entries, LevelEntries, Operator, SparseMatrix, Vector
 from jaxfem.spaces import Values
 from jaxfem.systems.dofmap import DofMap
-from jaxfem.systems.structure import MatrixStructure
+from jaxfem.systems.mixed import Structure
+from jaxfem.systems.stored import StoredLoad, StoredMatrix
+from jaxfem.systems.structure import Joining, Piece
+
+# What a residual is made of.
+Addend = Integral | SparseMatrix | StoredLoad
 
 
 class Rate(NamedTuple):
@@ -27,52 +32,95 @@ class Rate(NamedTuple):
         return jax.tree.map(lambda u, a, b: self.weight * (u - a - b), u, self.last, self.drift)
 
 
-class Summand(NamedTuple):
-    """One integral of a residual."""
+class Summand(Protocol):
+    """One term of a residual, as a pytree."""
+
+    @property
+    def is_load(self) -> bool:
+        """Whether it does not involve the solution."""
+        ...
+
+    def vector(self, u: Values, shapes: Shapes) -> Values: ...
+
+    def matrices(self, u: Values | None, shapes: Shapes) -> list[Entries]:
+        """Its derivative, on each of the structure's pieces."""
+        ...
+
+
+class _Share(NamedTuple):
+    """Where one pair of spaces' part of the element matrices goes."""
+
+    test: int
+    trial: int
+    interpolation: Float[np.ndarray, "node vertex"] | None  # From the coarse level, in one cell.
+    target: Target
+
+
+class Integrated(NamedTuple):
+    """An integral as a summand."""
 
     integral: Integral
-    targets: list[Target]  # Of its element matrices on each level. A load has none.
-    interpolation: Float[np.ndarray, "node vertex"] | None  # From the coarse level, in one cell.
+    shares: list[_Share]  # A load has none.
     rate: Rate | None = None  # What it takes in place of u.
+
+    @staticmethod
+    def of(integral: Integral, pieces: Sequence[Piece]) -> "Integrated":
+        patch = integral.region.patch
+        shares = [
+            _Share(
+                p.test,
+                p.trial,
+                p.interpolations[patch.block] if p.interpolations else None,
+                p.slots(patch),
+            )
+            for p in (pieces if len(integral.bases) == 2 else [])
+        ]
+        return Integrated(integral, shares)
+
+    @property
+    def is_load(self) -> bool:
+        return not self.shares
 
     def vector(self, u: Values, shapes: Shapes) -> Values:
         return self.integral.sum_vectors([self.rate.of(u) if self.rate else u, None], -1, shapes)
 
-    def matrices(self, u: Values | None, shapes: Shapes, b: int) -> list[Entries]:
-        def in_blocks(K: Float[Array, "item test trial"]) -> list[Array]:
-            n, P = K.shape[1] // b, self.interpolation
-            K = K.reshape(-1, n, b, n, b).transpose(0, 1, 3, 2, 4)
-            return [K] if P is None else [K, einsum("cijab,ik,jl->cklab", K, P, P)]
+    def matrices(self, u: Values | None, shapes: Shapes) -> list[Entries]:
+        def arrange(K: Blocks) -> list[Array]:
+            return [
+                K[i][j] if P is None else einsum("cijab,ik,jl->cklab", K[i][j], P, P)
+                for i, j, P, _ in self.shares
+            ]
 
         given = [None if self.rate else u, None]  # A form is linear in a rate.
-        sums = self.integral.sum_matrices(
-            given, (-2, -1), (shapes, shapes), self.targets, in_blocks
-        )
+        targets = [share.target for share in self.shares]
+        sums = self.integral.sum_matrices(given, (-2, -1), (shapes, shapes), targets, arrange)
         return [self.rate.weight * entries for entries in sums] if self.rate else sums
 
 
 class Residual(NamedTuple):
     """Cᵀ (the summands at C x + g, plus what is known), plus the border times x."""
 
-    summands: list[Summand]
+    summands: Sequence[Summand]
     dofmap: DofMap
-    kept: list[Bool[np.ndarray, "entry b b"] | None]  # On each level. See `MatrixStructure`.
+    joining: Joining
     known: Values | None = None
     border: Border | None = None
 
     @staticmethod
-    def of(integrals: Sequence[Integral], structure: MatrixStructure, coarse: bool) -> "Residual":
+    def of(terms: Sequence[Addend], structure: Structure, coarse: bool) -> "Residual":
         """With `coarse`, the Jacobian is also assembled at degree 1."""
-        levels = [structure, structure.linear] if coarse and structure.linear else [structure]
+        pieces = structure.pieces(coarse)
 
-        def summand(integral: Integral) -> Summand:
-            patch = integral.region.patch
-            if len(integral.bases) < 2:
-                return Summand(integral, [], None)
-            interpolation = structure.interpolations[patch.block] if coarse else None
-            return Summand(integral, [level.slots(patch) for level in levels], interpolation)
+        def summand(term: Addend) -> Summand:
+            if isinstance(term, SparseMatrix):
+                return StoredMatrix.of(term, structure.dofmap.shapes, pieces)
+            return Integrated.of(term, pieces) if isinstance(term, Integral) else term
 
-        return Residual(list(map(summand, integrals)), structure.dofmap, [s.kept for s in levels])
+        return Residual(list(map(summand, terms)), structure.dofmap, structure.joining(coarse))
+
+    @property
+    def integrated(self) -> list[Integrated]:
+        return [summand for summand in self.summands if isinstance(summand, Integrated)]
 
     def __call__(self, x: Vector) -> Vector:
         return self.at_values(self.dofmap.values(x))
@@ -96,15 +144,12 @@ class Residual(NamedTuple):
 
     def jacobian(self, u: Values | None) -> LevelEntries:
         """The Jacobian's entries, less the border."""
-        shapes, b = self.dofmap.shapes, self.dofmap.block
-        sums = total(s.matrices(u, shapes, b) for s in self.only(loads=False).summands)
-        return LevelEntries(
-            *(A if kept is None else jnp.where(kept, A, 0) for A, kept in zip(sums, self.kept))
-        )
+        summands = self.only(loads=False).summands
+        return self.joining(total(s.matrices(u, self.dofmap.shapes) for s in summands))
 
     def only(self, loads: bool) -> "Residual":
         """The integrals that do not involve the solution, or those that do."""
-        return self._replace(summands=[s for s in self.summands if (not s.targets) == loads])
+        return self._replace(summands=[s for s in self.summands if s.is_load == loads])
 
     def fixing(self, g: Values) -> "Residual":
         return self._replace(dofmap=self.dofmap.fixing(g))
@@ -114,6 +159,6 @@ class Residual(NamedTuple):
     ) -> "Residual":
         """With every integral taken at time t, scaled, and perhaps of a rate in place of u."""
         summands = [
-            s._replace(integral=s.integral.at(t).scaled(factor), rate=rate) for s in self.summands
+            s._replace(integral=s.integral.at(t).scaled(factor), rate=rate) for s in self.integrated
         ]
         return self._replace(summands=summands)

@@ -26,8 +26,8 @@ from jaxfem.core import (
     total,
     vary_alike,
 )
-from jaxfem.forms import Integral
-from jaxfem.linalg import Affine, Info, Prepared, Solver, Traits, amended, first_fault
+from jaxfem.forms import Integral, is_symmetric
+from jaxfem.linalg import Affine, Info, Prepared, Solver, Traits, Work, amended, first_fault
 from jaxfem.spaces import Values
 from jaxfem.systems.constraints import Constraints
 from jaxfem.systems.failure import Outcome, describe, input_faults
@@ -54,12 +54,16 @@ def solve_in_time(
     integrals, stepper = inertia + forces, None
     if constraints.structure.size:
         linear = all(integral.kernel.is_affine_in(-2) for integral in forces)
+        constant = linear and not any(integral.jacobian_uses_time() for integral in integrals)
+        symmetric = is_symmetric(inertia) and is_symmetric(forces)
+        traits = Traits(symmetric, solves=2 * len(times) if constant else 2)
         stepper = _Stepper(
-            Problem.of(integrals, constraints, solver, Traits(), nullspace),
+            Problem.of(integrals, constraints, solver, traits, nullspace),
             num_inertial=len(inertia),
             theta=0.5 if scheme == "crank_nicolson" else 1.0,
             newton=None if linear else Newton(np.int32(MAXITER), tilts(constraints.parts)),
-            constant=linear and not any(integral.jacobian_uses_time() for integral in integrals),
+            constant=constant,
+            equal_steps=_has_equal_steps(times, scheme),
         )
     g = stage(constraints.values, as_float(0, "t"))
     result, info, failed = _march(stepper, g, stage(observe, u0), u0, times, scheme)
@@ -88,6 +92,7 @@ class _Stepper(NamedTuple):
     theta: float
     newton: Newton | None  # None if F is linear.
     constant: bool  # Whether the matrices of m and F are.
+    equal_steps: bool  # Whether all are known to have one weight.
 
     def parts(self) -> tuple[Residual, Residual]:
         whole, k = self.problem.residual, self.num_inertial
@@ -97,7 +102,7 @@ class _Stepper(NamedTuple):
     def step(self, t0: Array, t1: Array, rate: Rate, known: Values | None = None) -> Problem:
         m, F = self.parts()
         m, F = m.at_time(t0 + self.theta * (t1 - t0), rate=rate), F.at_time(t1, self.theta)
-        residual = m._replace(summands=m.summands + F.summands, known=known)
+        residual = m._replace(summands=[*m.summands, *F.summands], known=known)
         return self.problem._replace(residual=residual)
 
     def set_up(self, u0: Values, t0: Array, weights: Array) -> tuple["_Stepper", _ByWeight | None]:
@@ -119,6 +124,8 @@ class _Stepper(NamedTuple):
         # Most runs have one weight throughout, but for the first step of BDF2.
         usual = jnp.sort(weights)[len(weights) // 2]
         shared = prepare(usual)
+        if self.equal_steps:  # A `cond` would copy the factors at every step.
+            return bordered, lambda _: shared
         return bordered, lambda w: lax.cond(w == usual, lambda: shared, lambda: prepare(w))
 
     def advance(
@@ -146,6 +153,13 @@ class _Stepper(NamedTuple):
         x, converged = (checkpoint_name(value, KEEP) for value in (x, info.converged))
         owed = past.owed and dofmap.change(residual(x))
         return problem.solution(x, converged, prepared), owed, info
+
+
+def _has_equal_steps(times: AnyArray, scheme: str) -> bool:
+    known = concrete(times)
+    if known is None or len(known) < 2 or scheme == "bdf2":
+        return False
+    return bool(np.ptp(np.diff(known)) <= 2 * epsilon() * np.abs(known).max())
 
 
 def _coefficients(times: AnyArray, scheme: str) -> tuple[Array, Array]:
@@ -195,6 +209,9 @@ def _march(
     later, infos = checkpointed_scan(step, vary_alike(start, times), data)
     failed = jnp.argmin(infos.converged)
     residual = jnp.where(infos.converged.all(), infos.residual.max(), infos.residual[failed])
-    info = amended(Info(infos.converged[failed], residual, infos.status[failed]), *faults)
+    work = Work(
+        infos.work.method.max(), *(counts.sum(dtype=jnp.int32) for counts in infos.work[1:])
+    )
+    info = amended(Info(infos.converged[failed], residual, infos.status[failed], work), *faults)
     stacked = jax.tree.map(lambda a, b: jnp.concatenate([a, b]), first, later)
     return nan_unless(stacked, info.converged), info, times[failed + 1]

@@ -1,57 +1,92 @@
-"""Everything integer about the matrix of some spaces with some values fixed."""
+"""Everything integer about the matrix of one space with some values fixed."""
 
 import math
-from collections.abc import Sequence
 from functools import cached_property
+from typing import NamedTuple, Protocol
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 from scipy import sparse
 
 from jaxfem.core import Target, digest, replace
-from jaxfem.forms import CellDofs, cell_dofs, entry_slots, space_key
-from jaxfem.linalg import Coarse, Layout, Pattern, couplings
+from jaxfem.forms import CellDofs, entry_slots
+from jaxfem.linalg import Coarse, Entries, Layout, LevelEntries, Pattern, couplings
 from jaxfem.mesh import Patch, Topology, unmoved
 from jaxfem.reference import vertex_weights
 from jaxfem.spaces import FunctionSpace, at_degree_one, numbering_of
 from jaxfem.systems.dofmap import DofMap
 from jaxfem.systems.motions import rigid_motions
 
+_STRETCHED = 8  # In cells this long, only aggregates along the short edges can help.
+
+
+class Piece(NamedTuple):
+    """A matrix of small blocks that the cells are summed into, for one pair of spaces."""
+
+    test: int
+    trial: int
+    test_rows: "MatrixStructure"
+    trial_rows: "MatrixStructure"
+    pattern: Pattern
+    interpolations: list[Float[np.ndarray, "node vertex"]] | None = None  # If it is at degree 1.
+
+    def slots(self, patch: Patch) -> Target:
+        return entry_slots(self.test_rows.rows, self.trial_rows.rows, self.pattern, patch)
+
+
+class Joining(Protocol):
+    """From the sums of a structure's pieces to the entries that a solver takes. It is a pytree."""
+
+    def __call__(self, sums: list[Entries]) -> LevelEntries: ...
+
+
+class Masks(NamedTuple):
+    kept: list[Bool[np.ndarray, "entry b b"] | None]  # On each level.
+
+    def __call__(self, sums: list[Entries]) -> LevelEntries:
+        fine, *coarse = (A if at is None else jnp.where(at, A, 0) for A, at in zip(sums, self.kept))
+        return LevelEntries(fine, coarse[0] if coarse else None)
+
 
 class MatrixStructure:
     """The pattern, and where each cell's entries go. Neighbours are numbered near each other."""
 
-    def __init__(self, spaces: Sequence[FunctionSpace], fixed: Sequence[np.ndarray]) -> None:
+    def __init__(self, V: FunctionSpace, fixed: np.ndarray) -> None:
         from scipy.sparse.csgraph import reverse_cuthill_mckee
 
         # What is cached must not keep a traced mesh alive.
-        self.spaces = [replace(V, mesh=unmoved(V.mesh)) for V in spaces]
-        self.numbering, single = numbering_of(spaces[0]), len(spaces) == 1
-        block = math.prod(spaces[0].shape) if single else 1
-        cell_units = self.numbering.cell_nodes if single else cell_dofs(spaces)
-        free = ~np.concatenate([mask.reshape(-1, block) for mask in fixed])
+        self.space, self.numbering = replace(V, mesh=unmoved(V.mesh)), numbering_of(V)
+        free = ~fixed.reshape(-1, math.prod(V.shape))
         units = np.flatnonzero(free.any(1)).astype(np.int32)
         self.size = len(units)
 
         def cell_rows(units: np.ndarray) -> CellDofs:
             row_of = np.full(len(free), self.size, np.int32)  # One past the end, for a fixed unit.
             row_of[units] = np.arange(self.size)
-            return [row_of.take(table) for table in cell_units]
+            return [row_of.take(table) for table in self.numbering.cell_nodes]
 
         rows = cell_rows(units)
         self.pattern = couplings(rows, rows, (self.size, self.size))
         if self.size:
             order = reverse_cuthill_mckee(self.pattern.to_scipy(), symmetric_mode=True)
             units, self.pattern = units[order], Pattern(self.pattern.to_scipy()[order][:, order])
-        self.rows, self.dofmap = cell_rows(units), DofMap.of(spaces, free, units)
+        self.rows, self.dofmap = cell_rows(units), DofMap.of([V], free, units)
 
     @staticmethod
-    def of(spaces: Sequence[FunctionSpace], fixed: Sequence[np.ndarray]) -> "MatrixStructure":
-        key = ("structure", space_key(spaces), digest(list(fixed)))
-        return numbering_of(spaces[0]).cache.get(key, lambda: MatrixStructure(spaces, fixed))
+    def of(V: FunctionSpace, fixed: np.ndarray) -> "MatrixStructure":
+        key = ("structure", V.shape, digest(fixed))
+        return numbering_of(V).cache.get(key, lambda: MatrixStructure(V, fixed))
 
-    def slots(self, patch: Patch) -> Target:
-        return entry_slots(self.rows, self.rows, self.pattern, patch)
+    def pieces(self, coarse: bool) -> list[Piece]:
+        """With `coarse`, the matrix is also assembled at degree 1."""
+        own = [Piece(0, 0, self, self, self.pattern)]
+        if coarse and self.layout.coarse is not None and (linear := self.linear) is not None:
+            own.append(Piece(0, 0, linear, linear, linear.pattern, self.interpolations))
+        return own
+
+    def joining(self, coarse: bool) -> "Joining":
+        return Masks([piece.test_rows.kept for piece in self.pieces(coarse)])
 
     @cached_property
     def kept(self) -> Bool[np.ndarray, "entry b b"] | None:
@@ -66,14 +101,13 @@ class MatrixStructure:
     @cached_property
     def layout(self) -> Layout:
         """What a solver may know before the values exist."""
-        dofmap, places = self.dofmap, [numbering_of(V).points for V in self.spaces]
-        kinds = dofmap.fields.labels[:: dofmap.block]
-        if len(self.spaces) == 1:
-            points, modes = places[0], rigid_motions(self.spaces, places, dofmap)
-        else:
-            each_value = [np.repeat(x, math.prod(V.shape), 0) for x, V in zip(places, self.spaces)]
-            points, modes = np.concatenate(each_value), np.eye(dofmap.fields.number)[kinds][:, None]
-        return Layout(self.pattern, np.asarray(modes), points[dofmap.units], kinds, self._coarse)
+        dofmap, points = self.dofmap, self.numbering.points
+        modes = np.asarray(rigid_motions([self.space], [points], dofmap))
+        kinds, thin = (
+            np.zeros(self.size, np.int32),
+            dofmap.block > 1 and _is_thin(self.numbering.topology),
+        )
+        return Layout(self.pattern, modes, points[dofmap.units], kinds, thin, self._coarse)
 
     @cached_property
     def interpolations(self) -> list[Float[np.ndarray, "node vertex"]]:
@@ -89,13 +123,13 @@ class MatrixStructure:
         fine = self.numbering
         corners = [list(element.entity_nodes[0].values()) for element in fine.elements]
         has_vertices = all(len(nodes) == 1 for block in corners for nodes in block)
-        if len(self.spaces) > 1 or fine.degree < 2 or not has_vertices or _stretched(fine.topology):
+        if fine.degree < 2 or not has_vertices or _stretch(fine.topology) > _STRETCHED:
             return None
-        W = at_degree_one(self.spaces[0])
+        W = at_degree_one(self.space)
         fixed = np.empty((W.num_nodes, self.dofmap.block), bool)
         for coarse, nodes, local in zip(numbering_of(W).cell_nodes, fine.cell_nodes, corners):
             fixed[coarse] = ~self.dofmap.free[nodes[:, np.ravel(local)]]
-        return None if fixed.all() else MatrixStructure([W], [fixed])
+        return None if fixed.all() else MatrixStructure(W, fixed)
 
     def _coarse(self) -> Coarse | None:
         if (linear := self.linear) is None:
@@ -113,12 +147,20 @@ class MatrixStructure:
         return Coarse(linear.layout, Pattern(P), P.data, sweeps=min(self.numbering.degree - 1, 4))
 
 
-def _stretched(topology: Topology) -> bool:
-    """Whether many cells are so long that only aggregates along their short edges can help."""
+def _stretch(topology: Topology) -> float:
+    """The longest edge of a typical cell, over its shortest."""
     ratios = []
     for block in topology.blocks:
         cells = block.nodes[:: 1 + len(block.nodes) // 2000]
         ends = topology.points[cells[:, np.array(block.cell.topology[1])]]
         lengths = np.linalg.norm(ends[:, :, 0] - ends[:, :, 1], axis=2)
         ratios.append(lengths.max(1) / lengths.min(1))
-    return bool(np.median(np.concatenate(ratios)) > 8)
+    return float(np.median(np.concatenate(ratios)))
+
+
+def _is_thin(topology: Topology) -> bool:
+    """Whether the cells are flat, or the body is only a few of them thick."""
+    exposed = len(np.unique(topology.boundary.vertices)) / len(
+        np.unique(np.concatenate([b.vertices.ravel() for b in topology.blocks]))
+    )
+    return exposed > 0.4 or _stretch(topology) > 4

@@ -15,16 +15,14 @@ from jaxtyping import Array
 from jaxfem.core import AnyArray, matmul, norm, plain_norm, safe_divide, while_loop
 from jaxfem.linalg.ell import Operator, Vector
 
-_RESTART = 40
+RESTART = 40
 
 
 class Iterated(NamedTuple):
     x: Vector
     reached: Array  # Whether its own residual met the tolerance.
     exhausted: Array  # Whether `maxiter` ended it first. It may also have broken down.
-
-
-Method = Callable[[Operator, Operator, Vector, AnyArray, AnyArray], Iterated]
+    iterations: Array
 
 
 class _State(NamedTuple):
@@ -40,7 +38,12 @@ def _run(
     step: Callable[[_State], _State], start: _State, goal: Array, maxiter: AnyArray
 ) -> Iterated:
     end = while_loop(lambda state: state.going & (state.steps < maxiter), step, start)
-    return Iterated(end.x, reached=plain_norm(end.r) <= goal, exhausted=end.going)
+    return Iterated(
+        end.x,
+        reached=plain_norm(end.r) <= goal,
+        exhausted=end.going,
+        iterations=jnp.int32(end.steps),
+    )
 
 
 def cg(A: Operator, M: Operator, b: Vector, tol: AnyArray, maxiter: AnyArray) -> Iterated:
@@ -79,7 +82,14 @@ def bicgstab(A: Operator, M: Operator, b: Vector, tol: AnyArray, maxiter: AnyArr
     return _run(step, start, goal, maxiter)
 
 
-_Restart = tuple[AnyArray, Vector, Vector, Array]
+class _Restart(NamedTuple):
+    count: AnyArray
+    steps: Array
+    y: Vector
+    r: Vector
+    before: Array  # The norm of the last r.
+
+
 _Arnoldi = tuple[Array, Array, Array, Array]
 
 
@@ -89,21 +99,24 @@ def gmres(A: Operator, M: Operator, b: Vector, tol: AnyArray, maxiter: AnyArray)
     AM = jax.jit(lambda y: scale * A(M(y)))
 
     def restart(state: _Restart) -> _Restart:
-        count, y, r, _ = state
-        y += norm(r) * _cycle(AM, r / norm(r), tol * norm(b) / norm(r))
-        return count + 1, y, b - AM(y), norm(r)
+        count, steps, y, r, _ = state
+        change, taken = _cycle(AM, r / norm(r), tol * norm(b) / norm(r))
+        y += norm(r) * change
+        return _Restart(count + 1, steps + taken, y, r=b - AM(y), before=norm(r))
 
     def go_on(state: _Restart) -> Array:
-        count, _, r, before = state
+        count, _, _, r, before = state
         return (norm(r) > tol * norm(b)) & (count < maxiter) & (norm(r) < 0.999 * before)
 
-    count, y, r, _ = while_loop(go_on, restart, (0 * maxiter, 0 * b, b, 2 * norm(b)))
+    start = _Restart(count=0 * maxiter, steps=jnp.int32(0), y=0 * b, r=b, before=2 * norm(b))
+    count, steps, y, r, _ = while_loop(go_on, restart, start)
+    reached = norm(r) <= tol * norm(b)
     return Iterated(
-        scale * M(y), reached=norm(r) <= tol * norm(b), exhausted=jnp.asarray(count >= maxiter)
+        scale * M(y), reached, exhausted=(count >= maxiter) & ~reached, iterations=steps
     )
 
 
-def _cycle(A: Operator, r: Vector, tol: Array) -> Vector:
+def _cycle(A: Operator, r: Vector, tol: Array) -> tuple[Vector, Array]:
     """Arnoldi's basis V from the unit vector r. The rotations Q turn A V into the triangle R."""
 
     def extend(state: _Arnoldi) -> _Arnoldi:
@@ -126,10 +139,10 @@ def _cycle(A: Operator, r: Vector, tol: Array) -> Vector:
 
     def go_on(state: _Arnoldi) -> Array:
         k, _, Q, _ = state
-        return (k < _RESTART) & (jnp.abs(Q[k, 0]) > tol)
+        return (k < RESTART) & (jnp.abs(Q[k, 0]) > tol)
 
-    identity = jnp.eye(_RESTART + 1, dtype=r.dtype)
+    identity = jnp.eye(RESTART + 1, dtype=r.dtype)
     start = jnp.asarray(0), jnp.outer(identity[0], r), identity, 0 * identity
     k, V, Q, R = while_loop(go_on, extend, start)
     unused = (jnp.arange(len(V)) >= k) | (jnp.diagonal(R) == 0)
-    return matmul(solve_triangular(R + identity * unused[None], Q[:, 0] * ~unused), V)
+    return matmul(solve_triangular(R + identity * unused[None], Q[:, 0] * ~unused), V), jnp.int32(k)

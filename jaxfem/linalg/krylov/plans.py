@@ -13,11 +13,14 @@ from jaxfem.core import AnyArray, largest, replace, safe_divide, whole_number
 from jaxfem.linalg.accuracy import rtol_or_default
 from jaxfem.linalg.custom import plan_for
 from jaxfem.linalg.ell import Operator, Vector
-from jaxfem.linalg.krylov.methods import Method, bicgstab, cg, gmres
+from jaxfem.linalg.krylov.methods import bicgstab, cg, gmres
 from jaxfem.linalg.layout import Layout
 from jaxfem.linalg.matrix import Matrix
 from jaxfem.linalg.multigrid.cycle import Multigrid
 from jaxfem.linalg.solver import Attempt, BuiltIn, Inverse, Plan, Solver, check_solver
+from jaxfem.linalg.status import Method
+
+_ALGORITHMS = {Method.CG: cg, Method.BICGSTAB: bicgstab, Method.GMRES: gmres}
 
 
 @dataclass(frozen=True)
@@ -38,6 +41,8 @@ class Krylov(BuiltIn):
 
     def _plan(self, layout: Layout) -> "KrylovPlan":
         M = self.preconditioner
+        if self._method == Method.CG:  # A sweep over the parts is not symmetric.
+            layout = layout.as_one()
         default = 3000 if isinstance(M, Multigrid) else 1000 + 10 * layout.num_dofs
         return KrylovPlan(
             method=type(self)._method,
@@ -68,7 +73,7 @@ class CG(Krylov):
         1.000
     """
 
-    _method = cg
+    _method = Method.CG
 
 
 @jax.tree_util.register_static
@@ -91,7 +96,7 @@ class BiCGStab(Krylov):
         1.000
     """
 
-    _method = bicgstab
+    _method = Method.BICGSTAB
 
 
 @jax.tree_util.register_static
@@ -114,7 +119,7 @@ class GMRES(Krylov):
         1.000
     """
 
-    _method = gmres
+    _method = Method.GMRES
 
 
 class KrylovPlan(NamedTuple):
@@ -154,11 +159,15 @@ class Iteration(Inverse):
         return size * self.attempt(self.A, self.A.__matmul__, safe_divide(b, size), self.rtol).x
 
     def transposed(self) -> Inverse:
-        M = self.preconditioner if self.method is cg else self.preconditioner.transposed()
+        M = self.preconditioner if self.method == Method.CG else self.preconditioner.transposed()
         return replace(self, A=self.A.T, preconditioner=M)
 
     def attempt(self, A: Matrix, product: Operator, b: Vector, tolerance: AnyArray) -> Attempt:
-        x, reached, exhausted = self.method(
-            product, self.preconditioner, b, tolerance, self.maxiter
-        )
-        return Attempt(x, reached, exhausted, doubtful=jnp.array(False))
+        iterate, M, w = _ALGORITHMS[self.method], self.preconditioner, self.preconditioner.weights
+        if w is None:
+            found = iterate(product, M, b, tolerance, self.maxiter)
+        else:
+            found = iterate(
+                lambda x: w * product(x), lambda r: M(r / w), w * b, tolerance, self.maxiter
+            )
+        return Attempt(**found._asdict(), doubtful=jnp.array(False))

@@ -24,12 +24,14 @@ from jaxfem.core import (
     take,
     vary_alike,
 )
+from jaxfem.linalg.blocks import plan_blocks
 from jaxfem.linalg.ell import Ell, Entries, Vector, fill
 from jaxfem.linalg.layout import COARSEST, Indices, Layout, reciprocal, scattered
 from jaxfem.linalg.matrix import Matrix
 from jaxfem.linalg.multigrid.aggregation import Aggregation, Level, Smoothed, Transfer, hierarchy
 from jaxfem.linalg.multigrid.coarsest import dense_inverse
 from jaxfem.linalg.solver import Bordered, BuiltIn, Inverse, Plan
+from jaxfem.linalg.status import Method
 
 _DAMPING = 1.75
 
@@ -47,13 +49,16 @@ class Multigrid(BuiltIn):
     """
 
     def _plan(self, layout: Layout) -> Plan:
+        if layout.parts:
+            return plan_blocks(layout, self)
+
         def build() -> Hierarchy:
             if (coarse := layout.coarse) is None:
                 return Hierarchy(None, hierarchy(layout))
             first = Interpolation(Transfer.of(coarse.pattern), coarse.weights, coarse.sweeps)
             return Hierarchy(first, hierarchy(coarse.layout))
 
-        return layout.pattern.cache.get("hierarchy", build)
+        return layout.pattern.cache.get(("hierarchy", layout.coarse is None), build)
 
 
 class Interpolation(NamedTuple):
@@ -95,6 +100,7 @@ class Grid(eqx.Module):
 class Hierarchy(NamedTuple):
     first: Interpolation | None
     levels: list[Level]
+    method: Method = Method.MULTIGRID
 
     @property
     def needs_coarse(self) -> bool:

@@ -1,7 +1,6 @@
 """SciPy's sparse LU behind a host callback: the one path that leaves the device."""
 
 import functools
-from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
 import equinox as eqx
@@ -15,37 +14,22 @@ from scipy import sparse
 from jaxfem.core import Cache, digest, replace, vary_alike
 from jaxfem.linalg.dense import singular_below
 from jaxfem.linalg.ell import Entries, Operator, Vector
-from jaxfem.linalg.layout import Layout
 from jaxfem.linalg.matrix import Matrix
-from jaxfem.linalg.solver import Attempt, BuiltIn, Inverse, Plan
+from jaxfem.linalg.solver import Attempt, Inverse
+from jaxfem.linalg.status import Method
 
 if TYPE_CHECKING:
     from scipy.sparse.linalg import SuperLU
 
 
-@jax.tree_util.register_static
-@dataclass(frozen=True)
-class Direct(BuiltIn):
-    """SciPy's sparse LU on the host. It solves any nonsingular system, at a cost in memory.
-
-    Examples:
-        >>> solver = fem.Direct()
-        >>> V = fem.FunctionSpace(fem.interval(4))
-        >>> print(f"{fem.solve_poisson(V, f=8.0, dirichlet=0.0, solver=solver)(0.5):.3f}")
-        1.000
-    """
-
-    def _plan(self, layout: Layout) -> Plan:
-        return _HostPlan(layout.pattern.starts)
-
-
-class _HostPlan(NamedTuple):
+class HostPlan(NamedTuple):
     starts: Int[np.ndarray, " row"]
     needs_coarse: bool = False
+    method: Method = Method.HOST_DIRECT
 
     def prepare(self, A: Matrix) -> Inverse:
         W = jnp.zeros((0, len(A.units))) if A.border is None else A.border.W * A.units[None]
-        entries = A.indices.scaled(A.entries, A.units)
+        entries = A.indices.scaled(A.entries, A.units, A.units)
         return _HostLU(self.starts, A.indices.columns, entries, W, A.units)
 
 

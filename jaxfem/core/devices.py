@@ -1,0 +1,53 @@
+"""What the host can tell of where a program will run, and of how many copies of it."""
+
+import contextlib
+import functools
+import math
+import os
+from pathlib import Path
+
+import jax
+from jax import lax
+from jaxtyping import Array
+
+from jaxfem.core.arrays import is_traced
+
+_CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
+_UNKNOWN = 2**34
+
+
+@functools.cache
+def device_memory() -> int:
+    """The bytes of the default device. Where the system does not tell, 16 GiB."""
+    if limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
+        return limit
+    limits = []
+    with contextlib.suppress(AttributeError, ValueError, OSError):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    for path in _CONTAINER_LIMITS:
+        with contextlib.suppress(ValueError, OSError):
+            limits.append(int(Path(path).read_text()))
+    return min(limits, default=_UNKNOWN)
+
+
+def batch_size(tree: object) -> int:
+    """How many members the `vmap`s around the caller give these arrays.
+
+    It is only a hint, since a `vmap` outside a `jit` or a loop cannot be seen from within.
+    """
+    sizes = []
+
+    @jax.custom_batching.custom_vmap
+    def look(arrays: list[Array]) -> tuple[()]:
+        return ()
+
+    @look.def_vmap
+    def note(
+        size: int, batched: list[list[bool]], arrays: list[Array]
+    ) -> tuple[tuple[()], tuple[()]]:
+        sizes.append(size)
+        return look(arrays), ()
+
+    if tracers := [leaf for leaf in jax.tree.leaves(tree) if is_traced(leaf)]:
+        look(lax.stop_gradient(tracers))
+    return math.prod(sizes)

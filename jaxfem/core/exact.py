@@ -1,0 +1,143 @@
+"""A program run in exact fractions on the host, to test an identity between polynomials.
+
+Whatever is not a polynomial of the inputs that matter is given a random value. An identity that
+holds for random values then holds for all, whatever their sizes and units.
+"""
+
+import math
+import random
+from collections.abc import Callable, Sequence
+from fractions import Fraction
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfem.core.arrays import float_dtype, total
+from jaxfem.core.program import Program, Staged, Step
+from jaxfem.core.scalars import MOVES, AxisPair, Unsuitable
+
+Exact = np.ndarray | None  # Fractions for floats. None for integers that are not known.
+_ARITHMETIC: dict[str, Callable[..., np.ndarray]] = {
+    "add": np.add,
+    "add_any": np.add,
+    "sub": np.subtract,
+    "mul": np.multiply,
+    "neg": np.negative,
+    "copy": np.positive,
+}
+_COMPARISONS: dict[str, Callable[..., np.ndarray]] = {
+    "eq": np.equal,
+    "lt": np.less,
+    "ge": np.greater_equal,
+}
+_REARRANGEMENTS = frozenset(
+    {"gather", "dynamic_slice", "dynamic_update_slice", "scatter", "rev", "tile"}
+)
+
+
+def random_fractions(shape: tuple[int, ...], source: random.Random) -> np.ndarray:
+    numbers = [Fraction(source.getrandbits(48) + 1) for _ in range(math.prod(shape))]
+    return np.array(numbers, object).reshape(shape)
+
+
+def run_exactly(
+    staged: Staged, inputs: Sequence[np.ndarray], variables: set[int], source: random.Random
+) -> list[Exact]:
+    """Raises `Unsuitable` unless the outputs are polynomials of the inputs at `variables`."""
+    program, varying = staged.program, set(variables)
+
+    def unknown(slot: int) -> Exact:
+        spec = program.types[slot]
+        return random_fractions(spec.shape, source) if _is_real(spec) else None
+
+    values: dict[int, Exact] = dict(enumerate(inputs))
+    for slot, number in [*program.literals.items(), *zip(program.number_slots, staged.numbers)]:
+        plain = isinstance(number, np.ndarray) and number.size <= 100 and np.isfinite(number).all()
+        if np.size(number) > 10_000:
+            raise Unsuitable
+        values[slot] = _exactly(np.asarray(number)) if plain else unknown(slot)
+    for step in program.steps:
+        results = _apply(step, [values[slot] for slot in step.inputs], program, source)
+        if varying.intersection(step.inputs):
+            if results is None:
+                raise Unsuitable
+            varying.update(step.outputs)
+        values.update(zip(step.outputs, results or map(unknown, step.outputs)))
+    return [values[slot] for slot in program.outputs]
+
+
+def _is_real(spec: jax.core.ShapedArray) -> bool:
+    return jnp.issubdtype(spec.dtype, jnp.floating)
+
+
+def _exactly(x: np.ndarray) -> np.ndarray:
+    if x.dtype.kind != "f":
+        return x
+    return np.array(list(map(Fraction, x.ravel().tolist())), object).reshape(x.shape)
+
+
+def _apply(
+    step: Step, given: list[Exact], program: Program, source: random.Random
+) -> list[Exact] | None:
+    """None if the results are no polynomials of the operands."""
+    name, result = step.primitive.name, program.types[step.outputs[0]] if step.outputs else None
+    if name == "select_n" and given[0] is None and result is not None and _is_real(result):
+        # Any mixture of the cases. What holds for that holds for each.
+        return [np.asarray(total(random_fractions(result.shape, source) * x for x in given[1:]))]
+    operands = [x for x in given if x is not None]
+    if (
+        len(operands) < len(given)
+        or result is None
+        or (found := _compute(step, operands, result)) is None
+    ):
+        return None
+    kind = object if _is_real(result) else result.dtype
+    return [np.asarray(x, kind) for x in (found if isinstance(found, list) else [found])]
+
+
+def _compute(
+    step: Step, operands: list[np.ndarray], result: jax.core.ShapedArray
+) -> np.ndarray | list[np.ndarray] | None:
+    name, params, real = step.primitive.name, step.params, _is_real(result)
+    integral = all(x.dtype != object for x in operands)
+    if name == "iota":
+        return _exactly(np.indices(result.shape, result.dtype)[params["dimension"]])
+    if name in MOVES:
+        return MOVES[name](*operands, **params)
+    if name in _ARITHMETIC:
+        return _ARITHMETIC[name](*operands)
+    if name in _COMPARISONS and integral:
+        return _COMPARISONS[name](*operands)
+    if name == "convert_element_type" and (real or integral):
+        return _exactly(operands[0].astype(result.dtype)) if integral else operands[0]
+    if name == "select_n":
+        return np.choose(operands[0].astype(int), operands[1:])
+    if name == "div" and real and (operands[1] != 0).all():
+        return operands[0] / operands[1]
+    if name == "reduce_sum":
+        return operands[0].sum(tuple(params["axes"]))
+    if name == "dot_general" and real:
+        return _product(*operands, *params["dimension_numbers"])
+    return _rearranged(step, operands) if name in _REARRANGEMENTS and real else None
+
+
+def _product(a: np.ndarray, b: np.ndarray, summed: AxisPair, batch: AxisPair) -> np.ndarray:
+    count, front = len(summed[0]), len(summed[0]) + len(batch[0])
+    a, b = (np.moveaxis(x, (*summed[k], *batch[k]), range(front)) for k, x in enumerate((a, b)))
+    left = a.reshape(*a.shape, *[1] * (b.ndim - front))
+    right = b.reshape(*b.shape[:front], *[1] * (a.ndim - front), *b.shape[front:])
+    return np.asarray(left * right).sum(tuple(range(count)))
+
+
+def _rearranged(step: Step, operands: list[np.ndarray]) -> np.ndarray | None:
+    """JAX moves a label for each number."""
+    pool, labelled = list[Fraction](), []
+    for x in operands:
+        labels = np.arange(len(pool), len(pool) + x.size, dtype=float_dtype()).reshape(x.shape)
+        labelled.append(labels + 1 if x.dtype == object else x)
+        pool += x.ravel().tolist()
+    with jax.ensure_compile_time_eval():
+        labels = np.asarray(step.apply(*labelled)[0])
+    filled = step.params.get("fill_value") not in (None, 0) or not np.isfinite(labels).all()
+    return None if filled else np.array([Fraction(0), *pool], object)[labels.astype(int)]

@@ -1,0 +1,94 @@
+"""What the matrix of some integrals is sure to be like, whatever their coefficients come to."""
+
+import math
+import random
+from collections import defaultdict
+from collections.abc import Hashable, Sequence
+from fractions import Fraction
+
+import numpy as np
+
+from jaxfem.core import (
+    Unsuitable,
+    concrete,
+    digest,
+    epsilon,
+    is_traced,
+    random_fractions,
+    run_exactly,
+)
+from jaxfem.forms.degrees import CONSTANT, LINEAR, ZERO, Degrees
+from jaxfem.forms.integral import Integral
+from jaxfem.forms.kernel import Input, Kernel
+from jaxfem.spaces import Samples
+
+
+def is_symmetric(integrals: Sequence[Integral]) -> bool:
+    """Whether the trial and the test field can be exchanged. It may miss that, but never errs."""
+    differences: dict[Hashable, Fraction] = defaultdict(Fraction)
+    for seed, integral in enumerate(i for i in integrals if len(i.bases) == 2):
+        try:
+            one, other = (_sample(integral, seed, exchanged) for exchanged in (False, True))
+        except Unsuitable:
+            return False
+        # Terms on the same points may make up for each other. A factor of zero is but one value.
+        weight = None if is_traced(integral.weights) else float(integral.weights[0])
+        known = weight and math.isfinite(weight)
+        place = (integral.region.patch, digest(integral.region.X)) if known else seed
+        differences[place] += Fraction(weight if weight and known else 1) * (one - other)
+    return not any(differences.values())
+
+
+def own_orders(integrals: Sequence[Integral], count: int) -> list[int]:
+    """For each space, its diagonal block's `Part.order`."""
+    kernels = [_tangent(integral.kernel) for integral in integrals if len(integral.bases) == 2]
+
+    def has_terms(space: int, kinds: tuple[str, ...]) -> bool:
+        def degree(input: Input) -> Degrees:
+            own = input.space == space and input.kind in kinds
+            return ZERO if input.field in (-2, -1) and not own else CONSTANT
+
+        return any(kernel.degree(degree) != ZERO for kernel in kernels)
+
+    return [
+        2 if has_terms(k, ("grad",)) else 0 if has_terms(k, ("value", "grad")) else -1
+        for k in range(count)
+    ]
+
+
+def _tangent(kernel: Kernel) -> Kernel:
+    """A kernel that is linear in each of its last two fields, and has the same Jacobian."""
+    return kernel if kernel.degree_in(lambda i: i.field == -2) == LINEAR else kernel.variation()
+
+
+def _sample(integral: Integral, seed: int, exchanged: bool) -> Fraction:
+    """The tangent for two random fields, which are the same in every integral."""
+    kernel, source = _tangent(integral.kernel), random.Random(seed)
+
+    def value(input: Input) -> np.ndarray:
+        if input.field in (-2, -1):
+            name = f"{(input.field == -1) == exchanged} {input.space} {input.kind}"
+            return random_fractions(input.shape, random.Random(name))
+        numbers = random_fractions(input.shape, source)
+        if input.kind == "coefficient" and _has_major_symmetry(
+            integral.coefficients.get(input.name)
+        ):
+            square = numbers.reshape(math.isqrt(numbers.size), -1)
+            return (square + square.T).reshape(input.shape)
+        return numbers
+
+    fields = {k for k, input in enumerate(kernel.inputs) if input.field in (-2, -1)}
+    (result,) = run_exactly(kernel.staged, list(map(value, kernel.inputs)), fields, source)
+    assert result is not None
+    return result.item()
+
+
+def _has_major_symmetry(samples: Samples | None) -> bool:
+    """Whether a tensor is known to equal its transpose, to rounding."""
+    shape = () if samples is None else samples.shape[2:]
+    half = shape[: len(shape) // 2]
+    if samples is None or not half or shape != 2 * half or (known := concrete(samples)) is None:
+        return False
+    square = known.reshape(-1, math.prod(half), math.prod(half))
+    skew, size = (np.abs(x).max((1, 2)) for x in (square - square.mT, square))
+    return bool((skew <= 8 * epsilon() * size).all())

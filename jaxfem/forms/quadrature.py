@@ -1,0 +1,81 @@
+"""The degree of quadrature for a term that names none."""
+
+import math
+import warnings
+
+import numpy as np
+
+from jaxfem.core import float_dtype, stage
+from jaxfem.forms.degrees import CONSTANT, Degrees, output_degrees
+from jaxfem.forms.form import Term
+from jaxfem.forms.kernel import Input, Kernel
+from jaxfem.reference import is_simplex
+from jaxfem.spaces import Coefficient, Formula, Nodal, Numbering, Region, numbering_of
+
+_MOST_POINTS = 512  # In one cell, for the exact integral of a polynomial of unusual degree.
+
+
+def default_degree(
+    term: Term, kernel: Kernel, numberings: list[list[Numbering]], region: Region
+) -> int:
+    """Exact for a polynomial integrand on affine cells, and 2p + 2 for any other.
+
+    On other cells it is raised by the degree of the Jacobian's determinant. A stiffness on straight
+    quads and hexahedra gets p + 1 points in each direction, unless it needs more to be exact on
+    affine ones. That keeps the order of convergence, and passes the patch test.
+    """
+    k, geometry = region.patch.block, region.block.element
+    drop = int(is_simplex(geometry.cell))  # What a gradient lowers a degree by.
+    g = 1 if region.is_affine else geometry.degree
+    orders = [[numbering.elements[k].degree for numbering in field] for field in numberings]
+
+    def degree_with(coefficients: dict[str, float], piecewise: bool) -> float:
+        known = {"x": g, "n": g - drop, "t": 0} | coefficients
+
+        def of_input(input: Input) -> Degrees:
+            own = orders[input.field][input.space] if input.field else known[input.name]
+            return Degrees(0, max(own - drop * (input.kind == "grad"), 0))
+
+        return max(kernel.degree(of_input, piecewise).highest, 0)
+
+    degree = degree_with({name: c.degree(k) for name, c in term.coefficients.items()}, False)
+    given = [part.degree(k) for c in term.coefficients.values() for part in c.parts()]
+    p = max(
+        [geometry.degree, *(p for field in orders for p in field), *filter(math.isfinite, given)]
+    )
+    dim = geometry.cell.dim - (region.patch.sides is not None)
+    determinant = dim * (g - 1) if drop else max(dim * g - 1, 0)
+    if math.isfinite(degree) and degree > 4 * p + 8 and (degree // 2 + 1) ** dim > _MOST_POINTS:
+        warnings.warn(
+            f"an integrand is a polynomial of degree {degree}, too costly to integrate exactly, so "
+            f"degree {2 * p + 2} is used. Choose with degree= in dx or ds.",
+            stacklevel=2,
+        )
+        return int(2 * p + 2 + determinant)
+    if drop or g > 1:
+        curved = 2 * (g > 1 and dim < region.mesh.dim)  # The measure is then a square root.
+        return int((2 * p + 2 if math.isinf(degree) else degree) + determinant + curved)
+
+    stiff = kernel.degree_in(lambda input: input.kind == "grad").highest >= 2
+    raised = 0 if region.is_affine or stiff else determinant
+    if math.isfinite(degree):
+        return int(degree + raised)
+    # A callable or a choice between cases may still be a polynomial in every cell.
+    pieces = degree_with({n: _piece_degree(c, region) for n, c in term.coefficients.items()}, True)
+    least, most = 2 * p + 2 - stiff, 2 * p + 2 + max(dim * geometry.degree - 1, 0)
+    return int(least if math.isinf(pieces) else min(max(pieces + raised, least), most))
+
+
+def _piece_degree(coefficient: Coefficient, region: Region) -> float:
+    """The highest degree of its pieces, on a cell whose position has degree one."""
+
+    def of_part(part: Coefficient) -> float:
+        if isinstance(part, Nodal) and part.foreign:
+            return numbering_of(part.function.space).degree * region.mesh.dim
+        if not isinstance(part, Formula):
+            return part.degree(region.patch.block)
+        x, t = np.zeros(region.mesh.dim, float_dtype()), np.zeros((), float_dtype())
+        program = stage(part.at_point, x, t).program
+        return max(output_degrees(program, [Degrees(0, 1), CONSTANT], piecewise=True)[0].highest, 0)
+
+    return max(map(of_part, coefficient.parts()))

@@ -1,0 +1,127 @@
+"""A preconditioner for several spaces at once, such as a velocity and a pressure.
+
+It is block triangular. Each space has its own diagonal block, to which a constraint adds the
+diagonal of its Schur complement. For Stokes flow that has the size of a mass matrix over the
+viscosity, so iterations barely grow with the mesh. A block with gradients gets a multigrid cycle,
+and any other is taken for its diagonal.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Int
+
+from jaxfem.core import AnyArray, add_at, largest, safe_divide, take
+from jaxfem.linalg.custom import plan_for
+from jaxfem.linalg.ell import Ell, Vector, fill
+from jaxfem.linalg.jacobi import Scaling
+from jaxfem.linalg.layout import Indices, Layout, Part, reciprocal
+from jaxfem.linalg.matrix import Matrix
+from jaxfem.linalg.solver import Bordered, Inverse, Plan, Solver
+from jaxfem.linalg.status import Method
+
+
+class _PartPlan(NamedTuple):
+    index: int  # Among the layout's parts.
+    rows: Int[np.ndarray, " dof"]
+    indices: Indices
+    cycle: Plan | None
+
+
+class _BlockPlan(NamedTuple):
+    parts: list[_PartPlan]  # In the order of elimination, with constraints last.
+    symmetric: bool
+    method: Method = Method.MULTIGRID
+
+    @property
+    def needs_coarse(self) -> bool:
+        return any(part.cycle is not None and part.cycle.needs_coarse for part in self.parts)
+
+    def prepare(self, A: Matrix) -> Inverse:
+        plain, diagonal = A.without_border(), A.diagonal()
+        flipped = plain if self.symmetric else plain.T
+        pivots, inverses = jnp.zeros_like(diagonal), list[Inverse]()
+        for k, part in enumerate(self.parts):
+            own, shift = _restrict(diagonal, part.rows), None
+            if k:
+                schur = -_restrict(_through(plain, flipped, pivots), part.rows)
+                shift = jnp.where(jnp.sign(schur) * jnp.sign(own) >= 0, schur, 0)
+                own += shift
+            pivots = add_at(pivots, part.rows, own)
+            inverses.append(_invert(part, A, own, shift))
+        sizes = jnp.where(pivots == 0, A.units, lax.rsqrt(jnp.abs(pivots)))
+        sweep = _Sweep(
+            plain, [part.rows for part in self.parts][::-1], inverses[::-1], sizes / largest(sizes)
+        )
+        return Bordered.around(sweep, A.border)
+
+
+def plan_blocks(layout: Layout, multigrid: Solver) -> Plan:
+    def plan(index: int, part: Part) -> _PartPlan:
+        cycle = plan_for(multigrid, part.layout, exact=False) if part.order > 0 else None
+        return _PartPlan(index, part.rows, part.layout.indices, cycle)
+
+    ranked = sorted(enumerate(layout.parts), key=lambda item: (-item[1].order, -len(item[1].rows)))
+    return _BlockPlan([plan(*item) for item in ranked], layout.symmetric)
+
+
+def _restrict(x: Vector, rows: Int[AnyArray, " dof"]) -> Vector:
+    return take(jnp.append(x, 0), rows)
+
+
+def _through(A: Matrix, transposed: Matrix, pivots: Vector) -> Vector:
+    """The diagonal of A P⁻¹ A, for the diagonal matrix P of the pivots that are not zero."""
+    size = largest(A.entries)  # Or the products could overflow.
+    products = [a / size * b for a, b in zip(A.ell.values, transposed.ell.values)]
+    return Ell(A.ell.tiers, products) @ safe_divide(size, pivots)
+
+
+def _invert(part: _PartPlan, A: Matrix, diagonal: Vector, shift: Vector | None) -> Inverse:
+    if part.cycle is None:
+        return Scaling(
+            jnp.where(diagonal == 0, _restrict(A.units, part.rows) ** 2, reciprocal(diagonal))
+        )
+    (entries, coarse, _), indices = A.parts[part.index], part.indices
+    if shift is not None:
+        entries = indices.plus_diagonal(entries, shift)
+    sign = jnp.where(diagonal.sum() < 0, -1, 1)  # The smoother takes a matrix for positive.
+    entries, coarse = sign * entries, None if coarse is None else sign * coarse
+    block = Matrix(indices, entries, fill(indices.tiers, entries), coarse, jnp.ones_like(diagonal))
+    return _Signed(part.cycle.prepare(block), sign)
+
+
+class _Signed(Inverse):
+    inner: Inverse
+    sign: Array
+
+    def __call__(self, b: Vector) -> Vector:
+        return self.sign * self.inner(b)
+
+    def transposed(self) -> Inverse:
+        return _Signed(self.inner.transposed(), self.sign)
+
+
+class _Sweep(Inverse):
+    """Solves for each part in turn, given those before it."""
+
+    A: Matrix
+    rows: list[Int[np.ndarray, " dof"]]
+    inverses: list[Inverse]
+    scales: Vector
+
+    def __call__(self, b: Vector) -> Vector:
+        x = jnp.zeros_like(b)
+        for k, (rows, inverse) in enumerate(zip(self.rows, self.inverses)):
+            left = self.A.ell.add_product(x, b, -1) if k else b
+            x = add_at(x, rows, inverse(_restrict(left, rows)))
+        return x
+
+    def transposed(self) -> Inverse:
+        inverses = [inverse.transposed() for inverse in self.inverses]
+        return _Sweep(self.A.T, self.rows, inverses, self.scales)
+
+    @property
+    def weights(self) -> Vector:
+        return self.scales

@@ -1,0 +1,92 @@
+"""The solver for a problem that names none, chosen from what the host knows.
+
+A factorisation is taken where it is expected to be no slower than multigrid, and fits with room to
+spare. The times are those of two CPU cores, and only their ratios matter.
+"""
+
+from typing import ClassVar, NamedTuple
+
+from jaxtyping import Array
+
+from jaxfem.linalg.custom import plan_for
+from jaxfem.linalg.dense import DENSE_LIMIT, Dense
+from jaxfem.linalg.direct.plans import FrontalPlan, fits, plan_fronts, schedule_for
+from jaxfem.linalg.ell import Operator, Vector
+from jaxfem.linalg.krylov.methods import RESTART
+from jaxfem.linalg.krylov.plans import CG, GMRES, BiCGStab
+from jaxfem.linalg.layout import Layout
+from jaxfem.linalg.matrix import Matrix
+from jaxfem.linalg.solver import Attempt, Inverse, Plan
+from jaxfem.linalg.status import Method
+
+_SMALL = 5000  # Up to this many unknowns a factorisation also compiles faster.
+_BEFORE_FALLBACK = 300
+_MEMORY_SHARE = 1 / 3
+# Seconds for each of the matrix's numbers, to set multigrid up and for one iteration.
+_SET_UP, _ITERATION = 5e-8, 4.5e-9
+_LEAST = 2.5e-6  # No factorisation takes less for each unknown.
+
+
+class Traits(NamedTuple):
+    """What a kind of problem knows of its matrix."""
+
+    symmetric: bool | None = None  # None leaves that to be read from its terms.
+    elliptic: bool = False  # If so, multigrid is sure to converge, and needs no fallback.
+    regular: bool = False  # If not, it is searched for a body that nothing holds.
+    solves: int = 2  # With each matrix. One is for the adjoint.
+
+
+def default_plans(layout: Layout, traits: Traits) -> list[Plan]:
+    """The plan to try first, and perhaps one for when that fails."""
+    if layout.num_dofs <= DENSE_LIMIT:
+        return [Dense()]
+    if _factorising_pays(layout, traits):
+        return [plan_fronts(layout, schedule_for(layout))]
+    iteration = GMRES if layout.parts else CG if layout.symmetric else BiCGStab
+    if traits.elliptic or not fits(layout, schedule_for(layout, rarely=True), _MEMORY_SHARE):
+        return [plan_for(iteration(), layout, exact=True)]
+    limit = _BEFORE_FALLBACK // (RESTART if iteration is GMRES else 1)
+    fallback = _Deferred(plan_fronts(layout, schedule_for(layout, rarely=True)))
+    return [plan_for(iteration(maxiter=limit), layout, exact=True), fallback]
+
+
+def _factorising_pays(layout: Layout, traits: Traits) -> bool:
+    numbers = layout.pattern.size * layout.modes.shape[1] ** 2
+    iterating = numbers * (_SET_UP + layout.solves * _iterations(layout, traits) * _ITERATION)
+    if layout.num_dofs > _SMALL and iterating < _LEAST * layout.num_dofs:
+        return False  # With no need to order the unknowns.
+    schedule = schedule_for(layout)
+    factorising = schedule.seconds(layout.solves) * (1.5 if layout.symmetric else 2)
+    small = layout.num_dofs <= _SMALL and factorising < 4 * iterating + 0.02
+    return (small or factorising < iterating) and fits(layout, schedule, _MEMORY_SHARE)
+
+
+def _iterations(layout: Layout, traits: Traits) -> int:
+    """A cautious guess at multigrid's, each counted by its products with the matrix."""
+    if layout.parts:
+        return 300 if layout.thin else 100
+    if traits.elliptic or layout.modes.shape[1] == 1:
+        return 20 if traits.elliptic or layout.symmetric else 80
+    # Flat bodies bend, and those in a plane are often given contrasts or little compressibility.
+    return 150 if layout.thin or layout.points.shape[1] < 3 else 35
+
+
+class _Deferred(Inverse):
+    """Its own plan, which factorises only when it is asked to solve, and then each time."""
+
+    plan: FrontalPlan
+
+    method: ClassVar[Method] = Method.DIRECT
+    needs_coarse: ClassVar[bool] = False
+
+    def prepare(self, A: Matrix) -> Inverse:
+        return self
+
+    def __call__(self, b: Vector) -> Vector:
+        raise NotImplementedError
+
+    def transposed(self) -> Inverse:
+        return self
+
+    def attempt(self, A: Matrix, product: Operator, b: Vector, tolerance: Array) -> Attempt:
+        return self.plan.prepare(A).attempt(A, product, b, tolerance)

@@ -1,0 +1,116 @@
+"""Eliminating dense fronts.
+
+A front is [[D, R], [C, S]], with its pivots first. It keeps D⁻¹, D⁻¹R and C D⁻¹, so that a solve
+is only gathers and products, and passes the update S − C D⁻¹R to its parent. Rows are exchanged
+within D alone.
+
+Most blocks are held transposed. That is the order in which LAPACK takes and gives them, and it
+spares every product a transposed left factor, which XLA runs at half the speed on a CPU.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from jaxfem.core import AnyArray, einsum, fenced, matmul, take, total, vary_alike
+from jaxfem.linalg.direct.stages import Stage, Stages, Step
+from jaxfem.linalg.direct.triangles import inverse_triangles
+from jaxfem.linalg.ell import Entries
+
+Panel = Float[Array, "*step front row p"]
+Workspace = Float[Array, " number"]
+
+
+class Factors(NamedTuple):
+    """Those of one stage."""
+
+    inverse: Panel  # D⁻ᵀ
+    right: Panel  # (D⁻¹R)ᵀ
+    left: Panel | None  # C D⁻¹, which is the same if the matrix is symmetric.
+
+
+class Scaled(NamedTuple):
+    """An equilibrated matrix, and what to add to its diagonal."""
+
+    entries: Entries
+    transposed: Entries | None  # None if it is symmetric.
+    shift: Float[Array, " position"]
+
+
+def factorise(plan: Stages, A: Scaled) -> list[Factors]:
+    workspace, found = vary_alike(jnp.zeros(plan.workspace), A), []
+    for stage in plan.stages:
+        workspace, factors = _run(stage, A, workspace)
+        found.append(factors)
+    return found
+
+
+def _run(stage: Stage, A: Scaled, workspace: Workspace) -> tuple[Workspace, Factors]:
+    def advance(workspace: Workspace, step: Step) -> tuple[Workspace, Factors]:
+        update, factors = _eliminate(stage.pivots, stage.gate, A, workspace, step)
+        return lax.dynamic_update_slice(workspace, update.ravel(), [step.offset]), factors
+
+    return lax.scan(advance, workspace, stage.steps)
+
+
+def _eliminate(
+    p: int, gate: AnyArray, A: Scaled, workspace: Workspace, step: Step
+) -> tuple[Float[Array, "front q q"], Factors]:
+    count, q = step.boundary.shape
+
+    def pivot_rows(entries: Entries, transpose: bool) -> Panel:
+        """[D, R]ᵀ, of the front or of its transpose."""
+        passed = _from_children(workspace, step, slice(None), slice(p), not transpose)
+        return _with_entries(
+            vary_alike(jnp.broadcast_to(passed, (count, p + q, p)), A), entries, step
+        )
+
+    panel = pivot_rows(A.entries, transpose=False)
+    shift = lax.dynamic_slice_in_dim(A.shift, step.start, count * p).reshape(count, p, 1)
+    lower, upper = inverse_triangles((panel[:, :p] + shift * jnp.eye(p)[None]).mT)
+    # A product with D⁻¹ itself would lose the few digits that a thin body's update consists of.
+    C, left, right = panel[:, p:], None, matmul(matmul(panel[:, p:], lower.mT), upper.mT)
+    if A.transposed is not None:
+        C = pivot_rows(A.transposed, transpose=True)[:, p:]
+        left = matmul(matmul(C, upper), lower)
+    factors, rest = Factors(matmul(lower.mT, upper.mT), right, left), slice(p, None)
+    change = einsum("fip,fjp->fij", C, right)
+    if not (q and len(step.inherited)):
+        return -change, factors
+    return fenced(
+        gate, lambda: _from_children(workspace, step, rest, rest, False) - change
+    ), factors
+
+
+def _with_entries(panel: Panel, entries: Entries, step: Step) -> Panel:
+    """With the matrix's own entries added."""
+    _, rows, p = panel.shape
+    corners = [lax.div(step.places, np.int32(n)) for n in (rows * p, p, 1)]
+    corners[1:] = [lax.rem(x, np.int32(n)) for x, n in zip(corners[1:], (rows, p))]
+    numbers = lax.ScatterDimensionNumbers((1, 2), (0,), (0, 1, 2))
+    blocks = take(entries, step.sources).mT
+    return lax.scatter_add(panel, jnp.stack(corners, 1), blocks, numbers, mode="drop")
+
+
+def _from_children(
+    workspace: Workspace, step: Step, rows: slice, columns: slice, transpose: bool
+) -> Array | float:
+    """The sum of the children's updates on a part of each front, or of its transpose."""
+    if not len(step.inherited):
+        return 0.0
+    across = step.inherited
+    down = step.child_offsets[..., None] + across * step.child_widths[..., None]
+    down = lax.select(across < 0, across, down)
+    down, across = (across, down) if transpose else (down, across)
+    return total(
+        _clipped(workspace, down[k, :, rows, None] + across[k, :, None, columns])
+        for k in range(len(across))
+    )
+
+
+def _clipped(x: Workspace, indices: Int[Array, "..."]) -> Array:
+    numbers = lax.GatherDimensionNumbers((), (0,), (0,))
+    return lax.gather(x, indices[..., None], numbers, (1,), mode="clip")

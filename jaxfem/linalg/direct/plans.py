@@ -1,0 +1,193 @@
+"""The direct solver that users name, and its plan."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from jaxfem.core import (
+    TooLarge,
+    device_memory,
+    digest,
+    epsilon,
+    float_dtype,
+    largest,
+    replace,
+    vary_alike,
+)
+from jaxfem.linalg.border import Updated, held_by_springs
+from jaxfem.linalg.dense import singular_below
+from jaxfem.linalg.direct.dissection import dissect
+from jaxfem.linalg.direct.fronts import Factors, Scaled, factorise
+from jaxfem.linalg.direct.host import HostPlan
+from jaxfem.linalg.direct.schedule import Schedule, schedule
+from jaxfem.linalg.direct.stages import UNREACHED, Stages, plan_stages
+from jaxfem.linalg.direct.substitution import substitute
+from jaxfem.linalg.ell import Vector
+from jaxfem.linalg.layout import Layout, power_of_two, scattered
+from jaxfem.linalg.matrix import Matrix
+from jaxfem.linalg.solver import BuiltIn, Inverse, Plan
+from jaxfem.linalg.status import Method
+
+_STAGE_SECONDS = 3e-3  # What a stage must save in each run, to be worth compiling.
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Direct(BuiltIn):
+    """A sparse factorisation in JAX. It solves any nonsingular system, at a cost in memory.
+
+    Args:
+        host: Whether to use SciPy's LU instead, behind a callback. That compiles faster and
+            factorises in float64, but is slower to run and cannot be exported.
+
+    Raises:
+        TypeError: If `host` is not a bool.
+
+    Examples:
+        >>> solver = fem.Direct()
+        >>> V = fem.FunctionSpace(fem.interval(4))
+        >>> print(f"{fem.solve_poisson(V, f=8.0, dirichlet=0.0, solver=solver)(0.5):.3f}")
+        1.000
+    """
+
+    host: bool = False
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.host, bool | np.bool_):
+            raise TypeError(f"host must be True or False, but is {self.host!r:.80}.")
+
+    def _plan(self, layout: Layout) -> Plan:
+        if self.host:
+            return HostPlan(layout.pattern.starts)
+        return plan_fronts(layout, schedule_for(layout))
+
+
+def schedule_for(layout: Layout, rarely: bool = False) -> Schedule:
+    """A factorisation that `rarely` runs is made quick to compile, and slower."""
+    cache, block = layout.pattern.cache, layout.modes.shape[1]
+    solves = 4 if rarely or layout.solves < 16 else 64
+
+    def build() -> Schedule:
+        tree = cache.get("tree", lambda: dissect(layout.pattern, layout.points, block))
+        least = schedule(tree, block, 0, solves).seconds(solves)
+        return schedule(tree, block, max(least / (3 if rarely else 50), _STAGE_SECONDS), solves)
+
+    return cache.get(("schedule", rarely, solves), build)
+
+
+def bytes_needed(layout: Layout, schedule: Schedule) -> int:
+    return layout.copies * schedule.peak(layout.symmetric) * float_dtype().itemsize
+
+
+def fits(layout: Layout, schedule: Schedule, share: float) -> bool:
+    """Whether it takes no more than this share of the device's memory, and can be indexed."""
+    return (
+        bytes_needed(layout, schedule) <= share * device_memory()
+        and schedule.workspace < -UNREACHED
+    )
+
+
+def plan_fronts(layout: Layout, schedule: Schedule) -> "FrontalPlan":
+    if not fits(layout, schedule, share=1):
+        needed, present = bytes_needed(layout, schedule) / 1e9, device_memory() / 1e9
+        limit = (
+            f"the device has {present:.3g} GB"
+            if needed > present
+            else "its updates cannot be indexed in 32 bits"
+        )
+        batch = f"{layout.copies} matrices of " * (layout.copies > 1)
+        raise TooLarge(
+            f"factorising {batch}{layout.num_dofs:,} unknowns would take {needed:.3g} GB of memory, "
+            f"but {limit}. Leave out solver=, or name fem.CG() or fem.GMRES()."
+        )
+    key = "stages", digest([batch.fronts for batch in schedule.batches])
+    stages = layout.pattern.cache.get(key, lambda: plan_stages(layout.pattern, schedule))
+    return FrontalPlan(stages, layout.symmetric)
+
+
+class FrontalPlan(eqx.Module):
+    stages: Stages
+    symmetric: bool = eqx.field(static=True)
+
+    method: ClassVar[Method] = Method.DIRECT
+    needs_coarse: ClassVar[bool] = False
+
+    def prepare(self, A: Matrix) -> Inverse:
+        if A.border is None:
+            return _factorised(self, A)
+        held, springs = held_by_springs(A)
+        return Updated.of(_factorised(self, held), A.border.W, springs, self.symmetric)
+
+
+class _Fronts(Inverse):
+    """The factors of diag(rows) A diag(columns)."""
+
+    plan: FrontalPlan
+    factors: list[Factors]
+    rows: Vector
+    columns: Vector
+    growth: Array  # An estimate of the ∞-norm of that matrix's inverse.
+    doubtful: Array
+    transpose: bool = eqx.field(static=True, default=False)
+
+    def __call__(self, b: Vector) -> Vector:
+        return self.columns * substitute(
+            self.plan.stages, self.factors, self.rows * b, self.transpose
+        )
+
+    def transposed(self) -> Inverse:
+        if self.plan.symmetric:
+            return self
+        return replace(self, rows=self.columns, columns=self.rows, transpose=not self.transpose)
+
+    @property
+    def doubt(self) -> Array:
+        return self.doubtful
+
+    def error_bound(self, slack: Vector) -> Vector | None:
+        if not self.plan.symmetric:  # Then `growth` may be far too small.
+            return None
+        growth = jnp.where(self.doubtful, jnp.inf, 10 * self.growth)
+        return growth * largest(self.rows * slack) * self.columns
+
+
+@jax.jit  # So that all the factorisations of a program are traced once.
+def _factorised(plan: FrontalPlan, A: Matrix) -> _Fronts:
+    rows, columns = _equilibrate(A, plan.symmetric)
+    entries = A.indices.scaled(A.entries, rows, columns)
+    # A constraint may have no pivot within its own front. Refinement takes this one out again.
+    small = epsilon() ** (2 / 3)
+    hollow = jnp.abs(A.indices.diagonal_of(entries)) < small
+    shift = plan.stages.by_position(jnp.where(hollow, -small, 0).astype(A.dtype), padding=1)
+    transposed = None if plan.symmetric else A.indices.transpose(entries)
+    factors = factorise(plan.stages, Scaled(entries, transposed, shift))
+
+    def amplify(_: Array, x: Vector) -> Vector:
+        return substitute(plan.stages, factors, jnp.sign(x), transpose=False)
+
+    # Hager's estimate: the second load has the signs of the softest mode.
+    x = lax.fori_loop(0, 2, amplify, vary_alike(scattered(rows.shape), entries))
+    limit = jnp.where(hollow, 10 * small, singular_below(epsilon()))
+    return _Fronts(plan, factors, rows, columns, largest(x), doubtful=~(largest(limit * x) < 1))
+
+
+def _equilibrate(A: Matrix, symmetric: bool) -> tuple[Vector, Vector]:
+    """Powers of two for the rows and the columns, which bring the sum of each near one."""
+
+    def balanced(matrix: Matrix, own: Vector, other: Vector) -> Vector:
+        sums = abs(matrix.ell) @ other
+        return jnp.where(sums > 0, jnp.sqrt(own) * lax.rsqrt(sums), own)
+
+    def sweep(_: Array, scales: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
+        rows = balanced(A, *scales)
+        return rows, rows if symmetric else balanced(transposed, *scales[::-1])
+
+    transposed = A if symmetric else A.T
+    rows, columns = lax.fori_loop(0, 3, sweep, vary_alike((A.units, A.units), A))
+    return power_of_two(rows), power_of_two(columns)

@@ -1,0 +1,72 @@
+"""L⁻¹P and U⁻¹ for a batch of dense matrices, P D = L U, with partial pivoting.
+
+On a CPU, LAPACK is never given a batch. JAX waits for one on the threads that are to compute it,
+and so hangs when as many batches run at once as there are cores.
+
+A pivot of zero is taken for one of rounding's size.
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxfem.core import epsilon, vary_alike
+
+Squares = Float[Array, "*front p p"]
+_SMALL = 40  # Up to this many rows, a loop over the pivots is faster than LAPACK.
+
+
+@jax.jit
+def inverse_triangles(D: Squares) -> tuple[Squares, Squares]:
+    one_by_one = functools.partial(lax.map, jax.custom_batching.sequential_vmap(_by_library))
+    on_cpu = _by_elimination if D.shape[-1] <= _SMALL else one_by_one
+    return lax.platform_dependent(D, cpu=on_cpu, default=_by_library)
+
+
+def _by_library(D: Squares) -> tuple[Squares, Squares]:
+    lu, _, order = lax.linalg.lu(D)
+    rows, columns = (lax.broadcasted_iota(jnp.int32, D.shape, D.ndim - k) for k in (2, 1))
+    lu = jnp.where((lu == 0) & (rows == columns), epsilon(), lu)
+    solve = functools.partial(lax.linalg.triangular_solve, lu, left_side=True)
+    P, identity = vary_alike([(columns == x).astype(D.dtype) for x in (order[..., None], rows)])
+    return solve(P, lower=True, unit_diagonal=True), solve(identity)
+
+
+def _by_elimination(D: Squares) -> tuple[Squares, Squares]:
+    """In place and with the fronts last, so that each step is one pass over long rows.
+
+    Gauss and Jordan's steps, less those that multiply the two triangles, leave the pivots between
+    the inverses of the triangles with unit diagonals.
+    """
+    count, p, _ = D.shape
+    i, j = (lax.broadcasted_iota(jnp.int32, (p, p, count), axis) for axis in (0, 1))
+
+    def eliminate(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        (W, places), rows = state, i[:, 0]
+        column = _at(W, k, 1)
+        best = lax.argmax(jnp.where(rows >= k, jnp.abs(column), -1), 0, np.int32)[None]
+        row, old = jnp.take_along_axis(W, best[None], 0, mode="promise_in_bounds"), _at(W, k, 0)
+        pivot = jnp.where((pivot := _at(row, k, 1)) == 0, epsilon(), pivot)
+        factors = (jnp.where(rows == best, _at(old, k, 0)[None], column) / pivot)[:, None]
+        W = jnp.where(i == best[None], old[None], W)
+        others = jnp.where(j == k, 0, W) - factors * jnp.where(j[:1] == k, 1, row)
+        own = jnp.where(j[:1] > k, -row / pivot[None], jnp.where(j[:1] == k, pivot[None], row))
+        W = jnp.where(i == k, own, jnp.where((i < k) & (j <= k), W, others))
+        return W, jnp.where(places == k, best, jnp.where(places == best, k, places))
+
+    start = vary_alike((jnp.moveaxis(D, 0, 2), i[:, 0]))
+    W, places = lax.fori_loop(np.int32(0), np.int32(p), eliminate, start)
+    W, below = jnp.moveaxis(W, 2, 0), np.tri(p, k=-1, dtype=bool)[None]
+    unit, pivots = np.eye(p, dtype=D.dtype)[None], jnp.diagonal(W, axis1=1, axis2=2)
+    lower = jnp.take_along_axis(
+        jnp.where(below, W, unit), places.T[:, None], 2, mode="promise_in_bounds"
+    )
+    return lower, jnp.where(below.mT, W, unit) / pivots[:, None]
+
+
+def _at(x: Array, k: Array, axis: int) -> Array:
+    return lax.dynamic_index_in_dim(x, k, axis, keepdims=False, allow_negative_indices=False)

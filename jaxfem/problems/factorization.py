@@ -1,0 +1,108 @@
+"""One matrix, made ready once and solved with many loads."""
+
+from collections.abc import Hashable
+from typing import Literal, overload
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.tree_util import PyTreeDef
+
+from jaxfem.core import AnyArray, Static, replace
+from jaxfem.linalg import Info, Solver
+from jaxfem.problems.linear import Bilinear, Load, load_terms, matrix_terms
+from jaxfem.spaces import Spaces, Values
+from jaxfem.systems import Constraints, Dirichlet, Functions, Kept, NullVectors, solve_kept
+
+
+def factorized(
+    a: Bilinear,
+    V: Spaces,
+    *,
+    dirichlet: Dirichlet = None,
+    nullspace: NullVectors = (),
+    solver: Solver | None = None,
+) -> "Factorized":
+    """Do the work on a matrix once, for loops and batches of your own.
+
+    That work is its factors or, where those are too large, its multigrid.
+
+    Args:
+        a: As for `solve`: a form or a matrix.
+        V: As for `solve`.
+        dirichlet: As for `solve`.
+        nullspace: As for `solve`.
+        solver: Any `Solver`. By default one is chosen that suits many solves.
+
+    Returns:
+        A function `solve(L, dirichlet=None, *, full_output=False)`, which gives what `fem.solve`
+        does, with all its derivatives. Its `dirichlet` gives new values at the same places. It is a
+        pytree: pass it to a jitted function, which would otherwise compile the factors in.
+
+    Raises:
+        SolveError: If the factors would not fit in memory. Other failures show in the solves.
+        ValueError: If `a` is not linear, or does not belong to `V`.
+
+    Examples:
+        >>> V = fem.FunctionSpace(fem.interval(4))
+        >>> solve = fem.factorized(fem.dx(lambda u, v: u.grad @ v.grad), V, dirichlet=0.0)
+        >>> print(f"{solve(fem.dx(lambda v: 8 * v.value), dirichlet=1.0)(0.5):.3f}")
+        2.000
+    """
+    constraints = Constraints(V, dirichlet)
+    kept = Kept.of(matrix_terms(a, constraints.spaces), constraints, solver, nullspace)
+    leaves, structure = jax.tree.flatten(kept)
+    arrays, rest = eqx.partition(leaves, eqx.is_array)
+    fixed = _Fixed(constraints.fixed)
+    return Factorized(
+        constraints.spaces, constraints.values(), arrays, (structure, tuple(rest)), fixed
+    )
+
+
+class _Fixed(Static):
+    def __init__(self, masks: list[np.ndarray]) -> None:
+        self.masks = masks
+
+    def content(self) -> tuple[object, ...]:
+        return (self.masks,)
+
+
+class Factorized(eqx.Module):
+    """What `factorized` returns."""
+
+    _spaces: Spaces
+    _g: Values
+    _arrays: list[AnyArray | None]
+    _rest: tuple[PyTreeDef, tuple[Hashable, ...]] = eqx.field(static=True)
+    _fixed: _Fixed = eqx.field(static=True)
+
+    def __repr__(self) -> str:
+        return f"<Factorized matrix of {sum(int((~mask).sum()) for mask in self._fixed.masks)} unknowns>"
+
+    @overload
+    def __call__(
+        self, L: Load, dirichlet: Dirichlet = ..., *, full_output: Literal[False] = ...
+    ) -> Functions: ...
+    @overload
+    def __call__(
+        self, L: Load, dirichlet: Dirichlet = ..., *, full_output: Literal[True]
+    ) -> tuple[Functions, Info]: ...
+    def __call__(
+        self, L: Load, dirichlet: Dirichlet = None, *, full_output: bool = False
+    ) -> Functions | tuple[Functions, Info]:
+        constraints, g = Constraints(self._spaces, dirichlet), self._g
+        if dirichlet is None:
+            constraints = replace(constraints, fixed=self._fixed.masks)
+        elif _Fixed(constraints.fixed) == self._fixed:
+            g = constraints.values()
+        else:
+            now, before = (
+                sum(int(m.sum()) for m in masks) for masks in (constraints.fixed, self._fixed.masks)
+            )
+            raise ValueError(
+                f"dirichlet must give new values at the same places as in factorized. It fixes "
+                f"{now} value(s), and they are not the {before} that were fixed there."
+            )
+        structure, rest = self._rest
+        kept = jax.tree.unflatten(structure, eqx.combine(self._arrays, list(rest)))
+        return solve_kept(kept, load_terms(L, self._spaces), constraints, g).deliver(full_output)
