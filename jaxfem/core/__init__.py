@@ -34,10 +34,11 @@ from jaxfem.core.arrays import (
 )
 from jaxfem.core.checkpoints import KEEP, checkpointed_scan
 from jaxfem.core.compilation import compiled
-from jaxfem.core.control import OPEN, fenced, vary_alike, vary_everywhere, when, while_loop
+from jaxfem.core.control import vary_alike, vary_everywhere, when, while_loop
 from jaxfem.core.devices import batch_size, device_memory
 from jaxfem.core.errors import MeshError, SolveError, TooLarge, and_more, check_size, whole_number
 from jaxfem.core.exact import random_fractions, run_exactly
+from jaxfem.core.fences import settled
 from jaxfem.core.indices import check_indices
 from jaxfem.core.loops import Gathered, Target, map_items, scatter_sum
 from jaxfem.core.packing import ABSENT, Packed, pack

@@ -4,15 +4,13 @@ from collections.abc import Callable, Hashable
 from typing import TypeVar
 
 import jax
-import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool
 
-from jaxfem.core.arrays import AnyArray, Flag
+from jaxfem.core.arrays import Flag
 from jaxfem.core.trees import choose
 
 T = TypeVar("T")
-OPEN = np.ones(1, np.int32)  # See `fenced`.
 
 
 def _varying(leaf: Array) -> frozenset[Hashable]:
@@ -78,22 +76,3 @@ def _over_a_batch(
     size: int, batched: list[bool], flags: Bool[Array, " member"]
 ) -> tuple[Bool[Array, ""], bool]:
     return _in_any_member(flags.any()), False
-
-
-def fenced(gate: Int[AnyArray, " 1"], compute: Callable[[], T]) -> T:
-    """`compute()`, which XLA's CPU back end cannot fuse into what uses it.
-
-    Fused into a gather it would be recomputed for each use, and fused into a flat copy it would
-    divide to find each index. Nothing fuses across a `cond` whose predicate the compiler cannot
-    see through. `gate` is `OPEN`, passed in among a compiled function's arguments.
-    """
-    once = jax.jit(compute)  # One trace serves both platforms' branches.
-
-    def skip() -> T:
-        def zeros(x: jax.core.ShapedArray) -> Array:
-            return vary_as(lax.full(x.shape, 0, x.dtype), x)
-
-        traced = once.trace()
-        return jax.tree.unflatten(traced.out_tree, map(zeros, traced.jaxpr.out_avals))
-
-    return lax.platform_dependent(cpu=lambda: lax.cond(gate[0] > 0, once, skip), default=once)

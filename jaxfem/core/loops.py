@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeVar
 
@@ -12,13 +11,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Int
 
-from jaxfem.core.arrays import AnyArray, add_at, is_float, segment_sum, take, total
+from jaxfem.core.arrays import AnyArray, add_at, segment_sum, take
 from jaxfem.core.control import vary_alike
-from jaxfem.core.program import Rules, Step, stage
+from jaxfem.core.lanes import run_on_lanes
+from jaxfem.core.program import stage
 from jaxfem.core.scalars import Unsuitable, run_on_columns, unknown_numbers
 
 _MANY = 20_000  # Items from which columns repay their longer compilation.
-_SHORT = 4  # Sums of up to this many terms are written out.
+_SEVERAL = 2000  # Items from which storing intermediate results does.
 _CHUNK = 2**22  # The numbers in one intermediate array of a chunk.
 
 T = TypeVar("T")
@@ -36,8 +36,8 @@ class Gathered(NamedTuple):
 def map_items(function: Callable[..., T], *data: object) -> T:
     """`vmap`, without the tiny matrix products and reductions that XLA runs so slowly.
 
-    On many items a short function becomes plain arithmetic on columns. Otherwise it is batched
-    by `vmap`, with its short sums written out.
+    On many items a short function becomes plain arithmetic on columns. Otherwise its arrays
+    gain a last axis for the items.
     """
     leaves, structure = jax.tree.flatten(data, lambda x: isinstance(x, Gathered))
     shapes = [
@@ -58,48 +58,19 @@ def map_items(function: Callable[..., T], *data: object) -> T:
             return jax.tree.unflatten(
                 staged.structure, run_on_columns(staged, inputs, shapes[0][0])
             )
-    rules: Rules = {"reduce_sum": _short_sum, "dot_general": _short_product}
-    arrays = [take(*x) if isinstance(x, Gathered) else x for x in leaves]
-    return jax.vmap(lambda *item: staged(*item, rules=rules))(*arrays)
+    arrays = [_lanes(x) if isinstance(x, Gathered) else jnp.moveaxis(x, 0, -1) for x in leaves]
+    results = run_on_lanes(staged, arrays, settle=shapes[0][0] >= _SEVERAL)
+    return jax.tree.unflatten(staged.structure, [jnp.moveaxis(x, -1, 0) for x in results])
+
+
+def _lanes(x: Gathered) -> Array:
+    return jnp.moveaxis(take(x.values, x.indices.T), 1, -1)
 
 
 def _column(x: Gathered | Array, index: tuple[int, ...]) -> Array:
     if isinstance(x, Gathered):
         return take(jnp.asarray(x.values)[:, *index[1:]], x.indices[:, index[0]])
     return x[:, *index]
-
-
-def _short_sum(step: Step, x: Array) -> list[Array] | None:
-    axes = step.params["axes"]
-    if not all(0 < np.shape(x)[axis] <= _SHORT for axis in axes):
-        return None
-    for axis in sorted(axes, reverse=True):
-        x = total(lax.index_in_dim(x, i, axis, keepdims=False) for i in range(x.shape[axis]))
-    return [x]
-
-
-def _short_product(step: Step, a: Array, b: Array) -> list[Array] | None:
-    if not is_float(a) or b.dtype != a.dtype or step.params["preferred_element_type"] != a.dtype:
-        return None
-    summed, batch = dimension_numbers = step.params["dimension_numbers"]
-    sizes = [a.shape[axis] for axis in summed[0]]
-    if not 0 < math.prod(sizes) <= _SHORT:
-        return [lax.dot_general(a, b, dimension_numbers, precision="highest")]
-    free = [
-        [axis for axis in range(x.ndim) if axis not in (*summed[k], *batch[k])]
-        for k, x in enumerate((a, b))
-    ]
-    result = [(0, axis) for axis in (*batch[0], *free[0])] + [(1, axis) for axis in free[1]]
-    shape = [(a, b)[k].shape[axis] for k, axis in result]
-
-    def factor(k: int, index: tuple[int, ...]) -> Array:
-        x = lax.transpose((a, b)[k], (*summed[k], *batch[k], *free[k]))
-        for i in index:
-            x = lax.index_in_dim(x, i, keepdims=False)
-        axes = [*range(len(batch[k])), *(result.index((k, axis)) for axis in free[k])]
-        return lax.broadcast_in_dim(x, shape, axes)
-
-    return [total(lax.mul(factor(0, index), factor(1, index)) for index in np.ndindex(*sizes))]
 
 
 def scatter_sum(

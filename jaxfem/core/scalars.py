@@ -19,12 +19,13 @@ from jaxtyping import Array
 
 from jaxfem.core.arrays import AnyArray, float_dtype, is_traced
 from jaxfem.core.control import vary_alike
+from jaxfem.core.fences import settled
 from jaxfem.core.program import Rules, Staged, Step
 
 Column = AnyArray | np.number  # A value for each item, or one for all.
 Scalar = Union["Number", np.number]
 AxisPair = tuple[Sequence[int], Sequence[int]]
-_LONGEST = 600  # Operations. A longer program takes more time to compile than it saves.
+_LONGEST = 320  # Operations. XLA repeats them for each output, so a longer program gains nothing.
 _CLOCK = itertools.count()
 _FOLDED: dict[str, Callable[..., Column]] = {
     "add": operator.add,
@@ -34,7 +35,7 @@ _FOLDED: dict[str, Callable[..., Column]] = {
     "eq": operator.eq,
     "ge": operator.ge,
 }
-_ELEMENTWISE = frozenset(
+ELEMENTWISE = frozenset(
     """add sub mul div neg abs sign max min exp log log1p sqrt rsqrt sin cos tanh logistic pow
     integer_pow square eq ne lt le gt ge select_n convert_element_type""".split()  # noqa: SIM905
 )
@@ -104,7 +105,9 @@ def run_on_columns(staged: Staged, inputs: Sequence[np.ndarray], count: int) -> 
     stacked = (
         jnp.concatenate([jnp.broadcast_to(column(x), count) for x in o.flat]) for o in outputs
     )
-    return [jnp.moveaxis(x.reshape(*o.shape, count), -1, 0) for x, o in zip(stacked, outputs)]
+    return [
+        jnp.moveaxis(settled(x).reshape(*o.shape, count), -1, 0) for x, o in zip(stacked, outputs)
+    ]
 
 
 def _needed_by(results: Sequence[Scalar]) -> list[Number]:
@@ -178,7 +181,7 @@ class _Rewriter:
         name, params = step.primitive.name.replace("add_any", "add"), step.params
         if name == "name":
             return np.frompyfunc(_hide_zero, 1, 1)(operands[0])
-        if name in _ELEMENTWISE:
+        if name in ELEMENTWISE:
 
             def compute(*xs: Column) -> Column:
                 return step.primitive.bind(*vary_alike(jnp.broadcast_arrays(*xs)), **params)

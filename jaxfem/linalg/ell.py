@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxfem.core import AnyArray, add_at, take, vary_alike
+from jaxfem.core import AnyArray, add_at, settled, take, total, vary_alike
 from jaxfem.linalg.pattern import Pattern
 
 Entries = Float[Array, "entry b c"]
@@ -34,30 +34,31 @@ class Tier(NamedTuple):
     columns: Int[np.ndarray, "width row"]
     starts: Int[np.ndarray, " row"]  # The entries that each row takes, if they fit.
     stops: Int[np.ndarray, " row"]
-    gate: Int[np.ndarray, " 1"] = np.ones(1, np.int32)  # See `_fenced`.
 
 
 class Ell(NamedTuple):
-    """Tiers, and the values in their slots. A row of blocks is stored as b long rows."""
+    """Tiers, and the values in their slots."""
 
     tiers: list[Tier]
-    values: list[Float[Array, "width row"] | Float[Array, "row b width*c"]]
+    values: list[Float[Array, "width row"] | Float[Array, "width c b row"]]
 
     def add_product(self, x: Vector, base: Vector | None = None, sign: int = 1) -> Vector:
         """base + sign · A x, in one pass over memory."""
-        rows = [tier.rows for tier in self.tiers[1:]]
-        columns = [tier.columns for tier in self.tiers]
-        return _fenced(self.tiers[0].gate, _Operands(rows, columns, self.values, x, base), sign)
+        return _add_product(self, x, base, sign)
 
     def __matmul__(self, x: Vector) -> Vector:
         return self.add_product(x)
 
     def __abs__(self) -> "Ell":
-        return Ell(self.tiers, [jnp.abs(values) for values in self.values])
+        return self._replace(values=[jnp.abs(values) for values in self.values])
 
     def row_sums(self) -> Vector:
-        sums = [v.sum(2) if v.ndim == 3 else _sum_of_slots(lambda x: x, v) for v in self.values]
-        return _gathered(sums, [tier.rows for tier in self.tiers[1:]])
+        def of_tier(values: Array) -> Array:
+            if values.ndim == 2:
+                return _sum_of_slots(lambda x: x, values)
+            return _sum_of_blocks(lambda block: total(list(block)), values)
+
+        return _gathered(list(map(of_tier, self.values)), self.tiers)
 
 
 def fill(tiers: list[Tier], entries: Entries) -> Ell:
@@ -68,56 +69,48 @@ def fill(tiers: list[Tier], entries: Entries) -> Ell:
 def _slots(starts: Array, stops: Array, entries: Entries, width: int) -> Array:
     source = starts[None] + lax.broadcasted_iota(jnp.int32, (width, 1), 0)
     present, source = source < stops[None], jnp.minimum(source, len(entries) - 1)
-    if entries.shape[1:] == (1, 1):
+    _, b, c = entries.shape
+    if b * c == 1:
         return jnp.where(present, take(entries.ravel(), source), 0)
-    blocks = jnp.where(present.T[..., None, None], take(entries, source.T), 0)
-    return blocks.swapaxes(1, 2).reshape(len(starts), entries.shape[1], -1)
-
-
-class _Operands(NamedTuple):
-    rows: list[np.ndarray | None]  # Of the second tier, if there is one.
-    columns: list[np.ndarray]
-    values: list[Array]
-    x: Vector
-    base: Vector | None
+    return jnp.where(present[:, None, None], take(entries, source).transpose(0, 3, 2, 1), 0)
 
 
 @functools.partial(jax.jit, static_argnames="sign")
-def _fenced(gate: Int[Array, " 1"], operands: _Operands, sign: int) -> Vector:
-    """Keep XLA's CPU back end from fusing one product into the next one's gather.
-
-    It would recompute the first for each use, at three times the cost. Nothing fuses across a
-    `cond` whose predicate the compiler cannot see through. Other platforms get the plain product.
-    """
-    # One trace serves both platforms' branches.
-    product = jax.jit(functools.partial(_add_product, sign=sign))
-    first = operands.values[0]
-    size = first.size // first.shape[2 if first.ndim == 3 else 0]
-
-    def skip(operands: _Operands) -> Vector:
-        return vary_alike(jnp.zeros(size, operands.x.dtype), operands)
-
-    fenced = functools.partial(lax.cond, gate[0] > 0, product, skip)
-    return lax.platform_dependent(operands, cpu=fenced, default=product)
-
-
-def _add_product(operands: _Operands, sign: int) -> Vector:
-    rows, columns, values, x, base = operands
-    y, *rest = (sign * _tier_product(at, v, x) for at, v in zip(columns, values))
-    return _gathered([y if base is None else base.reshape(y.shape) + y, *rest], rows)
-
-
-def _gathered(sums: list[Array], rows: list[np.ndarray | None]) -> Vector:
-    """The first tier's sums, with those of the second added to their rows."""
-    return (sums[0] if not rows or rows[0] is None else add_at(sums[0], rows[0], sums[1])).ravel()
+def _add_product(A: Ell, x: Vector, base: Vector | None, sign: int) -> Vector:
+    x = settled(x)
+    y, *rest = (sign * _tier_product(t.columns, v, x) for t, v in zip(A.tiers, A.values))
+    return settled(_gathered([y if base is None else base.reshape(y.shape) + y, *rest], A.tiers))
 
 
 def _tier_product(columns: AnyArray, values: Array, x: Vector) -> Float[Array, "row *b"]:
-    width, rows = columns.shape
-    if values.ndim == 3:
-        near = take(x.reshape(-1, values.shape[2] // width), columns.T)
-        return (values * near.reshape(rows, 1, -1)).sum(2)
-    return _sum_of_slots(lambda v, at: lax.mul(v, take(x, at)), values, columns)
+    if values.ndim == 2:
+        return _sum_of_slots(lambda v, at: lax.mul(v, take(x, at)), values, columns)
+
+    def times(block: Float[Array, "c b row"], at: Array) -> Array:
+        near = take(x.reshape(-1, len(block)), at)
+        return total(block[k] * near[:, k][None] for k in range(len(block)))
+
+    return _sum_of_blocks(times, values, columns)
+
+
+def _sum_of_blocks(term: Callable[..., Array], *arrays: AnyArray) -> Float[Array, "row b"]:
+    """On a CPU, a loop over the slots is two or three times as fast as one kernel for all."""
+    once = jax.jit(term)
+
+    def at_once() -> Array:
+        return jax.vmap(once)(*arrays).sum(0)
+
+    def in_turn() -> Array:
+        zeros = vary_alike(jnp.zeros(arrays[0].shape[2:]), arrays, once(*(x[0] for x in arrays)))
+        return lax.scan(lambda sums, slot: (sums + once(*slot), None), zeros, arrays)[0]
+
+    return lax.platform_dependent(cpu=in_turn, default=at_once).T
+
+
+def _gathered(sums: list[Array], tiers: list[Tier]) -> Vector:
+    """The first tier's sums, with those of the second added to their rows."""
+    rows = tiers[-1].rows
+    return (sums[0] if rows is None else add_at(sums[0], rows, sums[1])).ravel()
 
 
 def _sum_of_slots(term: Callable[..., Array], *arrays: AnyArray) -> Vector:

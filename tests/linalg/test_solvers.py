@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.sparse import bsr_array, linalg
 
 import jaxfem as fem
-from jaxfem.linalg import direct
+from jaxfem.linalg.direct import host as direct
 from jaxfem.linalg.ell import fill, plan_tiers
 from jaxfem.linalg.krylov import methods as iterations
 from jaxfem.linalg.pattern import Pattern

@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxfem.core import AnyArray, einsum, fenced, matmul, take, total, vary_alike
+from jaxfem.core import einsum, matmul, settled, take, total, vary_alike
 from jaxfem.linalg.direct.stages import Stage, Stages, Step
 from jaxfem.linalg.direct.triangles import inverse_triangles
 from jaxfem.linalg.ell import Entries
@@ -50,14 +50,14 @@ def factorise(plan: Stages, A: Scaled) -> list[Factors]:
 
 def _run(stage: Stage, A: Scaled, workspace: Workspace) -> tuple[Workspace, Factors]:
     def advance(workspace: Workspace, step: Step) -> tuple[Workspace, Factors]:
-        update, factors = _eliminate(stage.pivots, stage.gate, A, workspace, step)
+        update, factors = _eliminate(stage.pivots, A, workspace, step)
         return lax.dynamic_update_slice(workspace, update.ravel(), [step.offset]), factors
 
     return lax.scan(advance, workspace, stage.steps)
 
 
 def _eliminate(
-    p: int, gate: AnyArray, A: Scaled, workspace: Workspace, step: Step
+    p: int, A: Scaled, workspace: Workspace, step: Step
 ) -> tuple[Float[Array, "front q q"], Factors]:
     count, q = step.boundary.shape
 
@@ -80,9 +80,7 @@ def _eliminate(
     change = einsum("fip,fjp->fij", C, right)
     if not (q and len(step.inherited)):
         return -change, factors
-    return fenced(
-        gate, lambda: _from_children(workspace, step, rest, rest, False) - change
-    ), factors
+    return settled(_from_children(workspace, step, rest, rest, False) - change), factors
 
 
 def _with_entries(panel: Panel, entries: Entries, step: Step) -> Panel:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxfem.core import ABSENT, OPEN, take
+from jaxfem.core import ABSENT, take
 from jaxfem.linalg.direct.schedule import Batch, Schedule
 from jaxfem.linalg.pattern import Pattern
 
@@ -35,7 +35,6 @@ class Stage(eqx.Module):
     steps: Step
     pivots: int = eqx.field(static=True)
     chained: bool = eqx.field(static=True)
-    gate: Int[np.ndarray, " 1"]
 
 
 class Stages(eqx.Module):
@@ -111,9 +110,7 @@ def plan_stages(pattern: Pattern, schedule: Schedule) -> Stages:
             child_offsets=by_step(placed.offset[below]),
             child_widths=by_step(b * placed.boundary[below]),
         )
-        return Stage(
-            Step(*(x.astype(np.int32, order="C") for x in arrays)), b * p, batch.chained, OPEN
-        )
+        return Stage(Step(*(x.astype(np.int32, order="C") for x in arrays)), b * p, batch.chained)
 
     scalars = _each_component(positions, b).astype(np.int32)
     length = b * sum(batch.fronts.size * batch.pivots for batch in schedule.batches)

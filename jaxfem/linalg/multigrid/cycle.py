@@ -85,7 +85,13 @@ class Grid(eqx.Module):
     def of(indices: Indices, entries: Entries, sweeps: int | None = None) -> "Grid":
         blocks = entries.shape[1] > 1
         A, weights = _smoother(indices, entries, estimate=blocks or sweeps is not None)
-        return Grid(entries, indices.mirror, A, weights, sweeps or 1 + blocks)
+        return Grid(
+            entries,
+            indices.mirror,
+            A,
+            weights,
+            sweeps or 1 + blocks,
+        )
 
     def above(self, transfer: Transfer, P: Entries, fused: Ell | None = None) -> "Grid":
         """With the prolongator P from the next level."""
@@ -171,7 +177,7 @@ def _stiffened(indices: Indices, entries: Entries) -> Entries:
 
 def _transfer(P: Ell, x: Vector, block: int) -> Vector:
     """A matrix of scalars acts on each component alike."""
-    if P.values[0].ndim == 3 or block == 1:
+    if P.values[0].ndim > 2 or block == 1:
         return P @ x
     return jax.vmap(P.__matmul__, 1, 1)(x.reshape(-1, block)).ravel()
 

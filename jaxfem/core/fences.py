@@ -1,0 +1,43 @@
+"""An array that XLA's CPU back end has to compute and store before it goes on.
+
+Left alone it fuses a long computation into each of its uses. A gather then repeats it for every
+neighbour, and a flat or transposed copy divides to find each index and cannot use vectors.
+`optimization_barrier` is gone by then. Other platforms see nothing of this.
+"""
+
+import numpy as np
+from jax import lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, mlir
+from jaxtyping import Array
+
+from jaxfem.core.arrays import is_float
+from jaxfem.core.control import vary_alike
+from jaxfem.core.sealing import define_batching
+
+
+def settled(x: Array) -> Array:
+    return _settled.bind(x)[0]
+
+
+def _by_scatter(x: Array) -> list[Array]:
+    """Nothing fuses across a scatter. This one is in place, and its indices are out of range.
+
+    XLA would turn one with a single index into a slice.
+    """
+    if not (x.size and x.ndim and is_float(x)):
+        return [x]
+    axes = tuple(range(x.ndim))
+    beyond = lax.optimization_barrier(np.array([x.shape] * 2, np.int32))
+    operands = vary_alike([x, beyond, np.zeros(2, x.dtype)])
+    return [lax.scatter(*operands, lax.ScatterDimensionNumbers((), axes, axes), mode="drop")]
+
+
+_settled = Primitive("settled")
+_settled.multiple_results = True
+_settled.def_impl(lambda x: [x])
+_settled.def_abstract_eval(lambda x: [x])
+mlir.register_lowering(_settled, lambda _, x: [x])
+mlir.register_lowering(_settled, mlir.lower_fun(_by_scatter, multiple_results=True), "cpu")
+ad.deflinear2(_settled, lambda cotangents, _: [settled(cotangents[0])])
+define_batching(_settled, lambda operands, axes: (_settled.bind(*operands), axes))

@@ -1,0 +1,212 @@
+"""A program run on many items at once, with the items on the last axis.
+
+`vmap` puts them first. XLA's innermost loops then run over a few components, and cannot use vector
+instructions. The operations here only gain an axis, and any other is left to `vmap`.
+"""
+
+import collections
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from jaxfem.core.arrays import AnyArray, is_float, total
+from jaxfem.core.control import vary_alike
+from jaxfem.core.fences import settled
+from jaxfem.core.program import Program, Staged, Step
+from jaxfem.core.scalars import ELEMENTWISE, MOVES
+from jaxfem.core.sealing import sealed
+
+_SHORT = 4  # Sums of up to this many terms are written out.
+_COSTLY = 12  # Operations that are not worth repeating.
+
+
+class Lanes(NamedTuple):
+    """A value that differs between the items."""
+
+    array: Array
+    cost: int = 1  # The operations for each of its numbers, since values were last stored.
+
+
+Operand = Lanes | AnyArray
+
+
+def run_on_lanes(staged: Staged, inputs: Sequence[Array], settle: bool) -> list[Array]:
+    """Inputs and outputs have the items last. With `settle`, what is costly is computed once."""
+    count, program = inputs[0].shape[-1], staged.program
+    repeated = _read_repeatedly(program) if settle else {}
+
+    def stored(slot: int, x: Operand) -> Operand:
+        if isinstance(x, Lanes) and x.cost > repeated.get(slot, math.inf):
+            return Lanes(settled(x.array))
+        return x
+
+    values = {k: stored(k, Lanes(x, _COSTLY + 1)) for k, x in enumerate(inputs)}
+    values.update([*program.literals.items(), *zip(program.number_slots, staged.numbers)])
+    for step in program.steps:
+        operands = [values[slot] for slot in step.inputs]
+        cost = sum(x.cost for x in operands if isinstance(x, Lanes)) + (
+            step.primitive.name not in MOVES
+        )
+        cost = 1 if _is_matrix_product(step, program) else cost * _terms(step, program)
+        for slot, x in zip(step.outputs, _apply(step, operands, count)):
+            values[slot] = stored(slot, Lanes(x.array, cost) if isinstance(x, Lanes) else x)
+    return [_spread(values[slot], count) for slot in program.outputs]
+
+
+def _terms(step: Step, program: Program) -> int:
+    """How many are summed for each number of the result."""
+    if step.primitive.name not in ("dot_general", "reduce_sum"):
+        return 1
+    axes = step.params.get("axes") or step.params.get("dimension_numbers", [[()]])[0][0]
+    return math.prod(program.types[step.inputs[0]].shape[axis] for axis in axes)
+
+
+def _is_matrix_product(step: Step, program: Program) -> bool:
+    return step.primitive.name == "dot_general" and _terms(step, program) > _SHORT
+
+
+def _read_repeatedly(program: Program) -> dict[int, int]:
+    """The slots that XLA would compute often or in a bad order, and from what cost to store each."""
+    uses, found = collections.Counter[int](), dict.fromkeys(program.outputs, 2)
+    for step in program.steps:
+        for slot in step.inputs:
+            grows = any(program.types[k].size > program.types[slot].size for k in step.outputs)
+            uses[slot] += 1 + grows
+    return {slot: _COSTLY for slot, count in uses.items() if count > 1} | found
+
+
+def _spread(x: Operand, count: int) -> Array:
+    if isinstance(x, Lanes):
+        return x.array
+    return lax.broadcast_in_dim(x, (*np.shape(x), count), range(np.ndim(x)))
+
+
+def _apply(step: Step, operands: list[Operand], count: int) -> Sequence[Operand]:
+    def plainly(*arrays: AnyArray) -> list[Array]:
+        fitted = step.fit(list(arrays))
+        return sealed(step.apply, fitted) if step.needs_seal else step.apply(*fitted)
+
+    name, axes = step.primitive.name, [-1 if isinstance(x, Lanes) else None for x in operands]
+    arrays = [x.array if isinstance(x, Lanes) else x for x in operands]
+    if not any(axes) and not step.has_effects:
+        return plainly(*arrays)
+    if name in ELEMENTWISE or name in ("add_any", "name"):
+        shape = np.broadcast_shapes(*(_spread(x, count).shape for x in operands))
+        full = [jnp.broadcast_to(_spread(x, count), shape) for x in operands]
+        return list(map(Lanes, step.apply(*vary_alike(full))))
+    found = None
+    if name == "dot_general":
+        found = _product(step, *operands, count)
+    elif name in _RULES:
+        found = _RULES[name](
+            *vary_alike(
+                [
+                    _spread(x, count) if name != "pad" or k == 0 else x
+                    for k, x in enumerate(operands)
+                ]
+            ),
+            **step.params,
+        )
+    if found is None:
+        found = jax.vmap(plainly, axes, -1, axis_size=count)(*arrays)
+    return list(map(Lanes, found if isinstance(found, list) else [found]))
+
+
+def _sum(x: Array, *, axes: Sequence[int], **_: object) -> Array:
+    if not all(0 < x.shape[axis] <= _SHORT for axis in axes):
+        return lax.reduce_sum(x, axes)
+    for axis in sorted(axes, reverse=True):
+        x = total(lax.index_in_dim(x, i, axis, keepdims=False) for i in range(x.shape[axis]))
+    return x
+
+
+def _product(step: Step, a: Operand, b: Operand, count: int) -> Array | None:
+    """A long one with a table is one matrix product, and a short one is written out."""
+    arrays = [x.array if isinstance(x, Lanes) else x for x in (a, b)]
+    if not all(is_float(x) and x.dtype == step.params["preferred_element_type"] for x in arrays):
+        return None
+    summed, batch = step.params["dimension_numbers"]
+    ranks = [np.ndim(x) - isinstance(own, Lanes) for x, own in zip(arrays, (a, b))]
+    free = [[n for n in range(ranks[k]) if n not in (*summed[k], *batch[k])] for k in (0, 1)]
+    sizes = [arrays[0].shape[axis] for axis in summed[0]]
+    if not 0 < math.prod(sizes) <= _SHORT:
+        if batch[0] or (isinstance(a, Lanes) and isinstance(b, Lanes)):
+            multiply = functools.partial(
+                lax.dot_general, dimension_numbers=(summed, batch), precision="highest"
+            )
+            return jax.vmap(multiply, [-1 if isinstance(x, Lanes) else None for x in (a, b)], -1)(
+                *vary_alike(arrays)
+            )
+        k = int(isinstance(b, Lanes))
+        table = lax.transpose(arrays[1 - k], (*free[1 - k], *summed[1 - k]))
+        x = settled(lax.transpose(arrays[k], (*summed[k], *free[k], ranks[k])))
+        y = jnp.tensordot(table, x, len(sizes), precision="highest")
+        return y if k else jnp.moveaxis(y, range(len(free[1])), range(len(free[0]), y.ndim - 1))
+    result = [(0, axis) for axis in (*batch[0], *free[0])] + [(1, axis) for axis in free[1]]
+    shape = [*(arrays[k].shape[axis] for k, axis in result), count]
+
+    def factor(k: int, index: tuple[int, ...]) -> Array:
+        x = lax.transpose(_spread((a, b)[k], count), (*summed[k], *batch[k], *free[k], ranks[k]))
+        for i in index:
+            x = lax.index_in_dim(x, i, keepdims=False)
+        axes = [*range(len(batch[k])), *(result.index((k, axis)) for axis in free[k]), len(result)]
+        return lax.broadcast_in_dim(x, shape, axes)
+
+    return total(factor(0, index) * factor(1, index) for index in np.ndindex(*sizes))
+
+
+def _broadcast(
+    x: Array, *, shape: Sequence[int], broadcast_dimensions: Sequence[int], **_: object
+) -> Array:
+    return lax.broadcast_in_dim(x, (*shape, x.shape[-1]), (*broadcast_dimensions, len(shape)))
+
+
+def _reshape(
+    x: Array, *, new_sizes: Sequence[int], dimensions: Sequence[int] | None, **_: object
+) -> Array:
+    order = None if dimensions is None else (*dimensions, x.ndim - 1)
+    return lax.reshape(x, (*new_sizes, x.shape[-1]), order)
+
+
+def _slice(
+    x: Array,
+    *,
+    start_indices: Sequence[int],
+    limit_indices: Sequence[int],
+    strides: Sequence[int] | None,
+) -> Array:
+    return lax.slice(
+        x, (*start_indices, 0), (*limit_indices, x.shape[-1]), strides and (*strides, 1)
+    )
+
+
+def _pad(
+    x: Array, fill: Operand, *, padding_config: Sequence[tuple[int, int, int]]
+) -> Array | None:
+    """The derivative of an index is a pad, and runs many times as fast as a choice."""
+    if isinstance(fill, Lanes):
+        return None
+    if any(any(pads) and (n != 1 or min(pads) < 0) for n, pads in zip(x.shape, padding_config)):
+        return lax.pad(x, fill, (*padding_config, (0, 0, 0)))
+    inside = np.pad(np.ones(x.shape[:-1], bool), [pads[:2] for pads in padding_config] or 0)
+    return jnp.where(inside[..., None], x, fill)
+
+
+_RULES: dict[str, Callable[..., Array | list[Array] | None]] = {
+    "reduce_sum": _sum,
+    "broadcast_in_dim": _broadcast,
+    "reshape": _reshape,
+    "slice": _slice,
+    "pad": _pad,
+    "transpose": lambda x, permutation: lax.transpose(x, (*permutation, x.ndim - 1)),
+    "squeeze": lambda x, dimensions: lax.squeeze(x, dimensions),
+    "concatenate": lambda *xs, dimension: lax.concatenate(xs, dimension),
+    "split": lambda x, sizes, axis: list(lax.split(x, sizes, axis)),
+}
