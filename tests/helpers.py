@@ -96,3 +96,13 @@ def elastic(E, nu=0.3):
         return mu * jnp.sum((u.grad + u.grad.T) * v.grad) + lam * u.grad.trace() * v.grad.trace()
 
     return fem.dx(work, mu=E / 2 / (1 + nu), lam=E * nu / (1 + nu) / (1 - 2 * nu))
+
+
+def stokes(viscosity, order=slice(None)):  # noqa: B008
+    """For the spaces (velocity, pressure)[order]."""
+
+    def work(u, v, mu):
+        (u, p), (v, q) = u[order], v[order]
+        return mu * jnp.sum(u.grad * v.grad) - p.value * v.grad.trace() - q.value * u.grad.trace()
+
+    return fem.dx(work, mu=viscosity)

@@ -10,21 +10,26 @@ from jax import lax
 from jax.tree_util import PyTreeDef
 from jaxtyping import Array
 
-from jaxfem.core.arrays import AnyArray, float_dtype, narrowed
+from jaxfem.core.arrays import AnyArray, float_dtype, is_traced, narrowed
 from jaxfem.core.control import vary_alike
+from jaxfem.core.fences import settled
 from jaxfem.core.static import Cache
 
 T = TypeVar("T")
 
 _Slots = list[int | tuple[Hashable]]  # For each leaf: its place among the arrays, or itself.
 _PROGRAMS = Cache(96)
+_SMALL = (
+    2**19
+)  # With no more numbers than this, a program takes far longer to optimise than to run.
 
 
 def compiled(function: Callable[..., T]) -> Callable[..., T]:
     """Compile `function` once for each structure and shape of its arguments.
 
     Arrays are traced and every other leaf is static. Plans are pytrees of arrays, so the
-    cache holds no mesh, and meshes of one size share a program.
+    cache holds no mesh, and meshes of one size share a program. A small one that runs on its own
+    is compiled with little optimisation.
     """
 
     @functools.wraps(function)
@@ -46,15 +51,35 @@ def compiled(function: Callable[..., T]) -> Callable[..., T]:
         arrays = [fresh[id(array)] for array in arrays]
         shapes = tuple((array.shape, array.dtype) for array in arrays)
         devices = jax.sharding.get_abstract_mesh()
+        quick = sum(array.size for array in arrays) <= _SMALL and _runs_now(arrays)
         key = (function, structure, tuple(slots), shapes, float_dtype(), devices.manual_axes)
         # JAX 0.10 sets the empty mesh in some places and none in others, and traces once for each.
         with jax.sharding.use_abstract_mesh(devices):
-            return _PROGRAMS.get(key, lambda: _jit(function, structure, slots))(*arrays)
+            return _PROGRAMS.get((key, quick), lambda: _jit(function, structure, slots, quick))(
+                *arrays
+            )
 
     return call
 
 
-def _jit(function: Callable[..., T], structure: PyTreeDef, slots: _Slots) -> Callable[..., T]:
+def _runs_now(arrays: object) -> bool:
+    """Whether a call is no part of a larger program, which JAX compiles with that one's options."""
+    return not is_traced(arrays) and not is_traced(settled(np.zeros((), np.float32)))
+
+
+@functools.cache
+def _quick_options() -> dict[str, bool | int] | None:
+    if jax.default_backend() != "cpu":
+        return None
+    options = {"xla_backend_optimization_level": 0, "xla_llvm_disable_expensive_passes": True}
+    if jax.__version_info__ < (0, 11):  # Later versions have no other emitters.
+        options["xla_cpu_use_fusion_emitters"] = False
+    return options
+
+
+def _jit(
+    function: Callable[..., T], structure: PyTreeDef, slots: _Slots, quick: bool
+) -> Callable[..., T]:
     def program(*given: Array) -> T:
         # Under an outer `jit` index arrays are constants, which XLA would spend seconds folding.
         arrays = [
@@ -64,4 +89,4 @@ def _jit(function: Callable[..., T], structure: PyTreeDef, slots: _Slots) -> Cal
         return function(*jax.tree.unflatten(structure, leaves))
 
     program.__name__ = function.__name__
-    return jax.jit(program)
+    return jax.jit(program, compiler_options=_quick_options() if quick else None)

@@ -118,7 +118,7 @@ def _compute(
     if name == "reduce_sum":
         return operands[0].sum(tuple(params["axes"]))
     if name == "dot_general" and real:
-        return _product(*operands, *params["dimension_numbers"])
+        return _product(operands[0], operands[1], *params["dimension_numbers"])
     return _rearranged(step, operands) if name in _REARRANGEMENTS and real else None
 
 

@@ -5,18 +5,19 @@ neighbour, and a flat or transposed copy divides to find each index and cannot u
 `optimization_barrier` is gone by then. Other platforms see nothing of this.
 """
 
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, mlir
 from jaxtyping import Array
 
-from jaxfem.core.arrays import is_float
+from jaxfem.core.arrays import AnyArray, is_float
 from jaxfem.core.control import vary_alike
 from jaxfem.core.sealing import define_batching
 
 
-def settled(x: Array) -> Array:
+def settled(x: AnyArray) -> Array:
     return _settled.bind(x)[0]
 
 
@@ -29,8 +30,8 @@ def _by_scatter(x: Array) -> list[Array]:
         return [x]
     axes = tuple(range(x.ndim))
     beyond = lax.optimization_barrier(np.array([x.shape] * 2, np.int32))
-    operands = vary_alike([x, beyond, np.zeros(2, x.dtype)])
-    return [lax.scatter(*operands, lax.ScatterDimensionNumbers((), axes, axes), mode="drop")]
+    x, beyond, zeros = vary_alike((x, beyond, jnp.zeros(2, x.dtype)))
+    return [lax.scatter(x, beyond, zeros, lax.ScatterDimensionNumbers((), axes, axes), mode="drop")]
 
 
 _settled = Primitive("settled")

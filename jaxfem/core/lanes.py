@@ -22,6 +22,7 @@ from jaxfem.core.fences import settled
 from jaxfem.core.program import Program, Staged, Step
 from jaxfem.core.scalars import ELEMENTWISE, MOVES
 from jaxfem.core.sealing import sealed
+from jaxfem.core.trees import as_tuple
 
 _SHORT = 4  # Sums of up to this many terms are written out.
 _COSTLY = 12  # Operations that are not worth repeating.
@@ -73,7 +74,7 @@ def _is_matrix_product(step: Step, program: Program) -> bool:
 
 
 def _read_repeatedly(program: Program) -> dict[int, int]:
-    """The slots that XLA would compute often or in a bad order, and from what cost to store each."""
+    """The slots that XLA would compute often or in a bad order, and the cost that each may have."""
     uses, found = collections.Counter[int](), dict.fromkeys(program.outputs, 2)
     for step in program.steps:
         for slot in step.inputs:
@@ -93,30 +94,36 @@ def _apply(step: Step, operands: list[Operand], count: int) -> Sequence[Operand]
         fitted = step.fit(list(arrays))
         return sealed(step.apply, fitted) if step.needs_seal else step.apply(*fitted)
 
-    name, axes = step.primitive.name, [-1 if isinstance(x, Lanes) else None for x in operands]
-    arrays = [x.array if isinstance(x, Lanes) else x for x in operands]
+    arrays, axes = list(map(_array, operands)), _axes(operands)
     if not any(axes) and not step.has_effects:
         return plainly(*arrays)
-    if name in ELEMENTWISE or name in ("add_any", "name"):
-        shape = np.broadcast_shapes(*(_spread(x, count).shape for x in operands))
-        full = [jnp.broadcast_to(_spread(x, count), shape) for x in operands]
-        return list(map(Lanes, step.apply(*vary_alike(full))))
-    found = None
-    if name == "dot_general":
-        found = _product(step, *operands, count)
-    elif name in _RULES:
-        found = _RULES[name](
-            *vary_alike(
-                [
-                    _spread(x, count) if name != "pad" or k == 0 else x
-                    for k, x in enumerate(operands)
-                ]
-            ),
-            **step.params,
-        )
+    found = _by_rule(step, operands, count)
     if found is None:
         found = jax.vmap(plainly, axes, -1, axis_size=count)(*arrays)
-    return list(map(Lanes, found if isinstance(found, list) else [found]))
+    return list(map(Lanes, as_tuple(found)))
+
+
+def _array(x: Operand) -> AnyArray:
+    return x.array if isinstance(x, Lanes) else x
+
+
+def _axes(operands: Sequence[Operand]) -> list[int | None]:
+    return [-1 if isinstance(x, Lanes) else None for x in operands]
+
+
+def _by_rule(step: Step, operands: list[Operand], count: int) -> Array | list[Array] | None:
+    name = step.primitive.name
+    if name == "dot_general":
+        return _product(step, operands[0], operands[1], count)
+    if name == "pad":
+        return _pad(_spread(operands[0], count), operands[1], step.params["padding_config"])
+    if name in _RULES:
+        return _RULES[name](*vary_alike([_spread(x, count) for x in operands]), **step.params)
+    if name in ELEMENTWISE or name in ("add_any", "name"):
+        arrays = [_spread(x, count) for x in operands]
+        shape = np.broadcast_shapes(*(x.shape for x in arrays))
+        return step.apply(*vary_alike([jnp.broadcast_to(x, shape) for x in arrays]))
+    return None
 
 
 def _sum(x: Array, *, axes: Sequence[int], **_: object) -> Array:
@@ -128,38 +135,43 @@ def _sum(x: Array, *, axes: Sequence[int], **_: object) -> Array:
 
 
 def _product(step: Step, a: Operand, b: Operand, count: int) -> Array | None:
-    """A long one with a table is one matrix product, and a short one is written out."""
-    arrays = [x.array if isinstance(x, Lanes) else x for x in (a, b)]
+    """A short one is written out, and a long one with a table is one product of matrices."""
+    arrays, numbers = [_array(a), _array(b)], step.params["dimension_numbers"]
     if not all(is_float(x) and x.dtype == step.params["preferred_element_type"] for x in arrays):
         return None
-    summed, batch = step.params["dimension_numbers"]
-    ranks = [np.ndim(x) - isinstance(own, Lanes) for x, own in zip(arrays, (a, b))]
+    summed, batch = numbers
+    ranks = [np.ndim(_array(x)) - isinstance(x, Lanes) for x in (a, b)]
     free = [[n for n in range(ranks[k]) if n not in (*summed[k], *batch[k])] for k in (0, 1)]
-    sizes = [arrays[0].shape[axis] for axis in summed[0]]
-    if not 0 < math.prod(sizes) <= _SHORT:
-        if batch[0] or (isinstance(a, Lanes) and isinstance(b, Lanes)):
-            multiply = functools.partial(
-                lax.dot_general, dimension_numbers=(summed, batch), precision="highest"
-            )
-            return jax.vmap(multiply, [-1 if isinstance(x, Lanes) else None for x in (a, b)], -1)(
-                *vary_alike(arrays)
-            )
-        k = int(isinstance(b, Lanes))
-        table = lax.transpose(arrays[1 - k], (*free[1 - k], *summed[1 - k]))
-        x = settled(lax.transpose(arrays[k], (*summed[k], *free[k], ranks[k])))
-        y = jnp.tensordot(table, x, len(sizes), precision="highest")
-        return y if k else jnp.moveaxis(y, range(len(free[1])), range(len(free[0]), y.ndim - 1))
-    result = [(0, axis) for axis in (*batch[0], *free[0])] + [(1, axis) for axis in free[1]]
-    shape = [*(arrays[k].shape[axis] for k, axis in result), count]
+    if 0 < math.prod(arrays[0].shape[axis] for axis in summed[0]) <= _SHORT:
+        orders = [(*summed[k], *batch[k], *free[k], ranks[k]) for k in (0, 1)]
+        left, right = (lax.transpose(_spread(x, count), order) for x, order in zip((a, b), orders))
+        return _written_out(left, right, len(summed[0]), len(batch[0]))
+    if batch[0] or all(_axes([a, b])):
+        multiply = functools.partial(
+            lax.dot_general, dimension_numbers=numbers, precision="highest"
+        )
+        return jax.vmap(multiply, _axes([a, b]), -1)(*vary_alike(arrays))
+    k = int(isinstance(b, Lanes))
+    table = lax.transpose(arrays[1 - k], (*free[1 - k], *summed[1 - k]))
+    x = settled(lax.transpose(arrays[k], (*summed[k], *free[k], ranks[k])))
+    y = jnp.tensordot(table, x, len(summed[0]), precision="highest")
+    return y if k else jnp.moveaxis(y, range(len(free[1])), range(len(free[0]), y.ndim - 1))
 
-    def factor(k: int, index: tuple[int, ...]) -> Array:
-        x = lax.transpose(_spread((a, b)[k], count), (*summed[k], *batch[k], *free[k], ranks[k]))
+
+def _written_out(a: Array, b: Array, summed: int, shared: int) -> Array:
+    """The axes of each factor are: those that are summed, those shared, its own, and the items."""
+    shape, first = (*a.shape[summed:-1], *b.shape[summed + shared :]), a.ndim - summed - 1
+    places = [*range(first), len(shape) - 1], [*range(shared), *range(first, len(shape))]
+
+    def factor(x: Array, axes: list[int], index: tuple[int, ...]) -> Array:
         for i in index:
             x = lax.index_in_dim(x, i, keepdims=False)
-        axes = [*range(len(batch[k])), *(result.index((k, axis)) for axis in free[k]), len(result)]
         return lax.broadcast_in_dim(x, shape, axes)
 
-    return total(factor(0, index) * factor(1, index) for index in np.ndindex(*sizes))
+    return total(
+        factor(a, places[0], index) * factor(b, places[1], index)
+        for index in np.ndindex(a.shape[:summed])
+    )
 
 
 def _broadcast(
@@ -187,9 +199,7 @@ def _slice(
     )
 
 
-def _pad(
-    x: Array, fill: Operand, *, padding_config: Sequence[tuple[int, int, int]]
-) -> Array | None:
+def _pad(x: Array, fill: Operand, padding_config: Sequence[tuple[int, int, int]]) -> Array | None:
     """The derivative of an index is a pad, and runs many times as fast as a choice."""
     if isinstance(fill, Lanes):
         return None
@@ -204,7 +214,6 @@ _RULES: dict[str, Callable[..., Array | list[Array] | None]] = {
     "broadcast_in_dim": _broadcast,
     "reshape": _reshape,
     "slice": _slice,
-    "pad": _pad,
     "transpose": lambda x, permutation: lax.transpose(x, (*permutation, x.ndim - 1)),
     "squeeze": lambda x, dimensions: lax.squeeze(x, dimensions),
     "concatenate": lambda *xs, dimension: lax.concatenate(xs, dimension),

@@ -112,7 +112,7 @@ def _tangents(
     arrays = [x if kernel.reads(k) else x[:1] for k, x in enumerate(read)]
     arrays = [item.here.inverse, item.here.measure, *arrays]
     if all(len(x) == 1 for x in arrays):  # It is the same at every point.
-        return jax.tree.map(lambda D: D[None], at_point(*(x[0] for x in arrays)))
+        return jax.tree.map(lambda D: D[None], at_point(*(jnp.asarray(x[0]) for x in arrays)))
     axes = [0 if len(x) > 1 else None for x in arrays]
     return jax.vmap(at_point, axes)(*(x if len(x) > 1 else x[0] for x in arrays))
 

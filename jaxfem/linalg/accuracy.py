@@ -34,6 +34,7 @@ class Fields(NamedTuple):
 
     labels: Int[np.ndarray, " dof"]
     same_space: Bool[np.ndarray, "field field"]
+    free: Bool[np.ndarray, " dof"] | None = None  # If some are only there to fill a node's block.
 
     @property
     def number(self) -> int:

@@ -24,7 +24,7 @@ from jaxfem.linalg.status import Method
 
 
 class _PartPlan(NamedTuple):
-    index: int  # Among the layout's parts.
+    position: int  # Among the layout's parts.
     rows: Int[np.ndarray, " dof"]
     indices: Indices
     cycle: Plan | None
@@ -59,11 +59,14 @@ class _BlockPlan(NamedTuple):
 
 
 def plan_blocks(layout: Layout, multigrid: Solver) -> Plan:
-    def plan(index: int, part: Part) -> _PartPlan:
-        cycle = plan_for(multigrid, part.layout, exact=False) if part.order > 0 else None
-        return _PartPlan(index, part.rows, part.layout.indices, cycle)
-
     ranked = sorted(enumerate(layout.parts), key=lambda item: (-item[1].order, -len(item[1].rows)))
+
+    def plan(position: int, part: Part) -> _PartPlan:
+        # An assembled coarse level would lack what is added to the later blocks.
+        own = part.layout if position == ranked[0][0] else part.layout.without_coarse()
+        cycle = plan_for(multigrid, own, exact=False) if part.order > 0 else None
+        return _PartPlan(position, part.rows, own.indices, cycle)
+
     return _BlockPlan([plan(*item) for item in ranked], layout.symmetric)
 
 
@@ -83,7 +86,7 @@ def _invert(part: _PartPlan, A: Matrix, diagonal: Vector, shift: Vector | None) 
         return Scaling(
             jnp.where(diagonal == 0, _restrict(A.units, part.rows) ** 2, reciprocal(diagonal))
         )
-    (entries, coarse, _), indices = A.parts[part.index], part.indices
+    (entries, coarse, _), indices = A.parts[part.position], part.indices
     if shift is not None:
         entries = indices.plus_diagonal(entries, shift)
     sign = jnp.where(diagonal.sum() < 0, -1, 1)  # The smoother takes a matrix for positive.

@@ -150,7 +150,8 @@ def _probe(equations: Affine, balance: Balance, x: Vector, probing: Array) -> Af
     def random_load() -> Vector:
         yardstick = balance.yardstick(x, equations.known)
         size = jnp.where(yardstick.natural.any(), yardstick.natural.max(), 1)
-        return epsilon() ** 0.5 * size * balance.equation_sizes(yardstick) * scattered(x.shape)
+        load = epsilon() ** 0.5 * size * balance.equation_sizes(yardstick) * scattered(x.shape)
+        return load if balance.fields.free is None else jnp.where(balance.fields.free, load, 0)
 
     return equations._replace(
         residual=lambda y: equations.residual(y) + jnp.where(probing, random_load(), 0),

@@ -4,7 +4,7 @@ A factorisation is taken where it is expected to be no slower than multigrid, an
 spare. The times are those of two CPU cores, and only their ratios matter.
 """
 
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 from jaxtyping import Array
 
@@ -46,7 +46,7 @@ def default_plans(layout: Layout, traits: Traits) -> list[Plan]:
     if traits.elliptic or not fits(layout, schedule_for(layout, rarely=True), _MEMORY_SHARE):
         return [plan_for(iteration(), layout, exact=True)]
     limit = _BEFORE_FALLBACK // (RESTART if iteration is GMRES else 1)
-    fallback = _Deferred(plan_fronts(layout, schedule_for(layout, rarely=True)))
+    fallback = _DeferredPlan(plan_fronts(layout, schedule_for(layout, rarely=True)))
     return [plan_for(iteration(maxiter=limit), layout, exact=True), fallback]
 
 
@@ -71,22 +71,26 @@ def _iterations(layout: Layout, traits: Traits) -> int:
     return 150 if layout.thin or layout.points.shape[1] < 3 else 35
 
 
-class _Deferred(Inverse):
-    """Its own plan, which factorises only when it is asked to solve, and then each time."""
-
+class _DeferredPlan(NamedTuple):
     plan: FrontalPlan
-
-    method: ClassVar[Method] = Method.DIRECT
-    needs_coarse: ClassVar[bool] = False
+    method: Method = Method.DIRECT
+    needs_coarse: bool = False
 
     def prepare(self, A: Matrix) -> Inverse:
-        return self
+        return _Deferred(self.plan, A)
+
+
+class _Deferred(Inverse):
+    """Factorises for each solve, so that a program that never asks touches none of that memory."""
+
+    plan: FrontalPlan
+    A: Matrix
 
     def __call__(self, b: Vector) -> Vector:
-        raise NotImplementedError
+        return self.plan.prepare(self.A)(b)
 
     def transposed(self) -> Inverse:
-        return self
+        return _Deferred(self.plan, self.A.T)
 
     def attempt(self, A: Matrix, product: Operator, b: Vector, tolerance: Array) -> Attempt:
         return self.plan.prepare(A).attempt(A, product, b, tolerance)

@@ -78,7 +78,8 @@ class Info(_Ending):
         return info
 
     def _replace(self, **fields: Array | Work) -> Self:  # type: ignore[override]
-        return type(self)(**(self._asdict() | {"work": self.work} | fields))
+        parts = self._asdict() | {"work": self.work} | fields
+        return type(self)(**parts)  # type: ignore[arg-type]
 
     def tree_flatten_with_keys(self) -> tuple[list[tuple[GetAttrKey, object]], None]:
         return [(GetAttrKey(name), getattr(self, name)) for name in (*self._fields, "work")], None
@@ -97,7 +98,7 @@ class Info(_Ending):
 
     @property
     def iterations(self) -> Int[Array, ""]:
-        """Those of all its linear solves. A factorisation counts one for each time it is applied."""
+        """Those of all its linear solves. Each use of a factorisation counts as one."""
         return self.work.iterations
 
     @property

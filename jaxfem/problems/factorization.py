@@ -77,7 +77,8 @@ class Factorized(eqx.Module):
     _fixed: _Fixed = eqx.field(static=True)
 
     def __repr__(self) -> str:
-        return f"<Factorized matrix of {sum(int((~mask).sum()) for mask in self._fixed.masks)} unknowns>"
+        count = sum(int((~mask).sum()) for mask in self._fixed.masks)
+        return f"<Factorized matrix of {count} unknowns>"
 
     @overload
     def __call__(

@@ -37,7 +37,8 @@ class DofMap(NamedTuple):
             np.tile(np.arange(a, b), V.num_nodes) for a, b, V in zip(starts, starts[1:], spaces)
         ]
         labels = np.concatenate(parts).astype(np.int32).reshape(free.shape)
-        fields = Fields(labels[units].ravel(), same_space=space[None] == space[:, None])
+        mask = None if free[units].all() else free[units].ravel()
+        fields = Fields(labels[units].ravel(), space[None] == space[:, None], mask)
         return DofMap(units, row_of, free, tuple(map(value_shape, spaces)), fields)
 
     @property

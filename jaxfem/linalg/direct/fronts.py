@@ -99,7 +99,7 @@ def _from_children(
     """The sum of the children's updates on a part of each front, or of its transpose."""
     if not len(step.inherited):
         return 0.0
-    across = step.inherited
+    across = jnp.asarray(step.inherited)
     down = step.child_offsets[..., None] + across * step.child_widths[..., None]
     down = lax.select(across < 0, across, down)
     down, across = (across, down) if transpose else (down, across)

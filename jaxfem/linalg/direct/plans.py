@@ -103,7 +103,7 @@ def plan_fronts(layout: Layout, schedule: Schedule) -> "FrontalPlan":
         )
         batch = f"{layout.copies} matrices of " * (layout.copies > 1)
         raise TooLarge(
-            f"factorising {batch}{layout.num_dofs:,} unknowns would take {needed:.3g} GB of memory, "
+            f"factorising {batch}{layout.num_dofs:,} unknowns would take {needed:.3g} GB, "
             f"but {limit}. Leave out solver=, or name fem.CG() or fem.GMRES()."
         )
     key = "stages", digest([batch.fronts for batch in schedule.batches])

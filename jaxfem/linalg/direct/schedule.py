@@ -60,7 +60,7 @@ def schedule(tree: Tree, block: int, stage_seconds: float, solves: int) -> Sched
     """Another stage is added only if it saves `stage_seconds` in a factorisation and its solves."""
     p, q, heights = tree.pivot_counts, tree.boundary_counts, _heights(tree.parents)
     work = _seconds(block * p.astype(float), block * q.astype(float))
-    groups = []
+    groups: list[Fronts] = []
     for height in range(heights.max() + 1):
         fronts = np.flatnonzero((heights == height) & (p + q > 0))
         fronts = fronts[np.argsort(work[fronts], kind="stable")]

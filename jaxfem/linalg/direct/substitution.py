@@ -49,7 +49,7 @@ def _substitute(transpose: bool, plan: Stages, factors: list[Factors], b: Loads)
 def _sweep(
     apply: Callable[..., Columns], stage: Stage, panels: list[Panel], x: Columns, reverse: bool
 ) -> Columns:
-    starts, arrays = stage.steps.start, (stage.steps.boundary, *panels)
+    starts, arrays = stage.steps.start, [jnp.asarray(stage.steps.boundary), *panels]
     if stage.chained:
         return lax.scan(lambda x, a: (apply(x, *a), None), x, (starts, *arrays), reverse=reverse)[0]
     return apply(x, starts[0], *(lax.collapse(a, 0, 2) for a in arrays))

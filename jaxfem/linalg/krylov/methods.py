@@ -83,7 +83,7 @@ def bicgstab(A: Operator, M: Operator, b: Vector, tol: AnyArray, maxiter: AnyArr
 
 
 class _Restart(NamedTuple):
-    count: AnyArray
+    cycles: AnyArray
     steps: Array
     y: Vector
     r: Vector
@@ -108,11 +108,11 @@ def gmres(A: Operator, M: Operator, b: Vector, tol: AnyArray, maxiter: AnyArray)
         count, _, _, r, before = state
         return (norm(r) > tol * norm(b)) & (count < maxiter) & (norm(r) < 0.999 * before)
 
-    start = _Restart(count=0 * maxiter, steps=jnp.int32(0), y=0 * b, r=b, before=2 * norm(b))
+    start = _Restart(cycles=0 * maxiter, steps=jnp.int32(0), y=0 * b, r=b, before=2 * norm(b))
     count, steps, y, r, _ = while_loop(go_on, restart, start)
     reached = norm(r) <= tol * norm(b)
     return Iterated(
-        scale * M(y), reached, exhausted=(count >= maxiter) & ~reached, iterations=steps
+        scale * M(y), reached, exhausted=~reached & (count >= maxiter), iterations=steps
     )
 
 

@@ -102,7 +102,7 @@ def _beyond(
 
         left = b - operator(last.x)
         tolerance = jnp.clip(safe_divide(rtol * norm(b), norm(left)), epsilon(), 1e-2)
-        d, reached, _ = cg(operator, inverse, left, tolerance, jnp.int32(2000))
+        d, reached, _, _ = cg(operator, inverse, left, tolerance, jnp.int32(2000))
         x = nan_unless(last.x + d, reached)
         change = safe_divide(norm(outward(d)), norm(outward(x)) + known_part)
         return _Pass(last.number + 1, x, jnp.where(first & (change >= 0), 1, change))
