@@ -14,13 +14,9 @@ V = fem.FunctionSpace(fem.unit_square(12), 2)
 ZERO = fem.Function(V, jnp.zeros(V.num_nodes))
 NONLINEAR = lambda k: fem.dx(lambda u, v: (k + u.value**2) * u.grad @ v.grad - v.value)
 SOLVES = {
-    "poisson": lambda k: fem.solve_poisson(V, k, 1.0, dirichlet=0.0).values,
-    "nonlinear": lambda k: (
-        fem.solve_nonlinear(NONLINEAR(k), ZERO, dirichlet=0.0, solver=fem.BiCGStab()).values
-    ),
-    "transient": lambda k: fem.solve_transient(
-        MASS, k * STIFFNESS, ZERO, [0, 1, 2], dirichlet=1.0, solver=fem.CG()
-    ),
+    "poisson": lambda k: fem.solve_poisson(V, k, 1.0, dirichlet=0.0, solver=fem.CG()).values,
+    "nonlinear": lambda k: fem.solve_nonlinear(NONLINEAR(k), ZERO, dirichlet=0.0).values,
+    "transient": lambda k: fem.solve_transient(MASS, k * STIFFNESS, ZERO, [0, 1, 2], dirichlet=1.0),
 }
 
 SHARDED = """
@@ -85,7 +81,7 @@ def test_gradients_lower_for_gpus_and_tpus_with_no_callback(kind):
 def test_the_fence_between_products_is_for_cpus_only():
     step = jax.jit(SOLVES["poisson"])
     cpu, cuda = (jax.export.export(step, platforms=[p])(2.0).mlir_module() for p in ("cpu", "cuda"))
-    assert cpu.count("stablehlo.case") > cuda.count("stablehlo.case")
+    assert cpu.count("stablehlo.scatter") > cuda.count("stablehlo.scatter")
 
 
 def test_a_warm_step_makes_no_transfer():

@@ -39,7 +39,10 @@ Operand = Lanes | AnyArray
 
 
 def run_on_lanes(staged: Staged, inputs: Sequence[Array], settle: bool) -> list[Array]:
-    """Inputs and outputs have the items last. With `settle`, what is costly is computed once."""
+    """Inputs and outputs have the items last. With `settle`, what is costly is computed once.
+
+    The program must have no effects.
+    """
     count, program = inputs[0].shape[-1], staged.program
     repeated = _read_repeatedly(program) if settle else {}
 
@@ -95,7 +98,7 @@ def _apply(step: Step, operands: list[Operand], count: int) -> Sequence[Operand]
         return sealed(step.apply, fitted) if step.needs_seal else step.apply(*fitted)
 
     arrays, axes = list(map(_array, operands)), _axes(operands)
-    if not any(axes) and not step.has_effects:
+    if not any(axes):
         return plainly(*arrays)
     found = _by_rule(step, operands, count)
     if found is None:

@@ -58,6 +58,10 @@ def map_items(function: Callable[..., T], *data: object) -> T:
             return jax.tree.unflatten(
                 staged.structure, run_on_columns(staged, inputs, shapes[0][0])
             )
+    if any(step.has_effects for step in staged.program.steps):
+        return jax.vmap(staged.__call__)(
+            *(take(*x) if isinstance(x, Gathered) else x for x in leaves)
+        )
     arrays = [_lanes(x) if isinstance(x, Gathered) else jnp.moveaxis(x, 0, -1) for x in leaves]
     results = run_on_lanes(staged, arrays, settle=shapes[0][0] >= _SEVERAL)
     return jax.tree.unflatten(staged.structure, [jnp.moveaxis(x, -1, 0) for x in results])

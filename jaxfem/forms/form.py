@@ -9,7 +9,7 @@ import jax
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
-from jaxfem.core import AnyArray, as_float, concrete, is_required, replace, whole_number
+from jaxfem.core import AnyArray, as_float, concrete, is_required, narrowed, replace, whole_number
 from jaxfem.mesh import Mesh, Patch, Place, as_place, cell_patches, facet_patches
 from jaxfem.spaces import Coefficient, CoefficientLike, as_coefficient, as_factor
 
@@ -78,7 +78,9 @@ class Form(eqx.Module):
 
     def __mul__(self, factor: ArrayLike) -> "Form":
         factor = as_factor(factor, "a form")
-        return Form(tuple(replace(term, scale=term.scale * factor) for term in self._terms))
+        return Form(
+            tuple(replace(term, scale=narrowed(term.scale) * factor) for term in self._terms)
+        )
 
     __rmul__ = __mul__
 

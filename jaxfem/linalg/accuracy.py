@@ -123,15 +123,18 @@ class Balance(NamedTuple):
 
     def yardstick(self, x: Vector, known: PerField) -> Yardstick:
         """`known` are the sizes of values that belong to the fields but are not among `x`."""
-        size = jnp.maximum(self.fields.sizes(x), known)
+        size, same_space = jnp.maximum(self.fields.sizes(x), known), self.fields.same_space
         # A constraint's multiplier, such as a pressure, is set by another field's equation.
         index, present = jnp.arange(len(size)), self.coupling > 0
         equations = self.coupling[jnp.where(jnp.diagonal(present), index, present.argmax(0))]
-        shares = safe_divide(equations, jnp.diagonal(equations)[:, None]) * size[None]
-        others = jnp.where(index[None] == index[:, None], 0, shares)
-        siblings = jnp.where(self.fields.same_space, others, 0).max(1)
+        shares = safe_divide(equations, jnp.diagonal(equations)[:, None])
+        others = jnp.where(index[None] == index[:, None], 0, size[None])
+        siblings = jnp.where(same_space, shares * others, 0).max(1)
+        foreign = jnp.where(same_space, 0, shares * others).sum(1)
+        # Components may be coupled only through another space, as a flow's are through its pressure.
+        relayed = jnp.where(same_space, 0, shares * foreign[None]).sum(1)
         return Yardstick(
             size=jnp.maximum(size, siblings),
             variation=jnp.maximum(self.fields.ranges(x), siblings),
-            foreign=jnp.where(self.fields.same_space, 0, others).sum(1),
+            foreign=foreign + jnp.minimum(relayed, jnp.where(same_space, others, 0).max(1)),
         )

@@ -87,7 +87,8 @@ class CheckedSolver(NamedTuple):
         symmetric = jnp.array(self.symmetric)
         if may_go_matrix_free() and not self.symmetric:  # Nothing else asks.
             symmetric = A.is_symmetric()
-        return Prepared(A, balance, [plan.prepare(A) for plan in self.plans], singular, symmetric)
+        inverses = [plan.prepare(A) for plan in self.plans]
+        return Prepared(A, balance, inverses, *vary_alike((singular, symmetric), A.entries))
 
     def solve(self, prepared: Prepared, equations: Affine) -> Solution:
         improve = functools.partial(correct, prepared, action=equations.action)

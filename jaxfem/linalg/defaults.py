@@ -19,7 +19,9 @@ from jaxfem.linalg.matrix import Matrix
 from jaxfem.linalg.solver import Attempt, Inverse, Plan
 from jaxfem.linalg.status import Method
 
-_SMALL = 5000  # Up to this many unknowns a factorisation also compiles faster.
+# Up to this many unknowns a factorisation compiles faster than multigrid, and than that with a
+# fallback. It may then be somewhat slower to run.
+_SMALL, _SMALL_WITH_FALLBACK = 5000, 30_000
 _BEFORE_FALLBACK = 300
 _MEMORY_SHARE = 1 / 3
 # Seconds for each of the matrix's numbers, to set multigrid up and for one iteration.
@@ -53,12 +55,13 @@ def default_plans(layout: Layout, traits: Traits) -> list[Plan]:
 def _factorising_pays(layout: Layout, traits: Traits) -> bool:
     numbers = layout.pattern.size * layout.modes.shape[1] ** 2
     iterating = numbers * (_SET_UP + layout.solves * _iterations(layout, traits) * _ITERATION)
-    if layout.num_dofs > _SMALL and iterating < _LEAST * layout.num_dofs:
+    small = layout.num_dofs <= (_SMALL if traits.elliptic else _SMALL_WITH_FALLBACK)
+    if not small and iterating < _LEAST * layout.num_dofs:
         return False  # With no need to order the unknowns.
     schedule = schedule_for(layout)
     factorising = schedule.seconds(layout.solves) * (1.5 if layout.symmetric else 2)
-    small = layout.num_dofs <= _SMALL and factorising < 4 * iterating + 0.02
-    return (small or factorising < iterating) and fits(layout, schedule, _MEMORY_SHARE)
+    allowed = iterating + small * min(3 * iterating + 0.02, 0.2)
+    return factorising < allowed and fits(layout, schedule, _MEMORY_SHARE)
 
 
 def _iterations(layout: Layout, traits: Traits) -> int:

@@ -69,6 +69,7 @@ class Direction(NamedTuple):
     d: Vector
     load: Array  # The norm of the right-hand side.
     exact: Array  # Whether d is Newton's own direction, and not a substitute.
+    rough: Array | bool  # Whether it was only asked to be close to that.
     prepared: Prepared
     info: Info
     route: Route
@@ -111,7 +112,7 @@ def find_direction(
         exact &= ~uphill
     yardstick = prepared.balance.yardstick(x + d, jnp.maximum(aim.known, dofmap.sizes(u)))
     return Direction(
-        u, at, gap, on_boundary, r, d, norm(b), exact, prepared, info, route, yardstick
+        u, at, gap, on_boundary, r, d, norm(b), exact, forcing > 0, prepared, info, route, yardstick
     )
 
 
@@ -207,8 +208,8 @@ def line_search(
             lower = after <= before + 1e-4 * length * jnp.sum(direction.r * direction.d)
             better = (landing.full & (shrinkage <= 0.1)) | (lower & (better | ~free_length))
             better |= ~on_boundary & (shrinkage <= 0.75)
-        # Close to the root, the correction is most of another step, and costs no Jacobian.
-        trusted = reached | (landing.full & (shrinkage <= 0.05) & ~converged)
+        # Close to the root, the correction makes up for a rough solve, and costs no Jacobian.
+        trusted = reached | (direction.rough & landing.full & (shrinkage <= 0.05) & ~converged)
         trial = Trial(
             length,
             u=landing.dofmap.values(landing.x + jnp.where(trusted, landing.error, 0)),

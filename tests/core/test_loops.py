@@ -30,13 +30,15 @@ def on_columns(monkeypatch):
 def test_paths_for_large_meshes_agree_with_those_for_small_ones(monkeypatch, on_columns):
     def gradient_step():
         monkeypatch.setattr(compilation, "_PROGRAMS", Cache(96))
-        ell._fenced.clear_cache()
+        ell._add_product.clear_cache()
         cycle._traced_once.clear_cache()
         mesh = unstructured(2, 23)
 
         def loss(alpha, points):
             V = fem.FunctionSpace(mesh.with_points(points))
-            u = fem.solve_poisson(V, fem.per_cell(mesh, alpha), lambda x: x[0], dirichlet=1.0)
+            u = fem.solve_poisson(
+                V, fem.per_cell(mesh, alpha), lambda x: x[0], dirichlet=1.0, solver=fem.CG()
+            )
             return jnp.sum(u.values**2)
 
         return jax.jit(jax.value_and_grad(loss, (0, 1)))(1 + mesh.centroids[:, 1], mesh.points)
@@ -80,6 +82,7 @@ def test_a_gradient_step_above_every_threshold(x64):
         (lambda A, x: A[0, 0] * A[1, 1] * jnp.trace(A) + x @ A @ x, True),
         (lambda A, x: jax.jacfwd(jax.grad(lambda x: jnp.sum((A @ x) ** 2)))(x), True),
         (lambda A, x: jnp.where(x > 0, jnp.exp(x), x**3)[:2] / jnp.sqrt(2 + A[0, :2] ** 2), True),
+        (lambda A, x: jax.hessian(jnp.linalg.det)(A).reshape(9, 9) @ np.tri(9) @ A.ravel(), False),
         (lambda A, x: jnp.sort(x) @ A, False),
         (lambda A, x: x.astype(jnp.float16).sum() * A, False),
     ],
@@ -87,6 +90,7 @@ def test_a_gradient_step_above_every_threshold(x64):
 @pytest.mark.parametrize("many", [7, 8])
 def test_map_items_is_vmap(function, known, many, monkeypatch, on_columns):
     monkeypatch.setattr(loops, "_MANY", many)
+    monkeypatch.setattr(loops, "_SEVERAL", 1)
     random = np.random.default_rng(0)
     A, x = random.normal(size=(7, 3, 3)), random.integers(-9, 9, (7, 3)) / 4
     found = jax.jit(lambda *data: loops.map_items(function, *data))(A, x)

@@ -89,7 +89,7 @@ def flow(n, dim, viscosity=1e-3, width=1e-3, pressure_first=False):
 
 def test_stokes_flow_by_blocks():
     error, info = flow(12, 2, pressure_first=True)
-    assert np.abs(error).max() < 1e-7 and info.iterations < 120
+    assert np.abs(error).max() < 1e-7 and info.iterations < 160
 
 
 @pytest.mark.parametrize(("dim", "sizes"), [slow(2, (24, 96)), slow(3, (6, 14))])

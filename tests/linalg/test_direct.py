@@ -37,6 +37,7 @@ MATRICES = {
     "two pieces": lambda: (STIFFNESS + MASS, space(two_pieces())),
     "no couplings": lambda: (MASS, space(fem.unit_square(8), 1, family=fem.DiscontinuousElement)),
     "one cell": lambda: (STIFFNESS + MASS, space(fem.interval(1))),
+    "plate": lambda: (elastic(1.0) + MASS, space(fem.box(16, 16, 1, upper=(1, 1, 0.02)), 2, True)),
     "large fronts": lambda: (STIFFNESS + 9 * WIND + MASS, space(fem.unit_cube(5), 3)),
 }
 
@@ -76,7 +77,7 @@ def test_the_first_separator_is_one_line_of_nodes(degree, cell):
     ],
 )
 def test_saddle_points_in_si_units(pressure, x64):
-    """Water in a channel a millimetre wide. With constant pressures, no leaf has its pivots."""
+    """Water in a narrow channel, where p and u[1] vanish. No leaf can fix a constant pressure."""
     with jax.enable_x64(x64):
         mesh = fem.rectangle(24, 8, upper=(3e-3, 1e-3))
         V, Q = space(mesh, 2, vector=True), space(mesh)

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.sparse import bsr_array, linalg
 
 import jaxfem as fem
-from jaxfem.linalg.direct import host as direct
+from jaxfem.linalg import defaults
 from jaxfem.linalg.ell import fill, plan_tiers
 from jaxfem.linalg.krylov import methods as iterations
 from jaxfem.linalg.pattern import Pattern
@@ -64,7 +64,7 @@ def test_multigrid_on_cells_stretched_a_thousand_to_one(cell, degree, needed):
 
 
 @pytest.mark.parametrize(
-    "solver", [None, fem.GMRES(), fem.Direct()], ids=["default", "gmres", "direct"]
+    "solver", [None, fem.GMRES(), fem.Direct(host=True)], ids=["default", "gmres", "host"]
 )
 def test_unsymmetric_adjoint(solver):
     V = fem.FunctionSpace(fem.unit_square(22))
@@ -81,23 +81,23 @@ def test_unsymmetric_adjoint(solver):
 
 
 def test_the_fallback_runs_only_for_members_that_need_it(monkeypatch):
-    factorised, splu = [], linalg.splu
-    monkeypatch.setattr(linalg, "splu", lambda *a, **k: factorised.append(1) or splu(*a, **k))
-    monkeypatch.setattr(direct, "_FACTORS", direct.Cache(4))
+    monkeypatch.setattr(defaults, "_factorising_pays", lambda *_: False)
     V = fem.FunctionSpace(fem.unit_square(30))
     A, M, b = (
         *(fem.assemble(form, V, V).to_scipy() for form in (STIFFNESS, MASS)),
         fem.assemble(LOAD, V),
     )
-    middle = lambda k: fem.solve(STIFFNESS - k * MASS, LOAD, V, dirichlet=0.0).values[480]
-    batch = jax.jit(jax.vmap(jax.value_and_grad(middle)))
-    batch(jnp.array([0.0, 1.0]))[0].block_until_ready()
-    assert not factorised
-    values, slopes = batch(jnp.array([1.0, 5000.0]))
+
+    def middle(k):
+        u, info = fem.solve(STIFFNESS - k * MASS, LOAD, V, dirichlet=0.0, full_output=True)
+        return u.values[480], info
+
+    batch = jax.jit(jax.vmap(jax.value_and_grad(middle, has_aux=True)))
+    (values, info), slopes = batch(jnp.array([1.0, 5000.0]))
     free = np.flatnonzero(((V.points > 0) & (V.points < 1)).all(1))
     expected = linalg.spsolve((A - 5000 * M)[free][:, free], np.asarray(b)[free])[free == 480]
     assert_allclose(values[1:], expected, rtol=1e-8)
-    assert np.isfinite(slopes).all() and len(factorised) == 1
+    assert np.isfinite(slopes).all() and info.method.tolist() == ["cg", "direct"]
 
 
 @pytest.mark.parametrize("solver", [None, fem.CG(), fem.Direct()], ids=["dense", "cg", "direct"])

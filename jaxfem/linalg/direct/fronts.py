@@ -29,14 +29,14 @@ class Factors(NamedTuple):
 
     inverse: Panel  # D⁻ᵀ
     right: Panel  # (D⁻¹R)ᵀ
-    left: Panel | None  # C D⁻¹, which is the same if the matrix is symmetric.
+    left: Panel | None  # C D⁻¹, or None if the last stands for it.
 
 
 class Scaled(NamedTuple):
     """An equilibrated matrix, and what to add to its diagonal."""
 
     entries: Entries
-    transposed: Entries | None  # None if it is symmetric.
+    transposed: Entries | None  # None to take it for symmetric.
     shift: Float[Array, " position"]
 
 

@@ -1,7 +1,7 @@
 """The direct solver that users name, and its plan."""
 
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -12,6 +12,7 @@ from jaxtyping import Array
 
 from jaxfem.core import (
     TooLarge,
+    all_finite,
     device_memory,
     digest,
     epsilon,
@@ -19,6 +20,7 @@ from jaxfem.core import (
     largest,
     replace,
     vary_alike,
+    while_loop,
 )
 from jaxfem.linalg.border import Updated, held_by_springs
 from jaxfem.linalg.dense import singular_below
@@ -81,8 +83,13 @@ def schedule_for(layout: Layout, rarely: bool = False) -> Schedule:
     return cache.get(("schedule", rarely, solves), build)
 
 
+def _is_halved(symmetric: bool) -> bool:
+    """Whether one factor also stands for the other. After a small pivot that costs more digits."""
+    return symmetric and float_dtype() == np.float64
+
+
 def bytes_needed(layout: Layout, schedule: Schedule) -> int:
-    return layout.copies * schedule.peak(layout.symmetric) * float_dtype().itemsize
+    return layout.copies * schedule.peak(_is_halved(layout.symmetric)) * float_dtype().itemsize
 
 
 def fits(layout: Layout, schedule: Schedule, share: float) -> bool:
@@ -118,6 +125,10 @@ class FrontalPlan(eqx.Module):
     method: ClassVar[Method] = Method.DIRECT
     needs_coarse: ClassVar[bool] = False
 
+    @property
+    def halved(self) -> bool:
+        return _is_halved(self.symmetric)
+
     def prepare(self, A: Matrix) -> Inverse:
         if A.border is None:
             return _factorised(self, A)
@@ -132,7 +143,7 @@ class _Fronts(Inverse):
     factors: list[Factors]
     rows: Vector
     columns: Vector
-    growth: Array  # An estimate of the ∞-norm of that matrix's inverse.
+    growth: Array  # Hager's estimate of the ∞-norm of that matrix's inverse.
     doubtful: Array
     transpose: bool = eqx.field(static=True, default=False)
 
@@ -157,24 +168,50 @@ class _Fronts(Inverse):
         return growth * largest(self.rows * slack) * self.columns
 
 
+class _Try(NamedTuple):
+    number: Array
+    factors: list[Factors]
+    shift: Vector
+    probe: Vector  # The solution for a load of ones, with the signs of the softest mode.
+    stable: Array
+
+
 @jax.jit  # So that all the factorisations of a program are traced once.
 def _factorised(plan: FrontalPlan, A: Matrix) -> _Fronts:
+    """A front may be singular though the matrix is not. Then the diagonal is shifted a little.
+
+    A constraint's always is, by less. Refinement takes the shift out again.
+    """
     rows, columns = _equilibrate(A, plan.symmetric)
     entries = A.indices.scaled(A.entries, rows, columns)
-    # A constraint may have no pivot within its own front. Refinement takes this one out again.
-    small = epsilon() ** (2 / 3)
-    hollow = jnp.abs(A.indices.diagonal_of(entries)) < small
-    shift = plan.stages.by_position(jnp.where(hollow, -small, 0).astype(A.dtype), padding=1)
-    transposed = None if plan.symmetric else A.indices.transpose(entries)
-    factors = factorise(plan.stages, Scaled(entries, transposed, shift))
+    transposed = None if plan.halved else A.indices.transpose(entries)
+    # The larger shift balances its own error against the rounding that a pivot of its size brings.
+    slight, larger = epsilon() ** (2 / 3), epsilon() ** (1 / 3 if plan.halved else 1 / 2)
+    hollow = jnp.abs(A.indices.diagonal_of(entries)) < slight
 
-    def amplify(_: Array, x: Vector) -> Vector:
-        return substitute(plan.stages, factors, jnp.sign(x), transpose=False)
+    @jax.jit
+    def attempt(number: Array) -> _Try:
+        everywhere = number >= 1 + hollow.any()
+        shift = jnp.where(hollow | everywhere, jnp.where(number == 0, slight, larger), 0).astype(
+            A.dtype
+        )
+        factors = factorise(
+            plan.stages, Scaled(entries, transposed, plan.stages.by_position(-shift, 1))
+        )
 
-    # Hager's estimate: the second load has the signs of the softest mode.
-    x = lax.fori_loop(0, 2, amplify, vary_alike(scattered(rows.shape), entries))
-    limit = jnp.where(hollow, 10 * small, singular_below(epsilon()))
-    return _Fronts(plan, factors, rows, columns, largest(x), doubtful=~(largest(limit * x) < 1))
+        def amplify(_: Array, last: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
+            return (b := jnp.sign(last[1])), substitute(plan.stages, factors, b, transpose=False)
+
+        b, x = lax.fori_loop(0, 2, amplify, vary_alike((scattered(rows.shape),) * 2, entries))
+        stable = largest(b - rows * (A @ (columns * x))) < 3 * larger * (1 + largest(x))
+        return _Try(number + 1, factors, shift, x, stable | everywhere | ~all_finite(entries))
+
+    untried = jax.tree.map(jnp.zeros_like, attempt.eval_shape(jnp.int32(0)))
+    end = while_loop(
+        lambda last: ~last.stable, lambda last: attempt(last.number), vary_alike(untried, A)
+    )
+    doubtful = ~(largest((10 * end.shift + singular_below(epsilon())) * end.probe) < 1)
+    return _Fronts(plan, end.factors, rows, columns, growth=largest(end.probe), doubtful=doubtful)
 
 
 def _equilibrate(A: Matrix, symmetric: bool) -> tuple[Vector, Vector]:

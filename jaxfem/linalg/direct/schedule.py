@@ -39,16 +39,16 @@ class Schedule(NamedTuple):
     def seconds(self, solves: int) -> float:
         """For the factorisation of a symmetric matrix, and this many solves."""
         factorising = sum(count * float(_seconds(p, q)) for count, p, q in self._sizes())
-        return factorising + solves * SUBSTITUTION * self.stored(symmetric=True)
+        return factorising + solves * SUBSTITUTION * self.stored(halved=True)
 
-    def stored(self, symmetric: bool) -> int:
+    def stored(self, halved: bool) -> int:
         """The numbers in the factors."""
-        return sum(count * p * (p + q * (2 - symmetric)) for count, p, q in self._sizes())
+        return sum(count * p * (p + q * (2 - halved)) for count, p, q in self._sizes())
 
-    def peak(self, symmetric: bool) -> int:
+    def peak(self, halved: bool) -> int:
         """The numbers that are held while it factorises."""
         fronts = (b.fronts.shape[1] * (b.pivots + b.boundary) ** 2 for b in self.batches)
-        return self.stored(symmetric) + self.workspace + 4 * max(fronts) * self.block**2
+        return self.stored(halved) + self.workspace + 4 * max(fronts) * self.block**2
 
     def _sizes(self) -> list[tuple[int, int, int]]:
         return [

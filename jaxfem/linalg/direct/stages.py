@@ -14,7 +14,8 @@ from jaxfem.core import ABSENT, take
 from jaxfem.linalg.direct.schedule import Batch, Schedule
 from jaxfem.linalg.pattern import Pattern
 
-UNREACHED = -(2**30)  # So far below zero that no offset within the workspace lifts it.
+# No offset within the workspace lifts it above zero, and twice it still fits in 32 bits.
+UNREACHED = -(2**30) + 2**10
 
 
 class Step(NamedTuple):
@@ -83,7 +84,7 @@ def plan_stages(pattern: Pattern, schedule: Schedule) -> Stages:
 
         below = np.where(fronts >= 0, children[:, fronts], -1)
         below = below[(below >= 0).any(1)]
-        inherited = np.full((len(below), len(fronts), p + q), UNREACHED // b)
+        inherited = np.full((len(below), len(fronts), p + q), -(-UNREACHED // b))
         for table, child in zip(inherited, below):
             slots, passed, rows = _items(boundaries, child)
             table[slots, local(fronts[slots], rows)] = passed
