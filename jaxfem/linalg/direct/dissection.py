@@ -16,6 +16,7 @@ from jaxfem.linalg.pattern import Pattern
 Nodes = Int[np.ndarray, " node"]
 Edges = Int[np.ndarray, "2 edge"]
 _LEAF = 24  # A part with no more unknowns than this is one front.
+_RELUCTANCE = 1.5  # To cut along the rows' order, which leaves parts of a worse shape.
 
 
 class Tree(NamedTuple):
@@ -104,7 +105,8 @@ def _best_halves(
         )
         return np.where(whole > 0, (cut + 1) / np.maximum(whole, 1), np.inf)
 
-    best = np.argmin([badness(k) for k in range(len(axes))], axis=0)
+    scores = [badness(k) for k in range(len(axes))]
+    best = np.argmin([*scores[:-1], _RELUCTANCE * scores[-1]], axis=0)
     return (sides >> best[parts] & 1) > 0
 
 
