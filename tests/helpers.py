@@ -98,7 +98,7 @@ def elastic(E, nu=0.3):
     return fem.dx(work, mu=E / 2 / (1 + nu), lam=E * nu / (1 + nu) / (1 - 2 * nu))
 
 
-def stokes(viscosity, order=slice(None)):  # noqa: B008
+def stokes(viscosity, order=slice(None)):
     """For the spaces (velocity, pressure)[order]."""
 
     def work(u, v, mu):

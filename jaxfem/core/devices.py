@@ -6,6 +6,7 @@ import math
 import os
 from pathlib import Path
 
+import equinox as eqx
 import jax
 from jax import lax
 from jaxtyping import Array
@@ -48,6 +49,8 @@ def batch_size(tree: object) -> int:
         sizes.append(size)
         return look(arrays), ()
 
-    if tracers := [leaf for leaf in jax.tree.leaves(tree) if is_traced(leaf)]:
+    if tracers := [
+        leaf for leaf in jax.tree.leaves(tree) if is_traced(leaf) and eqx.is_inexact_array(leaf)
+    ]:
         look(lax.stop_gradient(tracers))
     return math.prod(sizes)

@@ -40,5 +40,7 @@ _settled.def_impl(lambda x: [x])
 _settled.def_abstract_eval(lambda x: [x])
 mlir.register_lowering(_settled, lambda _, x: [x])
 mlir.register_lowering(_settled, mlir.lower_fun(_by_scatter, multiple_results=True), "cpu")
-ad.deflinear2(_settled, lambda cotangents, _: [settled(cotangents[0])])
+ad.deflinear2(
+    _settled, lambda changes, _: [x if type(x) is ad.Zero else settled(x) for x in changes]
+)
 define_batching(_settled, lambda operands, axes: (_settled.bind(*operands), axes))

@@ -55,25 +55,23 @@ def run_on_lanes(staged: Staged, inputs: Sequence[Array], settle: bool) -> list[
     values.update([*program.literals.items(), *zip(program.number_slots, staged.numbers)])
     for step in program.steps:
         operands = [values[slot] for slot in step.inputs]
-        cost = sum(x.cost for x in operands if isinstance(x, Lanes)) + (
-            step.primitive.name not in MOVES
-        )
-        cost = 1 if _is_matrix_product(step, program) else cost * _terms(step, program)
+        cost = _cost(step, operands, program)
         for slot, x in zip(step.outputs, _apply(step, operands, count)):
             values[slot] = stored(slot, Lanes(x.array, cost) if isinstance(x, Lanes) else x)
     return [_spread(values[slot], count) for slot in program.outputs]
 
 
-def _terms(step: Step, program: Program) -> int:
-    """How many are summed for each number of the result."""
-    if step.primitive.name not in ("dot_general", "reduce_sum"):
-        return 1
-    axes = step.params.get("axes") or step.params.get("dimension_numbers", [[()]])[0][0]
-    return math.prod(program.types[step.inputs[0]].shape[axis] for axis in axes)
-
-
-def _is_matrix_product(step: Step, program: Program) -> bool:
-    return step.primitive.name == "dot_general" and _terms(step, program) > _SHORT
+def _cost(step: Step, operands: list[Operand], program: Program) -> int:
+    name, types = step.primitive.name, program.types
+    each = sum(x.cost for x in operands if isinstance(x, Lanes)) + (name not in MOVES)
+    if name == "reduce_sum":
+        return each * math.prod(types[step.inputs[0]].shape[axis] for axis in step.params["axes"])
+    if name == "dot_general":  # A product of matrices is stored anyway.
+        terms = math.prod(
+            types[step.inputs[0]].shape[axis] for axis in step.params["dimension_numbers"][0][0]
+        )
+        return each * terms if terms <= _SHORT else 1
+    return each
 
 
 def _read_repeatedly(program: Program) -> dict[int, int]:

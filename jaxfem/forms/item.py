@@ -114,7 +114,7 @@ def _tangents(
     if all(len(x) == 1 for x in arrays):  # It is the same at every point.
         return jax.tree.map(lambda D: D[None], at_point(*(jnp.asarray(x[0]) for x in arrays)))
     axes = [0 if len(x) > 1 else None for x in arrays]
-    return jax.vmap(at_point, axes)(*(x if len(x) > 1 else x[0] for x in arrays))
+    return jax.vmap(at_point, axes)(*(jnp.asarray(x if len(x) > 1 else x[0]) for x in arrays))
 
 
 def _summed(

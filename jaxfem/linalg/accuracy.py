@@ -131,7 +131,7 @@ class Balance(NamedTuple):
         others = jnp.where(index[None] == index[:, None], 0, size[None])
         siblings = jnp.where(same_space, shares * others, 0).max(1)
         foreign = jnp.where(same_space, 0, shares * others).sum(1)
-        # Components may be coupled only through another space, as a flow's are through its pressure.
+        # Components may be coupled only through another space, as a flow's are by its pressure.
         relayed = jnp.where(same_space, 0, shares * foreign[None]).sum(1)
         return Yardstick(
             size=jnp.maximum(size, siblings),

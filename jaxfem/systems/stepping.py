@@ -1,5 +1,6 @@
 """Time steps for m(du/dt, v) + F(u, v) = 0, each of them the root of a residual."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -176,7 +177,7 @@ def _coefficients(times: AnyArray, scheme: str) -> tuple[Array, Array]:
     return (1 + 2 * ratio) / (1 + ratio) / steps, ratio**2 / (1 + 2 * ratio)
 
 
-@compiled
+@functools.partial(compiled, brief=False)
 def _march(
     stepper: _Stepper | None,
     g: Staged[Values],

@@ -103,11 +103,7 @@ def fits(layout: Layout, schedule: Schedule, share: float) -> bool:
 def plan_fronts(layout: Layout, schedule: Schedule) -> "FrontalPlan":
     if not fits(layout, schedule, share=1):
         needed, present = bytes_needed(layout, schedule) / 1e9, device_memory() / 1e9
-        limit = (
-            f"the device has {present:.3g} GB"
-            if needed > present
-            else "its updates cannot be indexed in 32 bits"
-        )
+        limit = f"the device has {present:.3g} GB" if needed > present else "indices have 32 bits"
         batch = f"{layout.copies} matrices of " * (layout.copies > 1)
         raise TooLarge(
             f"factorising {batch}{layout.num_dofs:,} unknowns would take {needed:.3g} GB, "
