@@ -12,6 +12,13 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
+@pytest.fixture(autouse=True)
+def iterative(request, monkeypatch):
+    """A case of that name iterates, though it is small enough that a default would factorise."""
+    if "iterative" in request.node.name.partition("[")[2]:
+        monkeypatch.setattr("jaxfem.linalg.defaults._factorising_pays", lambda *_: False)
+
+
 @pytest.fixture
 def float32():
     with jax.enable_x64(False):

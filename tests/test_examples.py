@@ -36,7 +36,10 @@ CHECKS = {
 }
 
 
-LONG_FITS = (
+LONG = (
+    "recover_conductivity",
+    "hyperelastic_block",
+    "lid_driven_cavity",
     "heat_source",
     "tomography",
     "aristoff_bangerth",
@@ -48,7 +51,7 @@ LONG_FITS = (
 )
 
 
-@pytest.mark.parametrize("name", [slow(name) if name in LONG_FITS else name for name in CHECKS])
+@pytest.mark.parametrize("name", [slow(name) if name in LONG else name for name in CHECKS])
 def test_example(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", [name, "--quick"])

@@ -107,10 +107,15 @@ def compare_with_vmap(names, cells):
         assert_allclose(found, expected, atol=1e-10 * abs(expected).max() + 1e-14, equal_nan=False)
 
 
-PATHS = {"batched": {}, "columns": {"_MANY": 1}, "chunks": {"_MANY": 1, "_CHUNK": 30}}
+PATHS = {
+    "batched": {},
+    "columns": {"_MANY": 1},
+    "chunks": {"_MANY": 1, "_CHUNK": 30},
+    "settled": {"_SEVERAL": 1},
+}
 
 
-@pytest.mark.parametrize("path", PATHS)
+@pytest.mark.parametrize("path", ["batched", "columns", slow("chunks"), slow("settled")])
 @settings(max_examples=4)
 @given(st.lists(st.sampled_from(list(STEPS)), min_size=1, max_size=4))
 @example(list(ARITHMETIC)[:-1])

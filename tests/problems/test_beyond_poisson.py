@@ -171,7 +171,7 @@ def test_rates_in_time_on_uneven_steps(scheme, F, order):
     assert_allclose(np.log2(np.abs(coarse[:81]).max() / np.abs(fine).max()), order, atol=0.15)
 
 
-@pytest.mark.parametrize("F", [None, cubic], ids=["linear", "nonlinear"])
+@pytest.mark.parametrize("F", [slow(None), cubic], ids=["linear", "nonlinear"])
 def test_transient_derivatives(F):
     check_derivatives(lambda p: heat(p[0], jnp.linspace(0, p[1], 5), F=F)[-1], [3.0, 0.4])
 

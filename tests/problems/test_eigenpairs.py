@@ -57,6 +57,7 @@ def test_steklov_values_of_a_disk(rings):
     assert_allclose(fem.eigenpairs(STIFFNESS, RIM, V, 5)[0], [0, 1, 1, 2, 2], atol=2e-3)
 
 
+@pytest.mark.slow
 def test_derivatives_with_a_singular_m_that_has_too_few_values():
     V = fem.FunctionSpace(fem.interval(6), 2)
     solve = lambda c, k: fem.eigenpairs(STIFFNESS + c**2 * MASS, RIM, V, k)

@@ -19,6 +19,7 @@ def hyperelastic(energy):
     return fem.dx(lambda u, v: jnp.sum(stress(u.grad) * v.grad))
 
 
+@pytest.mark.slow
 def test_rubber_stretches_in_one_step_as_in_many():
     log_volume = lambda F: jnp.log(jnp.linalg.det(F))
     F = hyperelastic(lambda F: jnp.sum(F**2) / 2 + log_volume(F) * (5 * log_volume(F) - 1))
