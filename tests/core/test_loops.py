@@ -82,7 +82,7 @@ def test_a_gradient_step_above_every_threshold(x64):
         (lambda A, x: A[0, 0] * A[1, 1] * jnp.trace(A) + x @ A @ x, True),
         (lambda A, x: jax.jacfwd(jax.grad(lambda x: jnp.sum((A @ x) ** 2)))(x), True),
         (lambda A, x: jnp.where(x > 0, jnp.exp(x), x**3)[:2] / jnp.sqrt(2 + A[0, :2] ** 2), True),
-        (lambda A, x: jax.hessian(jnp.linalg.det)(A).reshape(9, 9) @ np.tri(9) @ A.ravel(), False),
+        (lambda A, x: jax.hessian(jnp.linalg.det)(A).reshape(9, 9) @ np.tri(9) @ A.cumsum(), False),
         (lambda A, x: jnp.sort(x) @ A, False),
         (lambda A, x: x.astype(jnp.float16).sum() * A, False),
     ],
