@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import unstructured
+from helpers import slow, unstructured
 from numpy.testing import assert_allclose
 
 import jaxfem as fem
@@ -57,7 +57,7 @@ def test_paths_for_large_meshes_agree_with_those_for_small_ones(monkeypatch, on_
 
 
 @pytest.mark.optimised
-@pytest.mark.parametrize("x64", [False, True])
+@pytest.mark.parametrize("x64", [False, slow(True)])
 def test_a_gradient_step_above_every_threshold(x64):
     """With α = 1, u is 4x(1 − x) at the nodes. The loss goes as 1 / α."""
     mesh = fem.unit_square(720)

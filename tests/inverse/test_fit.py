@@ -76,6 +76,7 @@ def test_a_wrong_gradient_is_not_called_convergence():
     assert not fit(lambda x: jnp.sum(2 * jax.lax.stop_gradient(x**2) - x**2), jnp.ones(2)).converged
 
 
+@pytest.mark.slow
 def test_c16_steps_do_not_depend_on_the_mesh():
     x, steps, fields = np.linspace(0.1, 0.9, 9), [], []
     for points in np.linspace(0, 1, 41), np.linspace(0, 1, 161), np.linspace(0, 1, 161) ** 3:

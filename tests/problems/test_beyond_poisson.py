@@ -224,6 +224,7 @@ def test_eigenpair_derivatives_beside_a_repeated_eigenvalue(solver):
     check_derivatives(outputs, [1.0, 1.0, 1.0])
 
 
+@pytest.mark.slow
 def test_eigenpairs_with_fixed_components_and_bad_input():
     V = fem.FunctionSpace(fem.interval(4), 4, (2,))
     values, _ = fem.eigenpairs(STIFFNESS, MASS, V, 3, dirichlet={"left": 0.0, "right": (0.0, None)})
@@ -234,6 +235,7 @@ def test_eigenpairs_with_fixed_components_and_bad_input():
         fem.eigenpairs(STIFFNESS, MASS, LINE, 14)
 
 
+@pytest.mark.slow
 def test_rates_in_space_of_a_transient_and_an_eigenvalue():
     def errors(n):
         V = fem.FunctionSpace(fem.interval(2 * n))

@@ -73,6 +73,7 @@ def test_a12_balance_and_least_energy(solver):
     assert energy(u + fem.Function(V, 0.01 * V.points[:, 0])) > energy(u)
 
 
+@pytest.mark.slow
 def test_a15_curved_edges_keep_the_rate():
     def rate(geometry):
         spaces = (fem.FunctionSpace(fem.disk(n, degree=geometry), 2) for n in (2, 4))
