@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from jaxtyping import Array
 
+from jaxfem.linalg.correction import may_go_matrix_free
 from jaxfem.linalg.custom import plan_for
 from jaxfem.linalg.dense import DENSE_LIMIT, Dense
 from jaxfem.linalg.direct.plans import FrontalPlan, fits, plan_fronts, schedule_for
@@ -44,7 +45,12 @@ def default_plans(layout: Layout, traits: Traits) -> list[Plan]:
         return [Dense()]
     if _factorising_pays(layout, traits):
         return [plan_fronts(layout, schedule_for(layout))]
-    iteration = GMRES if layout.parts else CG if layout.symmetric else BiCGStab
+    # CG can stall on a slender body's float32 matrix. BiCGStab hands over to it once the products
+    # come from the form.
+    conjugate = layout.symmetric and (
+        traits.elliptic or traits.symmetric or not may_go_matrix_free()
+    )
+    iteration = GMRES if layout.parts else CG if conjugate else BiCGStab
     if traits.elliptic or not fits(layout, schedule_for(layout, rarely=True), _MEMORY_SHARE):
         return [plan_for(iteration(), layout, exact=True)]
     limit = _BEFORE_FALLBACK // (RESTART if iteration is GMRES else 1)
