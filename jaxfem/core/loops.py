@@ -19,7 +19,9 @@ from jaxfem.core.scalars import Unsuitable, run_on_columns, unknown_numbers
 
 _MANY = 20_000  # Items from which columns repay their longer compilation.
 _SEVERAL = 2000  # Items from which storing intermediate results does.
-_CHUNK = 2**22  # The numbers in one intermediate array of a chunk.
+# The numbers in one intermediate array of a chunk. A CPU's stay near its cache, and elsewhere
+# chunks only bound the memory.
+_CHUNK, _DEVICE_CHUNK = 2**22, 2**27
 
 T = TypeVar("T")
 # The segment that each term is added to, with items on the last axis, and the number of segments.
@@ -89,7 +91,17 @@ def scatter_sum(
     item needs `cost` numbers of working memory. An index of `size` drops its term.
     """
     count = targets[0][0].shape[-1]
-    chunks = -(-count // max(1, _CHUNK // cost))
+    many, few = (-(-count // max(1, size // cost)) for size in (_CHUNK, _DEVICE_CHUNK))
+    summed = functools.partial(_sum_in_chunks, compute, data, targets)
+    if many == few:
+        return summed(many)
+    return lax.platform_dependent(cpu=lambda: summed(many), default=lambda: summed(few))
+
+
+def _sum_in_chunks(
+    compute: Callable[[T], Sequence[AnyArray]], data: T, targets: Sequence[Target], chunks: int
+) -> list[Array]:
+    count = targets[0][0].shape[-1]
 
     def flat(terms: AnyArray, at: AnyArray) -> Array:
         return jnp.moveaxis(terms, 0, at.ndim - 1).reshape(-1, *terms.shape[at.ndim :])

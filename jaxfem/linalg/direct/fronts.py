@@ -8,8 +8,10 @@ Most blocks are held transposed. That is the order in which LAPACK takes and giv
 spares every product a transposed left factor, which XLA runs at half the speed on a CPU.
 """
 
+import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -49,11 +51,24 @@ def factorise(plan: Stages, A: Scaled) -> list[Factors]:
 
 
 def _run(stage: Stage, A: Scaled, workspace: Workspace) -> tuple[Workspace, Factors]:
+    """A CPU takes one step after another, so that their fronts stay in its cache."""
+    eliminate = jax.jit(functools.partial(_eliminate, stage.pivots, A))
+
     def advance(workspace: Workspace, step: Step) -> tuple[Workspace, Factors]:
-        update, factors = _eliminate(stage.pivots, A, workspace, step)
+        update, factors = eliminate(workspace, step)
         return lax.dynamic_update_slice(workspace, update.ravel(), [step.offset]), factors
 
-    return lax.scan(advance, workspace, stage.steps)
+    def in_turn(workspace: Workspace) -> tuple[Workspace, Factors]:
+        return lax.scan(advance, workspace, stage.steps)
+
+    def at_once(workspace: Workspace) -> tuple[Workspace, Factors]:
+        updates, factors = jax.vmap(eliminate, (None, 0))(workspace, stage.steps)
+        numbers, offsets = lax.ScatterDimensionNumbers((1,), (), (0,)), stage.steps.offset[:, None]
+        return lax.scatter(workspace, offsets, lax.collapse(updates, 1), numbers), factors
+
+    if stage.chained or len(stage.steps.start) == 1:
+        return in_turn(workspace)
+    return lax.platform_dependent(workspace, cpu=in_turn, default=at_once)
 
 
 def _eliminate(

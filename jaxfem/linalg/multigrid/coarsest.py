@@ -5,6 +5,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxfem.core import epsilon, matmul
+from jaxfem.linalg.direct.triangles import inverse_triangles
 from jaxfem.linalg.layout import reciprocal
 
 _PIVOTS = 16
@@ -16,11 +17,18 @@ def dense_inverse(A: Float[Array, "n n"], singular: bool) -> Float[Array, "n n"]
     scale = jnp.sqrt(reciprocal(jnp.where(jnp.diagonal(A) == 0, size, jnp.abs(jnp.diagonal(A)))))
     shift = jnp.where(size == 0, 1, epsilon() ** 0.5 if singular else 4 * epsilon())
     scales = jnp.outer(scale, scale)
+    shifted = A * scales + jnp.diag(shift)
+    return lax.platform_dependent(shifted, cpu=_by_blocks, default=_by_library) * scales
+
+
+def _by_library(A: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    return jnp.matmul(*inverse_triangles(A[None])[::-1], precision="highest")[0]
+
+
+def _by_blocks(A: Float[Array, "n n"]) -> Float[Array, "n n"]:
     n, padding = len(A), -len(A) % _PIVOTS
-    padded = jnp.pad(A * scales, (0, padding)) + jnp.diag(
-        jnp.pad(shift, (0, padding), constant_values=1)
-    )
-    return _gauss_jordan(padded, _PIVOTS)[:n, :n] * scales
+    padded = jnp.pad(A, (0, padding)) + jnp.diag(jnp.arange(n + padding) >= n).astype(A.dtype)
+    return _gauss_jordan(padded, _PIVOTS)[:n, :n]
 
 
 def _gauss_jordan(A: Float[Array, "n n"], width: int) -> Float[Array, "n n"]:

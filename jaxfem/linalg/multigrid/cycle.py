@@ -34,6 +34,7 @@ from jaxfem.linalg.solver import Bordered, BuiltIn, Inverse, Plan
 from jaxfem.linalg.status import Method
 
 _DAMPING = 1.75
+_TAIL = 2**22  # A GPU reads this many numbers in the time that it takes to launch a few kernels.
 
 
 @jax.tree_util.register_static
@@ -80,18 +81,13 @@ class Grid(eqx.Module):
     up: Ell | None = None
     down: Ell | None = None
     fused: Ell | None = None  # (I − S A) P, for one sweep of S.
+    tail: Float[Array, "dof dof"] | None = None  # The whole cycle from here down, except on a CPU.
 
     @staticmethod
     def of(indices: Indices, entries: Entries, sweeps: int | None = None) -> "Grid":
         blocks = entries.shape[1] > 1
         A, weights = _smoother(indices, entries, estimate=blocks or sweeps is not None)
-        return Grid(
-            entries,
-            indices.mirror,
-            A,
-            weights,
-            sweeps or 1 + blocks,
-        )
+        return Grid(entries, indices.mirror, A, weights, sweeps or 1 + blocks)
 
     def above(self, transfer: Transfer, P: Entries, fused: Ell | None = None) -> "Grid":
         """With the prolongator P from the next level."""
@@ -100,7 +96,8 @@ class Grid(eqx.Module):
 
     def transposed(self) -> "Grid":
         entries = take(self.entries, self.mirror).mT
-        return replace(self, entries=entries, A=fill(self.A.tiers, entries), fused=None)
+        A, tail = fill(self.A.tiers, entries), None if self.tail is None else self.tail.T
+        return replace(self, entries=entries, A=A, fused=None, tail=tail)
 
 
 class Hierarchy(NamedTuple):
@@ -132,7 +129,7 @@ class Hierarchy(NamedTuple):
                 coarsest = dense_inverse(indices.dense(entries), singular=A.border is not None)
             else:
                 grids.append(Grid.of(indices, entries))
-        return Bordered.around(Cycle(grids, coarsest), A.border)
+        return Bordered.around(Cycle(_with_tail(grids, coarsest), coarsest), A.border)
 
 
 class Cycle(Inverse):
@@ -154,6 +151,13 @@ class Cycle(Inverse):
 def _cycle(grids: list[Grid], coarsest: Float[Array, "n n"], b: Vector) -> Vector:
     if not grids:
         return matmul(coarsest, b)
+    sparse = functools.partial(_on_grid, grids, coarsest)
+    if (tail := grids[0].tail) is None:
+        return sparse(b)
+    return lax.platform_dependent(b, cpu=sparse, default=functools.partial(matmul, tail))
+
+
+def _on_grid(grids: list[Grid], coarsest: Float[Array, "n n"], b: Vector) -> Vector:
     grid, below = grids[0], functools.partial(_cycle, grids[1:], coarsest)
     A, weights, block = grid.A, grid.weights, grid.entries.shape[1]
     x = _chebyshev(A, weights, b, grid.sweeps)
@@ -168,6 +172,18 @@ def _cycle(grids: list[Grid], coarsest: Float[Array, "n n"], b: Vector) -> Vecto
 
 
 _traced_once = jax.jit(_cycle)
+
+
+def _with_tail(grids: list[Grid], coarsest: Float[Array, "n n"] | None) -> list[Grid]:
+    """The small levels fused into one dense matrix, which is no larger than the finest is."""
+    fit = [len(g.weights) ** 2 <= min(grids[0].entries.size, _TAIL) for g in grids]
+    if not any(fit):
+        return grids
+    k = fit.index(True)
+    identity = vary_alike(jnp.eye(len(grids[k].weights)), grids)
+    whole = jax.vmap(functools.partial(_cycle, grids[k:], coarsest), 1, 1)
+    tail = lax.platform_dependent(identity, cpu=lambda unused: unused, default=whole)
+    return [*grids[:k], replace(grids[k], tail=tail), *grids[k + 1 :]]
 
 
 def _stiffened(indices: Indices, entries: Entries) -> Entries:

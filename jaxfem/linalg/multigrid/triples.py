@@ -11,7 +11,7 @@ from jaxfem.core import ABSENT, Packed, add_at, check_size, pack, small, take, v
 from jaxfem.linalg.ell import Entries
 from jaxfem.linalg.pattern import Pattern
 
-_CHUNK = 2**19  # The numbers in the terms that are formed at once.
+_CHUNK = 2**19  # The numbers in the terms that are formed at once on a CPU.
 
 
 class Triples(NamedTuple):
@@ -29,9 +29,14 @@ class Triples(NamedTuple):
             return add_at(sums, out, small.product(a.mT if transpose else a, b)), None
 
         zeros = jnp.zeros((self.size, left.shape[1 + transpose], right.shape[2]), left.dtype)
+        zeros = vary_alike(zeros, left, right, self[:3])
+
+        def at_once() -> Entries:
+            return add(zeros, jax.tree.map(lambda x: x.reshape(-1, x.shape[2]), self[:3]))[0]
+
         if len(self.out.words) == 1:
-            return add(zeros, jax.tree.map(lambda x: x[0], self[:3]))[0]
-        return lax.scan(add, vary_alike(zeros, left, right, self[:3]), self[:3])[0]
+            return at_once()
+        return lax.platform_dependent(cpu=lambda: lax.scan(add, zeros, self[:3])[0], default=at_once)
 
 
 def plan_product(
