@@ -42,6 +42,15 @@ from jaxfem.core.fences import settled
 from jaxfem.core.indices import check_indices
 from jaxfem.core.loops import Gathered, Target, map_items, scatter_sum
 from jaxfem.core.packing import ABSENT, Packed, pack
+from jaxfem.core.padding import (
+    is_small,
+    may_pad,
+    padded,
+    padded_values,
+    power_above,
+    standard_size,
+    trimmed,
+)
 from jaxfem.core.program import Program, Rules, Staged, Step, stage
 from jaxfem.core.scalars import KEEP_ZEROS, Unsuitable
 from jaxfem.core.sealing import Axes, define_batching, sealed

@@ -19,9 +19,8 @@ T = TypeVar("T")
 
 _Slots = list[int | tuple[Hashable]]  # For each leaf: its place among the arrays, or itself.
 _PROGRAMS = Cache(96)
-_SMALL = (
-    2**18
-)  # With no more numbers than this, a program takes far longer to optimise than to run.
+# With no more numbers than this, a program takes far longer to optimise than to run.
+_SMALL = 2**20
 
 
 def compiled(function: Callable[..., T], brief: bool = True) -> Callable[..., T]:
@@ -51,7 +50,7 @@ def compiled(function: Callable[..., T], brief: bool = True) -> Callable[..., T]
         arrays = [fresh[id(array)] for array in arrays]
         shapes = tuple((array.shape, array.dtype) for array in arrays)
         devices = jax.sharding.get_abstract_mesh()
-        quick = brief and sum(array.size for array in arrays) <= _SMALL and _runs_now(arrays)
+        quick = brief and sum(array.size for array in arrays) <= _SMALL and runs_now(arrays)
         key = (function, structure, tuple(slots), shapes, float_dtype(), devices.manual_axes)
         # JAX 0.10 sets the empty mesh in some places and none in others, and traces once for each.
         with jax.sharding.use_abstract_mesh(devices):
@@ -62,7 +61,7 @@ def compiled(function: Callable[..., T], brief: bool = True) -> Callable[..., T]
     return call
 
 
-def _runs_now(arrays: object) -> bool:
+def runs_now(arrays: object) -> bool:
     """Whether a call is no part of a larger program, which JAX compiles with that one's options."""
     return not is_traced(arrays) and not is_traced(settled(np.zeros((), np.float32)))
 

@@ -15,7 +15,7 @@ import numpy as np
 
 from jaxfem.core.arrays import float_dtype, total
 from jaxfem.core.program import Program, Staged, Step
-from jaxfem.core.scalars import MOVES, AxisPair, Unsuitable
+from jaxfem.core.scalars import MOVES, AxisPair, Unsuitable, paired_factors
 
 Exact = np.ndarray | None  # Fractions for floats. None for integers that are not known.
 _ARITHMETIC: dict[str, Callable[..., np.ndarray]] = {
@@ -123,11 +123,8 @@ def _compute(
 
 
 def _product(a: np.ndarray, b: np.ndarray, summed: AxisPair, batch: AxisPair) -> np.ndarray:
-    count, front = len(summed[0]), len(summed[0]) + len(batch[0])
-    a, b = (np.moveaxis(x, (*summed[k], *batch[k]), range(front)) for k, x in enumerate((a, b)))
-    left = a.reshape(*a.shape, *[1] * (b.ndim - front))
-    right = b.reshape(*b.shape[:front], *[1] * (a.ndim - front), *b.shape[front:])
-    return np.asarray(left * right).sum(tuple(range(count)))
+    left, right = paired_factors(a, b, summed, batch)
+    return np.asarray(left * right).sum(tuple(range(len(summed[0]))))
 
 
 def _rearranged(step: Step, operands: list[np.ndarray]) -> np.ndarray | None:

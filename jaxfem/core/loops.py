@@ -7,7 +7,6 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Int
 
@@ -25,7 +24,7 @@ _CHUNK, _DEVICE_CHUNK = 2**22, 2**27
 
 T = TypeVar("T")
 # The segment that each term is added to, with items on the last axis, and the number of segments.
-Target = tuple[Int[np.ndarray, "... item"], int]
+Target = tuple[Int[AnyArray, "... item"], int]
 
 
 class Gathered(NamedTuple):

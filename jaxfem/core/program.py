@@ -5,6 +5,7 @@ structure, which is hashable and decides what gets compiled, from its numbers, w
 """
 
 import functools
+import sys
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, Generic, NamedTuple, TypeVar, cast
 
@@ -120,6 +121,15 @@ class Program:
                 kept.append(step)
         self.steps = kept[::-1]
         return live
+
+    @functools.cached_property
+    def cost(self) -> int:
+        """A rough count of its operations, which is huge if it calls back to Python."""
+        for step in self.steps:
+            names = step.primitive.name, *operations_within(step.params)
+            if step.has_effects or any("callback" in name for name in names):
+                return sys.maxsize
+        return 1 + sum(self.types[slot].size for slot in self.live)
 
     def run(
         self, numbers: Sequence[AnyArray], inputs: Sequence[AnyArray], rules: Rules, seal: bool

@@ -7,7 +7,6 @@ Only the operations that are listed here, on the types that are listed here, are
 
 import functools
 import itertools
-import math
 import operator
 from collections.abc import Callable, Hashable, Sequence
 from typing import Union, cast
@@ -210,18 +209,25 @@ class _Rewriter:
     def product(
         self, a: np.ndarray, b: np.ndarray, summed: AxisPair, batch: AxisPair
     ) -> np.ndarray:
-        front = len(summed[0]) + len(batch[0])
-        a, b = (np.moveaxis(x, (*summed[k], *batch[k]), range(front)) for k, x in enumerate((a, b)))
-        if a.size * math.prod(b.shape[front:]) > 20 * _LONGEST:
+        left, right = paired_factors(a, b, summed, batch)
+        if left.size > 20 * _LONGEST:
             raise Unsuitable
-        left = a.reshape(*a.shape, *[1] * (b.ndim - front))
-        right = b.reshape(*b.shape[:front], *[1] * (a.ndim - front), *b.shape[front:])
-        left, right = np.broadcast_arrays(left, right)
         terms = np.empty(left.shape, object)
         terms.flat[:] = [
             self.scalar("mul", operator.mul, (), *xs) for xs in zip(left.flat, right.flat)
         ]
         return self.sum_leading(terms, len(summed[0]))
+
+
+def paired_factors(
+    a: np.ndarray, b: np.ndarray, summed: AxisPair, batch: AxisPair
+) -> tuple[np.ndarray, ...]:
+    """Views of one shape, whose product is that of `dot_general` with the summed axes in front."""
+    front = len(summed[0]) + len(batch[0])
+    a, b = (np.moveaxis(x, (*summed[k], *batch[k]), range(front)) for k, x in enumerate((a, b)))
+    left = a.reshape(*a.shape, *[1] * (b.ndim - front))
+    right = b.reshape(*b.shape[:front], *[1] * (a.ndim - front), *b.shape[front:])
+    return np.broadcast_arrays(left, right)
 
 
 def _broadcast(

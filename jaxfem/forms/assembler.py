@@ -4,11 +4,12 @@ import itertools
 from collections.abc import Sequence
 from typing import overload
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxfem.core import Target, as_tuple, compiled, nested_like, total
+from jaxfem.core import Target, as_tuple, compiled, may_pad, nested_like, padded_values, total
 from jaxfem.forms.binding import bind, functions_in
 from jaxfem.forms.form import Form, check_fields
 from jaxfem.forms.integral import Integral
@@ -88,6 +89,8 @@ def assemble(
             results.append(_by_cell(here, given, opened, shapes, shape))
         return by_type(mesh, results)
     if not opened:
+        if all(integral.is_small for integral in integrals) and may_pad((integrals, given)):
+            integrals, given = [i.padded() for i in integrals], jax.tree.map(padded_values, given)
         return integrate_all(integrals, given)
     if len(opened) == 1:
         return nested_like(spaces[opened[0]], _vector(integrals, given, opened[0], shapes[0]))

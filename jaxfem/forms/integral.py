@@ -12,7 +12,8 @@ from typing import NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jax import lax
+from jaxtyping import Array, Float, Int, Shaped
 
 from jaxfem.core import (
     AnyArray,
@@ -21,8 +22,11 @@ from jaxfem.core import (
     Staged,
     Target,
     compiled,
+    is_small,
     map_items,
+    padded,
     scatter_sum,
+    standard_size,
     vary_everywhere,
 )
 from jaxfem.forms.item import Blocks, Given, Item, Shapes, element_matrix
@@ -50,6 +54,7 @@ class Integral(NamedTuple):
     timed: dict[str, Staged[Samples]]  # The coefficients whose samples are a function of the time.
     host: HostOnly[Region]
     t: Time = None
+    unpadded: Int[AnyArray, ""] | None = None  # The number of true items, if others are padding.
 
     @property
     def region(self) -> Region:
@@ -66,13 +71,55 @@ class Integral(NamedTuple):
         """The derivative in the first field, along a new last one of the same spaces."""
         return self._replace(kernel=self.kernel.variation(), bases=[*self.bases, self.bases[0]])
 
+    @property
+    def is_small(self) -> bool:
+        return not self.timed and is_small(len(self.cell_map.basis.nodes), self._cost)
+
+    def padded(self) -> "Integral":
+        """With its last item repeated up to a standard size. Only sums leave the copies out."""
+        count = len(self.cell_map.basis.nodes)
+        size = standard_size(count, self._cost)
+        return self._replace(
+            cell_map=self.cell_map.padded(size),
+            bases=[[basis.padded(size) for basis in field] for field in self.bases],
+            coefficients={
+                name: padded(samples, size) if len(samples) > 1 else samples
+                for name, samples in self.coefficients.items()
+            },
+            unpadded=np.array(count, np.int32),
+        )
+
+    @property
+    def _cost(self) -> int:
+        """Of one item, roughly. Its vector or matrix is passed over many times."""
+        sizes = [0] * len(self.bases)
+        for input in self.kernel.inputs:
+            if input.kind == "value":
+                nodes = len(self.bases[input.field][input.space].columns)
+                sizes[input.field] += nodes * math.prod(input.shape)
+        at_point = self.kernel.staged.program.cost + sum(sizes)
+        return len(self.weights) * at_point + 16 * math.prod(sizes)
+
+    def _unless_padding(self, x: Shaped[AnyArray, "... item"], otherwise: int) -> AnyArray:
+        if self.unpadded is None:
+            return x
+        return jnp.where(
+            lax.broadcasted_iota(np.int32, x.shape, x.ndim - 1) < self.unpadded, x, otherwise
+        )
+
+    def _sum(
+        self, compute: Callable[[Items], Sequence[AnyArray]], targets: Sequence[Target], cost: int
+    ) -> list[Array]:
+        kept = [(self._unless_padding(indices, size), size) for indices, size in targets]
+        return scatter_sum(compute, self._items(), kept, cost)
+
     def jacobian_uses_time(self) -> bool:
         return len(self.bases) == 2 and self.kernel.variation().uses(
             lambda input: input.kind == "t" or input.name in self.timed
         )
 
     def numbers(self, given: Given) -> Float[Array, " item"]:
-        return self._map(Item.integral, given, self._items())
+        return jnp.asarray(self._unless_padding(self._map(Item.integral, given, self._items()), 0))
 
     def vectors(
         self, given: Given, field: int, shapes: Shapes, items: Items | None = None
@@ -105,7 +152,7 @@ class Integral(NamedTuple):
     def sum_vectors(self, given: Given, field: int, shapes: Shapes) -> tuple[Array, ...]:
         targets = [(basis.columns, shape[0]) for basis, shape in zip(self.bases[field], shapes)]
         compute = functools.partial(self.vectors, given, field, shapes)
-        return tuple(scatter_sum(compute, self._items(), targets, self._samples(shapes)))
+        return tuple(self._sum(compute, targets, self._samples(shapes)))
 
     def sum_matrices(
         self,
@@ -117,9 +164,8 @@ class Integral(NamedTuple):
     ) -> list[Array]:
         """The element matrices, arranged for each target and summed into it."""
         dofs = sum(map(math.prod, self._local_shapes(fields[1], shapes[1])))
-        return scatter_sum(
+        return self._sum(
             lambda items: arrange(self.matrices(given, fields, shapes, items)),
-            self._items(),
             targets,
             cost=max(dofs**2, self._samples(shapes[1]) ** 2 // len(self.weights)),
         )

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxfem.core import as_float, safe_sqrt
+from jaxfem.core import as_float, compiled, safe_sqrt
 from jaxfem.forms.assembler import assemble
 from jaxfem.forms.form import Field, dx
 from jaxfem.mesh import Place, topology_of
@@ -26,6 +26,8 @@ from jaxfem.spaces import (
     projectors_on,
     shaped,
 )
+
+_root = compiled(safe_sqrt)
 
 
 def integrate(u: Function, on: Place | None = None) -> Float[Array, "*shape"]:
@@ -88,9 +90,9 @@ def errornorm(u: Function, exact: CoefficientLike, norm: str = "L2") -> Float[Ar
         return value(u, exact) + jnp.sum((u.grad - jnp.broadcast_to(grad, u.grad.shape)) ** 2)
 
     if norm == "L2":
-        return safe_sqrt(assemble(dx(value, degree=degree, exact=target), u))
+        return _root(assemble(dx(value, degree=degree, exact=target), u))
     grad = _Tangential("exact", _gradient(target))
-    return safe_sqrt(assemble(dx(slope, degree=degree, exact=target, grad=grad), u))
+    return _root(assemble(dx(slope, degree=degree, exact=target, grad=grad), u))
 
 
 def _gradient(c: Coefficient) -> Coefficient:

@@ -45,15 +45,15 @@ def default_degree(
     )
     dim = geometry.cell.dim - (region.patch.sides is not None)
     determinant = dim * (g - 1) if drop else max(dim * g - 1, 0)
+    curved = 2 * (g > 1 and dim < region.mesh.dim)  # The measure is then a square root.
     if math.isfinite(degree) and degree > 4 * p + 8 and (degree // 2 + 1) ** dim > _MOST_POINTS:
         warnings.warn(
             f"an integrand is a polynomial of degree {degree}, too costly to integrate exactly, so "
             f"degree {2 * p + 2} is used. Choose with degree= in dx or ds.",
             stacklevel=2,
         )
-        return int(2 * p + 2 + determinant)
+        return int(2 * p + 2 + determinant + curved)
     if drop or g > 1:
-        curved = 2 * (g > 1 and dim < region.mesh.dim)  # The measure is then a square root.
         return int((2 * p + 2 if math.isinf(degree) else degree) + determinant + curved)
 
     stiff = kernel.degree_in(lambda input: input.kind == "grad").highest >= 2

@@ -4,7 +4,15 @@ Every solver and preconditioner is a `Solver`. A `CheckedSolver` refines and jud
 and `as_root` attaches the derivatives.
 """
 
-from jaxfem.linalg.accuracy import Balance, Fields, PerField, Yardstick, error_limit
+from jaxfem.linalg.accuracy import (
+    Balance,
+    Fields,
+    PerField,
+    Yardstick,
+    error_limit,
+    rtol_or_default,
+)
+from jaxfem.linalg.banded import plan_band
 from jaxfem.linalg.checked import CheckedSolver
 from jaxfem.linalg.correction import Correction, Prepared, Request, Route, correct
 from jaxfem.linalg.curvature import negative_curvature

@@ -35,6 +35,7 @@ class Fields(NamedTuple):
     labels: Int[np.ndarray, " dof"]
     same_space: Bool[np.ndarray, "field field"]
     free: Bool[np.ndarray, " dof"] | None = None  # If some are only there to fill a node's block.
+    present: Bool[np.ndarray, " dof"] | None = None  # If some are padding, and belong to no field.
 
     @property
     def number(self) -> int:
@@ -42,9 +43,10 @@ class Fields(NamedTuple):
 
     @property
     def masks(self) -> Bool[Array, "field dof"]:
-        if self.number == 1:
-            return jnp.ones((1, len(self.labels)), bool)
-        return self.labels[None] == jnp.arange(self.number, dtype=jnp.int32)[:, None]
+        masks = jnp.ones((1, len(self.labels)), bool)
+        if self.number > 1:
+            masks = self.labels[None] == jnp.arange(self.number, dtype=jnp.int32)[:, None]
+        return masks if self.present is None else masks & self.present[None]
 
     def sizes(self, x: Vector) -> PerField:
         return largest(jnp.where(self.masks, x[None], 0), 1)

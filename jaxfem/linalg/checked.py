@@ -62,7 +62,7 @@ class CheckedSolver(NamedTuple):
     @property
     def finds_singular(self) -> bool:
         """Whether it can do without `suspects`."""
-        return self.plans[0].method in (Method.DENSE, Method.DIRECT)
+        return self.plans[0].method in (Method.DENSE, Method.BANDED, Method.DIRECT)
 
     @property
     def needs_coarse(self) -> bool:

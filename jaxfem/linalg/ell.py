@@ -35,6 +35,14 @@ class Tier(NamedTuple):
     starts: Int[np.ndarray, " row"]  # The entries that each row takes, if they fit.
     stops: Int[np.ndarray, " row"]
 
+    @staticmethod
+    def of(
+        pattern: Pattern, rows: np.ndarray | None, starts: np.ndarray, stops: np.ndarray, width: int
+    ) -> "Tier":
+        # Padding reads the row's last column, which is in the cache already.
+        source = np.minimum(starts + np.arange(width, dtype=np.int32)[:, None], stops - 1)
+        return Tier(rows, pattern.columns.take(source, mode="clip"), starts, stops)
+
 
 class Ell(NamedTuple):
     """Tiers, and the values in their slots."""
@@ -123,14 +131,9 @@ def _sum_of_slots(term: Callable[..., Array], *arrays: AnyArray) -> Vector:
 
 
 def plan_tiers(pattern: Pattern) -> list[Tier]:
-    def tier(rows: np.ndarray | None, starts: np.ndarray, stops: np.ndarray, width: int) -> Tier:
-        # Padding reads the row's last column, which is in the cache already.
-        source = np.minimum(starts + np.arange(width, dtype=np.int32)[:, None], stops - 1)
-        return Tier(rows, pattern.columns.take(source, mode="clip"), starts, stops)
-
     first, second = _widths(pattern.lengths)
     starts, stops = pattern.starts[:-1], pattern.starts[1:]
-    tiers = [tier(None, starts, stops, first)]
+    tiers = [Tier.of(pattern, None, starts, stops, first)]
     if second:
         pieces = -(-np.maximum(pattern.lengths - first, 0) // second)
         rows = np.repeat(np.arange(len(pieces), dtype=np.int32), pieces)
@@ -138,7 +141,9 @@ def plan_tiers(pattern: Pattern) -> list[Tier]:
             np.arange(len(rows), dtype=np.int32)
             - (np.cumsum(pieces, dtype=np.int32) - pieces)[rows]
         )
-        tiers.append(tier(rows, starts[rows] + first + second * within, stops[rows], second))
+        tiers.append(
+            Tier.of(pattern, rows, starts[rows] + first + second * within, stops[rows], second)
+        )
     return tiers
 
 

@@ -52,9 +52,7 @@ class Indices(NamedTuple):
         return add_at(entries, self.diagonal, blocks)
 
     def stiffened(self, entries: Entries, share: float) -> Entries:
-        """The entries, with this share of the diagonal added to it."""
-        own = take(entries, self.diagonal) * jnp.eye(entries.shape[1])[None]
-        return add_at(entries, self.diagonal, share * own)
+        return self.plus_diagonal(entries, share * self.diagonal_of(entries))
 
     def dense(self, entries: Entries) -> Float[Array, "dof dof"]:
         n, b = len(self.diagonal), entries.shape[1]

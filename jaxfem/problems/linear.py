@@ -1,6 +1,7 @@
 """Linear problems: a(u, v) = L(v) for all v."""
 
 import math
+from collections.abc import Sequence
 from typing import Literal, Unpack, cast, overload
 
 import jax
@@ -132,28 +133,32 @@ def matrix_terms(a: Bilinear, spaces: Spaces) -> list[Addend]:
 
 
 def load_terms(L: Load, spaces: Spaces) -> list[Addend]:
-    """Those of the residual, with their minus sign. A vector may also be flat."""
+    """Those of the residual, with their minus sign."""
     if isinstance(L, int | float) and L == 0:
         return []
-    if not isinstance(L, jax.Array | np.ndarray | tuple | list):
-        return [*_bind_load(cast(Form, L), spaces)]
+    if isinstance(L, jax.Array | np.ndarray | tuple | list):
+        return [_stored_load(L, spaces)]
+    return [*_bind_load(cast(Form, L), spaces)]
+
+
+def _stored_load(L: AnyArray | Sequence[AnyArray], spaces: Spaces) -> StoredLoad:
+    """From an array for each space. Each may be flat, and so may all of them together."""
     shapes = [value_shape(V) for V in as_tuple(spaces)]
-    sizes, nested = (
-        list(map(math.prod, shapes)),
-        isinstance(spaces, tuple) and isinstance(L, tuple | list),
-    )
-    parts = [as_float(part, "the load") for part in (L if nested else [L])]
-    if not nested and parts[0].shape == (sum(sizes),):
-        parts = [parts[0][end - size : end] for size, end in zip(sizes, np.cumsum(sizes))]
-    if len(parts) != len(shapes) or any(
-        x.shape not in (s, (n,)) for x, s, n in zip(parts, shapes, sizes)
-    ):
+    sizes = list(map(math.prod, shapes))
+    if isinstance(spaces, tuple) and isinstance(L, tuple | list):
+        parts = [as_float(part, "the load") for part in L]
+    elif (whole := as_float(L, "the load")).shape == (sum(sizes),):
+        parts = [whole[end - size : end] for size, end in zip(sizes, np.cumsum(sizes))]
+    else:
+        parts = [whole]
+    fitting = [x.shape in (shape, (size,)) for x, shape, size in zip(parts, shapes, sizes)]
+    if len(parts) != len(shapes) or not all(fitting):
         raise ValueError(
             f"an assembled load must have the shape of V's values, {nested_like(spaces, shapes)}, "
             f"or be flat, but has {', '.join(str(x.shape) for x in parts)}. "
             "Solve a batch under jax.vmap."
         )
-    return [StoredLoad(tuple(x.reshape(shape) for x, shape in zip(parts, shapes)))]
+    return StoredLoad(tuple(x.reshape(shape) for x, shape in zip(parts, shapes)))
 
 
 def _bind_load(L: Form, spaces: Spaces) -> list[Integral]:

@@ -16,6 +16,7 @@ from jaxfem.core import (
     einsum,
     float_dtype,
     map_items,
+    padded,
     take,
 )
 from jaxfem.reference import FiniteElement, has_constants, is_simplex
@@ -103,6 +104,9 @@ class Basis(NamedTuple):
     @property
     def nodes(self) -> Int[np.ndarray, "item node"]:
         return self.columns.T
+
+    def padded(self, size: int) -> "Basis":
+        return self._replace(columns=padded(self.columns, size, axis=1))
 
 
 @compiled

@@ -24,6 +24,7 @@ from jaxfem.core import (
     check_indices,
     check_takes_one_point,
     compiled,
+    float_dtype,
     is_required,
     is_traced,
     parameters_of,
@@ -35,7 +36,7 @@ from jaxfem.mesh import ByPlace, Mesh, Place, as_place, check_mesh, groups_of, m
 from jaxfem.reference import is_simplex
 from jaxfem.spaces.basis import Basis, values_on
 from jaxfem.spaces.function import Function, Gradient, nodal_values
-from jaxfem.spaces.mapping import CellMap, gradients_on, positions_on
+from jaxfem.spaces.mapping import CellMap, gradients_on, positions_on, samples_on
 from jaxfem.spaces.region import Region
 
 # What a user may give: a constant, a callable of one point (or of t), a Function, its gradient, or
@@ -113,16 +114,16 @@ class Formula(Coefficient):
     def sample(self, region: Region, t: Time = None) -> Samples:
         if not self.takes_x:
             return self.at_point(None, t)[None, None]
-        x, value = positions_on(region), functools.partial(self.at_point, t=t)
+        x = jax.ShapeDtypeStruct((region.mesh.dim,), float_dtype())
         try:
-            staged = stage(value, jax.ShapeDtypeStruct(x.shape[2:], x.dtype))
-            check_indices(staged.program, staged.numbers, self.name)
-            return jax.vmap(jax.vmap(value))(x)
+            staged = stage(functools.partial(self.at_point, t=t), x)
         except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
             raise TypeError(
                 f"{self.name} is traced by JAX at one point x. Use jax.numpy in place of numpy or "
                 "math, and jnp.where in place of if."
             ) from error
+        check_indices(staged.program, staged.numbers, self.name)
+        return samples_on(staged, region)
 
 
 class Nodal(Coefficient):

@@ -1,13 +1,14 @@
 """Values of a coefficient at the nodes of a space."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
-from jaxfem.core import compiled, epsilon
+from jaxfem.core import compiled, epsilon, is_small, may_pad, padded, standard_size, trimmed
 from jaxfem.mesh import Patch, coordinates, patches_of_cells
 from jaxfem.spaces.coefficients import (
     Coefficient,
@@ -75,8 +76,25 @@ def assign(
                 values = _from_inside(coefficient, region, t)
             else:
                 values = coefficient.sample(region, t)
-            updates.append((numbering.ids(patch), component, values, coefficient.name))
-    return _assign(value_shape(V), updates)
+            updates.append(_Update(numbering.ids(patch), component, values, coefficient.name))
+    count, *shape = value_shape(V)
+    if not (is_small(count) and may_pad(updates)):
+        return _assign((count, *shape), updates)
+    size = standard_size(count)
+    return trimmed(_assign((size, *shape), [update.padded(size) for update in updates]), count)
+
+
+class _Update(NamedTuple):
+    nodes: Int[np.ndarray, " item"]
+    component: tuple[int, ...]
+    values: Samples
+    name: str
+
+    def padded(self, size: int) -> "_Update":
+        """The new nodes are out of range, and so set nothing."""
+        nodes = np.append(self.nodes, np.arange(size, 2 * size - len(self.nodes), dtype=np.int32))
+        values = padded(self.values, size) if len(self.values) > 1 else self.values
+        return self._replace(nodes=nodes, values=values)
 
 
 def _from_inside(formula: Formula, region: Region, t: Time) -> Samples:
@@ -96,9 +114,7 @@ def _limit(on: Samples, near: Samples, far: Samples) -> Samples:
 
 
 @compiled
-def _assign(
-    shape: tuple[int, ...], updates: list[tuple[np.ndarray, tuple[int, ...], Samples, str]]
-) -> Array:
+def _assign(shape: tuple[int, ...], updates: list[_Update]) -> Array:
     result = jnp.zeros(shape)
     for nodes, component, values, name in updates:
         values = shaped(values, shape[1 + len(component) :], name)[:, 0]

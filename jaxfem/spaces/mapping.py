@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -9,13 +10,20 @@ from jaxtyping import Array, Float, Int
 from jaxfem.core import (
     AnyArray,
     Gathered,
+    Staged,
     compiled,
     einsum,
     float_dtype,
+    is_small,
     map_items,
+    may_pad,
+    padded,
+    padded_values,
     small,
+    standard_size,
     take,
     total,
+    trimmed,
 )
 from jaxfem.reference import facet_normals
 from jaxfem.spaces.basis import Basis, values_on
@@ -58,6 +66,11 @@ class CellMap(NamedTuple):
         normals = facet_normals(region.block.cell)
         return CellMap(points, remainders, basis, region.patch.sides, normals)
 
+    def padded(self, size: int) -> "CellMap":
+        points, remainders = jax.tree.map(padded_values, (self.points, self.remainders))
+        sides = None if self.sides is None else padded(self.sides, size)
+        return CellMap(points, remainders, self.basis.padded(size), sides, self.normals)
+
     def corners(self, nodes: Int[AnyArray, "item node"]) -> tuple[Gathered, Gathered | None]:
         """For `map_items`, which makes the `Corners` of each item of them."""
         lost = None if self.remainders is None else Gathered(self.remainders, nodes)
@@ -89,6 +102,27 @@ def _by_visit(basis: Basis, count: int) -> tuple[np.ndarray, np.ndarray]:
 
 def positions_on(region: Region) -> Float[Array, "item point dim"]:
     return values_on(Basis.of(None, region), region.patch.sides, region.points)
+
+
+def samples_on(function: Staged[AnyArray], region: Region) -> Float[Array, "item point *shape"]:
+    """A function of the position, at the region's points."""
+    basis, sides, points = Basis.of(None, region), region.patch.sides, region.points
+    count, cost = len(basis.nodes), region.X.shape[1] * function.program.cost
+    if not (is_small(count, cost) and may_pad((function, points))):
+        return _samples(function, basis, sides, points)
+    size = standard_size(count, cost)
+    sides = None if sides is None else padded(sides, size)
+    return trimmed(_samples(function, basis.padded(size), sides, padded_values(points)), count)
+
+
+@compiled
+def _samples(
+    function: Staged[AnyArray],
+    basis: Basis,
+    sides: Int[AnyArray, " item"] | None,
+    points: Float[AnyArray, "point dim"],
+) -> Float[Array, "item point *shape"]:
+    return jax.vmap(jax.vmap(function.__call__))(values_on(basis, sides, points))
 
 
 def projectors_on(region: Region) -> Float[Array, "item #point dim dim"]:

@@ -6,13 +6,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfem.core import Flag, compiled, stop_gradient, vary_alike
+from jaxfem.core import Flag, compiled, is_traced, stop_gradient, trimmed, vary_alike
 from jaxfem.forms import Integral
 from jaxfem.linalg import Affine, Border, Info, Prepared, Solver, Traits, amended
 from jaxfem.spaces import Values
 from jaxfem.systems.constraints import Constraints, Functions
 from jaxfem.systems.failure import Outcome, all_fixed, describe, input_faults
 from jaxfem.systems.nullspace import Nullspace, NullVectors
+from jaxfem.systems.padded import padded_problem
 from jaxfem.systems.problem import Problem
 from jaxfem.systems.residual import Addend, Residual
 
@@ -30,11 +31,15 @@ def solve_linear(
 ) -> Outcome[Functions]:
     """`valid` is the caller's own verdict on the input, which may have found it `balanced`."""
     g = constraints.values()
-    if constraints.structure.size:
+    plain = solver is None and not nullspace and not is_traced(valid)
+    if not constraints.structure.size:
+        values, info = all_fixed(g, valid)
+    elif plain and (small := padded_problem(terms, constraints, traits, g)):
+        values, info = _root(small, None, valid, balanced)
+        values = (trimmed(values[0], len(g[0])),)
+    else:
         problem = Problem.of(terms, constraints, solver, traits, nullspace)
         values, info = _root(problem.fixing(g), None, valid, balanced)
-    else:
-        values, info = all_fixed(g, valid)
     return _outcome(values, info, terms, constraints)
 
 

@@ -97,11 +97,8 @@ class MixedStructure:
     @cached_property
     def _spreads(self) -> list["_Spread"]:
         def spread(piece: Piece) -> _Spread:
-            rows, columns, pattern = (
-                self.scalars[piece.test],
-                self.scalars[piece.trial],
-                piece.pattern,
-            )
+            rows, columns = self.scalars[piece.test], self.scalars[piece.trial]
+            pattern = piece.pattern
             last_row, last_column = rows.max(1)[pattern.rows], columns.max(1, keepdims=True)
             found = self.pattern.find(last_row, last_column[pattern.columns, 0])
             arrays = (

@@ -48,7 +48,7 @@ class Problem(NamedTuple):
         nullspace: NullVectors = (),
     ) -> "Problem":
         structure = constraints.structure
-        layout = _layout(terms, structure, traits)
+        layout = layout_for(terms, structure, traits)
         checked = CheckedSolver.of(solver, traits, layout, structure.dofmap.fields)
         if not (traits.regular or checked.finds_singular):
             checked = checked._replace(suspects=_suspects(constraints))
@@ -122,7 +122,7 @@ def _differentiable_solve(x: Vector, params: tuple[Problem, Prepared | None], b:
     return fixed.solver.differentiable_solve(prepared, matvec, fixed.residual.action(u), b)
 
 
-def _layout(terms: Sequence[Addend], structure: Structure, traits: Traits) -> Layout:
+def layout_for(terms: Sequence[Addend], structure: Structure, traits: Traits) -> Layout:
     """The structure's, with what these terms tell of their matrix."""
     integrals = [term for term in terms if isinstance(term, Integral) and len(term.bases) == 2]
     matrices = [term for term in terms if isinstance(term, SparseMatrix)]

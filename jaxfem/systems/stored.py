@@ -76,10 +76,7 @@ def is_known_symmetric(A: SparseMatrix) -> bool:
     pattern, entries = contents(A)
     if (known := concrete(entries)) is None:
         return False
-    sizes = np.sqrt(np.maximum.reduceat(np.abs(known), pattern.starts[:-1]))
+    sizes = np.maximum.reduceat(np.abs(known), pattern.starts[:-1])
     skew = np.abs(known - known[pattern.transposed[1]])
-    return bool(
-        (
-            skew <= 16 * epsilon() * np.minimum(sizes[pattern.rows], sizes[pattern.columns]) ** 2
-        ).all()
-    )
+    rounding = 16 * epsilon() * np.minimum(sizes[pattern.rows], sizes[pattern.columns])
+    return bool((skew <= rounding).all())

@@ -103,10 +103,8 @@ class MatrixStructure:
         """What a solver may know before the values exist."""
         dofmap, points = self.dofmap, self.numbering.points
         modes = np.asarray(rigid_motions([self.space], [points], dofmap))
-        kinds, thin = (
-            np.zeros(self.size, np.int32),
-            dofmap.block > 1 and _is_thin(self.numbering.topology),
-        )
+        kinds = np.zeros(self.size, np.int32)
+        thin = dofmap.block > 1 and _is_thin(self.numbering.topology)
         return Layout(self.pattern, modes, points[dofmap.units], kinds, thin, self._coarse)
 
     @cached_property

@@ -31,7 +31,8 @@ from jaxfem.linalg.direct.schedule import Schedule, schedule
 from jaxfem.linalg.direct.stages import UNREACHED, Stages, plan_stages
 from jaxfem.linalg.direct.substitution import substitute
 from jaxfem.linalg.ell import Vector
-from jaxfem.linalg.layout import Layout, power_of_two, scattered
+from jaxfem.linalg.equilibration import equilibrate
+from jaxfem.linalg.layout import Layout, scattered
 from jaxfem.linalg.matrix import Matrix
 from jaxfem.linalg.solver import BuiltIn, Inverse, Plan
 from jaxfem.linalg.status import Method
@@ -178,7 +179,7 @@ def _factorised(plan: FrontalPlan, A: Matrix) -> _Fronts:
 
     A constraint's always is, by less. Refinement takes the shift out again.
     """
-    rows, columns = _equilibrate(A, plan.symmetric)
+    rows, columns = equilibrate(A, plan.symmetric)
     entries = A.indices.scaled(A.entries, rows, columns)
     transposed = None if plan.halved else A.indices.transpose(entries)
     # The larger shift balances its own error against the rounding that a pivot of its size brings.
@@ -208,19 +209,3 @@ def _factorised(plan: FrontalPlan, A: Matrix) -> _Fronts:
     )
     doubtful = ~(largest((10 * end.shift + singular_below(epsilon())) * end.probe) < 1)
     return _Fronts(plan, end.factors, rows, columns, growth=largest(end.probe), doubtful=doubtful)
-
-
-def _equilibrate(A: Matrix, symmetric: bool) -> tuple[Vector, Vector]:
-    """Powers of two for the rows and the columns, which bring the sum of each near one."""
-
-    def balanced(matrix: Matrix, own: Vector, other: Vector) -> Vector:
-        sums = abs(matrix.ell) @ other
-        return jnp.where(sums > 0, jnp.sqrt(own) * lax.rsqrt(sums), own)
-
-    def sweep(_: Array, scales: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
-        rows = balanced(A, *scales)
-        return rows, rows if symmetric else balanced(transposed, *scales[::-1])
-
-    transposed = A if symmetric else A.T
-    rows, columns = lax.fori_loop(0, 3, sweep, vary_alike((A.units, A.units), A))
-    return power_of_two(rows), power_of_two(columns)

@@ -22,7 +22,8 @@ def dense_inverse(A: Float[Array, "n n"], singular: bool) -> Float[Array, "n n"]
 
 
 def _by_library(A: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    return jnp.matmul(*inverse_triangles(A[None])[::-1], precision="highest")[0]
+    lower, upper = inverse_triangles(A[None])
+    return matmul(upper, lower)[0]
 
 
 def _by_blocks(A: Float[Array, "n n"]) -> Float[Array, "n n"]:

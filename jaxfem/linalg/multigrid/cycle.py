@@ -148,8 +148,9 @@ class Cycle(Inverse):
         return True
 
 
-def _cycle(grids: list[Grid], coarsest: Float[Array, "n n"], b: Vector) -> Vector:
+def _cycle(grids: list[Grid], coarsest: Float[Array, "n n"] | None, b: Vector) -> Vector:
     if not grids:
+        assert coarsest is not None
         return matmul(coarsest, b)
     sparse = functools.partial(_on_grid, grids, coarsest)
     if (tail := grids[0].tail) is None:
@@ -157,7 +158,7 @@ def _cycle(grids: list[Grid], coarsest: Float[Array, "n n"], b: Vector) -> Vecto
     return lax.platform_dependent(b, cpu=sparse, default=functools.partial(matmul, tail))
 
 
-def _on_grid(grids: list[Grid], coarsest: Float[Array, "n n"], b: Vector) -> Vector:
+def _on_grid(grids: list[Grid], coarsest: Float[Array, "n n"] | None, b: Vector) -> Vector:
     grid, below = grids[0], functools.partial(_cycle, grids[1:], coarsest)
     A, weights, block = grid.A, grid.weights, grid.entries.shape[1]
     x = _chebyshev(A, weights, b, grid.sweeps)

@@ -36,7 +36,9 @@ class Triples(NamedTuple):
 
         if len(self.out.words) == 1:
             return at_once()
-        return lax.platform_dependent(cpu=lambda: lax.scan(add, zeros, self[:3])[0], default=at_once)
+        return lax.platform_dependent(
+            cpu=lambda: lax.scan(add, zeros, self[:3])[0], default=at_once
+        )
 
 
 def plan_product(
