@@ -29,6 +29,7 @@ docs: $(VENV)/.installed-docs
 
 bench: $(VENV)/.installed-bench
 	$(BIN)/python benchmarks/gradient_step.py
+	$(BIN)/python benchmarks/jobs.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -31,18 +31,11 @@ class Problem:
         return jnp.sum(self.solve(values, **options).values[: len(self.mesh.points)] ** 2)
 
 
-def iterations(solve, rtol=RTOL, most=4096):
-    """The least `maxiter` with which `solve(solver=, full_output=)` converges."""
-    works = lambda n: bool(solve(solver=fem.CG(rtol, n), full_output=True)[1].converged)
-    low, high = 0, 16
-    while not works(high):
-        if high >= most:
-            raise RuntimeError(f"no convergence in {most} iterations")
-        low, high = high, 2 * high
-    while high - low > 1:
-        middle = (low + high) // 2
-        low, high = (low, middle) if works(middle) else (middle, high)
-    return high
+def iterations(solve):
+    """Those of CG, in all passes of the refinement."""
+    info = solve(solver=fem.CG(RTOL), full_output=True)[1]
+    assert info.converged, info
+    return int(info.iterations)
 
 
 def jaxfem_step(points, cells, degree, elastic, batch):

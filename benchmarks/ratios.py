@@ -166,6 +166,14 @@ def startup():
         "import jaxfem as fem; V = fem.FunctionSpace(fem.unit_square(8));"
         "fem.solve_poisson(V, f=1.0, dirichlet=0.0)"
     )
+    study = """
+import jax.numpy as jnp, jaxfem as fem
+exact = lambda x: jnp.sin(jnp.pi * x[0]) * jnp.sin(jnp.pi * x[1])
+for n in 3, 6, 12, 24, 48:
+    V = fem.FunctionSpace(fem.unit_square(n))
+    u = fem.solve_poisson(V, f=lambda x: 2 * jnp.pi**2 * exact(x), dirichlet=0.0)
+    assert fem.errornorm(u, exact) < 1.5 / n**2
+"""
     run = lambda code, **env: (
         lambda: subprocess.run([sys.executable, "-c", code], env=os.environ | env, check=True)
     )
@@ -174,9 +182,10 @@ def startup():
             "JAX_COMPILATION_CACHE_DIR": folder,
             "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
         }
-        times = in_turns([run("import jax"), run(solve), run(solve, **cache)], 2)
+        times = in_turns([run("import jax"), run(solve), run(solve, **cache), run(study)], 4)
         print(f"import and a first solve: {times[1] / times[0]:.1f} times `import jax`")
         print(f"the same with the persistent cache: {times[2] / times[0]:.1f}")
+        print(f"a study on five meshes: {times[3] / times[0]:.1f}")
         step = (
             f"import sys; sys.path.insert(0, {str(Path(__file__).parent)!r});"
             "import ours, meshes, numpy; x, c = meshes.unit_mesh(2, 430);"

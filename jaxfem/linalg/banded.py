@@ -1,6 +1,6 @@
 """LU with partial pivoting in a band, on arrays of a standard size.
 
-Its loops stop at the last unknown, so one program serves every small mesh at about that mesh's cost.
+Its loops stop at the last unknown, so one program serves every small mesh at little more cost.
 In blocks as wide as the band the matrix is tridiagonal. Exchanging rows gives U a third block.
 """
 

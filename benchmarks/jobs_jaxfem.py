@@ -1,0 +1,78 @@
+"""The jobs in jaxfem, with no `solver=`. Every body is held on its left side."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jobs import LAME, LOADS, SHEAR, TIME_STEP, TIME_STEPS, WEIGHT
+
+import jaxfem as fem
+
+HELD = {"left": 0.0}
+
+
+def elasticity(V, modulus):
+    """The compliance under a shear load on the right side."""
+
+    def stiffness(u, v, E):
+        stress = SHEAR * (u.grad + u.grad.T) + LAME * jnp.trace(u.grad) * np.eye(V.mesh.dim)
+        return E * jnp.sum(stress * v.grad)
+
+    load = fem.ds(lambda v: v.value[-1], on="right")
+    return fem.assemble(load, fem.solve(fem.dx(stiffness, E=modulus), load, V, dirichlet=HELD))
+
+
+def rubber(V, modulus):
+    """The mean sag of a neo-Hookean block under its own weight."""
+
+    def stored(u, E):
+        F = u.grad + np.eye(3)
+        dilation = jnp.log(jnp.linalg.det(F))
+        return E * (SHEAR * ((jnp.sum(F**2) - 3) / 2 - dilation) + LAME * dilation**2 / 2)
+
+    energy = fem.dx(lambda u, E: stored(u, E) - WEIGHT * u.value[2], E=modulus)
+    return fem.integrate(fem.minimize(energy, fem.interpolate(0.0, V), dirichlet=HELD))[2]
+
+
+def stokes(V, viscosity):
+    """The power of a force that stirs a box, which is open on the right."""
+
+    def flow(trial, test, mu):
+        (u, p), (v, q) = trial, test
+        viscous = mu * jnp.sum(u.grad * v.grad)
+        return viscous - p.value * jnp.trace(v.grad) - q.value * jnp.trace(u.grad)
+
+    power = lambda v, x: x[0] * v.value[-1]
+    walls = dict.fromkeys(["left", "bottom", "top", "front", "back"][: 2 * V.mesh.dim - 1], 0.0)
+    a, L = fem.dx(flow, mu=viscosity), fem.dx(lambda test, x: power(test[0], x))
+    u, _ = fem.solve(a, L, (V, fem.FunctionSpace(V.mesh)), dirichlet=(walls, None))
+    return fem.assemble(fem.dx(power), u)
+
+
+def heat(V, conductivity):
+    """The heat that a uniform source has left in a plate at the end."""
+    a, L = fem.poisson_forms(conductivity, 1.0)
+    mass, times = fem.dx(lambda u, v: u.value * v.value), TIME_STEP * np.arange(TIME_STEPS + 1)
+    options = {"dirichlet": HELD, "scheme": "backward_euler", "observe": fem.integrate}
+    return fem.solve_transient(mass, a - L, fem.interpolate(0.0, V), times, **options)[-1]
+
+
+def sources(V, conductivity):
+    """The sum of the squares of the nodal values, over a batch of sources."""
+
+    def squares(slope):
+        u = fem.solve_poisson(V, conductivity, lambda x: 1 + slope * x[1], dirichlet=HELD)
+        return jnp.sum(u.values**2)
+
+    return jax.vmap(squares)(np.arange(LOADS, dtype=float)).sum()
+
+
+def build(job):
+    jax.config.update("jax_enable_x64", True)
+    generate = fem.rectangle if len(job.size) == 2 else fem.box
+    mesh = generate(*job.divisions, upper=job.size, cell=job.cell)
+    V = fem.FunctionSpace(
+        mesh, job.degree, () if job.physics in ("heat", "sources") else (mesh.dim,)
+    )
+    loss = {f.__name__: f for f in (elasticity, rubber, stokes, heat, sources)}[job.physics]
+    step = jax.jit(jax.value_and_grad(lambda values: loss(V, fem.per_cell(mesh, values))))
+    return lambda values: jax.block_until_ready(step(values))
