@@ -19,6 +19,7 @@ from jaxtyping import Array
 
 from jaxfem.core.arrays import AnyArray, is_float, is_traced
 from jaxfem.core.control import vary_alike, vary_as, vary_everywhere
+from jaxfem.core.elimination import written_out
 from jaxfem.core.sealing import floats_of, operations_within, sealed, with_some
 from jaxfem.core.static import digest
 
@@ -102,7 +103,7 @@ class Program:
         for equation in jaxpr.eqns:
             primitive, reads = equation.primitive, tuple(map(read, equation.invars))
             if primitive.name == "jit":
-                writes = tuple(self._inline(equation.params["jaxpr"], reads, numbers))
+                writes = tuple(self._inline(written_out(equation), reads, numbers))
             elif primitive.name == "pvary":
                 writes = reads
             else:
