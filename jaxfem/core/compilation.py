@@ -20,15 +20,15 @@ T = TypeVar("T")
 _Slots = list[int | tuple[Hashable]]  # For each leaf: its place among the arrays, or itself.
 _PROGRAMS = Cache(96)
 # With no more numbers than this, a program takes far longer to optimise than to run.
-_SMALL = 2**20
+_SMALL = 2**18
 
 
-def compiled(function: Callable[..., T], brief: bool = True) -> Callable[..., T]:
+def compiled(function: Callable[..., T], small: float = _SMALL) -> Callable[..., T]:
     """Compile `function` once for each structure and shape of its arguments.
 
     Arrays are traced and every other leaf is static. Plans are pytrees of arrays, so the
-    cache holds no mesh, and meshes of one size share a program. A small one that runs on its own
-    is compiled with little optimisation, if it is `brief`: if it has no loop of the user's length.
+    cache holds no mesh, and meshes of one size share a program. One that runs on its own, and is
+    given no more than `small` numbers, is compiled with little optimisation.
     """
 
     @functools.wraps(function)
@@ -50,7 +50,7 @@ def compiled(function: Callable[..., T], brief: bool = True) -> Callable[..., T]
         arrays = [fresh[id(array)] for array in arrays]
         shapes = tuple((array.shape, array.dtype) for array in arrays)
         devices = jax.sharding.get_abstract_mesh()
-        quick = brief and sum(array.size for array in arrays) <= _SMALL and runs_now(arrays)
+        quick = sum(array.size for array in arrays) <= small and runs_now(arrays)
         key = (function, structure, tuple(slots), shapes, float_dtype(), devices.manual_axes)
         # JAX 0.10 sets the empty mesh in some places and none in others, and traces once for each.
         with jax.sharding.use_abstract_mesh(devices):

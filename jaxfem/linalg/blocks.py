@@ -6,6 +6,8 @@ viscosity, so iterations barely grow with the mesh. A block with gradients gets 
 and any other is taken for its diagonal.
 """
 
+import functools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -15,12 +17,31 @@ from jaxtyping import Array, Int
 
 from jaxfem.core import AnyArray, add_at, largest, safe_divide, take
 from jaxfem.linalg.custom import plan_for
-from jaxfem.linalg.ell import Ell, Vector, fill
+from jaxfem.linalg.ell import Ell, Tier, Vector, fill, plan_tiers
 from jaxfem.linalg.jacobi import Scaling
 from jaxfem.linalg.layout import Indices, Layout, Part, reciprocal
 from jaxfem.linalg.matrix import Matrix
+from jaxfem.linalg.pattern import Pattern
 from jaxfem.linalg.solver import Bordered, Inverse, Plan, Solver
 from jaxfem.linalg.status import Method
+
+
+class _Coupling(NamedTuple):
+    """The entries in one part's rows and in the columns of the parts after it."""
+
+    sources: Int[np.ndarray, " entry"]
+    tiers: list[Tier]
+
+    @staticmethod
+    def of(pattern: Pattern, own: Part, later: Sequence[Part]) -> "_Coupling | None":
+        columns = np.concatenate([np.zeros(0, int), *(part.rows for part in later)])
+        keep = np.isin(pattern.rows, own.rows) & np.isin(pattern.columns, columns)
+        if not keep.any():
+            return None
+        return _Coupling(np.flatnonzero(keep).astype(np.int32), plan_tiers(pattern.where(keep)))
+
+    def filled(self, A: Matrix) -> Ell:
+        return fill(self.tiers, take(A.entries, self.sources))
 
 
 class _PartPlan(NamedTuple):
@@ -28,6 +49,7 @@ class _PartPlan(NamedTuple):
     rows: Int[np.ndarray, " dof"]
     indices: Indices
     cycle: Plan | None
+    coupling: _Coupling | None
 
 
 class _BlockPlan(NamedTuple):
@@ -52,22 +74,24 @@ class _BlockPlan(NamedTuple):
             pivots = add_at(pivots, part.rows, own)
             inverses.append(_invert(part, A, own, shift))
         sizes = jnp.where(pivots == 0, A.units, lax.rsqrt(jnp.abs(pivots)))
-        sweep = _Sweep(
-            plain, [part.rows for part in self.parts][::-1], inverses[::-1], sizes / largest(sizes)
-        )
+        steps = [_Step(p.rows, M, p.coupling, None) for p, M in zip(self.parts, inverses)]
+        sweep = _Sweep.of(plain, steps[::-1], sizes / largest(sizes))
         return Bordered.around(sweep, A.border)
 
 
 def plan_blocks(layout: Layout, multigrid: Solver) -> Plan:
     ranked = sorted(enumerate(layout.parts), key=lambda item: (-item[1].order, -len(item[1].rows)))
 
-    def plan(position: int, part: Part) -> _PartPlan:
+    def plan(rank: int) -> _PartPlan:
+        (position, part), later = ranked[rank], dict(ranked[rank + 1 :])
         # An assembled coarse level would lack what is added to the later blocks.
-        own = part.layout if position == ranked[0][0] else part.layout.without_coarse()
+        own = part.layout if rank == 0 else part.layout.without_coarse()
         cycle = plan_for(multigrid, own, exact=False) if part.order > 0 else None
-        return _PartPlan(position, part.rows, own.indices, cycle)
+        build = functools.partial(_Coupling.of, layout.pattern, part, list(later.values()))
+        coupling = layout.pattern.cache.get(("coupling", position, *later), build)
+        return _PartPlan(position, part.rows, own.indices, cycle, coupling)
 
-    return _BlockPlan([plan(*item) for item in ranked], layout.symmetric)
+    return _BlockPlan(list(map(plan, range(len(ranked)))), layout.symmetric)
 
 
 def _restrict(x: Vector, rows: Int[AnyArray, " dof"]) -> Vector:
@@ -106,24 +130,35 @@ class _Signed(Inverse):
         return _Signed(self.inner.transposed(), self.sign)
 
 
+class _Step(NamedTuple):
+    rows: Int[np.ndarray, " dof"]
+    inverse: Inverse
+    coupling: _Coupling | None
+    coupled: Ell | None  # Its values.
+
+
 class _Sweep(Inverse):
     """Solves for each part in turn, given those before it."""
 
     A: Matrix
-    rows: list[Int[np.ndarray, " dof"]]
-    inverses: list[Inverse]
+    steps: list[_Step]
     scales: Vector
+
+    @staticmethod
+    def of(A: Matrix, steps: list[_Step], scales: Vector) -> "_Sweep":
+        filled = [s._replace(coupled=s.coupling and s.coupling.filled(A)) for s in steps]
+        return _Sweep(A, filled, scales)
 
     def __call__(self, b: Vector) -> Vector:
         x = jnp.zeros_like(b)
-        for k, (rows, inverse) in enumerate(zip(self.rows, self.inverses)):
-            left = self.A.ell.add_product(x, b, -1) if k else b
+        for rows, inverse, _, coupled in self.steps:
+            left = b if coupled is None else coupled.add_product(x, b, -1)
             x = add_at(x, rows, inverse(_restrict(left, rows)))
         return x
 
     def transposed(self) -> Inverse:
-        inverses = [inverse.transposed() for inverse in self.inverses]
-        return _Sweep(self.A.T, self.rows, inverses, self.scales)
+        steps = [step._replace(inverse=step.inverse.transposed()) for step in self.steps]
+        return _Sweep.of(self.A.T, steps, self.scales)
 
     @property
     def weights(self) -> Vector:

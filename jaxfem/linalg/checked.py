@@ -83,7 +83,7 @@ class CheckedSolver(NamedTuple):
         """`action` is the product with the matrix as the form computes it, free of its rounding."""
         (A, balance), singular = self.matrix(levels, border), jnp.array(False)
         if self.suspects is not None and border is None:
-            singular = self.suspects.include_null_vector(A, action)
+            singular = self.suspects.include_null_vector(A, balance.terms.sum(0), action)
         symmetric = jnp.array(self.symmetric)
         if may_go_matrix_free() and not self.symmetric:  # Nothing else asks.
             symmetric = A.is_symmetric()

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxfem.core import AnyArray, einsum, epsilon, float_dtype, segment_sum, take, vary_alike, when
 from jaxfem.linalg.dense import singular_below
-from jaxfem.linalg.ell import Operator
+from jaxfem.linalg.ell import Operator, Vector
 from jaxfem.linalg.matrix import Matrix
 from jaxfem.linalg.pattern import Pattern
 
@@ -33,8 +33,10 @@ class Suspects(NamedTuple):
 
         return Suspects(modes, *pattern.cache.get("pieces", build))
 
-    def include_null_vector(self, matrix: Matrix, action: Operator) -> Bool[Array, ""]:
-        """`action` is the product with the form that the matrix comes from."""
+    def include_null_vector(
+        self, matrix: Matrix, sizes: Vector, action: Operator
+    ) -> Bool[Array, ""]:
+        """`sizes` are the matrix's absolute row sums, and `action` is the product with its form."""
         A, bound = matrix.__matmul__, matrix.magnitudes
 
         def unseen_by(product: Operator, z: Array) -> Bool[Array, " piece"]:
@@ -46,26 +48,36 @@ class Suspects(NamedTuple):
             size = self._sums(abs(z) * _on_rows(bound, z))
             return (unseen_by(A, z) & (jnp.abs(energy) <= 30 * epsilon() ** 2 * size)).any()
 
-        unseen = jax.lax.map(lambda z: unseen_by(A, z).any(), self._weakest(A)).any()
+        def any_unseen() -> Array:
+            return jax.lax.map(lambda z: unseen_by(A, z).any(), weakest).any()
+
+        weakest, images = self._weakest(A)
+        unseen = when(~self._are_firmly_held(images, sizes), any_unseen, jnp.array(False))
         if float_dtype() == np.float64:
             return unseen
         # A float32 matrix cannot tell a weak support from none. The form's energy is right to ε².
         return when(
-            unseen, lambda: jax.lax.map(without_energy, self._weakest(action)).any(), unseen
+            unseen, lambda: jax.lax.map(without_energy, self._weakest(action)[0]).any(), unseen
         )
+
+    def _are_firmly_held(self, images: Candidates, sizes: Vector) -> Bool[Array, ""]:
+        """For most bodies a generous bound on the rounding shows it, with no further product."""
+        bound = jnp.abs(self.modes).sum(2).max() * self._sums(sizes.reshape(images.shape[1:]))
+        seen = jax.vmap(self._sums)(jnp.abs(images)).min(0)
+        return (seen > 10 * singular_below(epsilon()) * bound).all()
 
     def _sums(self, x: Float[Array, "row b"]) -> Float[Array, " piece"]:
         return segment_sum(x.sum(1), self.pieces, self.num_pieces)
 
-    def _weakest(self, A: Operator) -> Candidates:
-        """On each piece, mixtures of the modes that include the one that A sees least."""
+    def _weakest(self, A: Operator) -> tuple[Candidates, ...]:
+        """On each piece, mixtures of the modes, one of which A sees least. Also their images."""
         candidates = jnp.moveaxis(self.modes, 2, 0)
-        if len(candidates) == 1:
-            return candidates
         images = jax.lax.map(lambda z: _on_rows(A, z), vary_alike(candidates))
+        if len(candidates) == 1:
+            return candidates, images
         gram = segment_sum(einsum("jnb,knb->njk", candidates, images), self.pieces, self.num_pieces)
-        _, _, mixtures = jnp.linalg.svd(jnp.nan_to_num(gram))
-        return einsum("nkj,jnb->knb", take(mixtures, self.pieces), candidates)
+        mixtures = take(jnp.linalg.svd(jnp.nan_to_num(gram))[2], self.pieces)
+        return tuple((mixtures.T[..., None] * x[:, None]).sum(0) for x in (candidates, images))
 
 
 def _on_rows(product: Operator, z: Float[Array, "row b"]) -> Float[Array, "row b"]:

@@ -122,7 +122,7 @@ def _samples(
     sides: Int[AnyArray, " item"] | None,
     points: Float[AnyArray, "point dim"],
 ) -> Float[Array, "item point *shape"]:
-    return jax.vmap(jax.vmap(function.__call__))(values_on(basis, sides, points))
+    return jnp.asarray(jax.vmap(jax.vmap(function.__call__))(values_on(basis, sides, points)))
 
 
 def projectors_on(region: Region) -> Float[Array, "item #point dim dim"]:

@@ -1,5 +1,6 @@
 """The root of a linear residual, and a matrix that is kept for many loads."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -35,7 +36,7 @@ def solve_linear(
     if not constraints.structure.size:
         values, info = all_fixed(g, valid)
     elif plain and (small := padded_problem(terms, constraints, traits, g)):
-        values, info = _root(small, None, valid, balanced)
+        values, info = _padded_root(small, None, valid, balanced)
         values = (trimmed(values[0], len(g[0])),)
     else:
         problem = Problem.of(terms, constraints, solver, traits, nullspace)
@@ -99,8 +100,7 @@ def _prepare(problem: Problem) -> tuple[Nullspace | None, Border | None, Prepare
     return problem.nullspace, problem.residual.border, prepared
 
 
-@compiled
-def _root(
+def _find_root(
     problem: Problem, prepared: Prepared | None, valid: Flag, balanced: bool
 ) -> tuple[Values, Info]:
     if prepared is None:
@@ -109,6 +109,9 @@ def _root(
     x, info, _ = fixed.solver.solve(prepared, _affine(fixed.residual, valid))
     info = amended(fixed.judged(x, info, prepared, balanced), *input_faults(valid, fixed.dofmap.g))
     return problem.solution(x, info.converged, prepared), info
+
+
+_root, _padded_root = compiled(_find_root), compiled(_find_root, small=math.inf)
 
 
 def _affine(residual: Residual, valid: Flag) -> Affine:

@@ -177,7 +177,7 @@ def _coefficients(times: AnyArray, scheme: str) -> tuple[Array, Array]:
     return (1 + 2 * ratio) / (1 + ratio) / steps, ratio**2 / (1 + 2 * ratio)
 
 
-@functools.partial(compiled, brief=False)
+@functools.partial(compiled, small=0)  # However small the mesh, there may be many steps.
 def _march(
     stepper: _Stepper | None,
     g: Staged[Values],

@@ -9,7 +9,8 @@ import jaxfem as fem
 from jaxfem.core import compilation, loops, packing
 from jaxfem.core.static import Cache
 from jaxfem.linalg import ell
-from jaxfem.linalg.multigrid import cycle, triples
+from jaxfem.linalg.direct import schedule, triangles
+from jaxfem.linalg.multigrid import aggregation, cycle, triples
 from jaxfem.spaces import mapping
 
 
@@ -54,6 +55,32 @@ def test_paths_for_large_meshes_agree_with_those_for_small_ones(monkeypatch, on_
     for found, wanted in zip(*map(jax.tree.leaves, (gradient_step(), expected))):
         assert_allclose(found, wanted, atol=1e-7 * np.abs(wanted).max(), equal_nan=False)
     assert min(on_columns) < 2 * 23**2  # Some loops took the cells in chunks.
+
+
+@pytest.mark.parametrize("solver", [fem.CG(), fem.Direct()], ids=["cg", "direct"])
+def test_the_paths_for_other_platforms_give_the_same_answer(monkeypatch, solver):
+    """With α = 1, u is 4x(1 − x) at the nodes."""
+    taken, choose = set(), jax.lax.platform_dependent
+
+    def as_on_a_gpu(*arguments, cpu, default):
+        if default is triangles._by_library:  # LAPACK may hang on a batch.
+            return choose(*arguments, cpu=cpu, default=default)
+        taken.add(getattr(default, "func", default).__qualname__.split(".")[0])
+        return default(*arguments)
+
+    monkeypatch.setattr(jax.lax, "platform_dependent", as_on_a_gpu)
+    monkeypatch.setattr(loops, "_CHUNK", 20_000)
+    monkeypatch.setattr(triples, "_CHUNK", 20_000)
+    monkeypatch.setattr(schedule, "_CHUNK", 20_000)
+    monkeypatch.setattr(aggregation, "COARSEST", 30)
+    V = fem.FunctionSpace(fem.rectangle(62, 61))
+    held, x = {lambda x: x[0] % 1 == 0: 0.0}, V.points[:, 0]
+    u, info = fem.solve_poisson(V, 1.0, 8.0, dirichlet=held, solver=solver, full_output=True)
+    assert_allclose(u.values, 4 * x * (1 - x), atol=1e-9)
+    if isinstance(solver, fem.Direct):
+        assert info.iterations <= 2 and taken >= {"scatter_sum", "_run"}
+    else:
+        assert info.iterations < 22 and taken >= {"Triples", "_by_library", "matmul"}
 
 
 @pytest.mark.optimised

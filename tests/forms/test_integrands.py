@@ -61,6 +61,7 @@ OTHERS = {
     "checkpoint": lambda y, g, x, c: jax.checkpoint(with_slope(0.5))(c * y),
     "inner grad": lambda y, g, x, c: jax.grad(lambda z: with_slope(2.0)(z) * z)(y),
     "solve": lambda y, g, x, c: jnp.linalg.solve(matrix(y, g), x) @ g,
+    "inverse": lambda y, g, x, c: jnp.linalg.inv(A := matrix(y, g))[0, 1] * jnp.linalg.det(A),
     "eigenvalues": lambda y, g, x, c: jnp.linalg.eigvalsh(matrix(y, g))[0],
     "sort": lambda y, g, x, c: jnp.sort(g * y)[0],
     "random": lambda y, g, x, c: y * jax.random.normal(jax.random.fold_in(KEY, x[0] > 0.4)),

@@ -92,6 +92,12 @@ def test_stokes_flow_by_blocks():
     assert np.abs(error).max() < 1e-7 and info.iterations < 160
 
 
+@pytest.mark.slow
+def test_stokes_flow_by_blocks_in_float32(float32):
+    error, info = flow(12, 2, width=2.0**-10)
+    assert info.converged and np.abs(error).max() < 5e-4
+
+
 @pytest.mark.parametrize(("dim", "sizes"), [slow(2, (24, 96)), slow(3, (6, 14))])
 def test_its_iterations_barely_grow(dim, sizes):
     coarse, fine = (flow(n, dim)[1] for n in sizes)

@@ -139,3 +139,8 @@ def test_what_would_not_fit_is_refused_with_its_size(monkeypatch):
         jax.vmap(solve)(jnp.ones(64))
     with pytest.raises(MemoryError, match=r"the device has 0\.01 GB"):
         fem.factorized(STIFFNESS + MASS, space(fem.unit_cube(24)), solver=DIRECT)
+
+
+def test_host_must_be_a_bool():
+    with pytest.raises(TypeError, match="True or False"):
+        fem.Direct("yes")

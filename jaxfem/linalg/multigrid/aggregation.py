@@ -40,7 +40,7 @@ class Aggregation(NamedTuple):
     tentative: Float[np.ndarray, "row b mode"] | None  # None stands for ones.
     own: Int[np.ndarray, " row"]  # The entry of P where T has each row's block.
     rows: Int[np.ndarray, " entry"]
-    targets: Packed  # The entry of P that each entry of A adds to.
+    AT: Triples | Packed  # If T is ones, only the entry of P that each entry of A adds to.
     transfer: Transfer
     AP: Triples
     RAP: Triples
@@ -107,9 +107,16 @@ def _coarsen(layout: Layout, near: float) -> tuple[Aggregation, Layout] | None:
     P = Pattern(spread[:, :count])
     AP = A @ P
     RAP = P.transposed[0] @ AP
+
+    def times_tentative() -> Triples | Packed:
+        targets = P.find(A.rows, reached)
+        if tentative is None:
+            return pack(targets)
+        return Triples.of(np.arange(A.size), A.columns, targets, P.size, b * k)
+
     steps = concurrently(
         A.size,
-        lambda: pack(P.find(A.rows, reached)),
+        times_tentative,
         lambda: Transfer.of(P),
         lambda: plan_product(A, P, AP, b * k),
         lambda: plan_product(P, AP, RAP, k * k, transpose=True),

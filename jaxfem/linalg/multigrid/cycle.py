@@ -12,7 +12,6 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxfem.core import (
-    AnyArray,
     add_at,
     epsilon,
     float_dtype,
@@ -20,7 +19,6 @@ from jaxfem.core import (
     plain_norm,
     replace,
     segment_sum,
-    small,
     take,
     vary_alike,
 )
@@ -30,6 +28,7 @@ from jaxfem.linalg.layout import COARSEST, Indices, Layout, reciprocal, scattere
 from jaxfem.linalg.matrix import Matrix
 from jaxfem.linalg.multigrid.aggregation import Aggregation, Level, Smoothed, Transfer, hierarchy
 from jaxfem.linalg.multigrid.coarsest import dense_inverse
+from jaxfem.linalg.multigrid.triples import Triples
 from jaxfem.linalg.solver import Bordered, BuiltIn, Inverse, Plan
 from jaxfem.linalg.status import Method
 
@@ -120,7 +119,7 @@ class Hierarchy(NamedTuple):
         for indices, plan in self.levels:
             if plan is not None:
                 grid = Grid.of(indices, entries)
-                P = _prolongator(plan, indices, entries, grid.weights)
+                P = _prolongator(plan, entries, grid.weights)
                 AP = plan.AP.multiply(entries, P)
                 fused = _smoothed(plan.smoothed, P, AP, grid.weights) if plan.smoothed else None
                 grids.append(grid.above(plan.transfer, P, fused))
@@ -241,13 +240,11 @@ def _chebyshev(A: Ell, weights: Vector, r: Vector, sweeps: int) -> Vector:
     return x
 
 
-def _prolongator(plan: Aggregation, indices: Indices, A: Entries, weights: Vector) -> Entries:
-    AT: AnyArray
-    if plan.tentative is None:
-        T, AT = jnp.ones((len(weights), 1, 1), A.dtype), A
+def _prolongator(plan: Aggregation, A: Entries, weights: Vector) -> Entries:
+    if isinstance(plan.AT, Triples):
+        sums = plan.AT.multiply(A, T := jnp.asarray(plan.tentative))
     else:
-        T = jnp.asarray(plan.tentative)
-        AT = small.product(A, take(T, indices.columns))
-    sums = segment_sum(AT, plan.targets.unpack(len(A)), len(plan.rows))
+        T = jnp.ones((len(weights), 1, 1), A.dtype)
+        sums = segment_sum(A, plan.AT.unpack(len(A)), len(plan.rows))
     scales = take(weights.reshape(len(T), -1), plan.rows)
     return add_at(-_DAMPING * scales[..., None] * sums, plan.own, T)

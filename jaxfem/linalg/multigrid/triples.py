@@ -22,6 +22,13 @@ class Triples(NamedTuple):
     out: Packed
     size: int
 
+    @staticmethod
+    def of(
+        left: np.ndarray, right: np.ndarray, out: np.ndarray, size: int, block: int
+    ) -> "Triples":
+        chunks = max(1, round(len(out) * block / _CHUNK))
+        return Triples(pack(left, chunks), pack(right, chunks), pack(out, chunks), size)
+
     def multiply(self, left: Entries, right: Entries, transpose: bool = False) -> Entries:
         def add(sums: Entries, chunk: tuple[Packed, ...]) -> tuple[Entries, None]:
             i, j, out = (indices.unpack() for indices in chunk)
@@ -53,5 +60,4 @@ def plan_product(
     second = offsets.take(first)
     second += np.arange(terms, dtype=np.int32)
     out = result.find(rows.take(first), right.columns.take(second))
-    chunks = max(1, round(terms * block / _CHUNK))
-    return Triples(pack(first, chunks), pack(second, chunks), pack(out, chunks), result.size)
+    return Triples.of(first, second, out, result.size, block)
