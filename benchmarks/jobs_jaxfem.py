@@ -33,19 +33,28 @@ def rubber(V, modulus):
     return fem.integrate(fem.minimize(energy, fem.interpolate(0.0, V), dirichlet=HELD))[2]
 
 
-def stokes(V, viscosity):
-    """The power of a force that stirs a box, which is open on the right."""
+def stirring(v, x):
+    return x[0] * v.value[-1]
+
+
+def stirred_flow(V, viscosity):
+    """In a box that is open on the right. The velocity and the pressure come with their info."""
 
     def flow(trial, test, mu):
         (u, p), (v, q) = trial, test
         viscous = mu * jnp.sum(u.grad * v.grad)
         return viscous - p.value * jnp.trace(v.grad) - q.value * jnp.trace(u.grad)
 
-    power = lambda v, x: x[0] * v.value[-1]
     walls = dict.fromkeys(["left", "bottom", "top", "front", "back"][: 2 * V.mesh.dim - 1], 0.0)
-    a, L = fem.dx(flow, mu=viscosity), fem.dx(lambda test, x: power(test[0], x))
-    u, _ = fem.solve(a, L, (V, fem.FunctionSpace(V.mesh)), dirichlet=(walls, None))
-    return fem.assemble(fem.dx(power), u)
+    a, L = fem.dx(flow, mu=viscosity), fem.dx(lambda test, x: stirring(test[0], x))
+    spaces = V, fem.FunctionSpace(V.mesh)
+    return fem.solve(a, L, spaces, dirichlet=(walls, None), full_output=True)
+
+
+def stokes(V, viscosity):
+    """The power of the stirring force."""
+    (u, _), _ = stirred_flow(V, viscosity)
+    return fem.assemble(fem.dx(stirring), u)
 
 
 def heat(V, conductivity):

@@ -1,7 +1,7 @@
 """Costs as ratios within one run, and iteration counts.
 
 python benchmarks/ratios.py [derivatives] [float32] [iterations] [elasticity] [transient]
-                            [slender] [files] [startup] [scaling] [--spe10 FOLDER]
+                            [slender] [files] [startup] [scaling] [stokes] [--spe10 FOLDER]
 """
 
 import argparse
@@ -21,8 +21,11 @@ import jax.numpy as jnp
 import meshio
 import numpy as np
 from gradient_step import conductivity
+from jobs import wavy
+from jobs_jaxfem import stirred_flow
 from meshes import gmsh_file, unit_mesh
 from ours import Problem, elastic_energy, iterations
+from racing import peak_gigabytes
 
 import jaxfem as fem
 
@@ -129,6 +132,16 @@ def elasticity():
         print(f"3D elasticity, {problem.V.num_dofs} unknowns: {count} iterations")
 
 
+def stokes():
+    """The flow of `jobs.py`, forward only. Run alone, its peak memory is the first mesh's."""
+    for n in 28, 18, 12:
+        V = fem.FunctionSpace(fem.unit_cube(n), 2, (3,))
+        viscosity = fem.per_cell(V.mesh, wavy(V.mesh.centroids, 0))
+        (u, p), info = stirred_flow(V, viscosity)
+        count = u.values.size + p.values.size
+        print(f"3D Stokes, {count} values: {info}, {peak_gigabytes():.1f} GB", flush=True)
+
+
 def transient():
     V = fem.FunctionSpace(fem.unit_square(100))
     m, u0 = fem.dx(lambda u, v: u.value * v.value), fem.interpolate(1.0, V)
@@ -197,7 +210,7 @@ for n in 3, 6, 12, 24, 48:
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    every = derivatives, scaling, float32, slender, elasticity, transient, files, startup
+    every = derivatives, scaling, float32, slender, elasticity, stokes, transient, files, startup
     parts = {f.__name__: f for f in every}
     parts["iterations"] = iteration_counts
     parser = argparse.ArgumentParser(description=__doc__)

@@ -22,6 +22,7 @@ def may_pad(arguments: object) -> bool:
 
 
 def power_above(count: int) -> int:
+    """The least power of two that is greater."""
     return 1 << count.bit_length()
 
 

@@ -38,7 +38,8 @@ from jaxfem.linalg.pattern import Pattern
 from jaxfem.linalg.solver import Inverse
 from jaxfem.linalg.status import Method
 
-_NARROWEST, _WIDEST = 16, 256  # The least width of a padded row, and the greatest of a band.
+_FEWEST_SLOTS = 16  # In a padded row.
+_WIDEST = 256
 
 
 class Band(eqx.Module):
@@ -70,13 +71,10 @@ class Band(eqx.Module):
             return (3 * w * rows + columns - w * (lax.div(rows, np.int32(w)) - 1)).ravel()
 
         rows, columns = (b * x[:, None] + within[None] for x in A.indices[:2])
-        flat = segment_sum(
-            entries.ravel(), places(rows[:, :, None], columns[:, None]), 3 * w * length
-        )
-        own = lax.iota(np.int32, length)
-        return add_at(flat, places(own, own), (own >= self.count).astype(A.dtype)).reshape(
-            -1, w, 3 * w
-        )
+        at, own = places(rows[:, :, None], columns[:, None]), lax.iota(np.int32, length)
+        flat = segment_sum(entries.ravel(), at, 3 * w * length)
+        flat = add_at(flat, places(own, own), (own >= self.count).astype(A.dtype))
+        return flat.reshape(-1, w, 3 * w)
 
 
 def plan_band(layout: Layout) -> tuple[Band, Indices] | None:
@@ -84,8 +82,9 @@ def plan_band(layout: Layout) -> tuple[Band, Indices] | None:
     pattern, block = layout.pattern, layout.modes.shape[1]
 
     def build() -> tuple[int, Indices] | None:
-        slots = max(power_above(int(pattern.lengths.max()) - 1), _NARROWEST)
+        slots = max(power_above(int(pattern.lengths.max()) - 1), _FEWEST_SLOTS)
         reach = block * (int((pattern.rows - pattern.columns).max()) + 1) - 1
+        # The coarsest meshes get the band that finer ones of their kind will need.
         width = max(power_above(reach - 1), 4 * slots)
         cost = 8 * width * block**2
         if width > _WIDEST or not is_small(pattern.shape[0], cost):
@@ -124,18 +123,15 @@ def _factorise(band: Band, blocks: Float[Array, "step width 3*width"]) -> _Facto
 
     def eliminate(k: Array, state: tuple[Array, _Factors]) -> tuple[Array, _Factors]:
         pending, factors = state
-        both = jnp.concatenate(
-            [jnp.concatenate([pending, jnp.zeros((w, w))], 1), _at(blocks, k + 1)]
-        )
+        both = jnp.vstack([jnp.hstack([pending, jnp.zeros((w, w))]), _at(blocks, k + 1)])
         lu, _, order = lax.linalg.lu(both[:, :w])
         right, rest = _forward(lu, take(both[:, w:], order))
         store = functools.partial(lax.dynamic_update_index_in_dim, index=k, axis=0)
         return rest, jax.tree.map(store, factors, _Factors(lu, order, right))
 
     n = len(blocks) - 1
-    empty = _Factors(
-        jnp.zeros((n, 2 * w, w)), jnp.zeros((n, 2 * w), np.int32), jnp.zeros((n, w, 2 * w))
-    )
+    lu, order = jnp.zeros((n, 2 * w, w)), jnp.zeros((n, 2 * w), np.int32)
+    empty = _Factors(lu, order, right=jnp.zeros((n, w, 2 * w)))
     return lax.fori_loop(np.int32(0), band.steps, eliminate, (blocks[0, :, w:], empty))[1]
 
 
