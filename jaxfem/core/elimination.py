@@ -25,9 +25,9 @@ _LARGEST = 3
 def written_out(call: core.JaxprEqn) -> core.ClosedJaxpr:
     """The body of a `jit`, or one that is equal to it and faster."""
     body, name = call.params["jaxpr"], call.params["name"]
-    specs = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in body.in_avals]
-    if name not in _FORMS or not _is_tiny(specs, 2 if name == "solve" else 1):
+    if name not in _FORMS or not _is_tiny(body.in_avals, 2 if name == "solve" else 1):
         return body
+    specs = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in body.in_avals]
     own = jax.make_jaxpr(getattr(jnp.linalg, name))(*specs).eqns[-1].params["jaxpr"]
     steps = _signature(body)
     if steps != _signature(own) or {"lu", "custom_jvp_call"}.isdisjoint(steps):
@@ -35,7 +35,7 @@ def written_out(call: core.JaxprEqn) -> core.ClosedJaxpr:
     return jax.make_jaxpr(_FORMS[name])(*specs)
 
 
-def _is_tiny(specs: list[jax.ShapeDtypeStruct], count: int) -> bool:
+def _is_tiny(specs: list[jax.core.ShapedArray], count: int) -> bool:
     if len(specs) != count or any(x.dtype != float_dtype() or not 0 < x.ndim < 3 for x in specs):
         return False
     n = specs[0].shape[0]
@@ -77,10 +77,8 @@ def _inverse(A: Square) -> Square:
 def _determinant(A: Square) -> Float[Array, ""]:
     """The cofactors give its derivatives, which the pivots cannot at a singular matrix."""
     rows, sign = _triangular(A, A[0])
-    value, expansion = (
-        math.prod((row[k] for k, row in enumerate(rows)), start=sign),
-        small.determinant(A),
-    )
+    value = math.prod((row[k] for k, row in enumerate(rows)), start=sign)
+    expansion = small.determinant(A)
     return lax.stop_gradient(value) + (expansion - lax.stop_gradient(expansion))
 
 

@@ -6,6 +6,7 @@ spare. The times are those of two CPU cores, and only their ratios matter.
 
 from typing import NamedTuple
 
+import numpy as np
 from jaxtyping import Array
 
 from jaxfem.linalg.correction import may_go_matrix_free
@@ -24,6 +25,7 @@ from jaxfem.linalg.status import Method
 # fallback. It may then be somewhat slower to run.
 _SMALL, _SMALL_WITH_FALLBACK = 5000, 30_000
 _BEFORE_FALLBACK = 300
+_SLENDER = 120  # A body's length over its thickness.
 _MEMORY_SHARE = 1 / 3
 # Seconds for each of the matrix's numbers, to set multigrid up and for one iteration.
 _SET_UP, _ITERATION = 5e-8, 4.5e-9
@@ -43,7 +45,8 @@ def default_plans(layout: Layout, traits: Traits) -> list[Plan]:
     """The plan to try first, and perhaps one for when that fails."""
     if layout.num_dofs <= DENSE_LIMIT:
         return [Dense()]
-    if _factorising_pays(layout, traits):
+    slender = is_too_slender_to_factorise(layout)
+    if not slender and _factorising_pays(layout, traits):
         return [plan_fronts(layout, schedule_for(layout))]
     # CG can stall on a slender body's float32 matrix. BiCGStab hands over to it once the products
     # come from the form.
@@ -55,7 +58,17 @@ def default_plans(layout: Layout, traits: Traits) -> list[Plan]:
         return [plan_for(iteration(), layout, exact=True)]
     limit = _BEFORE_FALLBACK // (RESTART if iteration is GMRES else 1)
     fallback = _DeferredPlan(plan_fronts(layout, schedule_for(layout, rarely=True)))
-    return [plan_for(iteration(maxiter=limit), layout, exact=True), fallback]
+    return [plan_for(iteration(maxiter=None if slender else limit), layout, exact=True), fallback]
+
+
+def is_too_slender_to_factorise(layout: Layout) -> bool:
+    """float32 factors lose too many modes of such a body. An iteration finds them in the form."""
+    single_vector = layout.modes.shape[1] > 1 and not layout.parts
+    if not (may_go_matrix_free() and single_vector) or layout.num_dofs <= DENSE_LIMIT:
+        return False
+    axes = np.linalg.eigh(np.atleast_2d(np.cov(layout.points.T)))[1]
+    extents = np.ptp(layout.points @ axes, axis=0)
+    return bool(extents.max() > _SLENDER * extents[extents >= 1e-9 * extents.max()].min())
 
 
 def _factorising_pays(layout: Layout, traits: Traits) -> bool:

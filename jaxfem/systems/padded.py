@@ -6,7 +6,13 @@ import numpy as np
 
 from jaxfem.core import AnyArray, Target, may_pad, padded, padded_values
 from jaxfem.forms import Integral
-from jaxfem.linalg import CheckedSolver, Traits, plan_band, rtol_or_default
+from jaxfem.linalg import (
+    CheckedSolver,
+    Traits,
+    is_too_slender_to_factorise,
+    plan_band,
+    rtol_or_default,
+)
 from jaxfem.spaces import Values
 from jaxfem.systems.constraints import Constraints
 from jaxfem.systems.dofmap import DofMap
@@ -23,8 +29,9 @@ def padded_problem(
     integrals = [term for term in terms if isinstance(term, Integral) and term.is_small]
     if not isinstance(structure, MatrixStructure) or len(integrals) < len(terms):
         return None
-    planned = may_pad((terms, g)) and plan_band(layout_for(terms, structure, traits))
-    if not planned:
+    if not may_pad((terms, g)) or is_too_slender_to_factorise(structure.layout):
+        return None
+    if (planned := plan_band(layout_for(terms, structure, traits))) is None:
         return None
     band, indices = planned
     dofmap, entries = _dofmap(structure.dofmap.fixing(g), len(indices.diagonal)), len(indices.rows)

@@ -42,6 +42,14 @@ def test_a_cantilever(slenderness, cells, solver):
     assert_allclose(found, timoshenko(7e10, slenderness) * np.array([1, -1]), rtol=1e-3)
 
 
+@pytest.mark.slow
+def test_a_steel_strip_that_is_beyond_float32_factors():
+    V = fem.FunctionSpace(fem.rectangle(40, 2, upper=(2.0, 0.01)), 2, (2,))
+    weight = fem.dx(lambda v: 7.7e4 * v.value[1])
+    u = fem.solve(elastic(2.1e11, nu=0.0), weight, V, dirichlet={"left": 0.0})
+    assert_allclose(u.values[:, 1].max(), 1.5 * 7.7e4 * 2**4 / (2.1e11 * 0.01**2), rtol=1e-3)
+
+
 def test_a_cantilever_too_slender_for_float32_asks_for_x64():
     with pytest.raises(fem.SolveError, match="jax_enable_x64"):
         sag(7e10, 3000, (20, 1))
