@@ -17,6 +17,7 @@ from jaxfem.core.arrays import (
     epsilon,
     float_dtype,
     in_chunks,
+    index_at,
     is_traced,
     largest,
     matmul,

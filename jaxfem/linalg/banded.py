@@ -19,6 +19,7 @@ from jaxfem.core import (
     AnyArray,
     add_at,
     epsilon,
+    index_at,
     is_small,
     matmul,
     padded,
@@ -123,7 +124,7 @@ def _factorise(band: Band, blocks: Float[Array, "step width 3*width"]) -> _Facto
 
     def eliminate(k: Array, state: tuple[Array, _Factors]) -> tuple[Array, _Factors]:
         pending, factors = state
-        both = jnp.vstack([jnp.hstack([pending, jnp.zeros((w, w))]), _at(blocks, k + 1)])
+        both = jnp.vstack([jnp.hstack([pending, jnp.zeros((w, w))]), index_at(blocks, k + 1)])
         lu, _, order = lax.linalg.lu(both[:, :w])
         right, rest = _forward(lu, take(both[:, w:], order))
         store = functools.partial(lax.dynamic_update_index_in_dim, index=k, axis=0)
@@ -139,10 +140,6 @@ def _forward(lu: Array, x: Float[Array, "2*width column"]) -> tuple[Array, Array
     w = lu.shape[1]
     top = lax.linalg.triangular_solve(lu[:w], x[:w], left_side=True, lower=True, unit_diagonal=True)
     return top, x[w:] - matmul(lu[w:], top)
-
-
-def _at(x: Array, k: Array) -> Array:
-    return lax.dynamic_index_in_dim(x, k, keepdims=False, allow_negative_indices=False)
 
 
 def _substitute(band: Band, factors: _Factors, b: Vector, transpose: bool) -> Vector:
@@ -161,7 +158,7 @@ def _substitute(band: Band, factors: _Factors, b: Vector, transpose: bool) -> Ve
     def sweep(step: Callable[[_Factors, Array], Array], x: Array, backwards: bool) -> Array:
         def advance(turn: Array, x: Array) -> Array:
             k = band.steps - 1 - turn if backwards else turn
-            apply = functools.partial(step, _Factors(*(_at(part, k) for part in factors)))
+            apply = functools.partial(step, _Factors(*(index_at(part, k) for part in factors)))
             window = lax.dynamic_slice_in_dim(x, k * w, 3 * w, allow_negative_indices=False)
             window = jax.linear_transpose(apply, window)(window)[0] if transpose else apply(window)
             return lax.dynamic_update_slice_in_dim(

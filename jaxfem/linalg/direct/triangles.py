@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxfem.core import epsilon, vary_alike
+from jaxfem.core import epsilon, index_at, vary_alike
 
 Squares = Float[Array, "*front p p"]
 _SMALL = 40  # Up to this many rows, a loop over the pivots is faster than LAPACK.
@@ -47,11 +47,14 @@ def _by_elimination(D: Squares) -> tuple[Squares, Squares]:
 
     def eliminate(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         (W, places), rows = state, i[:, 0]
-        column = _at(W, k, 1)
+        column = index_at(W, k, 1)
         best = lax.argmax(jnp.where(rows >= k, jnp.abs(column), -1), 0, np.int32)[None]
-        row, old = jnp.take_along_axis(W, best[None], 0, mode="promise_in_bounds"), _at(W, k, 0)
-        pivot = jnp.where((pivot := _at(row, k, 1)) == 0, epsilon(), pivot)
-        factors = (jnp.where(rows == best, _at(old, k, 0)[None], column) / pivot)[:, None]
+        row, old = (
+            jnp.take_along_axis(W, best[None], 0, mode="promise_in_bounds"),
+            index_at(W, k, 0),
+        )
+        pivot = jnp.where((pivot := index_at(row, k, 1)) == 0, epsilon(), pivot)
+        factors = (jnp.where(rows == best, index_at(old, k, 0)[None], column) / pivot)[:, None]
         W = jnp.where(i == best[None], old[None], W)
         others = jnp.where(j == k, 0, W) - factors * jnp.where(j[:1] == k, 1, row)
         own = jnp.where(j[:1] > k, -row / pivot[None], jnp.where(j[:1] == k, pivot[None], row))
@@ -66,7 +69,3 @@ def _by_elimination(D: Squares) -> tuple[Squares, Squares]:
         jnp.where(below, W, unit), places.T[:, None], 2, mode="promise_in_bounds"
     )
     return lower, jnp.where(below.mT, W, unit) / pivots[:, None]
-
-
-def _at(x: Array, k: Array, axis: int) -> Array:
-    return lax.dynamic_index_in_dim(x, k, axis, keepdims=False, allow_negative_indices=False)
