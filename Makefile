@@ -2,6 +2,7 @@ PYTHON ?= python3
 unexport PYTHONDONTWRITEBYTECODE  # Or every process that a test starts compiles JAX's sources anew.
 VENV ?= .venv
 PINS ?=  # Further requirements, such as a version of JAX.
+SKIP ?=  # Options for pytest that leave tests out.
 BIN = $(VENV)/bin
 PYTEST = $(BIN)/python -m pytest -n 2 --dist worksteal
 
@@ -11,8 +12,8 @@ demo: $(VENV)/.installed
 	$(BIN)/python examples/recover_conductivity.py
 
 test: $(VENV)/.installed-dev
-	$(PYTEST) -m "not slow and not optimised"
-	XLA_FLAGS= $(PYTEST) -m "not slow and optimised"
+	$(PYTEST) -m "not slow and not long and not optimised" $(SKIP)
+	XLA_FLAGS= $(PYTEST) -m "not slow and not long and optimised"
 
 test-all: $(VENV)/.installed-dev
 	$(PYTEST) --nbmake -m "not optimised"
@@ -30,6 +31,7 @@ docs: $(VENV)/.installed-docs
 bench: $(VENV)/.installed-bench
 	$(BIN)/python benchmarks/gradient_step.py
 	$(BIN)/python benchmarks/jobs.py
+	$(BIN)/python benchmarks/modelling.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -5,7 +5,7 @@ from types import ModuleType
 from typing import TYPE_CHECKING
 
 from jaxfem.core import MeshError, SolveError
-from jaxfem.forms import assemble, ds, dx, errornorm, integrate
+from jaxfem.forms import assemble, derived, dp, ds, dx, errornorm, integrate
 from jaxfem.inverse import fit, laplace_posterior, taylor_test, tikhonov, total_variation
 from jaxfem.io import from_meshio, read_mesh, write
 from jaxfem.linalg import CG, GMRES, BiCGStab, Direct, Jacobi, Multigrid, Solver
@@ -19,6 +19,7 @@ from jaxfem.problems import (
     project,
     reaction,
     solve,
+    solve_dynamics,
     solve_nonlinear,
     solve_poisson,
     solve_transient,
@@ -31,7 +32,15 @@ from jaxfem.reference import (
     quadrature,
     vandermonde_matrix,
 )
-from jaxfem.spaces import Function, FunctionSpace, interpolate, per_cell
+from jaxfem.spaces import (
+    ConstantSpace,
+    Function,
+    FunctionSpace,
+    QuadratureSpace,
+    cell_size,
+    interpolate,
+    per_cell,
+)
 
 if TYPE_CHECKING:
     from jaxfem import plot as plot
@@ -41,6 +50,7 @@ __all__ = [
     "CG",
     "GMRES",
     "BiCGStab",
+    "ConstantSpace",
     "Direct",
     "DiscontinuousElement",
     "FiniteElement",
@@ -51,12 +61,16 @@ __all__ = [
     "Mesh",
     "MeshError",
     "Multigrid",
+    "QuadratureSpace",
     "ReferenceCell",
     "SolveError",
     "Solver",
     "assemble",
     "box",
+    "cell_size",
+    "derived",
     "disk",
+    "dp",
     "ds",
     "dx",
     "eigenpairs",
@@ -78,6 +92,7 @@ __all__ = [
     "read_mesh",
     "rectangle",
     "solve",
+    "solve_dynamics",
     "solve_nonlinear",
     "solve_poisson",
     "solve_transient",

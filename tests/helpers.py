@@ -20,6 +20,10 @@ def slow(*values):
     return pytest.param(*values, marks=pytest.mark.slow)
 
 
+def long(*values):
+    return pytest.param(*values, marks=pytest.mark.long)
+
+
 def shared(name):
     path = ROOT.parent / "shared" / "data" / name
     if not path.exists():

@@ -92,7 +92,7 @@ def test_a_warm_step_makes_no_transfer():
     assert again == expected
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_batch_shards_over_four_devices():
     assert run(SHARDED) == "equal\n"
 
@@ -121,6 +121,23 @@ def test_every_iteration_works_under_shard_map(kind):
         found = jax.jit(lambda: with_slopes(sharded))()
         assert len(found[0].sharding.device_set) == 2
         np.testing.assert_allclose(found, with_slopes(exact), rtol=2e-4)
+
+
+@pytest.mark.long
+def test_explicit_steps_and_moving_points_shard_and_lower_for_gpus():
+    rest = fem.interpolate(0.0, fem.FunctionSpace(fem.interval(4)))
+
+    def momentum(c):
+        F = c * STIFFNESS - fem.dp(lambda v, x, t: x[0] * t * v.value, at=[c])
+        options = {"scheme": "central_difference", "observe": lambda u, v: fem.integrate(v)}
+        return fem.solve_dynamics(MASS, F, rest, rest, np.linspace(0, 1, 11), **options)[-1]
+
+    devices, split = jax.sharding.Mesh(jax.devices(), ("batch",)), jax.P("batch")
+    sharded = jax.shard_map(jax.vmap(momentum), mesh=devices, in_specs=split, out_specs=split)
+    slopes = jax.jit(jax.grad(lambda c: sharded(c).sum()))(jnp.array([0.3, 0.6]))
+    np.testing.assert_allclose(slopes, 0.5)
+    exported = jax.export.export(jax.jit(jax.grad(momentum)), platforms=["cuda", "tpu"])(0.3)
+    assert "callback" not in exported.mlir_module()
 
 
 def test_an_integrand_with_a_loop_outside_and_then_inside_shard_map():

@@ -18,6 +18,7 @@ from jaxfem.core.arrays import (
     float_dtype,
     in_chunks,
     index_at,
+    is_float,
     is_traced,
     largest,
     matmul,
@@ -33,7 +34,7 @@ from jaxfem.core.arrays import (
     take,
     total,
 )
-from jaxfem.core.checkpoints import KEEP, checkpointed_scan
+from jaxfem.core.checkpoints import KEEP, Light, checkpointed_scan
 from jaxfem.core.compilation import compiled
 from jaxfem.core.control import vary_alike, vary_everywhere, when, while_loop
 from jaxfem.core.devices import batch_size, device_memory
@@ -54,7 +55,14 @@ from jaxfem.core.padding import (
 )
 from jaxfem.core.program import Program, Rules, Staged, Step, stage
 from jaxfem.core.scalars import KEEP_ZEROS, Unsuitable
-from jaxfem.core.sealing import Axes, define_batching, sealed
+from jaxfem.core.sealing import (
+    Axes,
+    FlatFunction,
+    define_batching,
+    operations_within,
+    sealed,
+    with_some,
+)
 from jaxfem.core.signatures import check_takes_one_point, is_required, parameters_of
 from jaxfem.core.static import Cache, Static, digest, frozen, replace
 from jaxfem.core.threads import concurrently

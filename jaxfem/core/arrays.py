@@ -59,8 +59,11 @@ def namespace(*arrays: object) -> ModuleType:
 def as_float(value: object, name: str) -> Float[AnyArray, "..."]:
     """Real numbers in the working precision. Host data stays on the host."""
     xp = jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value)) else np
+    # A pytree that only NumPy can convert, as it can a Function, is not meant as an array.
+    items = jax.tree.leaves(value, lambda item: not isinstance(item, list | tuple))
+    plain = jax.tree_util.all_leaves([x for x in items if not hasattr(x, "__jax_array__")])
     try:
-        array = xp.asarray(value)
+        array = xp.asarray(value) if plain else np.asarray(None)
     except (TypeError, ValueError):
         array = np.asarray(None)
     if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer, bool)):
@@ -71,6 +74,8 @@ def as_float(value: object, name: str) -> Float[AnyArray, "..."]:
 def take(values: Float[AnyArray, "n ..."], indices: Int[AnyArray, "..."]) -> Float[Array, "..."]:
     """`values[indices]`, for indices that are known to be in range."""
     rank, rest = np.ndim(indices), values.shape[1:]
+    if len(values) == 1:  # The transpose is then a reduction: see `add_at`.
+        return jnp.broadcast_to(narrowed(values)[0], (*np.shape(indices), *rest))
     if rest and math.prod(rest) == 1:  # Axes of length one make XLA copy between layouts.
         return take(values.reshape(-1), indices).reshape(*np.shape(indices), *rest)
     numbers = lax.GatherDimensionNumbers(tuple(range(rank, rank + len(rest))), (0,), (0,))
@@ -91,6 +96,9 @@ def add_at(
 
     It leaves out the handling of negative indices, each step of which XLA compiles on its own.
     """
+    if len(sums) == 1:  # Added one by one, as a scatter does, many float32 terms lose most digits.
+        kept = jnp.expand_dims(indices == 0, range(1, terms.ndim))
+        return sums + jnp.where(kept, terms, 0).sum(0, keepdims=True)
     rest = () if math.prod(sums.shape[1:]) == 1 else (math.prod(sums.shape[1:]),)
     numbers = lax.ScatterDimensionNumbers((1,) * len(rest), (0,), (0,))
     into, terms = sums.reshape(len(sums), *rest), terms.reshape(len(terms), *rest)

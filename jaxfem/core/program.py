@@ -123,6 +123,16 @@ class Program:
         self.steps = kept[::-1]
         return live
 
+    def cut_at(self, slots: Sequence[int]) -> tuple["Program", "Program"]:
+        """The part that gives these slots, and the rest, which takes them as its last numbers."""
+        before, after = (object.__new__(Program) for _ in range(2))
+        for part in before, after:
+            vars(part).update({k: v for k, v in vars(self).items() if not hasattr(Program, k)})
+        before.outputs, after.number_slots = list(slots), [*self.number_slots, *slots]
+        after.steps = [step for step in self.steps if set(slots).isdisjoint(step.outputs)]
+        before.live, after.live = before._prune(), after._prune()
+        return before, after
+
     @functools.cached_property
     def cost(self) -> int:
         """A rough count of its operations, which is huge if it calls back to Python."""

@@ -16,7 +16,7 @@ from jaxfem.forms.integral import Integral
 from jaxfem.forms.item import Given, Shapes, flattened
 from jaxfem.forms.sparsity import cell_dofs, entry_slots, whole_pattern
 from jaxfem.linalg import SparseMatrix
-from jaxfem.mesh import Mesh, by_type, moved_points, topology_of
+from jaxfem.mesh import Mesh, by_type, preferring_moved, topology_of
 from jaxfem.spaces import Function, FunctionSpace, Spaces, Values, nodal_values, value_shape
 
 # What fills a field of a form, or leaves it open.
@@ -85,7 +85,9 @@ def assemble(
         dofs, results = [cell_dofs(field) for field in reversed(open_spaces)], []
         for k, block in enumerate(topology_of(mesh).blocks):
             shape = (len(block.nodes), *(tables[k].shape[1] for tables in dofs))
-            here = [(i, i.region.patch.cells) for i in integrals if i.region.patch.block == k]
+            here = [
+                (i, i.region.cells - block.start) for i in integrals if i.region.patch.block == k
+            ]
             results.append(_by_cell(here, given, opened, shapes, shape))
         return by_type(mesh, results)
     if not opened:
@@ -95,7 +97,7 @@ def assemble(
     if len(opened) == 1:
         return nested_like(spaces[opened[0]], _vector(integrals, given, opened[0], shapes[0]))
     rows, columns, pattern = whole_pattern(test=open_spaces[1], trial=open_spaces[0])
-    targets = [entry_slots(rows, columns, pattern, i.region.patch) for i in integrals]
+    targets = [entry_slots(rows, columns, pattern, i.region) for i in integrals]
     test, trial = (s[0] if len(s) == 1 else (n,) for s, n in zip(shapes[::-1], pattern.shape))
     return SparseMatrix(_matrix(integrals, given, opened, shapes, targets), pattern, (test, trial))
 
@@ -118,7 +120,7 @@ def _mesh_of(form: Form, spaces: Sequence[Spaces]) -> Mesh:
     meshes = meshes or [part.function.space.mesh for part in functions_in(form)]
     if not meshes:
         raise TypeError("this form names no space or Function, so assemble needs mesh=.")
-    return min(meshes, key=lambda mesh: moved_points(mesh) is None)
+    return preferring_moved(meshes)
 
 
 @compiled

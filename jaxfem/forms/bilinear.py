@@ -1,5 +1,6 @@
 """What the matrix of some integrals is sure to be like, whatever their coefficients come to."""
 
+import contextlib
 import math
 import random
 from collections import defaultdict
@@ -33,10 +34,38 @@ def is_symmetric(integrals: Sequence[Integral]) -> bool:
             return False
         # Terms on the same points may make up for each other. A factor of zero is but one value.
         weight = None if is_traced(integral.weights) else float(integral.weights[0])
-        known = weight and math.isfinite(weight)
+        known = weight and math.isfinite(weight) and integral.region.spots is None
         place = (integral.region.patch, digest(integral.region.X)) if known else seed
         differences[place] += Fraction(weight if weight and known else 1) * (one - other)
     return not any(differences.values())
+
+
+def acts_like_a_mass(integral: Integral) -> bool:
+    """Whether it is sure to read no gradient, and to couple each component to itself alone."""
+    kernel, source = integral.kernel, random.Random(0)
+    if kernel.uses(lambda input: input.kind == "grad"):
+        return False
+    fields = {k for k, input in enumerate(kernel.inputs) if input.field}
+
+    def coupling(trial: Input, component: tuple[int, ...]) -> Fraction:
+        """Of one component of the trial field to all the others of the test field."""
+
+        def value(input: Input) -> np.ndarray:
+            chosen = np.zeros(input.shape, bool)
+            if input.kind == "value" and input.space == trial.space:
+                chosen[component] = True
+            kept = {-2: chosen, -1: ~chosen}.get(input.field, True)
+            return np.asarray(kept * random_fractions(input.shape, source))
+
+        (result,) = run_exactly(kernel.staged, list(map(value, kernel.inputs)), fields, source)
+        assert result is not None
+        return result.item()
+
+    trials = [input for input in kernel.inputs if (input.field, input.kind) == (-2, "value")]
+    components = [(trial, index) for trial in trials for index in np.ndindex(trial.shape)]
+    with contextlib.suppress(Unsuitable):
+        return len(components) == 1 or not any(coupling(*own) for own in components)
+    return False
 
 
 def own_orders(integrals: Sequence[Integral], count: int) -> list[int]:

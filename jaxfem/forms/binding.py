@@ -4,14 +4,13 @@ import functools
 from collections.abc import Sequence
 from typing import Literal
 
-import jax
 import numpy as np
 
 from jaxfem.core import HostOnly, MeshError, as_float, as_tuple, stage
 from jaxfem.forms.form import Form, Term, check_fields
 from jaxfem.forms.integral import Integral
 from jaxfem.forms.kernel import Kernel
-from jaxfem.forms.quadrature import default_degree
+from jaxfem.forms.quadrature import with_rule
 from jaxfem.mesh import SIDES, Mesh, check_mesh, coordinates, topology_of, warn_of_hanging_nodes
 from jaxfem.spaces import Basis, CellMap, Nodal, Numbering, Region, Spaces, numbering_of
 
@@ -27,14 +26,9 @@ def bind(form: Form, fields: Sequence[Spaces], mesh: Mesh, timed: bool = False) 
     warn_of_hanging_nodes(topology_of(mesh))
     points = coordinates(mesh)
     return [
-        _integral(
-            term,
-            fields[len(fields) - len(term.fields) :],
-            Region.of_degree(mesh, points, patch, 0),
-            timed,
-        )
+        _integral(term, fields[len(fields) - len(term.fields) :], region, timed)
         for term in form._terms
-        for patch in term.measure(mesh, term.place)
+        for region in term.measure.regions(mesh, points)
     ]
 
 
@@ -57,24 +51,19 @@ def bind_weak(
 
 
 def functions_in(form: Form) -> list[Nodal]:
-    parts = (p for term in form._terms for c in term.coefficients.values() for p in c.parts())
-    return [part for part in parts if isinstance(part, Nodal)]
+    return [u for term in form._terms for c in term.coefficients.values() for u in c.sources()]
 
 
 def _integral(term: Term, fields: Sequence[Spaces], rough: Region, timed: bool) -> Integral:
     """The kernel decides the quadrature, and needs only the coefficients' shapes for that."""
     mesh, probe, t = rough.mesh, rough.subset(slice(1)), as_float(0, "t") if timed else None
-    shapes = {
-        name: jax.eval_shape(functools.partial(coefficient.sample, probe, t)).shape[2:]
-        for name, coefficient in term.coefficients.items()
-    }
+    shapes = {name: c.shape_on(probe, t) for name, c in term.coefficients.items()}
     kernel = Kernel.of(term, fields, shapes, timed, mesh.dim)
     numberings = [list(map(numbering_of, as_tuple(spaces))) for spaces in fields]
     if _has_interior_facets(rough):
         _check_one_sided(term, kernel, numberings)
 
-    degree = default_degree(term, kernel, numberings, rough) if term.degree is None else term.degree
-    region = Region.of_degree(mesh, rough.points, rough.patch, degree)
+    region = with_rule(term, kernel, numberings, rough)
     varying = {name: c for name, c in term.coefficients.items() if timed and c.uses_time}
     return Integral(
         kernel=kernel,
@@ -108,6 +97,7 @@ def _check_one_sided(term: Term, kernel: Kernel, numberings: list[list[Numbering
         if jumps and kernel.uses(input.__eq__):
             name = f"{input.name}.{input.kind}" if input.field else input.name
             raise MeshError(
-                f"{term.place!r} has interior facets, where {name} differs between the two sides. "
-                "There, ds offers only x and the values of continuous fields and coefficients."
+                f"{term.measure.place!r} has interior facets, where {name} differs between the "
+                "two sides. There, ds offers only x and the values of continuous fields and "
+                "coefficients."
             )

@@ -42,13 +42,18 @@ _ON_REFS = frozenset({"new_ref", "get", "swap", "addupdate", "freeze"})
 
 
 def output_degrees(
-    program: Program, inputs: Sequence[Degrees], piecewise: bool = False
+    program: Program,
+    inputs: Sequence[Degrees],
+    piecewise: bool = False,
+    variables: Sequence[int] = (),
 ) -> list[Degrees]:
     """The degrees of the outputs, from those of the inputs.
 
-    If `piecewise`, they are those of the pieces between which the program chooses.
+    If `piecewise`, they are those of the pieces between which the program chooses. The numbers in
+    the slots `variables` count as linear, and others as constant.
     """
     known = dict(enumerate(inputs)) | dict.fromkeys(program.number_slots, CONSTANT)
+    known |= dict.fromkeys(variables, LINEAR)
     for slot, value in program.literals.items():
         known[slot] = CONSTANT if np.any(value) else ZERO
     for step in program.steps:

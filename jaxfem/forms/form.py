@@ -3,14 +3,26 @@
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import cast
 
 import equinox as eqx
 import jax
+import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
-from jaxfem.core import AnyArray, as_float, concrete, is_required, narrowed, replace, whole_number
-from jaxfem.mesh import Mesh, Patch, Place, as_place, cell_patches, facet_patches
+from jaxfem.core import (
+    AnyArray,
+    as_float,
+    concrete,
+    is_required,
+    is_traced,
+    narrowed,
+    replace,
+    whole_number,
+)
+from jaxfem.forms.measures import Cells, Measure, Sides, SinglePoints
+from jaxfem.mesh import Place, as_place
 from jaxfem.spaces import Coefficient, CoefficientLike, as_coefficient, as_factor
 
 RESERVED = ("x", "n", "t")
@@ -26,23 +38,20 @@ class Field:
 
 
 Integrand = Callable[..., ArrayLike]
-# What a term is summed over: the patches of a place, or of the default one.
-Measure = Callable[[Mesh, Place | None], list[Patch]]
 
 
 class Term(eqx.Module):
     scale: Float[AnyArray, ""]
     coefficients: dict[str, Coefficient]
+    measure: Measure
     integrand: Integrand = eqx.field(static=True)
     fields: tuple[str, ...] = eqx.field(static=True)
     reserved: tuple[str, ...] = eqx.field(static=True)
-    measure: Measure = eqx.field(static=True)
-    place: Place | None = eqx.field(static=True)
     degree: int | None = eqx.field(static=True)
 
     def __repr__(self) -> str:
-        name, scale = "dx" if self.measure is cell_patches else "ds", concrete(self.scale)
-        place = [] if self.place is None else [f"on={self.place!r}"]
+        name, scale = self.measure.name, concrete(self.scale)
+        place = [] if self.measure.place is None else [f"on={self.measure.place!r}"]
         parts = ", ".join([*self.fields, *place, *(f"{k}=…" for k in self.coefficients)])
         if scale is None or scale.ndim or scale.dtype.kind != "f":
             return f"+ … {name}({parts})"
@@ -51,7 +60,7 @@ class Term(eqx.Module):
 
 
 class Form(eqx.Module):
-    """A sum of `dx` and `ds` terms. Forms add, subtract and scale by numbers.
+    """A sum of `dx`, `ds` and `dp` terms. Forms add, subtract and scale by numbers.
 
     A term with fewer fields than the others takes the last ones.
     """
@@ -103,8 +112,8 @@ def dx(
             or the time `t`. The last field is the test function.
         on: A place of cells. By default all.
         degree: That of the quadrature. By default it is read from the integrand.
-        **coefficients: Each a constant, a callable of one point, a Function or its gradient, or a
-            dict of these by place. The integrand gets its value as an array.
+        **coefficients: Each a constant, a callable of one point, a Function or its gradient, a
+            derived field, or a dict of these by place. The integrand gets its value as an array.
 
     Returns:
         A form, for `assemble` or a solve.
@@ -116,7 +125,7 @@ def dx(
         >>> fem.dx(lambda u, v, k: k * u.grad @ v.grad, k=2.0)
         <Form dx(u, v, k=…)>
     """
-    return _form(integrand, cell_patches, on, degree, coefficients)
+    return Form((term_of(integrand, Cells(_optional(on)), degree, coefficients),))
 
 
 def ds(
@@ -144,16 +153,65 @@ def ds(
         >>> print(fem.assemble(fem.ds(lambda x, n: x @ n), mesh=fem.interval(4)))
         1.0
     """
-    return _form(integrand, facet_patches, on, degree, coefficients)
+    return Form((term_of(integrand, Sides(_optional(on)), degree, coefficients),))
 
 
-def _form(
+def dp(
+    integrand: Integrand,
+    /,
+    on: Place | None = None,
+    *,
+    at: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
+    **coefficients: CoefficientLike,
+) -> Form:
+    """A sum over points: loads, sources, springs and masses.
+
+    Where cells meet, what differs between them is taken from one, as in `u.grad(x)`.
+
+    Args:
+        integrand: As for `dx`.
+        on: A point group, or a predicate of the vertices. These points move with the mesh.
+        at: In place of `on`, positions of shape `(dim,)` or `(k, dim)`. They may lie anywhere in
+            the mesh, and may be traced.
+        weights: A factor for each point, in the order of `at` or of the mesh's points.
+        **coefficients: As for `dx`.
+
+    Returns:
+        A form, for `assemble` or a solve. That raises `MeshError` if a point lies outside the
+        mesh. Traced, such a point gives NaN.
+
+    Raises:
+        TypeError: Unless exactly one of `on` and `at` is given, and as for `dx`.
+
+    Examples:
+        >>> V = fem.FunctionSpace(fem.interval(2))
+        >>> print(fem.assemble(fem.dp(lambda v: 8 * v.value, at=[0.125]), V))
+        [6. 2. 0.]
+    """
+    if (on is None) == (at is None):
+        raise TypeError(
+            "dp takes its points either as on=, a point group or a predicate of the vertices, or "
+            "as at=, their positions. Give exactly one of the two."
+        )
+    if at is not None:
+        checked = as_float(at, "at")
+        at = checked if is_traced(at) else np.array(at, float)  # With all its digits.
+    factors = as_float(1 if weights is None else weights, "weights")
+    measure = SinglePoints(_optional(on), cast(AnyArray | None, at), factors)
+    return Form((term_of(integrand, measure, None, coefficients),))
+
+
+def _optional(place: Place | None) -> Place | None:
+    return None if place is None else as_place(place)
+
+
+def term_of(
     integrand: Integrand,
     measure: Measure,
-    on: Place | None,
     degree: int | None,
     coefficients: dict[str, CoefficientLike],
-) -> Form:
+) -> Term:
     if not callable(integrand):
         raise TypeError(
             "an integrand is a function, as in fem.dx(lambda u, v: u.grad @ v.grad), but this is "
@@ -170,25 +228,23 @@ def _form(
                 f"{', '.join(names) or 'nothing'}."
             )
     required = [p.name for p in parameters if is_required(p)]
-    if "n" in required and measure is cell_patches:
+    if "n" in required and not isinstance(measure, Sides):
         raise TypeError("n is the outward normal, which only ds has. Use ds, or another name.")
-    term = Term(
+    return Term(
         scale=as_float(1, "scale"),
         coefficients={name: as_coefficient(value, name) for name, value in coefficients.items()},
         integrand=integrand,
         fields=tuple(n for n in required if n not in RESERVED and n not in coefficients),
         reserved=tuple(n for n in RESERVED if n in (required if n == "n" else names)),
         measure=measure,
-        place=None if on is None else as_place(on),
         degree=None if degree is None else whole_number(degree, "the quadrature degree", 0),
     )
-    return Form((term,))
 
 
 def check_fields(form: Form, count: int, name: str) -> None:
     """Refuse anything but a form whose longest term has `count` fields."""
     if not isinstance(form, Form):
-        raise TypeError(f"{name} must be made with fem.dx or fem.ds, but is {form!r:.80}.")
+        raise TypeError(f"{name} must be made with fem.dx, fem.ds or fem.dp, but is {form!r:.80}.")
     fields = max((term.fields for term in form._terms), key=len)
     if len(fields) != count:
         raise TypeError(

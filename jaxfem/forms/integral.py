@@ -113,6 +113,10 @@ class Integral(NamedTuple):
         kept = [(self._unless_padding(indices, size), size) for indices, size in targets]
         return scatter_sum(compute, self._items(), kept, cost)
 
+    @property
+    def uses_time(self) -> bool:
+        return bool(self.timed) or self.kernel.uses(lambda input: input.kind == "t")
+
     def jacobian_uses_time(self) -> bool:
         return len(self.bases) == 2 and self.kernel.variation().uses(
             lambda input: input.kind == "t" or input.name in self.timed

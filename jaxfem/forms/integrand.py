@@ -9,16 +9,19 @@ from jaxtyping import Array, Float
 
 from jaxfem.core import AnyArray, as_float, is_required, parameters_of
 from jaxfem.forms.form import RESERVED, Field, Term
+from jaxfem.spaces import NO_TIME
 
 Argument = Array | Field | tuple[Field, ...]
 
 
-def call_integrand(term: Term, given: Mapping[str, Argument], timed: bool) -> Float[AnyArray, ""]:
-    """The integrand at one point, as one real number."""
+def call_integrand(
+    term: Term, given: Mapping[str, Argument], timed: bool
+) -> Float[AnyArray, "..."]:
+    """The integrand at one point, as real numbers."""
     named, parameters = dict(given), parameters_of(term.integrand)
     if "t" in named and not timed:
         if is_required(parameters["t"]):
-            raise ValueError("the integrand takes the time t, which only solve_transient gives.")
+            raise ValueError(f"the integrand {NO_TIME}")
         del named["t"]
     positional = [named.pop(n) for n, p in parameters.items() if p.kind == p.POSITIONAL_ONLY]
     shapes = {name: jax.tree.map(jnp.shape, value) for name, value in given.items()}
@@ -35,12 +38,16 @@ def call_integrand(term: Term, given: Mapping[str, Argument], timed: bool) -> Fl
             "fem.per_cell or fem.Function."
         )
         raise
-    value = as_float(result, "an integrand's value")
+    return as_float(result, "an integrand's value")
+
+
+def as_density(value: AnyArray, shapes: Mapping[str, tuple[int, ...]]) -> Float[AnyArray, ""]:
+    """One number, which is what can be integrated. The shapes are the coefficients'."""
     if value.size != 1:
         raise ValueError(
             f"an integrand must give a scalar, but this one gives shape {value.shape}. Contract "
             "its axes with @ or jnp.sum, and check the shapes of its coefficients: "
-            f"{ {name: shapes[name] for name in term.coefficients} }."
+            f"{dict(shapes)}."
         )
     return value.reshape(())
 

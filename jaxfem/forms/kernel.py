@@ -11,9 +11,10 @@ from jaxtyping import Array, Float
 from jaxfem.core import KEEP_ZEROS, Staged, as_tuple, check_indices, float_dtype, nested_like, stage
 from jaxfem.forms.degrees import CONSTANT, LINEAR, ZERO, Degrees, output_degrees
 from jaxfem.forms.form import RESERVED, Field, Term
-from jaxfem.forms.integrand import Argument, call_integrand
+from jaxfem.forms.inner_loops import loop_rules
+from jaxfem.forms.integrand import Argument, as_density, call_integrand
 from jaxfem.forms.spectra import spectral_rules
-from jaxfem.spaces import Spaces
+from jaxfem.spaces import Spaces, check_has_gradient
 
 
 class Input(NamedTuple):
@@ -37,6 +38,7 @@ class Kernel(eqx.Module):
         coefficients: Mapping[str, tuple[int, ...]],
         timed: bool,
         dim: int,
+        scalar: bool = True,
     ) -> "Kernel":
         """For the term's own fields in these spaces, and coefficients of these shapes."""
         inputs = []
@@ -54,14 +56,25 @@ class Kernel(eqx.Module):
                 given[name] = nested_like(spaces, parts)
             given |= {name: next(stream) for name in coefficients}
             given |= {name: x for name, x in zip(RESERVED, stream) if name in term.reserved}
-            return jnp.asarray(call_integrand(term, given, timed))
+            value = call_integrand(term, given, timed)
+            return jnp.asarray(as_density(value, coefficients) if scalar else value)
 
         staged = _stage_on(density, inputs)
         check_indices(staged.program, staged.numbers, "the integrand")
+        for k, input in enumerate(inputs):
+            if input.kind == "grad" and k in staged.program.live:
+                check_has_gradient(as_tuple(fields[input.field])[input.space], input.name)
         return Kernel(staged, tuple(inputs))
 
-    def __call__(self, arrays: Sequence[Array]) -> Float[Array, ""]:
-        return self.staged(arrays, rules={**KEEP_ZEROS, **spectral_rules(self.staged.program)})
+    def __call__(self, arrays: Sequence[Array]) -> Float[Array, "*shape"]:
+        program = self.staged.program
+        rules = {**KEEP_ZEROS, **spectral_rules(program), **loop_rules(program)}
+        return self.staged(arrays, rules=rules)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        program = self.staged.program
+        return program.types[program.outputs[0]].shape
 
     @property
     def fields(self) -> list[str]:

@@ -6,14 +6,17 @@ from jaxtyping import Array, Float
 
 from jaxfem.core import as_float, compiled, safe_sqrt
 from jaxfem.forms.assembler import assemble
+from jaxfem.forms.derived_fields import Derived, as_derived, tested
 from jaxfem.forms.form import Field, dx
 from jaxfem.mesh import Place, topology_of
 from jaxfem.spaces import (
     Coefficient,
     CoefficientLike,
     Constant,
+    ConstantSpace,
     Formula,
     Function,
+    Gradient,
     Nodal,
     Piecewise,
     Region,
@@ -30,18 +33,18 @@ from jaxfem.spaces import (
 _root = compiled(safe_sqrt)
 
 
-def integrate(u: Function, on: Place | None = None) -> Float[Array, "*shape"]:
-    """The integral of a Function.
+def integrate(u: Function | Gradient | Derived, on: Place | None = None) -> Float[Array, "*shape"]:
+    """The integral of a Function, of its gradient or of a derived field.
 
     Args:
-        u: The Function.
+        u: The field.
         on: A place of cells. By default all.
 
     Returns:
         The integral of each component.
 
     Raises:
-        TypeError: If `u` is not a Function.
+        TypeError: If `u` is none of these.
         MeshError: If the place selects no cells.
 
     Examples:
@@ -49,9 +52,11 @@ def integrate(u: Function, on: Place | None = None) -> Float[Array, "*shape"]:
         >>> print(fem.integrate(u))
         0.5
     """
-    V = check_function(u, "integrate").space
-    weights = assemble(dx(lambda v: jnp.sum(v.value), on=on), V)
-    return (weights * nodal_values(u)).sum(0)
+    if isinstance(u, Function):
+        weights = assemble(dx(lambda v: jnp.sum(v.value), on=on), u.space)
+        return (weights * nodal_values(u)).sum(0)
+    field = as_derived(u, "integrate")
+    return assemble(tested(field, on), ConstantSpace(field.mesh, field.shape))[0]
 
 
 def errornorm(u: Function, exact: CoefficientLike, norm: str = "L2") -> Float[Array, ""]:
@@ -77,10 +82,11 @@ def errornorm(u: Function, exact: CoefficientLike, norm: str = "L2") -> Float[Ar
         raise ValueError(f'norm must be "L2" or "H1", but is {norm!r}.')
     V = check_function(u, "errornorm").space
     topology = topology_of(V.mesh)
-    target = as_coefficient(exact, "exact", onto=V.mesh)
-    orders = [numbering_of(p.function.space).degree for p in target.parts() if isinstance(p, Nodal)]
+    target = as_coefficient(exact, "exact").onto(V.mesh)
+    numberings = [numbering_of(V), *(numbering_of(p.function.space) for p in target.sources())]
     geometry = max(block.element.degree for block in topology.blocks)
-    degree = 2 * max([numbering_of(V).degree, *orders]) + 4 + topology.dim * (geometry - 1)
+    fine = 2 * max(numbering.degree for numbering in numberings) + 4 + topology.dim * (geometry - 1)
+    degree = None if any(numbering.is_at_rule for numbering in numberings) else fine
 
     def value(u: Field, exact: Array) -> Array:
         return jnp.sum((u.value - shaped(exact, V.shape, "exact", 0)) ** 2)
@@ -104,7 +110,7 @@ def _gradient(c: Coefficient) -> Coefficient:
         return as_coefficient(jax.jacfwd(lambda x: as_float(c.function(x), c.name)), c.name)
     if isinstance(c, Constant):
         return as_coefficient(lambda x: jnp.zeros((*c.value.shape, len(x))), c.name)
-    raise ValueError("the H1 norm needs the gradient of exact. Project a .grad onto a space first.")
+    raise ValueError("the H1 norm needs the gradient of exact. Project it onto a space first.")
 
 
 class _Tangential(Coefficient):

@@ -1,4 +1,4 @@
-"""The degree of quadrature for a term that names none."""
+"""The quadrature rule of a term: that of its stored values, its own, or one that suits it."""
 
 import math
 import warnings
@@ -9,13 +9,48 @@ from jaxfem.core import float_dtype, stage
 from jaxfem.forms.degrees import CONSTANT, Degrees, output_degrees
 from jaxfem.forms.form import Term
 from jaxfem.forms.kernel import Input, Kernel
-from jaxfem.reference import is_simplex
+from jaxfem.forms.measures import Cells
+from jaxfem.reference import is_simplex, quadrature
 from jaxfem.spaces import Coefficient, Formula, Nodal, Numbering, Region, numbering_of
 
 _MOST_POINTS = 512  # In one cell, for the exact integral of a polynomial of unusual degree.
 
 
-def default_degree(
+def with_rule(
+    term: Term, kernel: Kernel, numberings: list[list[Numbering]], rough: Region
+) -> Region:
+    degree = _fixed_degree(term, numberings, rough)
+    if rough.spots is not None:
+        return rough
+    degree = _default_degree(term, kernel, numberings, rough) if degree is None else degree
+    return Region.of_degree(rough.mesh, rough.points, rough.patch, degree)
+
+
+def _fixed_degree(term: Term, numberings: list[list[Numbering]], region: Region) -> int | None:
+    """The one that the term names, or that of its QuadratureSpaces. All these must agree."""
+    read = [(name, own) for name, field in zip(term.fields, numberings) for own in field]
+    for name, coefficient in term.coefficients.items():
+        read += [(name, numbering_of(u.function.space)) for u in coefficient.sources()]
+    rules = [(name, numbering.degree) for name, numbering in read if numbering.is_at_rule]
+    if not rules:
+        return term.degree
+    if not isinstance(term.measure, Cells):
+        raise ValueError(
+            f"{rules[0][0]} belongs to a QuadratureSpace, whose points lie inside the cells, so "
+            f"{term.measure.name} cannot read it. fem.project it onto a FunctionSpace first."
+        )
+    (first, degree), cell = rules[0], region.block.cell
+    for name, other in [*rules, ("degree=", degree if term.degree is None else term.degree)]:
+        if not np.array_equal(quadrature(cell, other).points, quadrature(cell, degree).points):
+            raise ValueError(
+                f"one integral cannot mix two quadrature rules, but {first} is stored at the rule "
+                f"of degree {degree}, and {name} has that of degree {other}. Give all its "
+                "QuadratureSpaces one degree, and leave out degree=."
+            )
+    return degree
+
+
+def _default_degree(
     term: Term, kernel: Kernel, numberings: list[list[Numbering]], region: Region
 ) -> int:
     """Exact for a polynomial integrand on affine cells, and 2p + 2 for any other.
@@ -39,7 +74,7 @@ def default_degree(
         return max(kernel.degree(of_input, piecewise).highest, 0)
 
     degree = degree_with({name: c.degree(k) for name, c in term.coefficients.items()}, False)
-    given = [part.degree(k) for c in term.coefficients.values() for part in c.parts()]
+    given = [u.degree(k) for c in term.coefficients.values() for u in c.sources()]
     p = max(
         [geometry.degree, *(p for field in orders for p in field), *filter(math.isfinite, given)]
     )

@@ -8,8 +8,7 @@ from jaxtyping import Int
 
 from jaxfem.core import Target
 from jaxfem.linalg import Pattern, couplings
-from jaxfem.mesh import Patch
-from jaxfem.spaces import FunctionSpace, numbering_of
+from jaxfem.spaces import FunctionSpace, Region, numbering_of
 
 CellDofs = list[Int[np.ndarray, "cell dof"]]
 
@@ -27,17 +26,19 @@ def cell_dofs(spaces: Sequence[FunctionSpace]) -> CellDofs:
     return [np.concatenate(block, axis=1) for block in zip(*parts)]
 
 
-def entry_slots(rows: CellDofs, columns: CellDofs, pattern: Pattern, patch: Patch) -> Target:
+def entry_slots(rows: CellDofs, columns: CellDofs, pattern: Pattern, region: Region) -> Target:
     """The entry of the pattern that each (test, trial, item) entry of the element matrices adds to.
 
     A number equal to the count of rows or columns stands for an unknown that is left out.
     """
 
+    patch = region.patch
+
     def build() -> np.ndarray:
         test, trial = (dofs[patch.block].take(patch.cells, 0) for dofs in (rows, columns))
         return np.moveaxis(pattern.find(test[:, :, None], trial[:, None]), 0, -1).copy()
 
-    return pattern.cache.get(("slots", patch), build), pattern.size
+    return region.picked(pattern.cache.get(("slots", patch), build)), pattern.size
 
 
 def whole_pattern(

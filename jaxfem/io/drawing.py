@@ -109,7 +109,8 @@ class Drawing:
         frame = Frame({}, {})
         for name, u in fields.items():
             if numbering_of(u.space).degree == 0:
-                values = np.asarray(u.values, float)
+                nodes = np.concatenate(numbering_of(u.space).cell_nodes)[:, 0]
+                values = np.asarray(u.values, float)[nodes]
                 frame.on_cells[name] = _in_3d(np.repeat(values, self.children, axis=0))
             else:
                 samples = [sample_on_host(u, k, X) for k, X in enumerate(self.X)]

@@ -9,13 +9,14 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxfem.core import is_traced, replace
+from jaxfem.core import is_traced
+from jaxfem.forms import Shown, as_series, as_shown
 from jaxfem.io import vtu, xdmf
 from jaxfem.io.drawing import Drawing
 from jaxfem.mesh import Mesh, check_mesh, geometry_element, topology_of
-from jaxfem.spaces import Function, FunctionSpace, nodal_values, numbering_of, per_cell, value_shape
+from jaxfem.spaces import Function, FunctionSpace, nodal_values, numbering_of, per_cell
 
-Written = Function | Sequence[Function] | ArrayLike
+Written = Shown | Sequence[Shown] | ArrayLike
 _NOT_XML = re.compile("[\0-\b\v\f\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
@@ -34,8 +35,9 @@ def write(
         path: A `.vtu`, `.xdmf` or `.pvd` file. A series needs one of the last two.
         mesh: By default that of the first Function.
         times: The increasing times of a series. By default 0, 1, 2 and so on.
-        **fields: Each a Function, an array with a row for each cell or each point, or a list of
-            Functions, which is a series.
+        **fields: Each a Function, a derived field, an array with a row for each cell or each
+            point, or a list of the first two, which is a series. Values of a `QuadratureSpace` are
+            written as each cell's mean.
 
     Raises:
         ValueError: If the extension, a name, a field's shape or the times do not fit.
@@ -52,14 +54,19 @@ def write(
         raise ValueError(f"cannot write {path.name}: use .vtu, .xdmf or, for a series, .pvd.")
     if is_traced((mesh, fields)):
         raise TypeError("write needs known numbers. Call it outside jit, vmap and grad.")
-    series = {name: steps for name, value in fields.items() if (steps := _steps(value))}
+    series = {name: steps for name, value in fields.items() if (steps := as_series(value, "write"))}
+    fields = {
+        name: as_shown(value, "write") if isinstance(value, Shown) else value
+        for name, value in fields.items()
+        if name not in series
+    }
     functions = [u for u in fields.values() if isinstance(u, Function)]
     functions += [u for steps in series.values() for u in steps]
     if mesh is None and functions:
         mesh = functions[0].space.mesh
     if not isinstance(mesh, Mesh):
         raise TypeError("write needs a Mesh, or a Function given by name, as in write(path, u=u).")
-    steady = {k: _as_function(k, v, mesh) for k, v in fields.items() if k not in series}
+    steady = {k: _as_function(k, v, mesh) for k, v in fields.items()}
     for name, steps in [*series.items(), *((name, [u]) for name, u in steady.items())]:
         for u in steps:
             check_mesh(u.space.mesh, mesh, f"the field {name!r}")
@@ -69,8 +76,8 @@ def write(
     numberings = {numbering_of(u.space) for u in [*functions, *steady.values()]}
     drawing = Drawing(mesh, list(numberings), highest=2 if suffix in (".xdmf", ".xmf") else None)
     reserved = [*drawing.groups.on_points, *drawing.groups.on_cells]
-    for name in [*fields, *reserved]:
-        if not name or _NOT_XML.search(name) or (name in fields and name in reserved):
+    for name in [*series, *steady, *reserved]:
+        if not name or _NOT_XML.search(name) or (name in series | steady and name in reserved):
             raise ValueError(f"the name {name!r} is empty, has a control character, or is taken.")
     indices = range(1 if times is None else len(times))
     frames = (drawing.frame(steady | {name: us[k] for name, us in series.items()}) for k in indices)
@@ -88,14 +95,6 @@ def write(
             yield from ((heavy, numbers), (path, text))
 
     _replace_all(files())
-
-
-def _steps(value: Written) -> list[Function]:
-    """The Functions of a series: a list of them, or one whose values have a leading axis."""
-    if isinstance(value, Function) and value.values.shape[1:] == value_shape(value.space):
-        return [replace(value, values=values) for values in np.asarray(value.values)]
-    steps = list(value) if isinstance(value, list | tuple) else []
-    return steps if all(isinstance(u, Function) for u in steps) else []
 
 
 def _as_function(name: str, value: Written, mesh: Mesh) -> Function:

@@ -24,14 +24,26 @@ from jaxfem.linalg.implicit import as_root
 from jaxfem.linalg.iterative_refinement import Affine
 from jaxfem.linalg.jacobi import Jacobi
 from jaxfem.linalg.krylov.plans import CG, GMRES, BiCGStab, Iteration
+from jaxfem.linalg.lanczos import largest_eigenvalue
 from jaxfem.linalg.layout import Border, Coarse, Layout, Part, combination, components, scattered
 from jaxfem.linalg.lobpcg.derivatives import Known, solve_for_pairs
 from jaxfem.linalg.lobpcg.iteration import Eigenproblem, Preconditioner, Search, find_pairs
-from jaxfem.linalg.lobpcg.pencil import Apply, Pencil, Ritz, Rows, Shift, settled_pairs
+from jaxfem.linalg.lobpcg.pencil import (
+    Apply,
+    Pencil,
+    Ritz,
+    Rows,
+    Shift,
+    settled_pairs,
+    spectrum_end,
+)
 from jaxfem.linalg.matrix import LevelEntries, Matrix
 from jaxfem.linalg.multigrid.cycle import Multigrid
 from jaxfem.linalg.pattern import Pattern, couplings, incidence
+from jaxfem.linalg.self_adjoint import symmetric_product
+from jaxfem.linalg.shift_invert import BlockSolve, Neighbourhood, find_nearby
 from jaxfem.linalg.singularity import Suspects
 from jaxfem.linalg.solver import Solver
 from jaxfem.linalg.sparse import SparseMatrix, contents
 from jaxfem.linalg.status import Info, Method, Status, Work, amended, first_fault
+from jaxfem.linalg.stencil import Stencil, StencilPlan

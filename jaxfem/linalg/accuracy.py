@@ -34,8 +34,9 @@ class Fields(NamedTuple):
 
     labels: Int[np.ndarray, " dof"]
     same_space: Bool[np.ndarray, "field field"]
-    free: Bool[np.ndarray, " dof"] | None = None  # If some are only there to fill a node's block.
+    free: Bool[AnyArray, " dof"] | None = None  # If some are only there to fill a node's block.
     present: Bool[np.ndarray, " dof"] | None = None  # If some are padding, and belong to no field.
+    lone: Bool[np.ndarray, " field"] | None = None  # If some have one value, and so no offset.
 
     @property
     def number(self) -> int:
@@ -53,7 +54,8 @@ class Fields(NamedTuple):
 
     def ranges(self, x: Vector) -> PerField:
         above, below = (jnp.where(self.masks, y[None], -jnp.inf).max(1) for y in (x, -x))
-        return jnp.maximum(above + below, 0)
+        ranges = jnp.maximum(above + below, 0)
+        return ranges if self.lone is None else jnp.where(self.lone, self.sizes(x), ranges)
 
     def spread(self, values: PerField) -> Vector:
         return take(values, self.labels)

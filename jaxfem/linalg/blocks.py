@@ -3,7 +3,7 @@
 It is block triangular. Each space has its own diagonal block, to which a constraint adds the
 diagonal of its Schur complement. For Stokes flow that has the size of a mass matrix over the
 viscosity, so iterations barely grow with the mesh. A block with gradients gets a multigrid cycle,
-and any other is taken for its diagonal.
+and any other is taken for its diagonal. Global unknowns are eliminated last, and exactly.
 """
 
 import functools
@@ -18,6 +18,7 @@ from jaxtyping import Array, Int
 from jaxfem.core import AnyArray, add_at, largest, safe_divide, take
 from jaxfem.linalg.custom import plan_for
 from jaxfem.linalg.ell import Ell, Tier, Vector, fill, plan_tiers
+from jaxfem.linalg.global_unknowns import Eliminating
 from jaxfem.linalg.jacobi import Scaling
 from jaxfem.linalg.layout import Indices, Layout, Part, reciprocal
 from jaxfem.linalg.matrix import Matrix
@@ -54,6 +55,7 @@ class _PartPlan(NamedTuple):
 
 class _BlockPlan(NamedTuple):
     parts: list[_PartPlan]  # In the order of elimination, with constraints last.
+    global_rows: Int[np.ndarray, " k"] | None
     symmetric: bool
     method: Method = Method.MULTIGRID
 
@@ -75,12 +77,15 @@ class _BlockPlan(NamedTuple):
             inverses.append(_invert(part, A, own, shift))
         sizes = jnp.where(pivots == 0, A.units, lax.rsqrt(jnp.abs(pivots)))
         steps = [_Step(p.rows, M, p.coupling, None) for p, M in zip(self.parts, inverses)]
-        sweep = _Sweep.of(plain, steps[::-1], sizes / largest(sizes))
+        sweep: Inverse = _Sweep.of(plain, steps[::-1], sizes / largest(sizes))
+        if self.global_rows is not None:
+            sweep = Eliminating.around(sweep, plain, flipped, self.global_rows)
         return Bordered.around(sweep, A.border)
 
 
 def plan_blocks(layout: Layout, multigrid: Solver) -> Plan:
-    ranked = sorted(enumerate(layout.parts), key=lambda item: (-item[1].order, -len(item[1].rows)))
+    local = [(k, part) for k, part in enumerate(layout.parts) if not part.is_global]
+    ranked = sorted(local, key=lambda item: (-item[1].order, -len(item[1].rows)))
 
     def plan(rank: int) -> _PartPlan:
         (position, part), later = ranked[rank], dict(ranked[rank + 1 :])
@@ -91,7 +96,9 @@ def plan_blocks(layout: Layout, multigrid: Solver) -> Plan:
         coupling = layout.pattern.cache.get(("coupling", position, *later), build)
         return _PartPlan(position, part.rows, own.indices, cycle, coupling)
 
-    return _BlockPlan(list(map(plan, range(len(ranked)))), layout.symmetric)
+    rows = [part.rows[part.rows < layout.num_dofs] for part in layout.parts if part.is_global]
+    plans = list(map(plan, range(len(ranked))))
+    return _BlockPlan(plans, np.concatenate(rows) if rows else None, layout.symmetric)
 
 
 def _restrict(x: Vector, rows: Int[AnyArray, " dof"]) -> Vector:
@@ -129,6 +136,10 @@ class _Signed(Inverse):
     def transposed(self) -> Inverse:
         return _Signed(self.inner.transposed(), self.sign)
 
+    @property
+    def sees_smooth_errors(self) -> bool:
+        return self.inner.sees_smooth_errors
+
 
 class _Step(NamedTuple):
     rows: Int[np.ndarray, " dof"]
@@ -159,6 +170,10 @@ class _Sweep(Inverse):
     def transposed(self) -> Inverse:
         steps = [step._replace(inverse=step.inverse.transposed()) for step in self.steps]
         return _Sweep.of(self.A.T, steps, self.scales)
+
+    @property
+    def sees_smooth_errors(self) -> bool:
+        return len(self.steps) == 1 and self.steps[0].inverse.sees_smooth_errors
 
     @property
     def weights(self) -> Vector:

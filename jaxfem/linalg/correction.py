@@ -142,7 +142,7 @@ def _assess(prepared: Prepared, request: Request, product: Operator, chosen: Arr
     if isinstance(first, Iteration) and first.preconditioner.sees_smooth_errors:
         # One cycle finds the smooth part of the error, unless jumps in the matrix hide it.
         def sizes() -> PerField:
-            return balance.fields.sizes(first.preconditioner(jnp.abs(left) + rounding))
+            return balance.fields.sizes(first.preconditioner.smooth_error(jnp.abs(left) + rounding))
 
         bound = contrast * scale.undo(when(request.first & iterates, sizes, vary_alike(bound, r)))
     elif (errors := first.error_bound(jnp.abs(left) + rounding)) is not None:

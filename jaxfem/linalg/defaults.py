@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array
 
+from jaxfem.core import replace
 from jaxfem.linalg.correction import may_go_matrix_free
 from jaxfem.linalg.custom import plan_for
 from jaxfem.linalg.dense import DENSE_LIMIT, Dense
@@ -39,6 +40,7 @@ class Traits(NamedTuple):
     elliptic: bool = False  # If so, multigrid is sure to converge, and needs no fallback.
     regular: bool = False  # If not, it is searched for a body that nothing holds.
     solves: int = 2  # With each matrix. One is for the adjoint.
+    altered: bool = False  # After its assembly, so that no coarse level can be assembled too.
 
 
 def default_plans(layout: Layout, traits: Traits) -> list[Plan]:
@@ -53,7 +55,8 @@ def default_plans(layout: Layout, traits: Traits) -> list[Plan]:
     conjugate = layout.symmetric and (
         traits.elliptic or traits.symmetric or not may_go_matrix_free()
     )
-    iteration = GMRES if layout.parts else CG if conjugate else BiCGStab
+    conjugate = conjugate and not layout.parts
+    iteration = GMRES if _bulk(layout).parts else CG if conjugate else BiCGStab
     if traits.elliptic or not fits(layout, schedule_for(layout, rarely=True), _MEMORY_SHARE):
         return [plan_for(iteration(), layout, exact=True)]
     limit = _BEFORE_FALLBACK // (RESTART if iteration is GMRES else 1)
@@ -71,9 +74,18 @@ def is_too_slender_to_factorise(layout: Layout) -> bool:
     return bool(extents.max() > _SLENDER * extents[extents >= 1e-9 * extents.max()].min())
 
 
+def _bulk(layout: Layout) -> Layout:
+    """One space with some global unknowns is about as easy as it is alone, and stands for them."""
+    local = [part.layout for part in layout.parts if not part.is_global]
+    if len(layout.parts) > len(local) == 1:
+        return replace(local[0], symmetric=layout.symmetric)
+    return layout
+
+
 def _factorising_pays(layout: Layout, traits: Traits) -> bool:
-    numbers = layout.pattern.size * layout.modes.shape[1] ** 2
-    iterating = numbers * (_SET_UP + layout.solves * _iterations(layout, traits) * _ITERATION)
+    own = _bulk(layout)
+    numbers = own.pattern.size * own.modes.shape[1] ** 2
+    iterating = numbers * (_SET_UP + layout.solves * _iterations(own, traits) * _ITERATION)
     small = layout.num_dofs <= (_SMALL if traits.elliptic else _SMALL_WITH_FALLBACK)
     if not small and iterating < _LEAST * layout.num_dofs:
         return False  # With no need to order the unknowns.

@@ -64,7 +64,7 @@ class Ell(NamedTuple):
         def of_tier(values: Array) -> Array:
             if values.ndim == 2:
                 return _sum_of_slots(lambda x: x, values)
-            return _sum_of_blocks(lambda block: total(list(block)), values)
+            return sum_of_blocks(lambda block: total(list(block)), values)
 
         return _gathered(list(map(of_tier, self.values)), self.tiers)
 
@@ -98,10 +98,10 @@ def _tier_product(columns: AnyArray, values: Array, x: Vector) -> Float[Array, "
         near = take(x.reshape(-1, len(block)), at)
         return total(block[k] * near[:, k][None] for k in range(len(block)))
 
-    return _sum_of_blocks(times, values, columns)
+    return sum_of_blocks(times, values, columns)
 
 
-def _sum_of_blocks(term: Callable[..., Array], *arrays: AnyArray) -> Float[Array, "row b"]:
+def sum_of_blocks(term: Callable[..., Array], *arrays: AnyArray) -> Float[Array, "row b"]:
     """On a CPU, a loop over the slots is two or three times as fast as one kernel for all."""
     once = jax.jit(term)
 

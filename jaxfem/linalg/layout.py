@@ -113,6 +113,7 @@ class Part(NamedTuple):
     rows: Int[np.ndarray, " dof"]  # In the whole matrix, or one past its last for a fixed value.
     # Of the block's operator: 2 with gradients on both sides, else 0, or −1 if it has no terms.
     order: int = 2
+    is_global: bool = False  # Whether its few unknowns are coupled to all the others.
 
 
 class Border(NamedTuple):

@@ -38,9 +38,11 @@ class Suspects(NamedTuple):
     ) -> Bool[Array, ""]:
         """`sizes` are the matrix's absolute row sums, and `action` is the product with its form."""
         A, bound = matrix.__matmul__, matrix.magnitudes
+        # In its own units, a constraint that alone holds the body counts beside the stiffness.
+        units = (matrix.units / matrix.units.max()).reshape(self.modes.shape[:2])
 
         def unseen_by(product: Operator, z: Array) -> Bool[Array, " piece"]:
-            seen, size = (self._sums(jnp.abs(_on_rows(p, z))) for p in (product, bound))
+            seen, size = (self._sums(units * jnp.abs(_on_rows(p, z))) for p in (product, bound))
             return seen < singular_below(epsilon()) * size
 
         def without_energy(z: Array) -> Array:
@@ -52,7 +54,8 @@ class Suspects(NamedTuple):
             return jax.lax.map(lambda z: unseen_by(A, z).any(), weakest).any()
 
         weakest, images = self._weakest(A)
-        unseen = when(~self._are_firmly_held(images, sizes), any_unseen, jnp.array(False))
+        held = self._are_firmly_held(units[None] * images, units.ravel() * sizes)
+        unseen = when(~held, any_unseen, jnp.array(False))
         if float_dtype() == np.float64:
             return unseen
         # A float32 matrix cannot tell a weak support from none. The form's energy is right to ε².

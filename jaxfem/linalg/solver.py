@@ -83,6 +83,10 @@ class Inverse(eqx.Module):
         """Whether one application is known to find the smooth part of an error."""
         return False
 
+    def smooth_error(self, slack: Vector) -> Vector:
+        """If it `sees_smooth_errors`, that which a residual of these magnitudes can cause."""
+        return self(slack)
+
     @property
     def weights(self) -> Vector | None:
         """Where equations differ in their units, the weights under which to measure a residual."""

@@ -22,6 +22,7 @@ class Status(enum.IntEnum):
     UNBALANCED = 6
     NOT_A_NULLSPACE = 7
     IMPRECISE = 8
+    UNSTABLE = 9
 
 
 class Method(enum.IntEnum):

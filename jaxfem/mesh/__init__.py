@@ -15,7 +15,7 @@ from jaxfem.mesh.cell_types import (
 from jaxfem.mesh.conformity import warn_of_hanging_nodes
 from jaxfem.mesh.entities import mesh_points_at, number_nodes
 from jaxfem.mesh.generators import box, disk, interval, rectangle, unit_cube, unit_square
-from jaxfem.mesh.geometry import format_point, has_affine_cells, is_affine, positions
+from jaxfem.mesh.geometry import diameters, format_point, has_affine_cells, is_affine, positions
 from jaxfem.mesh.location import Location, image_offset, inverse_jacobians, locate
 from jaxfem.mesh.mesh import (
     ByType,
@@ -26,6 +26,7 @@ from jaxfem.mesh.mesh import (
     groups_of,
     members,
     moved_points,
+    preferring_moved,
     regrouped,
     topology_of,
     unmoved,

@@ -59,6 +59,11 @@ def jacobians(
     return einsum("cnd,pnr->cpdr", nodes - nodes[:, :1], gradients)
 
 
+def diameters(vertices: Float[AnyArray, "cell vertex dim"]) -> Float[AnyArray, " cell"]:
+    a, b = np.triu_indices(vertices.shape[1], 1)
+    return small.length(vertices[:, a] - vertices[:, b]).max(1)
+
+
 @functools.lru_cache(64)
 def _probes(element: FiniteElement) -> tuple[AnyArray, np.ndarray]:
     """Gradients at the centre and on a lattice, and which of those points are inside the cell."""

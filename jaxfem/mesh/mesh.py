@@ -238,6 +238,11 @@ def moved_points(mesh: Mesh) -> Float[AnyArray, "point dim"] | None:
     return mesh._moved
 
 
+def preferring_moved(meshes: Sequence[Mesh]) -> Mesh:
+    """The first that is moved or, if none is, the first."""
+    return min(meshes, key=lambda mesh: mesh._moved is None)
+
+
 def unmoved(mesh: Mesh) -> Mesh:
     return replace(mesh, _moved=None)
 

@@ -1,12 +1,13 @@
 """Axes, and the lines and triangles that stand for curved cells."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import Collection, LineCollection
+from matplotlib.ticker import MaxNLocator
 from mpl_toolkits.mplot3d import Axes3D
 from mpl_toolkits.mplot3d.art3d import Line3DCollection
 
@@ -14,6 +15,8 @@ from jaxfem.mesh import Mesh, positions, topology_of
 from jaxfem.reference import (
     ReferenceCell,
     entity_cell,
+    is_simplex,
+    kuhn_simplices,
     mode_degrees,
     on_facets,
     positions_in,
@@ -31,14 +34,18 @@ def axes(ax: Axes | None, three_d: bool = False) -> Axes:
     return ax
 
 
-def frame(ax: Axes, points: np.ndarray) -> None:
+def frame(ax: Axes, points: np.ndarray, labels: Sequence[str] = "xyz") -> None:
     """Label the axes, and fit them around the points with equal scales."""
     dim = points.shape[1]
-    ax.set(**{f"{name}label": name for name in "xyz"[:dim]})
+    ax.set(**{f"{name}label": label for name, label in zip("xyz"[:dim], labels)})
     if dim == 3 and isinstance(ax, Axes3D):
         size = np.maximum(np.ptp(points, axis=0), 0.05 * np.ptp(points, axis=0).max())
         ax.set(**{f"{n}lim": (a, a + s) for n, a, s in zip("xyz", points.min(0), size)})
         ax.set_box_aspect(size, zoom=0.85)
+        for name, share in zip(("x", "y", "z"), size / size.max()):
+            getattr(ax, f"{name}axis").set_major_locator(
+                MaxNLocator(1 + int(4 * share), min_n_ticks=1)
+            )
         return
     ax.update_datalim(flat(points))
     ax.autoscale_view()
@@ -64,6 +71,14 @@ def lattice(cell: ReferenceCell, parts: int) -> tuple[np.ndarray, np.ndarray]:
         return np.zeros((1, 0)), np.zeros((1, 1), int)
     pieces = positions_in(X, subdivide(cell, parts))
     return X, pieces[:, [0, 1, 2, 0, 2, 3]].reshape(-1, 3) if cell.name == "quad" else pieces
+
+
+def tetrahedra(cell: ReferenceCell, parts: int) -> tuple[np.ndarray, np.ndarray]:
+    """Points of a solid cell, and the tetrahedra between them."""
+    X, pieces = mode_degrees(cell, parts) / parts, subdivide(cell, parts)
+    if not is_simplex(cell):
+        pieces = (pieces.min(1)[:, None, None] + kuhn_simplices(3) / parts).reshape(-1, 4, 3)
+    return X, positions_in(X, pieces)
 
 
 def visible(

@@ -3,6 +3,7 @@
 Each checks its arguments, binds its forms, and hands them to `systems`.
 """
 
+from jaxfem.problems.dynamics import solve_dynamics
 from jaxfem.problems.eigen import eigenpairs
 from jaxfem.problems.energy import minimize
 from jaxfem.problems.factorization import factorized

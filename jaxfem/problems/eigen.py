@@ -4,8 +4,9 @@ from collections.abc import Sequence
 from typing import Literal, Unpack, overload
 
 from jaxtyping import Array
+from numpy.typing import ArrayLike
 
-from jaxfem.core import whole_number
+from jaxfem.core import as_float, whole_number
 from jaxfem.forms import Form, bind_weak
 from jaxfem.linalg import Info, Solver
 from jaxfem.problems.options import Options
@@ -15,6 +16,10 @@ from jaxfem.systems import Constraints, Dirichlet, Eigenpairs, Functions, solve_
 _AnyPairs = tuple[Array, Sequence[Functions]]
 
 
+class _Options(Options, total=False):
+    near: ArrayLike | None
+
+
 @overload
 def eigenpairs(
     a: Form,
@@ -23,7 +28,7 @@ def eigenpairs(
     k: int,
     *,
     full_output: Literal[False] = ...,
-    **options: Unpack[Options],
+    **options: Unpack[_Options],
 ) -> Eigenpairs[Function]: ...
 @overload
 def eigenpairs(
@@ -33,7 +38,7 @@ def eigenpairs(
     k: int,
     *,
     full_output: Literal[True],
-    **options: Unpack[Options],
+    **options: Unpack[_Options],
 ) -> tuple[Eigenpairs[Function], Info]: ...
 @overload
 def eigenpairs(
@@ -43,7 +48,7 @@ def eigenpairs(
     k: int,
     *,
     full_output: Literal[False] = ...,
-    **options: Unpack[Options],
+    **options: Unpack[_Options],
 ) -> Eigenpairs[tuple[Function, ...]]: ...
 @overload
 def eigenpairs(
@@ -53,11 +58,11 @@ def eigenpairs(
     k: int,
     *,
     full_output: Literal[True],
-    **options: Unpack[Options],
+    **options: Unpack[_Options],
 ) -> tuple[Eigenpairs[tuple[Function, ...]], Info]: ...
 @overload
 def eigenpairs(
-    a: Form, m: Form, V: Spaces, k: int, *, full_output: bool, **options: Unpack[Options]
+    a: Form, m: Form, V: Spaces, k: int, *, full_output: bool, **options: Unpack[_Options]
 ) -> Eigenpairs[Functions] | tuple[Eigenpairs[Functions], Info]: ...
 def eigenpairs(
     a: Form,
@@ -66,6 +71,7 @@ def eigenpairs(
     k: int,
     *,
     dirichlet: Dirichlet = None,
+    near: ArrayLike | None = None,
     solver: Solver | None = None,
     full_output: bool = False,
 ) -> _AnyPairs | tuple[_AnyPairs, Info]:
@@ -78,8 +84,11 @@ def eigenpairs(
         V: A space, or a tuple of them.
         k: How many.
         dirichlet: As for `solve`, with values that are zero.
+        near: A number. If it is given, the eigenvalues are the `k` closest to it, in ascending
+            order.
         solver: A Krylov solver lends its tolerance, its `maxiter` and its preconditioner. Any other
-            `Solver` is the preconditioner.
+            `Solver` is the preconditioner. With `near` it solves an indefinite system, and is
+            `Direct()` by default.
         full_output: Whether to return `(result, info)`, and never raise `SolveError`.
 
     Returns:
@@ -101,4 +110,7 @@ def eigenpairs(
     constraints, k = Constraints(V, dirichlet), whole_number(k, "k", 1)
     stiffness = bind_weak(a, "a", constraints.spaces, "bilinear")
     mass = bind_weak(m, "m", constraints.spaces, "bilinear")
-    return solve_for_modes(stiffness, mass, constraints, k, solver).deliver(full_output)
+    centre = None if near is None else as_float(near, "near")
+    if centre is not None and centre.ndim:
+        raise ValueError(f"near must be one number, but has shape {centre.shape}.")
+    return solve_for_modes(stiffness, mass, constraints, k, centre, solver).deliver(full_output)

@@ -1,14 +1,25 @@
 """The minimiser of an energy."""
 
+from collections.abc import Sequence
 from typing import Literal, Unpack, overload
 
 from jaxfem.forms import Form, bind, check_fields
 from jaxfem.linalg import Info, Solver
 from jaxfem.problems.options import Options, U
-from jaxfem.systems import MAXITER, Constraints, Dirichlet, Functions, solve_by_newton
+from jaxfem.systems import (
+    MAXITER,
+    Bound,
+    Bounds,
+    Constraints,
+    Dirichlet,
+    Functions,
+    solve_by_newton,
+    verify,
+)
 
 
 class _Options(Options, total=False):
+    bounds: Sequence[Bound] | None
     maxiter: int
 
 
@@ -29,6 +40,7 @@ def minimize(
     guess: Functions,
     *,
     dirichlet: Dirichlet = None,
+    bounds: Sequence[Bound] | None = None,
     maxiter: int = MAXITER,
     solver: Solver | None = None,
     full_output: bool = False,
@@ -39,6 +51,9 @@ def minimize(
         energy: A form of one field.
         guess: A Function, or a tuple of them, from which to go downhill.
         dirichlet: As for `solve`.
+        bounds: `(lower, upper)`, which hold at the nodes. Each is a coefficient, a dict of them by
+            place, or `None`. As in `dirichlet`, a value such as `(None, 0.0)` bounds some
+            components, and a tuple of spaces takes a tuple.
         maxiter: The most steps. If they fail, as many again apply the load in stages.
         solver: Any `Solver`. By default one is chosen.
         full_output: Whether to return `(result, info)`, and never raise `SolveError`.
@@ -47,7 +62,8 @@ def minimize(
         The minimiser, in the spaces of `guess`.
 
     Raises:
-        SolveError: If no minimum is found. Traced, the result is NaN instead.
+        SolveError: If no minimum is found, or the bounds contradict each other or `dirichlet`.
+            Traced, the result is NaN instead.
         TypeError: If the form has more than one field.
 
     Examples:
@@ -61,6 +77,8 @@ def minimize(
     integrals = bind(energy, [constraints.spaces], constraints.parts[0].mesh)
     varying = [integral for integral in integrals if integral.bases]
     forces = [integral.variation() for integral in varying]
-    return solve_by_newton(forces, constraints, start, maxiter, solver, energy=varying).deliver(
-        full_output
-    )
+    limits = None if bounds is None else Bounds.of(bounds, constraints)
+    valid = verify([] if limits is None else [limits.check(constraints)], full_output)
+    return solve_by_newton(
+        forces, constraints, start, maxiter, solver, energy=varying, bounds=limits, valid=valid
+    ).deliver(full_output)

@@ -114,6 +114,9 @@ def reaction(a: Form, L: Form | Literal[0], u: Functions, on: Place) -> Array | 
     vectors = cast(tuple[Array, ...], as_tuple(assemble(a - L, u, nested_like(u, spaces))))
     sums = []
     for V, vector in zip(spaces, vectors):
+        if numbering_of(V).is_global:  # No support holds it.
+            sums.append(jnp.zeros(V.shape))
+            continue
         nodes = node_ids(numbering_of(V), nodes_on(V, on))
         _warn_of_shared_nodes(numbering_of(V), nodes, concrete(vector), on)
         sums.append(vector[nodes].sum(0))

@@ -45,8 +45,8 @@ def project(
     """The Function that is nearest to a coefficient in the L2 norm.
 
     Args:
-        coefficient: A constant, a callable of one point, a dict by place, or a Function or its
-            gradient, which may live on another mesh.
+        coefficient: A constant, a callable of one point, a dict by place, or a Function, its
+            gradient or a derived field, which may live on another mesh.
         V: The space.
         solver: Any `Solver`. By default one is chosen.
         full_output: Whether to return `(result, info)`, and never raise `SolveError`.
@@ -68,7 +68,7 @@ def project(
     a = dx(lambda u, v: jnp.sum(u.value * v.value))
     L = dx(
         lambda v, coefficient: jnp.sum(shaped(coefficient, V.shape, name, 0) * v.value),
-        coefficient=as_coefficient(coefficient, name, onto=V.mesh),
+        coefficient=as_coefficient(coefficient, name).onto(V.mesh),
     )
     traits = Traits(symmetric=True, elliptic=True, regular=True)
     return solve_linear(bind_equation(a, L, V), constraints, solver, traits).deliver(full_output)

@@ -3,16 +3,24 @@
 from collections.abc import Callable
 from typing import Literal, Unpack, overload
 
-import numpy as np
-from jaxtyping import Float, PyTree
+from jaxtyping import PyTree
 from numpy.typing import ArrayLike
 
-from jaxfem.core import AnyArray, as_float, concrete, nested_like
+from jaxfem.core import nested_like
 from jaxfem.forms import Form, bind_weak
 from jaxfem.linalg import Info, Solver
 from jaxfem.problems.options import Options
+from jaxfem.problems.times import checked_times, scheme_name
 from jaxfem.spaces import Values
-from jaxfem.systems import SCHEMES, Constraints, Dirichlet, Functions, NullVectors, solve_in_time
+from jaxfem.systems import (
+    FIRST_ORDER,
+    Constraints,
+    Dirichlet,
+    Functions,
+    NullVectors,
+    Run,
+    solve_in_time,
+)
 
 
 class _Options(Options, total=False):
@@ -85,9 +93,7 @@ def solve_transient(
         >>> print(fem.solve_transient(m, F, u0, [0, 1, 2], observe=fem.integrate).round(3))
         [0. 2. 4.]
     """
-    if (name := str(scheme).lower().replace("-", "_").replace(" ", "_")) not in SCHEMES:
-        raise ValueError(f"scheme must be one of {', '.join(SCHEMES)}, but is {scheme!r}.")
-    instants = _checked_times(times)
+    name, instants = scheme_name(scheme, list(FIRST_ORDER)), checked_times(times)
     constraints, start = Constraints.around(u0, dirichlet, "u0")
     inertia = bind_weak(m, "m", constraints.spaces, "bilinear", timed=True)
     forces = bind_weak(F, "F", constraints.spaces, "residual", timed=True)
@@ -95,17 +101,6 @@ def solve_transient(
     def observed(u: Values) -> PyTree:
         return observe(constraints.functions(u)) if observe else nested_like(u0, u)
 
-    run = solve_in_time(
-        inertia, forces, constraints, start, instants, name, observed, solver, nullspace
-    )
-    return run.deliver(full_output)
-
-
-def _checked_times(given: ArrayLike) -> Float[AnyArray, " time"]:
-    times = as_float(given, "times")
-    if times.ndim != 1 or not len(times):
-        raise ValueError(f"times must be a list of one or more times, but has shape {times.shape}.")
-    known = concrete(times)
-    if known is not None and not (np.isfinite(known).all() and (np.diff(known) > 0).all()):
-        raise ValueError("times must be finite and strictly increasing.")
-    return times
+    run = Run.of(constraints, instants, [start], observed)
+    found = solve_in_time([inertia, forces], constraints, run, FIRST_ORDER[name], solver, nullspace)
+    return found.deliver(full_output)

@@ -15,9 +15,11 @@ from jaxfem.reference.cells import (
     vertex_weights,
 )
 from jaxfem.reference.elements import (
+    ConstantElement,
     DiscontinuousElement,
     FiniteElement,
     LagrangeElement,
+    QuadratureElement,
     SerendipityElement,
     facet_nodes,
     has_constants,

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 from numpy.typing import ArrayLike
 
-from jaxfem.core import AnyArray, Static, einsum, frozen
+from jaxfem.core import AnyArray, Static, einsum, frozen, is_traced
 from jaxfem.reference.cells import ReferenceCell, as_cell, entity_cell, on_facets
 from jaxfem.reference.nodes import EntityNodes, lagrange_nodes, nodes_by_entity
 from jaxfem.reference.polynomials import (
@@ -164,6 +164,38 @@ class DiscontinuousElement(FiniteElement):
         super().__init__(cell, degree, nodes, {cell.dim: {0: range(len(nodes))}})
 
 
+class ConstantElement(DiscontinuousElement):
+    """Degree 0, with one node that all the cells of a mesh share."""
+
+    def content(self) -> tuple[object, ...]:
+        return self.cell, "constant"
+
+
+class QuadratureElement(FiniteElement):
+    """A value at each point of a quadrature rule, and none between. `degree` is the rule's."""
+
+    def __init__(self, cell: ReferenceCell, degree: int) -> None:
+        self.cell, self.nodes = cell, quadrature(cell, degree).points
+        self.degree, count = int(degree), len(self.nodes)
+        self.entity_nodes = _complete(cell, {cell.dim: {0: range(count)}}, count)
+
+    def has_points(self, points: ArrayLike) -> bool:
+        return not is_traced(points) and np.array_equal(points, self.nodes)
+
+    def tabulate(self, points: ArrayLike, grad: bool = False) -> Float[AnyArray, "point node *ref"]:
+        if grad:  # Whoever reads a gradient has to refuse this element first.
+            return np.zeros((np.shape(points)[0], *self.nodes.shape))
+        if not self.has_points(points):
+            raise ValueError(
+                "a Function of a QuadratureSpace has values only at the points of its own rule, "
+                f"of degree {self.degree}. For any others, fem.project it onto a FunctionSpace."
+            )
+        return np.eye(len(self.nodes))
+
+    def content(self) -> tuple[object, ...]:
+        return self.cell, "quadrature", self.nodes
+
+
 class SerendipityElement(FiniteElement):
     """The geometry of 8-node quads and 20-node hexahedra: quadratic in one direction at most."""
 
@@ -202,6 +234,8 @@ def facet_nodes(element: FiniteElement) -> Bool[np.ndarray, "facet node"]:
 @functools.lru_cache(64)
 def is_continuous(element: FiniteElement) -> bool:
     """Whether the values on a facet depend on that facet's nodes alone."""
+    if isinstance(element, QuadratureElement):
+        return False
     cell = element.cell
     rule = quadrature(entity_cell(cell, cell.dim - 1), 2 * element.degree)
     return all(

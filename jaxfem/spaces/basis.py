@@ -1,8 +1,9 @@
 """A space at the points of a region. This is the only code that evaluates a field."""
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -15,6 +16,7 @@ from jaxfem.core import (
     digest,
     einsum,
     float_dtype,
+    is_traced,
     map_items,
     padded,
     take,
@@ -70,6 +72,7 @@ class SideTables(Static):
         self._tables = [
             np.where(abs(x - x.round()) < 1e-14, x.round(), x) for x in (values, gradients)
         ]
+        self.are_nodal = np.array_equal(self._tables[0], np.eye(values.shape[2])[None])
 
     def content(self) -> tuple[object, ...]:
         return self._content
@@ -80,9 +83,27 @@ class SideTables(Static):
         return Table(values, gradients, self._has_constants)
 
 
+class SpotTables(eqx.Module):
+    """An element's basis at single points. As leaves, so that new points compile nothing."""
+
+    table: Table
+    are_nodal: ClassVar[bool] = False
+
+    @staticmethod
+    def of(element: FiniteElement, X: Float[AnyArray, "spot ref"]) -> "SpotTables":
+        return SpotTables((_traced_table if is_traced(X) else Table.at)(element, X, True))
+
+    def on(self, side: Int[AnyArray, ""] | None) -> Table:
+        assert side is not None
+        return jax.tree.map(lambda x: take(x, side)[None], self.table)
+
+
+_traced_table = compiled(Table.at)
+
+
 class Basis(NamedTuple):
     columns: Int[np.ndarray, "node item"]  # Items last, the order in which loops read them.
-    tables: SideTables
+    tables: SideTables | SpotTables
 
     @staticmethod
     def of(numbering: Numbering | None, region: Region) -> "Basis":
@@ -93,6 +114,8 @@ class Basis(NamedTuple):
             element, nodes = numbering.elements[patch.block], numbering.cell_nodes[patch.block]
             cache = cache if nodes is region.block.nodes else numbering.cache
         columns = cache.get(("nodes", patch), lambda: nodes.take(patch.cells, 0).T.copy())
+        if region.spots is not None:
+            return Basis(region.picked(columns), SpotTables.of(element, region.X[:, 0]))
         constant = (
             region.is_affine if numbering is None else element.degree <= is_simplex(element.cell)
         )
@@ -114,6 +137,6 @@ def values_on(
     basis: Basis, sides: Int[AnyArray, " item"] | None, values: Float[AnyArray, "node *shape"]
 ) -> Float[Array, "item #point *shape"]:
     local = Gathered(values, basis.nodes)
-    if basis.nodes.shape[1] == 1:
+    if basis.nodes.shape[1] == 1 or basis.tables.are_nodal:
         return take(*local)
     return map_items(lambda local, side: basis.tables.on(side).value(local), local, sides)

@@ -28,7 +28,7 @@ from jaxfem.core import (
     is_required,
     is_traced,
     parameters_of,
-    small,
+    replace,
     stage,
     take,
 )
@@ -36,16 +36,17 @@ from jaxfem.mesh import ByPlace, Mesh, Place, as_place, check_mesh, groups_of, m
 from jaxfem.reference import is_simplex
 from jaxfem.spaces.basis import Basis, values_on
 from jaxfem.spaces.function import Function, Gradient, nodal_values
-from jaxfem.spaces.mapping import CellMap, gradients_on, positions_on, samples_on
+from jaxfem.spaces.mapping import CellMap, exact_positions, gradients_on, samples_on
 from jaxfem.spaces.region import Region
 
-# What a user may give: a constant, a callable of one point (or of t), a Function, its gradient, or
-# a dict of these by place of cells.
+# What a user may give: a constant, a callable of one point (or of t), a Function, its gradient, a
+# derived field, or a dict of these by place of cells.
 CoefficientLike = Union[
     ArrayLike, Callable[..., ArrayLike], "Coefficient", ByPlace["CoefficientLike"]
 ]
 Samples = Float[AnyArray, "#item #point *shape"]
 Time = Float[AnyArray, ""] | None
+NO_TIME = "takes the time t, which only solve_transient and solve_dynamics give."
 _LONGEST_AXIS = 9
 
 
@@ -57,12 +58,24 @@ class Coefficient(eqx.Module):
     @abstractmethod
     def sample(self, region: Region, t: Time = None) -> Samples: ...
 
+    def shape_on(self, region: Region, t: Time) -> tuple[int, ...]:
+        """That of its value at a point."""
+        return jax.eval_shape(functools.partial(self.sample, region, t)).shape[2:]
+
     def degree(self, block: int) -> float:
         """Its polynomial degree on the reference cell."""
         return math.inf
 
     def parts(self) -> list["Coefficient"]:
         return [self]
+
+    def sources(self) -> list["Nodal"]:
+        """The Functions that it reads."""
+        return []
+
+    def onto(self, mesh: Mesh) -> "Coefficient":
+        """The same for regions of this mesh, which need not be its own."""
+        return self
 
     @property
     def uses_time(self) -> bool:
@@ -102,7 +115,7 @@ class Formula(Coefficient):
     def at_point(self, x: Float[Array, " dim"] | None, t: Time) -> AnyArray:
         function, time = self.function, {"t": t} if self.takes_t and t is not None else {}
         if self.takes_t and not time and is_required(parameters_of(function)["t"]):
-            raise ValueError(f"{self.name} takes the time t, which only solve_transient gives.")
+            raise ValueError(f"{self.name} {NO_TIME}")
         if not self.takes_x:
             result = function(**time)
         elif list(parameters_of(function))[:1] == ["t"]:
@@ -136,12 +149,22 @@ class Nodal(Coefficient):
     def sample(self, region: Region, t: Time = None) -> Samples:
         u = self.function
         if self.foreign:
-            return (u.grad if self.gradient else u)(_exact_positions(region))
+            return (u.grad if self.gradient else u)(exact_positions(region))
         check_mesh(u.space.mesh, region.mesh, self.name)
         basis = Basis.of(u.space._numbering, region)
         if self.gradient:
             return gradients_on(basis, CellMap.of(region), nodal_values(u))
-        return values_on(basis, region.patch.sides, nodal_values(u))
+        return values_on(basis, region.sides, nodal_values(u))
+
+    def shape_on(self, region: Region, t: Time) -> tuple[int, ...]:
+        V = self.function.space
+        return (*V.shape, V.mesh.dim) if self.gradient else V.shape
+
+    def sources(self) -> list["Nodal"]:
+        return [self]
+
+    def onto(self, mesh: Mesh) -> Coefficient:
+        return replace(self, foreign=topology_of(self.function.space.mesh) != topology_of(mesh))
 
     def degree(self, block: int) -> float:
         if self.foreign:
@@ -164,11 +187,15 @@ class Piecewise(Coefficient):
     def is_continuous(self) -> bool:
         return False
 
-    def choices(self, mesh: Mesh, cells: np.ndarray) -> np.ndarray:
-        """The entry that holds in each of the cells."""
-        choice = np.full(mesh.num_cells, -1)
+    def _entries(self, mesh: Mesh) -> Int[np.ndarray, " cell"]:
+        choice = np.full(mesh.num_cells, -1, np.int32)
         for k, place in enumerate(self.places):
             choice[members(mesh, place, "cell")["cell"]] = k
+        return choice
+
+    def choices(self, mesh: Mesh, cells: np.ndarray) -> np.ndarray:
+        """The entry that holds in each of the cells."""
+        choice = self._entries(mesh)
         missing = cells[choice[cells] < 0]
         if len(missing):
             raise MeshError(
@@ -178,18 +205,35 @@ class Piecewise(Coefficient):
         return choice[cells]
 
     def sample(self, region: Region, t: Time = None) -> Samples:
-        choice = self.choices(region.mesh, region.cells)
+        if is_traced(cells := region.cells):
+            each = [piece.sample(region, t) for piece in self.pieces]
+            return _selected(take(self._entries(region.mesh), cells), self._alike(each))
+        choice = self.choices(region.mesh, cells)
         chosen = {k: np.flatnonzero(choice == k) for k in np.unique(choice)}
         parts = [
             (items, self.pieces[k].sample(region.subset(items), t)) for k, items in chosen.items()
         ]
-        shapes = {samples.shape[2:] for _, samples in parts}
+        self._alike([samples for _, samples in parts])
+        return _merged(parts)
+
+    def _alike(self, parts: list[Samples]) -> list[Samples]:
+        shapes = {samples.shape[2:] for samples in parts}
         if len(shapes) > 1:
             raise ValueError(
                 f"the entries of {self.name} differ in shape: {sorted(shapes)}. Write a scalar "
                 "among tensors as a multiple of jnp.eye(dim)."
             )
-        return _merged(parts)
+        return parts
+
+    def shape_on(self, region: Region, t: Time) -> tuple[int, ...]:
+        cell = 0 if is_traced(region.cells) else region.cells[0]
+        return self.pieces[self._entries(region.mesh)[cell]].shape_on(region, t)
+
+    def sources(self) -> list[Nodal]:
+        return [source for piece in self.pieces for source in piece.sources()]
+
+    def onto(self, mesh: Mesh) -> Coefficient:
+        return replace(self, pieces=tuple(piece.onto(mesh) for piece in self.pieces))
 
     def degree(self, block: int) -> float:
         return max(piece.degree(block) for piece in self.pieces)
@@ -225,35 +269,30 @@ def _merged(parts: list[tuple[Int[np.ndarray, " item"], Samples]]) -> Samples:
 
 
 @compiled
+def _selected(choice: Int[Array, " item"], parts: list[Samples]) -> Samples:
+    """NaN where no part is chosen."""
+    choice = jnp.expand_dims(choice, range(1, parts[0].ndim))
+    return jnp.select([choice == k for k in range(len(parts))], parts, jnp.nan)
+
+
+@compiled
 def _pick(parts: list[Samples], index: Int[AnyArray, " item"]) -> Samples:
     points = max(part.shape[1] for part in parts)
     full = [jnp.broadcast_to(part, (len(part), points, *part.shape[2:])) for part in parts]
     return take(jnp.concatenate(full), index)
 
 
-def _exact_positions(region: Region) -> AnyArray:
-    """On the host where they are known, so that they are located once and not at every call."""
-    if is_traced(region.points):
-        return positions_on(region)
-    block, patch = region.block, region.patch
-    corners = region.points[block.nodes[patch.cells]]
-    values = np.stack([block.element.tabulate(X) for X in region.X])
-    values = values if patch.sides is None else values[patch.sides]
-    return corners[:, :1] + small.product(values, corners - corners[:, :1])
-
-
-def as_coefficient(value: CoefficientLike, name: str, onto: Mesh | None = None) -> Coefficient:
-    """Whatever a user may give as a coefficient. With `onto`, it may live on another mesh."""
+def as_coefficient(value: CoefficientLike, name: str) -> Coefficient:
+    """Whatever a user may give as a coefficient."""
     if isinstance(value, Coefficient):
         return value
     if isinstance(value, Function | Gradient):
         u = value.function if isinstance(value, Gradient) else value
-        foreign = onto is not None and topology_of(u.space.mesh) != topology_of(onto)
-        return Nodal(name, u, isinstance(value, Gradient), foreign)
+        return Nodal(name, u, isinstance(value, Gradient), foreign=False)
     if isinstance(value, Mapping):
         if not value:
             raise ValueError(f"{name} is an empty dict. Give a value for each place of cells.")
-        pieces = tuple(as_coefficient(piece, name, onto) for piece in value.values())
+        pieces = tuple(as_coefficient(piece, name) for piece in value.values())
         return Piecewise(name, tuple(map(as_place, value)), pieces)
     if callable(value):
         check_takes_one_point(value, name, also="t")

@@ -8,65 +8,26 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 from numpy.typing import ArrayLike
 
-from jaxfem.core import (
-    AnyArray,
-    MeshError,
-    and_more,
-    compiled,
-    concrete,
-    is_traced,
-    replace,
-    small,
-    take,
-)
-from jaxfem.linalg import as_root
-from jaxfem.mesh import (
-    Location,
-    coordinates,
-    format_point,
-    image_offset,
-    inverse_jacobians,
-    locate,
-    topology_of,
-)
+from jaxfem.core import AnyArray, compiled, is_traced, replace, take
+from jaxfem.mesh import Location, coordinates, inverse_jacobians, topology_of
 from jaxfem.reference import FiniteElement
 from jaxfem.spaces.basis import Table
+from jaxfem.spaces.points import as_points, located
 from jaxfem.spaces.space import FunctionSpace
 
 
 def evaluate(
     V: FunctionSpace, values: AnyArray, points: ArrayLike, grad: bool
 ) -> Float[Array, "..."]:
-    topology, dim = topology_of(V.mesh), V.mesh.dim
-    x = jnp.asarray(points, float) if is_traced(points) else np.asarray(points, float)
-    if dim == 1 and x.shape[-1:] != (1,):
-        x = x[..., None]
-    if x.shape[-1:] != (dim,):
-        raise ValueError(f"points must have shape (..., {dim}) on this mesh, but have {x.shape}.")
-    batch, x = x.shape[:-1], x.reshape(-1, dim)
-    mesh_points = coordinates(V.mesh)
-    known_points, known_x = concrete(mesh_points), concrete(x)
-    if known_points is None or known_x is None:
-        found = locate(topology, mesh_points, x)
-    else:
-        found = locate(topology, np.asarray(known_points, float), np.asarray(known_x, float))
-        outside = np.flatnonzero(np.all([cells < 0 for cells, _ in found], axis=0))
-        if len(outside):
-            raise MeshError(
-                f"point {outside[0]}{and_more(len(outside))}, at "
-                f"{format_point(known_x[outside[0]])}, lies outside the mesh or in a hole of it."
-            )
-    parts = []
-    for k, (block, (cells, X)) in enumerate(zip(topology.blocks, found)):
-        element, cell_nodes = V._numbering.elements[k], V._numbering.cell_nodes[k]
-        if is_traced((mesh_points, x)):
-            elements, tables = (block.element, element), (block.nodes, cell_nodes)
-            parts.append(_traced_probes(elements, tables, mesh_points, x, found[k], grad))
-            continue
-        with np.errstate(all="ignore"):
-            corners = mesh_points[block.nodes[cells]]
-            inverse = inverse_jacobians(block.element, corners, X) if grad else None
-        parts.append(_Probes(cells, cell_nodes[cells], Table.at(element, X, grad), inverse))
+    x, mesh_points = as_points(V.mesh, points, "points"), coordinates(V.mesh)
+    batch, found = x.shape[:-1], located(V.mesh, mesh_points, x.reshape(-1, V.mesh.dim))
+    probes = _traced_probes if is_traced((mesh_points, x)) else _Probes.at
+    blocks = zip(topology_of(V.mesh).blocks, V._numbering.elements, V._numbering.cell_nodes, found)
+    with np.errstate(all="ignore"):
+        parts = [
+            probes((block.element, element), (block.nodes, nodes), mesh_points, own, grad)
+            for block, element, nodes, own in blocks
+        ]
     result = _combine(values, parts)
     return result.reshape(*batch, *result.shape[1:]) if batch else result[0]
 
@@ -78,6 +39,22 @@ class _Probes(NamedTuple):
     nodes: Int[AnyArray, "point node"]
     table: Table
     inverse: Float[AnyArray, "point ref dim"] | None  # Of the Jacobian, if gradients are wanted.
+
+    @staticmethod
+    def at(
+        elements: tuple[FiniteElement, FiniteElement],
+        cell_nodes: tuple[AnyArray, AnyArray],
+        points: AnyArray,
+        found: Location,
+        grad: bool,
+    ) -> "_Probes":
+        """A pair is the mesh's, then the space's."""
+        (geometry, element), (cells, X) = elements, found
+        table = Table.at(element, X, grad)
+        # A constant basis would otherwise hide a point that is NaN.
+        table = replace(table, values=table.values + 0 * X[:, :1])
+        inverse = inverse_jacobians(geometry, points[cell_nodes[0][cells]], X) if grad else None
+        return _Probes(cells, cell_nodes[1][cells], table, inverse)
 
     def read(self, values: Array) -> Float[Array, "point ..."]:
         def at_one(
@@ -92,30 +69,7 @@ class _Probes(NamedTuple):
         return jax.vmap(at_one)(local, self.table.values, self.table.gradients, self.inverse)
 
 
-@compiled
-def _traced_probes(
-    elements: tuple[FiniteElement, FiniteElement],
-    cell_nodes: tuple[AnyArray, AnyArray],
-    points: AnyArray,
-    x: AnyArray,
-    found: Location,
-    grad: bool,
-) -> _Probes:
-    """At reference points that follow x and the mesh. A pair is the mesh's, then the space's."""
-    (geometry, element), corners = elements, take(points, cell_nodes[0][found.cells])
-
-    def residual(X: AnyArray, params: tuple[AnyArray, AnyArray]) -> AnyArray:
-        return image_offset(geometry, *params, X)
-
-    def solve(X: AnyArray, params: tuple[AnyArray, AnyArray], r: AnyArray) -> AnyArray:
-        return small.product(inverse_jacobians(geometry, params[0], X), r[..., None])[..., 0]
-
-    X = as_root(found.X, residual, solve, (corners, x))
-    table = Table.at(element, X, grad)
-    # A constant basis would otherwise hide a point that is NaN.
-    table = replace(table, values=table.values + 0 * X[:, :1])
-    inverse = inverse_jacobians(geometry, corners, X) if grad else None
-    return _Probes(found.cells, cell_nodes[1][found.cells], table, inverse)
+_traced_probes = compiled(_Probes.at)
 
 
 @compiled

@@ -1,7 +1,9 @@
 """Functions: a space, and a value at each of its nodes."""
 
+import math
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
+from types import EllipsisType
 from typing import Self, cast
 
 import equinox as eqx
@@ -9,14 +11,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, DTypeLike
 
-from jaxfem.core import AnyArray, as_float, one_line, replace
-from jaxfem.mesh import Mesh
+from jaxfem.core import AnyArray, as_float, namespace, one_line, replace
+from jaxfem.mesh import Mesh, coordinates, diameters, topology_of
 from jaxfem.reference import DiscontinuousElement
 from jaxfem.spaces.basis import Table
 from jaxfem.spaces.evaluation import evaluate
 from jaxfem.spaces.space import FunctionSpace, StaticSpace, same_space, value_shape
+
+Index = int | slice | EllipsisType | tuple[int | slice | EllipsisType, ...]
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -24,7 +28,8 @@ from jaxfem.spaces.space import FunctionSpace, StaticSpace, same_space, value_sh
 class Function:
     """A member of a space. It is a pytree whose leaf is its values.
 
-    Functions of one space add and subtract, and scale by numbers.
+    Functions of one space add and subtract, and so do constants. They scale by numbers. `u[i]` is a
+    component, as a Function, and `np.asarray(u)` gives the values.
 
     Args:
         V: The space.
@@ -105,11 +110,26 @@ class Function:
     @property
     def grad(self) -> "Gradient":
         """The gradient, with a last axis of length dim. Call it, or give it as a coefficient."""
+        check_has_gradient(self.space, "this Function")
         return Gradient(self)
 
-    def __add__(self, other: "Function") -> "Function":
+    def __getitem__(self, index: Index) -> "Function":
+        values, shape = nodal_values(self), self.space.shape
+        if not shape:
+            raise TypeError(
+                "a scalar Function has no components. For its value at a node, index u.values."
+            )
+        chosen = np.arange(math.prod(shape)).reshape(shape)[index]
+        V = replace(self.space, shape=np.shape(chosen))
+        return Function(V, values.reshape(len(values), -1)[:, chosen])
+
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(self.values, dtype, copy=copy)
+
+    def __add__(self, other: "Function | ArrayLike") -> "Function":
         if not isinstance(other, Function):
-            return NotImplemented
+            constant = jnp.broadcast_to(self._constant(other), self.values.shape)
+            return replace(self, values=self.values + constant)
         if not same_space(self.space, other.space):
             raise ValueError(
                 "only Functions of one space add and subtract. Bring one into the other's space "
@@ -117,8 +137,23 @@ class Function:
             )
         return replace(self, values=self.values + other.values)
 
-    def __sub__(self, other: "Function") -> "Function":
-        return self + -other if isinstance(other, Function) else NotImplemented
+    __radd__ = __add__
+
+    def __sub__(self, other: "Function | ArrayLike") -> "Function":
+        return self + -(other if isinstance(other, Function) else self._constant(other))
+
+    def __rsub__(self, other: ArrayLike) -> "Function":
+        return -self + other
+
+    def _constant(self, given: ArrayLike) -> Float[AnyArray, "*shape"]:
+        constant = as_float(given, "what is added to a Function")
+        if constant.shape not in ((), self.space.shape):
+            raise ValueError(
+                f"a constant that is added to this Function is a number, or has the shape of one "
+                f"value, {self.space.shape}, but this one has {constant.shape}. For values at "
+                "nodes use fem.Function."
+            )
+        return constant
 
     def __neg__(self) -> "Function":
         return replace(self, values=-self.values)
@@ -142,6 +177,14 @@ class Gradient(eqx.Module):
 
     def __call__(self, points: ArrayLike) -> Float[Array, "..."]:
         return evaluate(self.function.space, nodal_values(self.function), points, grad=True)
+
+
+def check_has_gradient(V: FunctionSpace, name: str) -> None:
+    if V._numbering.is_at_rule:
+        raise ValueError(
+            f"{name} belongs to a QuadratureSpace, and so has no gradient. fem.project it onto a "
+            "FunctionSpace first."
+        )
 
 
 def as_factor(factor: ArrayLike, what: str) -> Float[AnyArray, ""]:
@@ -184,6 +227,29 @@ def per_cell(mesh: Mesh, values: ArrayLike) -> Function:
             f"have shape {values.shape}. For values at nodes use Function."
         )
     return Function(FunctionSpace(mesh, 0, values.shape[1:], DiscontinuousElement), values)
+
+
+def cell_size(mesh: Mesh) -> Function:
+    """Each cell's diameter, which is the greatest distance between two of its vertices.
+
+    Args:
+        mesh: The mesh. If it is moved, the sizes follow its points.
+
+    Returns:
+        A Function with one value in each cell, as from `per_cell`.
+
+    Raises:
+        TypeError: If it is not a mesh.
+
+    Examples:
+        >>> print(fem.cell_size(fem.rectangle(1, 1, upper=(3, 4))).values)
+        [5. 5.]
+    """
+    if not isinstance(mesh, Mesh):
+        raise TypeError(f"cell_size takes a Mesh, but got {type(mesh).__name__}.")
+    points = coordinates(mesh)
+    sizes = [diameters(points[block.vertices]) for block in topology_of(mesh).blocks]
+    return per_cell(mesh, namespace(points).concatenate(sizes))
 
 
 def sample_on_host(

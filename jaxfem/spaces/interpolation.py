@@ -8,19 +8,31 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxfem.core import compiled, epsilon, is_small, may_pad, padded, standard_size, trimmed
+from jaxfem.core import (
+    AnyArray,
+    compiled,
+    epsilon,
+    is_small,
+    may_pad,
+    padded,
+    standard_size,
+    take,
+    trimmed,
+)
 from jaxfem.mesh import Patch, coordinates, patches_of_cells
 from jaxfem.spaces.coefficients import (
     Coefficient,
     CoefficientLike,
+    Constant,
     Formula,
+    Nodal,
     Piecewise,
     Samples,
     Time,
     as_coefficient,
     shaped,
 )
-from jaxfem.spaces.function import Function
+from jaxfem.spaces.function import Function, nodal_values
 from jaxfem.spaces.region import Region
 from jaxfem.spaces.space import FunctionSpace, value_shape
 
@@ -35,8 +47,8 @@ def interpolate(coefficient: CoefficientLike, V: FunctionSpace) -> Function:
     a dict's later entry wins, and otherwise one of the cells.
 
     Args:
-        coefficient: A constant, a callable of one point, a dict by place, or a Function or its
-            gradient, which may live on another mesh.
+        coefficient: A constant, a callable of one point, a dict by place, or a Function, its
+            gradient or a derived field, which may live on another mesh.
         V: The space.
 
     Returns:
@@ -51,8 +63,15 @@ def interpolate(coefficient: CoefficientLike, V: FunctionSpace) -> Function:
         >>> print(fem.interpolate(lambda x: 4 * x[0], V).values)
         [0. 1. 2. 3. 4.]
     """
-    field = as_coefficient(coefficient, "the coefficient", onto=V.mesh)
+    field = as_coefficient(coefficient, "the coefficient").onto(V.mesh)
     numbering = V._numbering
+    if numbering.is_at_rule:
+        return Function(V, _at_rule(field, V))
+    if numbering.is_global and not isinstance(field, Constant):
+        raise ValueError(
+            "a ConstantSpace has one value, so it interpolates only a constant. For the mean of "
+            "anything else use fem.project."
+        )
     if not isinstance(field, Piecewise):
         return Function(V, assign(V, [(field, numbering.owners, ())]))
     choice = field.choices(V.mesh, np.arange(V.mesh.num_cells))
@@ -61,6 +80,15 @@ def interpolate(coefficient: CoefficientLike, V: FunctionSpace) -> Function:
         patches = patches_of_cells(numbering.topology, np.flatnonzero(choice == k))
         assignments.append((field.pieces[k], numbering.once_each([(p, True) for p in patches]), ()))
     return Function(V, assign(V, assignments))
+
+
+def _at_rule(field: Coefficient, V: FunctionSpace) -> Float[Array, "node *shape"]:
+    points, parts = coordinates(V.mesh), []
+    for k, (element, nodes) in enumerate(zip(V._numbering.elements, V._numbering.cell_nodes)):
+        region = Region(V.mesh, points, Patch(k, np.arange(len(nodes))), element.nodes[None])
+        samples = shaped(field.sample(region), V.shape, field.name)
+        parts.append(jnp.broadcast_to(samples, (*nodes.shape, *V.shape)).reshape(-1, *V.shape))
+    return jnp.concatenate(parts)
 
 
 def assign(
@@ -74,6 +102,8 @@ def assign(
             region = Region(V.mesh, points, patch, numbering.elements[patch.block].nodes[:, None])
             if isinstance(coefficient, Formula) and not numbering.is_continuous:
                 values = _from_inside(coefficient, region, t)
+            elif (own := _on_same_nodes(coefficient, V)) is not None:
+                values = _gathered(own, numbering.ids(patch)[:, None])
             else:
                 values = coefficient.sample(region, t)
             updates.append(_Update(numbering.ids(patch), component, values, coefficient.name))
@@ -82,6 +112,17 @@ def assign(
         return _assign((count, *shape), updates)
     size = standard_size(count)
     return trimmed(_assign((size, *shape), [update.padded(size) for update in updates]), count)
+
+
+def _on_same_nodes(coefficient: Coefficient, V: FunctionSpace) -> AnyArray | None:
+    """Such values are copied. Through the basis, one that is infinite would spoil its cell."""
+    if not isinstance(coefficient, Nodal) or coefficient.gradient:
+        return None
+    u = coefficient.function
+    return nodal_values(u) if u.space._numbering == V._numbering else None
+
+
+_gathered = compiled(take)
 
 
 class _Update(NamedTuple):

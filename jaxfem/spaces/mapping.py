@@ -15,6 +15,7 @@ from jaxfem.core import (
     einsum,
     float_dtype,
     is_small,
+    is_traced,
     map_items,
     may_pad,
     padded,
@@ -52,11 +53,12 @@ class CellMap(NamedTuple):
     basis: Basis
     sides: Int[np.ndarray, " item"] | None
     normals: Float[np.ndarray, "side ref"]
+    weights: Float[AnyArray, " side"] | None  # Of single points, which have them for a measure.
 
     @staticmethod
     def of(region: Region) -> "CellMap":
         points, basis, remainders = region.points, Basis.of(None, region), None
-        if len(points) >= _UNCACHED:
+        if len(points) >= _UNCACHED and region.spots is None:
             key = "compact", region.patch
             used, columns = region.topology.cache.get(key, lambda: _by_visit(basis, len(points)))
             points = points.take(used, 0) if isinstance(points, np.ndarray) else take(points, used)
@@ -64,12 +66,14 @@ class CellMap(NamedTuple):
         if isinstance(points, np.ndarray) and points.dtype != float_dtype():
             remainders = (points - points.astype(float_dtype())).astype(float_dtype())
         normals = facet_normals(region.block.cell)
-        return CellMap(points, remainders, basis, region.patch.sides, normals)
+        weights = None if region.spots is None else region.spots.weights
+        return CellMap(points, remainders, basis, region.sides, normals, weights)
 
     def padded(self, size: int) -> "CellMap":
         points, remainders = jax.tree.map(padded_values, (self.points, self.remainders))
         sides = None if self.sides is None else padded(self.sides, size)
-        return CellMap(points, remainders, self.basis.padded(size), sides, self.normals)
+        basis = self.basis.padded(size)
+        return self._replace(points=points, remainders=remainders, basis=basis, sides=sides)
 
     def corners(self, nodes: Int[AnyArray, "item node"]) -> tuple[Gathered, Gathered | None]:
         """For `map_items`, which makes the `Corners` of each item of them."""
@@ -82,7 +86,9 @@ class CellMap(NamedTuple):
         J = einsum("qnr,nd->qdr", table.gradients[:, 1:], edges)
         inverse, measure = small.inverse(J), small.length(small.orientation(J))
         normal = jnp.zeros((1, nodes.shape[1]), nodes.dtype)
-        if side is not None:
+        if side is not None and self.weights is not None:
+            measure = take(self.weights, side)[None]
+        elif side is not None:
             # Nanson's formula. It points outward whichever way the cell is oriented.
             normal = einsum("r,qrd->qd", take(self.normals, side), inverse)
             stretch = small.length(normal)
@@ -101,12 +107,12 @@ def _by_visit(basis: Basis, count: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def positions_on(region: Region) -> Float[Array, "item point dim"]:
-    return values_on(Basis.of(None, region), region.patch.sides, region.points)
+    return values_on(Basis.of(None, region), region.sides, region.points)
 
 
 def samples_on(function: Staged[AnyArray], region: Region) -> Float[Array, "item point *shape"]:
     """A function of the position, at the region's points."""
-    basis, sides, points = Basis.of(None, region), region.patch.sides, region.points
+    basis, sides, points = Basis.of(None, region), region.sides, region.points
     count, cost = len(basis.nodes), region.X.shape[1] * function.program.cost
     if not (is_small(count, cost) and may_pad((function, points))):
         return _samples(function, basis, sides, points)
@@ -140,3 +146,14 @@ def gradients_on(
 
     corners = cell_map.corners(cell_map.basis.nodes)
     return map_items(gradient, Gathered(values, basis.nodes), corners, cell_map.sides)
+
+
+def exact_positions(region: Region) -> Float[AnyArray, "item point dim"]:
+    """On the host where they are known, so that they are located once and not at every call."""
+    if is_traced(region.points) or region.spots is not None:
+        return positions_on(region)
+    block, patch = region.block, region.patch
+    corners = region.points[block.nodes[patch.cells]]
+    values = np.stack([block.element.tabulate(X) for X in region.X])
+    values = values if patch.sides is None else values[patch.sides]
+    return corners[:, :1] + small.product(values, corners - corners[:, :1])

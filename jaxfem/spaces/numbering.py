@@ -16,7 +16,13 @@ from jaxfem.mesh import (
     number_nodes,
     patches_of_sides,
 )
-from jaxfem.reference import FiniteElement, facet_nodes, is_continuous
+from jaxfem.reference import (
+    ConstantElement,
+    FiniteElement,
+    QuadratureElement,
+    facet_nodes,
+    is_continuous,
+)
 
 # Pairs of sets of sides whose nodes are identified.
 Periodic = tuple[tuple[np.ndarray, np.ndarray], ...]
@@ -38,6 +44,8 @@ class Numbering(Static):
             self._relabel(np.argsort(np.argsort(self.mesh_points)))
         if periodic:
             self._relabel(connect([self._partners(*pair) for pair in periodic], self.count))
+        if self.is_global:
+            self._relabel(np.zeros(self.count, int))
         self.cell_nodes = [
             block.nodes if np.array_equal(block.nodes, nodes) else frozen(nodes, np.int32)
             for block, nodes in zip(topology.blocks, self.cell_nodes)
@@ -62,7 +70,17 @@ class Numbering(Static):
 
     @property
     def is_continuous(self) -> bool:
-        return all(map(is_continuous, self.elements))
+        return self.is_global or all(map(is_continuous, self.elements))
+
+    @property
+    def is_global(self) -> bool:
+        """Whether it has one node for the whole mesh."""
+        return isinstance(self.elements[0], ConstantElement)
+
+    @property
+    def is_at_rule(self) -> bool:
+        """Whether its values exist only at the points of a quadrature rule."""
+        return isinstance(self.elements[0], QuadratureElement)
 
     def _relabel(self, labels: Int[np.ndarray, " node"]) -> None:
         self.count = int(labels.max()) + 1

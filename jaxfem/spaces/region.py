@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxfem.core import AnyArray, digest
+from jaxfem.core import AnyArray, digest, namespace
 from jaxfem.mesh import (
     SIDES,
     Block,
@@ -21,14 +21,25 @@ from jaxfem.mesh import (
 from jaxfem.reference import entity_cell, on_facets, quadrature, vertex_weights
 
 
+class Spots(NamedTuple):
+    """Single points, each in one of a patch's cells. Which one may be traced."""
+
+    items: Int[AnyArray, " spot"]
+    weights: Float[AnyArray, " spot"]
+
+
 class Region(NamedTuple):
-    """The points `X[side]` in each cell of a patch. A patch without sides uses `X[0]`."""
+    """The points `X[side]` in each cell of a patch. A patch without sides uses `X[0]`.
+
+    With `spots`, those are the items, and each is a side of its own. `X` may then be traced.
+    """
 
     mesh: Mesh
     points: Float[AnyArray, "point dim"]  # The mesh's, as `coordinates` gives them.
     patch: Patch
     X: Float[np.ndarray, "side point ref"]
     weights: Float[np.ndarray, " point"] = np.ones(1)
+    spots: Spots | None = None
 
     @staticmethod
     def of_degree(mesh: Mesh, points: AnyArray, patch: Patch, degree: int) -> "Region":
@@ -56,12 +67,24 @@ class Region(NamedTuple):
         return moved_points(self.mesh) is None and has_affine_cells(self.topology, self.patch.block)
 
     @property
+    def sides(self) -> Int[np.ndarray, " item"] | None:
+        return self.patch.sides if self.spots is None else np.arange(len(self.X), dtype=np.int32)
+
+    @property
     def cells(self) -> Int[np.ndarray, " item"]:
         """As the mesh numbers them."""
-        return global_cells(self.topology, self.patch)
+        return self.picked(global_cells(self.topology, self.patch))
+
+    def picked(self, table: Int[np.ndarray, "... cell"]) -> Int[np.ndarray, "... item"]:
+        """From a column for each of the patch's cells, one for each item."""
+        if self.spots is None:
+            return table
+        return namespace(self.spots.items).take(table, self.spots.items, axis=-1)
 
     def subset(self, items: np.ndarray | slice) -> "Region":
-        return self._replace(patch=self.patch.subset(items))
+        if self.spots is None:
+            return self._replace(patch=self.patch.subset(items))
+        return self._replace(X=self.X[items], spots=Spots(*(x[items] for x in self.spots)))
 
     def opposite(self) -> list[tuple[Int[np.ndarray, " item"], "Region"]]:
         """For facets of `INTERIOR`, the same points in the cells beyond, by those cells' type."""

@@ -39,6 +39,14 @@ def nodes_on(V: FunctionSpace, place: Place) -> list[Patch]:
     return _named(V, place)
 
 
+def every_node_on(V: FunctionSpace, place: Place) -> list[Patch]:
+    """As `nodes_on`, but a predicate takes all that it accepts, and not the boundary alone."""
+    if not callable(place := as_place(place)):
+        return nodes_on(V, place)
+    accepted = np.flatnonzero(passes(place, V._numbering.points))
+    return _patches_of(V._numbering, accepted) or _named(V, place)
+
+
 def node_ids(numbering: Numbering, patches: Sequence[Patch]) -> Int[np.ndarray, " node"]:
     return np.concatenate([np.zeros(0, int), *map(numbering.ids, patches)])
 

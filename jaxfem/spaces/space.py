@@ -21,7 +21,13 @@ from jaxfem.mesh import (
     sides_on,
     topology_of,
 )
-from jaxfem.reference import FiniteElement, LagrangeElement, ReferenceCell
+from jaxfem.reference import (
+    ConstantElement,
+    FiniteElement,
+    LagrangeElement,
+    QuadratureElement,
+    ReferenceCell,
+)
 from jaxfem.spaces.numbering import Numbering
 
 
@@ -79,7 +85,8 @@ class FunctionSpace(eqx.Module):
         check_size(self.num_dofs, "degrees of freedom")
 
     def __repr__(self) -> str:
-        return f"<FunctionSpace with {self._numbering}{f', shape {self.shape}' * bool(self.shape)}>"
+        shape = f", shape {self.shape}" * bool(self.shape)
+        return f"<{type(self).__name__} with {self._numbering}{shape}>"
 
     @property
     def num_nodes(self) -> int:
@@ -107,6 +114,52 @@ class FunctionSpace(eqx.Module):
     def element(self) -> ByType[FiniteElement]:
         """The element, or a dict by type on a mixed mesh."""
         return by_type(self.mesh, list(self._numbering.elements))
+
+
+class QuadratureSpace(FunctionSpace):
+    """Values at the points of a quadrature rule, as for a material's history. It is a space.
+
+    `interpolate` fills it, and an integral that has such a field or coefficient uses that rule. Its
+    Functions have no gradient, and no values elsewhere: `project` one to get those.
+
+    Args:
+        mesh: The mesh.
+        degree: That of the rule, as in `quadrature(cell, degree)`.
+        shape: That of a value.
+
+    Raises:
+        ValueError: If the degree or the shape is not valid.
+
+    Examples:
+        >>> Q = fem.QuadratureSpace(fem.interval(1), 3)
+        >>> print(*(f"{x:.3f}" for x in fem.interpolate(lambda x: x[0], Q).values))
+        0.211 0.789
+    """
+
+    def __init__(self, mesh: Mesh, degree: int, shape: tuple[int, ...] | int = ()) -> None:
+        super().__init__(mesh, degree, shape, QuadratureElement)
+
+
+class ConstantSpace(FunctionSpace):
+    """One unknown for the whole mesh, such as a multiplier or an unknown load. It is a space.
+
+    Its Functions have values of shape `(1, *shape)`.
+
+    Args:
+        mesh: The mesh.
+        shape: That of the value.
+
+    Raises:
+        ValueError: If the shape is not valid.
+
+    Examples:
+        >>> mean = fem.project(lambda x: x[0], fem.ConstantSpace(fem.interval(4)))
+        >>> print(mean.values.round(3))
+        [0.5]
+    """
+
+    def __init__(self, mesh: Mesh, shape: tuple[int, ...] | int = ()) -> None:
+        super().__init__(mesh, 0, shape, ConstantElement)
 
 
 # The space of a field, or a tuple of them for a mixed one.

@@ -4,8 +4,10 @@ A `DofMap` and a `MatrixStructure` make a `Residual` of some integrals. A `Probl
 judges it, and attaches the derivatives.
 """
 
+from jaxfem.systems.bounds import Bound, Bounds
 from jaxfem.systems.conditions import Check, sign_check, verify
 from jaxfem.systems.constraints import Constraints, Dirichlet, Functions
+from jaxfem.systems.explicit import solve_explicitly
 from jaxfem.systems.failure import floating_piece
 from jaxfem.systems.linear_root import Kept, solve_kept, solve_linear
 from jaxfem.systems.modes import Eigenpairs, solve_for_modes
@@ -13,5 +15,7 @@ from jaxfem.systems.newton import MAXITER
 from jaxfem.systems.nonlinear_root import solve_by_newton
 from jaxfem.systems.nullspace import IMBALANCE, NullVectors
 from jaxfem.systems.residual import Addend
-from jaxfem.systems.stepping import SCHEMES, solve_in_time
+from jaxfem.systems.run import Run
+from jaxfem.systems.schemes import FIRST_ORDER, SECOND_ORDER
+from jaxfem.systems.stepping import solve_in_time
 from jaxfem.systems.stored import StoredLoad

@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import cast
 
 import numpy as np
+from jaxtyping import Bool
 
 from jaxfem.core import as_tuple, nested_like
 from jaxfem.mesh import ByPlace, Place, by_place
@@ -42,19 +43,19 @@ class Constraints:
         if not self.parts or not all(isinstance(V, FunctionSpace) for V in self.parts):
             raise TypeError(f"this takes a FunctionSpace or a tuple of them, not {spaces!r:.80}.")
         self.spaces = nested_like(spaces, self.parts)
-        if isinstance(spaces, FunctionSpace) or dirichlet is None:
-            dirichlet = (dirichlet,) * len(self.parts)
-        if not isinstance(dirichlet, tuple | list) or len(dirichlet) != len(self.parts):
+        conditions = self.for_each_space(dirichlet, "dirichlet")
+        self.assignments = [list(_assignments(V, g)) for V, g in zip(self.parts, conditions)]
+        self.fixed = list(map(assigned, self.parts, self.assignments))
+
+    def for_each_space(self, given: Dirichlet, name: str) -> Sequence[Dirichlet]:
+        if isinstance(self.spaces, FunctionSpace) or given is None:
+            return (given,) * len(self.parts)
+        if not isinstance(given, tuple | list) or len(given) != len(self.parts):
             raise ValueError(
-                f"with {len(self.parts)} spaces, dirichlet must be a tuple with one entry for "
+                f"with {len(self.parts)} spaces, {name} must be a tuple with one entry for "
                 "each. Give None for a space that has no condition."
             )
-        self.assignments = [list(_assignments(V, g)) for V, g in zip(self.parts, dirichlet)]
-        self.fixed = [np.zeros(value_shape(V), bool) for V in self.parts]
-        for V, mask, assignments in zip(self.parts, self.fixed, self.assignments):
-            for _, patches, component in assignments:
-                index: tuple[np.ndarray | int, ...] = node_ids(numbering_of(V), patches), *component
-                mask[index] = True
+        return given
 
     @cached_property
     def structure(self) -> Structure:
@@ -84,14 +85,22 @@ class Constraints:
         return nested_like(self.spaces, list(map(Function, self.parts, values)))
 
 
+def assigned(V: FunctionSpace, assignments: Sequence[Assignment]) -> Bool[np.ndarray, "node ..."]:
+    mask = np.zeros(value_shape(V), bool)
+    for _, patches, component in assignments:
+        index: tuple[np.ndarray | int, ...] = node_ids(numbering_of(V), patches), *component
+        mask[index] = True
+    return mask
+
+
 def _assignments(V: FunctionSpace, given: Dirichlet) -> Iterator[Assignment]:
     for place, value in cast(list[tuple[Place, DirichletValue]], by_place(given)):
         patches, name = nodes_on(V, place), f"the Dirichlet value on {place!r}"
-        for component, part in _components(value, V.shape, name):
+        for component, part in by_component(value, V.shape, name):
             yield as_coefficient(part, name), patches, component
 
 
-def _components(
+def by_component(
     value: DirichletValue, shape: tuple[int, ...], name: str
 ) -> Iterator[tuple[tuple[int, ...], CoefficientLike]]:
     if not isinstance(value, tuple | list):
@@ -101,5 +110,5 @@ def _components(
     if (len(value),) != shape[:1]:
         raise ValueError(f"{name} has {len(value)} entries, but the values have shape {shape}.")
     for k, entry in enumerate(value):
-        for rest, part in _components(entry, shape[1:], name):
+        for rest, part in by_component(entry, shape[1:], name):
             yield (k, *rest), part

@@ -3,8 +3,9 @@
 import itertools
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -22,7 +23,7 @@ class DofMap(NamedTuple):
 
     units: Int[np.ndarray, " row"]  # The unit that each row of x is.
     row_of: Int[np.ndarray, " unit"]  # Any row, for a unit that is fixed.
-    free: Bool[np.ndarray, "unit b"]
+    free: Bool[np.ndarray, "unit b"]  # Traced, once it is `holding`.
     shapes: tuple[tuple[int, ...], ...]
     fields: Fields
     g: Values = ()
@@ -38,7 +39,9 @@ class DofMap(NamedTuple):
         ]
         labels = np.concatenate(parts).astype(np.int32).reshape(free.shape)
         mask = None if free[units].all() else free[units].ravel()
-        fields = Fields(labels[units].ravel(), space[None] == space[:, None], mask)
+        lone = np.array([V.num_nodes == 1 for V in spaces])[space]
+        same_space = space[None] == space[:, None]
+        fields = Fields(labels[units].ravel(), same_space, mask, lone=lone if lone.any() else None)
         return DofMap(units, row_of, free, tuple(map(value_shape, spaces)), fields)
 
     @property
@@ -47,6 +50,14 @@ class DofMap(NamedTuple):
 
     def fixing(self, g: Values) -> "DofMap":
         return self._replace(g=g)
+
+    def holding(self, held: Values, targets: Values) -> "DofMap":
+        """With more values fixed. They keep their rows, as those that only fill a block do."""
+        free = cast(np.ndarray, self.free & ~self.join(held))
+        fields = self.fields._replace(free=take(free, self.units).ravel())
+        return self._replace(
+            free=free, fields=fields, g=jax.tree.map(jnp.where, held, targets, self.g)
+        )
 
     def values(self, x: Vector) -> Values:
         """C x + g."""

@@ -119,8 +119,12 @@ class MixedStructure:
         scalars = [self.scalars[k] for k in self.present]
         points = [own.points[np.nonzero(rows >= 0)[0]] for own, rows in zip(layouts, scalars)]
         parts = [
-            Part(own, np.where(rows < 0, self.size, rows).astype(np.int32).ravel())
-            for own, rows in zip(layouts, scalars)
+            Part(
+                own,
+                rows=np.where(rows < 0, self.size, rows).astype(np.int32).ravel(),
+                is_global=self.parts[k].numbering.is_global,
+            )
+            for k, own, rows in zip(self.present, layouts, scalars)
         ]
         kinds, thin = self.dofmap.fields.labels, any(own.thin for own in layouts)
         modes = np.eye(self.dofmap.fields.number)[kinds][:, None]

@@ -26,7 +26,7 @@ def rigid_motions(
 def _of_one_space(x: AnyArray, shape: tuple[int, ...]) -> Float[AnyArray, "node b mode"]:
     xp, (n, dim), b = namespace(x), x.shape, math.prod(shape)
     modes = [np.broadcast_to(unit, (n, b)) for unit in np.eye(b)]
-    if shape == (dim,):
+    if shape == (dim,) and n > 1:
         x = (x - x.mean(0, keepdims=True)) / xp.ptp(x, axis=0).max()
         for i, j in itertools.combinations(range(dim), 2):
             modes.append(xp.outer(x[:, i], np.eye(dim)[j]) - xp.outer(x[:, j], np.eye(dim)[i]))

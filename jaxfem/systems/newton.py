@@ -7,7 +7,7 @@ problem in stages: the Dirichlet values go part of the way, and so does the gues
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -41,7 +41,7 @@ _SHORTEST_STRIDE = 2.0**-12
 
 
 class Root(NamedTuple):
-    x: Vector
+    u: Values  # If it was interrupted, it may still lack the Dirichlet values.
     info: Info
     share: Array  # How much of the way from the guess to the problem has been solved.
 
@@ -96,8 +96,12 @@ class Newton(NamedTuple):
         guess: Values,
         energy: Energy | None = None,
         known: PerField | None = None,
+        until: Callable[[Values], Array] | None = None,
     ) -> Root:
-        """`known` are sizes whose rounding is in the equations, as those of the last time step."""
+        """`known` are sizes whose rounding is in the equations, as those of the last time step.
+
+        It ends early, and so perhaps unconverged, at a state for which `until` is true.
+        """
         dofmap, rtol = problem.dofmap, problem.solver.rtol
         floor = epsilon() * dofmap.sizes(guess) if known is None else known
         sizes = jnp.maximum(dofmap.sizes(dofmap.g), floor)
@@ -123,9 +127,13 @@ class Newton(NamedTuple):
                 cautious=state.stages.falling_back & ~nudged,
                 free_length=nudged & solved & direction.on_boundary,
             )
-            return self._after(
+            new = self._after(
                 state, direction, trial, _is_rounding(problem, direction, trial), torn
             )
+            if until is None:
+                return new
+            interrupted = trial.accepted & ~new.stages.falling_back & until(new.u)
+            return new._replace(done=new.done | interrupted)
 
         zero, no = jnp.zeros(()), jnp.array(False)
         start = _State(
@@ -145,7 +153,7 @@ class Newton(NamedTuple):
         info = Info(
             end.status == Status.CONVERGED, safe_divide(end.last, end.first), end.status, end.work
         )
-        return Root(dofmap.restrict(end.u), info, end.stages.share)
+        return Root(end.u, info, end.stages.share)
 
     def _after(
         self, state: _State, direction: Direction, trial: Trial, rounding: Array, torn: Array
@@ -218,7 +226,9 @@ def tilts(spaces: Sequence[FunctionSpace]) -> Values:
     def plane(V: FunctionSpace) -> np.ndarray:
         x, count = numbering_of(V).points, math.prod(V.shape)
         slopes = 1 + np.sin(np.arange(1, 1 + x.shape[1] * count) ** 2).reshape(-1, count) / 2
-        return (1 + (x - x.min(0)) / np.ptp(x, axis=0).max() @ slopes).reshape(value_shape(V))
+        return (1 + (x - x.min(0)) / (np.ptp(x, axis=0).max() or 1) @ slopes).reshape(
+            value_shape(V)
+        )
 
     return tuple(
         numbering_of(V).cache.get(("tilt", V.shape), functools.partial(plane, V)) for V in spaces

@@ -1,32 +1,21 @@
 """The root of a nonlinear residual, which may be the derivative of an energy."""
 
-from typing import NamedTuple
-
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxfem.core import compiled, concrete, stop_gradient, while_loop, whole_number
-from jaxfem.forms import Integral, integrate_all
-from jaxfem.linalg import (
-    Info,
-    LevelEntries,
-    Solver,
-    Status,
-    Traits,
-    amended,
-    first_fault,
-    negative_curvature,
-)
+from jaxfem.core import Flag, compiled, concrete, nan_unless, stop_gradient, whole_number
+from jaxfem.forms import Integral
+from jaxfem.linalg import Info, Solver, Status, Traits, amended
 from jaxfem.spaces import Values
+from jaxfem.systems.active_set import ActiveSet
+from jaxfem.systems.bounds import Bounds
 from jaxfem.systems.constraints import Constraints, Functions
-from jaxfem.systems.failure import Outcome, all_fixed, describe, status_of
-from jaxfem.systems.newton import Newton, Root, tilts
+from jaxfem.systems.descent import descend
+from jaxfem.systems.failure import Outcome, all_fixed, describe, input_faults, status_of
+from jaxfem.systems.newton import Newton, tilts
 from jaxfem.systems.nullspace import NullVectors
 from jaxfem.systems.problem import Problem
-
-_ESCAPES = 10
 
 
 def solve_by_newton(
@@ -37,14 +26,19 @@ def solve_by_newton(
     solver: Solver | None,
     nullspace: NullVectors = (),
     energy: list[Integral] | None = None,
+    bounds: Bounds | None = None,
+    valid: Flag = np.True_,
 ) -> Outcome[Functions]:
+    """Only an energy can have `bounds`. `valid` is the caller's own verdict on the input."""
     steps, g = np.int32(whole_number(maxiter, "maxiter", 1)), constraints.values()
     if constraints.structure.size:
-        traits = Traits(symmetric=True if energy else None)
+        traits = Traits(symmetric=True if energy else None, altered=bounds is not None)
         problem = Problem.of(integrals, constraints, solver, traits, nullspace).fixing(g)
-        values, info, share = _root(problem, guess, Newton(steps, tilts(constraints.parts)), energy)
+        active_set = None if bounds is None else ActiveSet.of(bounds, constraints)
+        newton = Newton(steps, tilts(constraints.parts))
+        values, info, share = _root(problem, guess, newton, energy, active_set, valid)
     else:
-        (values, info), share = all_fixed(g, np.True_), jnp.ones(())
+        (values, info), share = all_fixed(g, valid), jnp.ones(())
 
     def explain() -> str:
         message, reached = describe(info, integrals, constraints), concrete(share)
@@ -54,7 +48,9 @@ def solve_by_newton(
                 f"{min(float(reached), 0.999):.1%} of the load and Dirichlet values. If more steps "
                 "get no further, that is a limit load."
             )
-        if status_of(info) == Status.SINGULAR:
+        if bounds is not None and status_of(info) in (Status.SINGULAR, Status.DIVERGED):
+            message += " Check also that the energy has a minimum within the bounds."
+        elif status_of(info) == Status.SINGULAR:
             message += " If the body is held, it is the tangent at the guess: start from another."
         return message
 
@@ -63,61 +59,26 @@ def solve_by_newton(
 
 @compiled
 def _root(
-    problem: Problem, guess: Values, newton: Newton, energy: list[Integral] | None
+    problem: Problem,
+    guess: Values,
+    newton: Newton,
+    energy: list[Integral] | None,
+    active_set: ActiveSet | None,
+    valid: Flag,
 ) -> tuple[Values, Info, Array]:
-    guess, energy = stop_gradient((guess, energy))
+    guess, energy = stop_gradient((nan_unless(guess, valid), energy))
     if problem.nullspace is not None:
         problem = problem.bordered(stop_gradient(problem.residual).jacobian(guess))
-    fixed = stop_gradient(problem)
+    fixed, prepared = stop_gradient(problem), None
     if energy is None:
-        (x, info, share), prepared = newton.root(fixed, guess), None
+        u, info, share = newton.root(fixed, guess)
     else:
-        (x, info, share), hessian = _descend(fixed, guess, newton, energy)
-        prepared = fixed.prepare(fixed.dofmap.values(x), hessian)  # XLA drops it if it is not used.
-    info = fixed.judged(x, info, prepared)
+        found = descend(fixed, guess, newton, energy, stop_gradient(active_set))
+        u, info, share = found.root
+        if active_set is not None and found.contact is not None:
+            problem = active_set.held(problem, found.contact)
+        else:  # XLA drops this if it is not used.
+            prepared = fixed.prepare(u, found.hessian)
+    x = problem.dofmap.restrict(u)
+    info = amended(fixed.judged(x, info, prepared), *input_faults(valid))
     return problem.solution(x, info.converged, prepared), info, share
-
-
-class _Descent(NamedTuple):
-    attempts: Array | int
-    guess: Values
-    root: Root
-    hessian: LevelEntries
-    at_saddle: Array
-
-
-def _descend(
-    problem: Problem, guess: Values, newton: Newton, integrals: list[Integral]
-) -> tuple[Root, LevelEntries]:
-    """Newton's method also stops at saddle points. From one, step off downhill and go on."""
-    dofmap, jacobian = problem.dofmap, jax.jit(problem.residual.jacobian)
-
-    def energy(u: Values) -> Array:
-        return integrate_all(integrals, [u])
-
-    def attempt(last: _Descent) -> _Descent:
-        root = newton.root(problem, last.guess, energy)
-        u = dofmap.values(root.x)
-        root = root._replace(info=root.info._replace(work=last.root.info.work.then(root.info.work)))
-        hessian = jacobian(u)
-        d, saddle = negative_curvature(problem.solver.matrix(hessian)[0].ell, root.info.converged)
-        d = dofmap.restrict(dofmap.change(d / jnp.abs(d).max()))
-        longest, level = jnp.maximum(jnp.abs(dofmap.join(u)).max(), problem.extent), energy(u)
-
-        def too_far(length: Array) -> Array:
-            lower = energy(dofmap.values(root.x + length * d)) < level
-            return saddle & ~lower & (length > 1e-9 * longest)
-
-        length = while_loop(too_far, lambda length: length / 2, longest + 0 * level)
-        moved = dofmap.values(root.x + length * d)
-        return _Descent(last.attempts + 1, moved, root, hessian, saddle & (length > 1e-9 * longest))
-
-    untried = Root(dofmap.restrict(guess), first_fault(jnp.zeros(())), share=jnp.zeros(()))
-    zeros = jax.tree.map(jnp.zeros_like, jacobian.eval_shape(guess))
-    start = _Descent(
-        attempts=0, guess=guess, root=untried, hessian=zeros, at_saddle=jnp.array(True)
-    )
-    end = while_loop(lambda last: last.at_saddle & (last.attempts < _ESCAPES), attempt, start)
-    return end.root._replace(
-        info=amended(end.root.info, (end.at_saddle, Status.DIVERGED))
-    ), end.hessian

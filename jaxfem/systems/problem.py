@@ -126,7 +126,7 @@ def layout_for(terms: Sequence[Addend], structure: Structure, traits: Traits) ->
     """The structure's, with what these terms tell of their matrix."""
     integrals = [term for term in terms if isinstance(term, Integral) and len(term.bases) == 2]
     matrices = [term for term in terms if isinstance(term, SparseMatrix)]
-    layout = structure.layout.without_coarse() if matrices else structure.layout
+    layout = structure.layout.without_coarse() if matrices or traits.altered else structure.layout
     if isinstance(structure, MixedStructure) and integrals:
         orders = own_orders(integrals, len(structure.parts))
         parts = [part._replace(order=orders[k]) for part, k in zip(layout.parts, structure.present)]

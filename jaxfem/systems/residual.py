@@ -65,13 +65,13 @@ class Integrated(NamedTuple):
 
     @staticmethod
     def of(integral: Integral, pieces: Sequence[Piece]) -> "Integrated":
-        patch = integral.region.patch
+        region = integral.region
         shares = [
             _Share(
                 p.test,
                 p.trial,
-                p.interpolations[patch.block] if p.interpolations else None,
-                p.slots(patch),
+                p.interpolations[region.patch.block] if p.interpolations else None,
+                p.slots(region),
             )
             for p in (pieces if len(integral.bases) == 2 else [])
         ]
@@ -154,11 +154,7 @@ class Residual(NamedTuple):
     def fixing(self, g: Values) -> "Residual":
         return self._replace(dofmap=self.dofmap.fixing(g))
 
-    def at_time(
-        self, t: Float[Array, ""], factor: float = 1, rate: Rate | None = None
-    ) -> "Residual":
-        """With every integral taken at time t, scaled, and perhaps of a rate in place of u."""
-        summands = [
-            s._replace(integral=s.integral.at(t).scaled(factor), rate=rate) for s in self.integrated
-        ]
+    def at_time(self, t: Float[Array, ""], rate: Rate | None = None) -> "Residual":
+        """With every integral taken at time t, and perhaps of a rate in place of u."""
+        summands = [s._replace(integral=s.integral.at(t), rate=rate) for s in self.integrated]
         return self._replace(summands=summands)

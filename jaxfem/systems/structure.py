@@ -12,9 +12,9 @@ from scipy import sparse
 from jaxfem.core import Target, digest, replace
 from jaxfem.forms import CellDofs, entry_slots
 from jaxfem.linalg import Coarse, Entries, Layout, LevelEntries, Pattern, couplings
-from jaxfem.mesh import Patch, Topology, unmoved
+from jaxfem.mesh import Topology, unmoved
 from jaxfem.reference import vertex_weights
-from jaxfem.spaces import FunctionSpace, at_degree_one, numbering_of
+from jaxfem.spaces import FunctionSpace, Region, at_degree_one, numbering_of
 from jaxfem.systems.dofmap import DofMap
 from jaxfem.systems.motions import rigid_motions
 
@@ -31,8 +31,8 @@ class Piece(NamedTuple):
     pattern: Pattern
     interpolations: list[Float[np.ndarray, "node vertex"]] | None = None  # If it is at degree 1.
 
-    def slots(self, patch: Patch) -> Target:
-        return entry_slots(self.test_rows.rows, self.trial_rows.rows, self.pattern, patch)
+    def slots(self, region: Region) -> Target:
+        return entry_slots(self.test_rows.rows, self.trial_rows.rows, self.pattern, region)
 
 
 class Joining(Protocol):

@@ -80,6 +80,7 @@ def test_unsymmetric_adjoint(solver):
     )
 
 
+@pytest.mark.long
 def test_the_fallback_runs_only_for_members_that_need_it(monkeypatch):
     monkeypatch.setattr(defaults, "_factorising_pays", lambda *_: False)
     V = fem.FunctionSpace(fem.unit_square(30))

@@ -1,9 +1,11 @@
+import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from helpers import CELLS, curved, mixed, unit
 from matplotlib.colors import to_rgb
 from numpy.testing import assert_allclose
+from PIL import Image
 
 import jaxfem as fem
 
@@ -116,3 +118,58 @@ def test_charts():
     assert_allclose(fem.plot.sparsity(np.eye(3, k=1)).lines[0].get_xydata(), [[1, 0], [2, 1]])
     ax = fem.plot.history([3.0, 1.0])
     assert ax.get_yscale() == "log" and ax.lines[0].get_xydata().tolist() == [[0, 3], [1, 1]]
+
+
+def test_a_deformed_shape():
+    u = fem.interpolate(lambda x: jnp.array([x[0], 0]), fem.FunctionSpace(fem.unit_square(2), 1, 2))
+    ax = fem.plot.function(fem.derived(lambda x, u: x[0], u), deform=2 * u, cmap="gray")
+    assert_allclose(colours_at(ax, [[0.6, 0.5], [2.4, 0.5]])[:, 0], [0.2, 0.8], atol=0.02)
+    with pytest.raises(ValueError, match="must be a displacement"):
+        fem.plot.function(u, deform=u[0])
+
+
+@pytest.mark.parametrize("cell", ["tetra", "hexahedron"])
+def test_slices(cell):
+    V = fem.FunctionSpace(unit(cell, 2), 2)
+    u = fem.Function(V, V.points @ [0.5, 0.3, 0.2])
+    style = {"cmap": "gray", "vmin": 0, "vmax": 1}
+    for height in 0, 0.3, 0.5, 1:  # On the boundary, through cells, and along their facets.
+        ax = fem.plot.function(u, slice=([0, height, 0], [0, 1, 0]), **style)
+        assert (ax.get_xlabel(), ax.get_ylabel()) == ("x", "z")
+        assert_allclose(colours_at(ax, [[0.8, 0.3]])[0, 0], 0.46 + 0.3 * height, atol=0.02)
+    slanted = fem.plot.function(u, slice=([0.5] * 3, [1, 1, 0]))
+    assert_allclose(slanted.dataLim.size, [2**0.5, 1])
+    with pytest.raises(ValueError, match="misses the mesh"):
+        fem.plot.function(u, slice=([0, 0, 2], [0, 0, 1]))
+
+
+def test_streamlines_of_a_rotation_are_circles_within_the_mesh():
+    V = fem.FunctionSpace(fem.disk(6), 1, 2)
+    ax = fem.plot.function(fem.Function(V, V.points[:, ::-1] * [-1, 1]), streamlines=True)
+    radii = [np.linalg.norm(line, axis=1) for line in ax.collections[1].get_segments()]
+    assert len(radii) > 5 and max(map(np.ptp, radii)) < 0.02 and max(map(max, radii)) < 1.01
+
+
+@pytest.mark.parametrize("length", [1, 3, 20])
+def test_one_colour_bar_that_is_no_taller_than_its_plot(length):
+    u = fem.per_cell(fem.rectangle(1, 1, upper=(length, 1)), [1, 2])
+    ax = fem.plot.function(5 * u, fem.plot.function(u), label="second")
+    pixels(ax)
+    _, bar = ax.figure.axes
+    assert bar.bbox.height <= 1.001 * ax.bbox.height and not bar.bbox.overlaps(ax.bbox)
+    assert length > 4 or bar.bbox.height > 0.999 * ax.bbox.height
+    assert (5, 10) in (bar.get_xlim(), bar.get_ylim())
+
+
+@pytest.mark.parametrize("cell", ["interval", "quad", "tetra"])
+def test_an_animation_has_one_scale(cell, tmp_path):
+    V = fem.FunctionSpace(unit(cell, 1))
+    u, ax = (
+        fem.Function(V, V.points[:, 0]),
+        plt.subplot(projection="3d" if cell == "tetra" else None),
+    )
+    fem.plot.animate([-3 * u, u], [0, 0.5], ax).save(tmp_path / "a.gif", writer="pillow", dpi=40)
+    low, high = ax.get_ylim() if cell == "interval" else ax.collections[0].get_clim()
+    assert_allclose([low, high], [-3, 1], atol=0.21)
+    assert ax.get_title() == "t = 0.5" and len(ax.figure.axes) == 1 + (cell != "interval")
+    assert Image.open(tmp_path / "a.gif").n_frames == 2

@@ -47,6 +47,7 @@ def test_elasticity_on_rollers_with_multigrid_and_not_held():
         )
 
 
+@pytest.mark.long
 def test_elasticity_derivatives():
     V, weight = fem.FunctionSpace(fem.unit_square(2), 1, (2,)), fem.dx(lambda v: v.value[1])
     tip = lambda p: (
@@ -70,6 +71,7 @@ def stokes(n, viscosity=1.0, force=(0.0, 0.0), wall=0.0, **options):
     return fem.solve(fem.dx(a), L, (V, Q), dirichlet=(wall, None), **options)
 
 
+@pytest.mark.long
 def test_stokes_converges():
     velocity = lambda x: jnp.array([jnp.sin(x[0]) * jnp.cos(x[1]), -jnp.cos(x[0]) * jnp.sin(x[1])])
     pressure = lambda x: jnp.cos(jnp.pi * x[0])
@@ -80,6 +82,7 @@ def test_stokes_converges():
     assert (rate(errors) > [2.8, 1.8]).all()
 
 
+@pytest.mark.long
 def test_stokes_derivatives_through_direct_and_a_free_pressure():
     flow = lambda p, **options: stokes(
         2, p[0], lambda x: p[1] * x[::-1] ** 2, solver=fem.Direct(), **options
@@ -112,6 +115,7 @@ def test_newton_converges_quadratically_or_says_why_not():
         solve(4.0)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("cells", [6, slow(210)], ids=["dense", "iterative"])
 def test_nonlinear_derivatives_inside_scan(cells):
     guess = fem.interpolate(0.0, fem.FunctionSpace(fem.interval(cells), 2))
@@ -171,6 +175,7 @@ def test_rates_in_time_on_uneven_steps(scheme, F, order):
     assert_allclose(np.log2(np.abs(coarse[:81]).max() / np.abs(fine).max()), order, atol=0.15)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("F", [slow(None), cubic], ids=["linear", "nonlinear"])
 def test_transient_derivatives(F):
     check_derivatives(lambda p: heat(p[0], jnp.linspace(0, p[1], 5), F=F)[-1], [3.0, 0.4])
@@ -247,6 +252,7 @@ def test_rates_in_space_of_a_transient_and_an_eigenvalue():
     assert_allclose(rate(errors), 2, atol=0.05)
 
 
+@pytest.mark.long
 def test_elasticity_and_stokes_in_float32(float32):
     V, shear = fem.FunctionSpace(fem.unit_square(2), 1, (2,)), lambda x: jnp.array([x[1], 0.0])
     none = fem.dx(lambda v: 0 * v.value[0])
@@ -261,6 +267,7 @@ def test_elasticity_and_stokes_in_float32(float32):
     assert_allclose([values, slopes], [[1, 0.5, 0.5], [0.5, 0, 0.25]], atol=1e-4)
 
 
+@pytest.mark.long
 def test_every_kind_in_float32(float32):
     zero = fem.Function(LINE, np.zeros(13))
     kinds = {

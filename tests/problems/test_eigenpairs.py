@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import MASS, STIFFNESS, check_derivatives, elastic, slow
+from helpers import MASS, STIFFNESS, check_derivatives, elastic, long, slow
 from numpy.testing import assert_allclose
 from scipy.optimize import brentq
 
@@ -29,7 +29,7 @@ def test_a_graded_mesh_and_a_penalty(cells):
 
 @pytest.mark.parametrize("x64", [True, slow(False)])
 @pytest.mark.parametrize("cells", [slow(20), 50], ids=["dense", "iterative"])
-def test_a_column_buckles_at_eulers_load(cells, x64):
+def test_d6_a_column_buckles_at_eulers_load(cells, x64):
     with jax.enable_x64(x64):
         V = fem.FunctionSpace(fem.rectangle(cells, 1, upper=(3, 0.1), cell="quad"), 2, (2,))
         a, m = elastic(2e11, nu=0.0), fem.dx(lambda u, v: u.grad[1, 0] * v.grad[1, 0])
@@ -65,3 +65,59 @@ def test_derivatives_with_a_singular_m_that_has_too_few_values():
     assert_allclose(value, np.tanh(0.5), rtol=1e-5)
     with pytest.raises(fem.SolveError, match="at least k"):
         solve(1.0, 3)
+
+
+def line_values(n):
+    """Those of linear elements on the unit interval, with both ends held."""
+    angles = np.pi * np.arange(1, n) / n
+    return 6 * n**2 * (1 - np.cos(angles)) / (2 + np.cos(angles))
+
+
+def test_those_near_a_number():
+    V, exact = fem.FunctionSpace(fem.interval(60)), line_values(60)
+    for near in 1000.0, exact[7], -50.0, exact[-1] + 1:
+        values, modes = fem.eigenpairs(STIFFNESS, MASS, V, 3, dirichlet=0.0, near=near)
+        assert_allclose(values, np.sort(exact[np.argsort(abs(exact - near))[:3]]), rtol=1e-9)
+    assert_allclose(fem.assemble(MASS, modes[0], modes[0]), 1)
+
+
+@pytest.mark.parametrize("x64", [slow(True), long(False)])
+@pytest.mark.parametrize("held", [slow(True), False])
+def test_repeated_values_near_a_number_and_a_free_body(x64, held):
+    with jax.enable_x64(x64):
+        V, options = (
+            fem.FunctionSpace(fem.unit_square(16, "quad"), 2),
+            {"dirichlet": 0.0} if held else {},
+        )
+        values, _ = fem.eigenpairs(
+            1e11 * STIFFNESS, 1e3 * MASS, V, 3, near=held * 1.15e10, **options
+        )
+    expected = [10, 13, 13] if held else [0, 1, 1]
+    assert_allclose(values / 1e8 / np.pi**2, expected, rtol=1e-3, atol=1e-4)
+
+
+@pytest.mark.parametrize("n", [slow(6), long(40)])
+def test_derivatives_near_a_number(n):
+    V = fem.FunctionSpace(fem.interval(n))
+
+    def both(p):
+        a = fem.dx(lambda u, v, x: (1 + p[0] * x[0] ** 2) * u.grad @ v.grad)
+        values, modes = fem.eigenpairs(a, p[1] * MASS, V, 2, dirichlet=0.0, near=150.0)
+        return values[0] / 100 + modes[1](0.3) ** 2
+
+    check_derivatives(both, [0.5, 1.1], rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_an_indefinite_m_near_a_number():
+    V = fem.FunctionSpace(fem.interval(40))
+    m = fem.dx(lambda u, v, x: (x[0] - 0.4) * u.value * v.value)
+    A, M = (fem.assemble(form, V, V).todense()[1:-1, 1:-1] for form in (STIFFNESS, m))
+    exact = 1 / np.linalg.eigvals(np.linalg.solve(A, M)).real
+    values, _ = fem.eigenpairs(STIFFNESS, m, V, 3, dirichlet=0.0, near=-300.0)
+    assert_allclose(values, np.sort(exact[np.argsort(abs(exact + 300))[:3]]), rtol=1e-8)
+
+
+def test_near_is_one_number():
+    with pytest.raises(ValueError, match="near must be one number"):
+        fem.eigenpairs(STIFFNESS, MASS, fem.FunctionSpace(fem.interval(4)), 1, near=[1.0, 2.0])

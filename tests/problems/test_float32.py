@@ -124,6 +124,7 @@ def test_time_steps_that_each_change_little():
     assert_allclose(history.mean(1) - 293, 10 * np.exp(-times / 1700), rtol=1e-3)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("cells", [(20, 1), slow((60, 2))], ids=["dense", "iterative"])
 def test_the_tones_of_a_slender_beam(cells):
     def tones():

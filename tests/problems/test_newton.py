@@ -32,6 +32,7 @@ def test_rubber_stretches_in_one_step_as_in_many():
             assert_allclose(pull(rest, step / 4).values, gently.values, atol=1e-7, equal_nan=False)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "stretches",
     [

@@ -120,6 +120,7 @@ def test_c9_contrast(n):
     assert_allclose(slopes, (1 + k) ** -2.0, rtol=1e-4)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "solver",
     [None, fem.CG(), fem.BiCGStab(), fem.GMRES(), fem.Direct()],
@@ -133,6 +134,7 @@ def test_c10_a_tiny_loss_in_float32(solver, float32):
     assert_allclose(gradient, -1e-20 / 32, rtol=1e-3)
 
 
+@pytest.mark.long
 def test_c11_nothing_outlives_its_mesh():
     step = jax.jit(jax.grad(J(8)))
     step(1.0)

@@ -22,7 +22,7 @@ from jaxfem.core import (
 )
 from jaxfem.linalg.accuracy import error_goal, error_limit
 from jaxfem.linalg.ell import Vector
-from jaxfem.linalg.krylov.methods import cg
+from jaxfem.linalg.krylov.methods import RESTART, cg, gmres
 from jaxfem.linalg.lobpcg.pencil import Apply, Pencil, Rows
 
 _PASSES = 5
@@ -37,12 +37,19 @@ class Known(NamedTuple):
 
 
 def solve_for_pairs(
-    pencil: Callable[[Array], Pencil], known: Known, T: Apply, rtol: AnyArray, s: Array, R: Rows
+    pencil: Callable[[Array], Pencil],
+    known: Known,
+    T: Apply,
+    rtol: AnyArray,
+    lowest: bool,
+    s: Array,
+    R: Rows,
 ) -> tuple[Array, Rows]:
     """Solve [A − λM, −Mx; −xᵀM, 0] (dx, dλ) = (r, s) for each of the first pairs.
 
     Along the known vectors it is a division by the gaps. A repeated eigenvalue has none, and its
-    vectors are taken not to turn into each other. On the rest, A − λM is positive definite.
+    vectors are taken not to turn into each other. On the rest, A − λM is positive definite if the
+    pairs are the `lowest`.
     """
     (values, V, signs), k = known, len(R)
     along = matmul(R, V.T) * signs[None]
@@ -53,7 +60,7 @@ def solve_for_pairs(
         - (s * signs[:k])[:, None] * V[:k]
     )
     MV = signs[:, None] * pencil(jnp.array(True)).M(V)
-    rest = functools.partial(_beyond, pencil, known, MV, T, rtol)
+    rest = functools.partial(_beyond, pencil, known, MV, T, rtol, lowest)
     return -jnp.diagonal(along), dX + jax.vmap(rest)(values[:k], R)
 
 
@@ -69,6 +76,7 @@ def _beyond(
     MV: Rows,
     T: Apply,
     rtol: AnyArray,
+    definite: bool,
     value: Array,
     r: Vector,
 ) -> Vector:
@@ -102,7 +110,8 @@ def _beyond(
 
         left = b - operator(last.x)
         tolerance = jnp.clip(safe_divide(rtol * norm(b), norm(left)), epsilon(), 1e-2)
-        d, reached, _, _ = cg(operator, inverse, left, tolerance, jnp.int32(2000))
+        iterate, most = (cg, 2000) if definite else (gmres, 2000 // RESTART)
+        d, reached, _, _ = iterate(operator, inverse, left, tolerance, jnp.int32(most))
         x = nan_unless(last.x + d, reached)
         change = safe_divide(norm(outward(d)), norm(outward(x)) + known_part)
         return _Pass(last.number + 1, x, jnp.where(first & (change >= 0), 1, change))

@@ -9,8 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxfem.core import AnyArray, epsilon, largest, matmul, norm, safe_divide, when, while_loop
 from jaxfem.linalg.accuracy import error_goal, error_limit
-from jaxfem.linalg.layout import reciprocal
-from jaxfem.linalg.lobpcg.pencil import Apply, Pencil, Ritz, Rows, Shift, dense_pairs
+from jaxfem.linalg.lobpcg.pencil import Apply, Pencil, Ritz, Rows, Shift, dense_pairs, whitening
 
 _PATIENCE = 30  # Steps without progress, before rounding is blamed.
 
@@ -168,8 +167,4 @@ def _new_directions(pencil: Pencil, shift: Array, X: Rows, BX: Rows, *blocks: Ro
     # What is left of a row that lay within X is rounding.
     S = jnp.where(largest(S, 1)[:, None] > 1000 * epsilon(), S, 0)
     gram = matmul(S, (pencil.A(S) + shift * pencil.M(S)).T)
-    scale = jnp.sqrt(reciprocal(jnp.abs(jnp.diagonal(gram))))
-    values, vectors = jnp.linalg.eigh(scale[:, None] * gram * scale[None])
-    kept = jnp.abs(values) > 1000 * epsilon() * largest(values)
-    weights = jnp.where(kept, jnp.abs(values) ** -0.5, 0)
-    return _outside(matmul(weights[:, None] * vectors.T * scale[None], S), X, BX)
+    return _outside(matmul(whitening(gram)[0], S), X, BX)

@@ -14,7 +14,8 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float
 
-from jaxfem.core import all_finite, epsilon, safe_divide, vary_alike, while_loop
+from jaxfem.core import all_finite, epsilon, largest, safe_divide, vary_alike, while_loop
+from jaxfem.linalg.layout import reciprocal
 
 Rows = Float[Array, "vector dof"]
 Square = Float[Array, "n n"]
@@ -27,6 +28,13 @@ class Pencil(NamedTuple):
     M: Apply
 
 
+def spectrum_end(a: Float[Array, " dof"], m: Float[Array, " dof"]) -> Array:
+    """From the diagonals: about the largest eigenvalue of the coarsest part of the mesh."""
+    ratios = jnp.abs(safe_divide(a, m))
+    top = jnp.where(ratios != 0, ratios, jnp.inf).min()
+    return jnp.where(jnp.isfinite(top), top, 1)
+
+
 class Shift(NamedTuple):
     value: Array
     least: Array  # Under this, a shift is lost in the rounding of the forms.
@@ -34,10 +42,7 @@ class Shift(NamedTuple):
 
     @staticmethod
     def first(a: Float[Array, " dof"], m: Float[Array, " dof"]) -> "Shift":
-        """From the diagonals, whose ratios say where the spectrum ends."""
-        ratios = safe_divide(a, m)
-        top = jnp.where(ratios != 0, jnp.abs(ratios), jnp.inf).min()
-        top = jnp.where(jnp.isfinite(top), top, 1)
+        ratios, top = safe_divide(a, m), spectrum_end(a, m)
         indefinite = (m < -epsilon() * jnp.abs(m).max()).any()
         value = jnp.where(indefinite, 0, jnp.maximum(1e-5 * top, -2 * ratios.min()))
         return Shift(value, epsilon() ** 1.5 * top, indefinite)
@@ -93,6 +98,16 @@ def settled_pairs(A: Square, M: Square, shift: Shift, count: int, wanted: int) -
 
     nothing = Ritz(0 * A[:count], jnp.zeros(count, bool), shift, jnp.array(True))
     return while_loop(go_on, again, vary_alike((0, shift, nothing), A, M))[2]
+
+
+def whitening(gram: Square) -> tuple[Square, Bool[Array, ""]]:
+    """Mixtures of some vectors that are orthonormal or zero, and whether any square is negative."""
+    scale = jnp.sqrt(reciprocal(jnp.abs(jnp.diagonal(gram))))
+    values, vectors = jnp.linalg.eigh(scale[:, None] * gram * scale[None])
+    kept = jnp.abs(values) > 1000 * epsilon() * largest(values)
+    weights = jnp.where(kept, jnp.abs(values) ** -0.5, 0)
+    negative = values[0] < -(epsilon() ** 0.5) * largest(values)
+    return weights[:, None] * vectors.T * scale[None], negative
 
 
 def _definite_factor(A: Square, M: Square, value: Array) -> tuple[Array, Square, Array]:

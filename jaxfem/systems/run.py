@@ -1,0 +1,68 @@
+"""What every run through time has: its start, its Dirichlet values, and what is observed."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, PyTree
+
+from jaxfem.core import AnyArray, Flag, Staged, as_float, concrete, epsilon, nan_unless, stage
+from jaxfem.linalg import Info, Status
+from jaxfem.spaces import Values
+from jaxfem.systems.constraints import Constraints
+from jaxfem.systems.failure import input_faults
+
+
+class Run(NamedTuple):
+    times: Float[AnyArray, " time"]
+    u0: Values
+    v0: list[Values]  # Empty if the equation is of first order.
+    g: Staged[Values]  # Of the time.
+    fixed: tuple[Bool[np.ndarray, "node ..."], ...]
+    observe: Staged[PyTree]  # Of u, and of its velocity if there is a `v0`.
+
+    @staticmethod
+    def of(
+        constraints: Constraints,
+        times: AnyArray,
+        start: Sequence[Values],
+        observe: Callable[..., PyTree],
+    ) -> "Run":
+        """`start` is u and perhaps its velocity, and `observe` takes the same."""
+        u0, *v0 = start
+        g, seen = stage(constraints.values, as_float(0, "t")), stage(observe, *start)
+        return Run(times, u0, v0, g, tuple(constraints.fixed), seen)
+
+    def faults(self) -> list[tuple[Flag, Status]]:
+        return input_faults((jnp.diff(self.times) > 0).all(), self.u0, *self.v0, (self.times,))
+
+    def held(self, t: Array, u: Values, v: Values) -> tuple[Values, Values]:
+        """A state with the Dirichlet values and their rates. An infinite rate counts as 0."""
+        g, rates = jax.jvp(self.g.__call__, (t,), (jnp.ones_like(t),))
+        rates = jax.tree.map(lambda x: jnp.where(jnp.isfinite(x), x, 0), rates)
+        return jax.tree.map(jnp.where, (self.fixed, self.fixed), (g, rates), (u, v))
+
+    def first(self) -> PyTree:
+        """What is observed at the start, with a leading axis."""
+        return jax.tree.map(lambda x: jnp.asarray(x)[None], self.observe(self.u0, *self.v0))
+
+    def stacked(self, later: PyTree, info: Info) -> PyTree:
+        whole = jax.tree.map(lambda a, b: jnp.concatenate([a, b]), self.first(), later)
+        return nan_unless(whole, info.converged)
+
+    def lengths(self) -> Float[Array, " step"]:
+        """Steps that differ only by the rounding of the times are made equal."""
+        steps = jnp.diff(self.times)
+        same = jnp.abs(steps - steps.mean()) <= 4 * epsilon() * jnp.abs(self.times).max()
+        even = lax.stop_gradient(steps.mean()) + (steps - lax.stop_gradient(steps))
+        return jnp.where(same.all(), even, steps)
+
+    def has_equal_steps(self) -> bool:
+        """Whether that is known now."""
+        known = concrete(self.times)
+        if known is None or len(known) < 2:
+            return False
+        return bool(np.ptp(np.diff(known)) <= 2 * epsilon() * np.abs(known).max())
