@@ -8,7 +8,7 @@ import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from helpers import ROOT, shared, slow
+from helpers import ROOT, long, shared
 
 import jaxfem as fem
 
@@ -33,6 +33,17 @@ CHECKS = {
     "l_shaped_drum": lambda e: near(e["values"][0], 9.6397238, 1e-3),  # B6
     "recover_stiffness": lambda e: e["error"] < 0.25,
     "recover_material_law": lambda e: e["error"] < 0.05,
+    "plastic_sphere": lambda e: (  # D2
+        np.allclose(e["found"], e["hill"], 5e-3, 0) and np.allclose(e["law"], e["true"], 0.02)
+    ),
+    "hertz_ball": lambda e: (  # D3
+        near(e["peak"] / e["hertz"], 1, 0.03) and near(e["reach"] / e["radius"], 1, 0.12)
+    ),
+    "notched_plate": lambda e: (  # D4
+        near(e["whole"].max() / e["known"], 1, 1e-4) and e["crack"]([0.1, 0.05]) > 0.9
+    ),
+    "seismograms": lambda e: near(e["fastest"], e["true"], 50),
+    "buckling_column": lambda e: near(e["loads"][0] / e["euler"], 1, 5e-3),  # D6
 }
 
 
@@ -48,10 +59,15 @@ LONG = (
     "heat_sink",
     "recover_stiffness",
     "recover_material_law",
+    "plastic_sphere",
+    "hertz_ball",
+    "notched_plate",
+    "seismograms",
+    "buckling_column",
 )
 
 
-@pytest.mark.parametrize("name", [slow(name) if name in LONG else name for name in CHECKS])
+@pytest.mark.parametrize("name", [long(name) if name in LONG else name for name in CHECKS])
 def test_example(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", [name, "--quick"])
@@ -64,7 +80,7 @@ def test_example(name, tmp_path, monkeypatch):
     plt.close("all")
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_demo_runs_on_another_mesh(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", ["demo", str(shared("meshes/skfem_annulus.msh")), "--quick"])
@@ -73,7 +89,7 @@ def test_the_demo_runs_on_another_mesh(tmp_path, monkeypatch):
     plt.close("all")
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_two_processes_give_the_one_process_answer():
     script = ROOT / "examples/two_processes.py"
     output = subprocess.run([sys.executable, script], capture_output=True, text=True, timeout=600)
