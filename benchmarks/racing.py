@@ -62,3 +62,16 @@ def race(contenders, inputs):
         pipe.send(None)
         worker.join()
     return {name: Result(t[0], np.median(t[1:]), peaks[name]) for name, t in times.items()}
+
+
+def in_turns(calls, rounds=3):
+    """The least time of each call, after one round to warm up."""
+    import jax  # Not at the top: NGSolve's process must not load it.
+
+    def once(call):
+        start, result = time.perf_counter(), jax.block_until_ready(call())
+        seconds = time.perf_counter() - start
+        assert all(np.isfinite(x).all() for x in jax.tree.leaves(result)), "a solve failed"
+        return seconds
+
+    return np.min([[once(call) for call in calls] for _ in range(1 + rounds)][1:], axis=0)

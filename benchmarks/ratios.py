@@ -25,15 +25,9 @@ from jobs import wavy
 from jobs_jaxfem import stirred_flow
 from meshes import gmsh_file, unit_mesh
 from ours import Problem, elastic_energy, iterations
-from racing import peak_gigabytes
+from racing import in_turns, peak_gigabytes
 
 import jaxfem as fem
-
-
-def in_turns(calls, rounds=3):
-    """The least time of each call, after one round to warm up."""
-    once = lambda call: timeit.timeit(lambda: jax.block_until_ready(call()), number=1)
-    return np.min([[once(call) for call in calls] for _ in range(1 + rounds)][1:], axis=0)
 
 
 def benchmark_problem(dim, divisions, **options):
