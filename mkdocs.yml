@@ -14,6 +14,10 @@ nav:
       - equations.md
       - gallery.md
   - How-to guides:
+      - loads.md
+      - stresses.md
+      - history.md
+      - time-loops.md
       - inverse.md
       - own-solver.md
       - files.md
