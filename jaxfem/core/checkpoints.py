@@ -58,6 +58,6 @@ def checkpointed_scan(
         kept = jax.checkpoint_policies.save_only_these_names(KEEP)
         run = functools.partial(lax.scan, jax.checkpoint(body, policy=kept))
     for _ in range(levels - 1):
-        run = functools.partial(lax.scan, jax.checkpoint(run))
+        run = functools.partial(lax.scan, jax.checkpoint(run, prevent_cse=False))
     end, outputs = run(start, (real, items))
     return end, jax.tree.map(lambda y: y.reshape(index.size, *y.shape[levels:])[extra:], outputs)

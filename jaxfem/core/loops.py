@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int
 
-from jaxfem.core.arrays import AnyArray, add_at, segment_sum, take
+from jaxfem.core.arrays import AnyArray, add_at, take
 from jaxfem.core.control import vary_alike
 from jaxfem.core.lanes import run_on_lanes
 from jaxfem.core.program import stage
@@ -83,32 +83,46 @@ def scatter_sum(
     data: T,
     targets: Sequence[Target],
     cost: int,
+    onto: Sequence[AnyArray] | None = None,
 ) -> list[Array]:
     """Sum each result of `compute(data)` into the segments of its `(indices, size)` target.
 
     Items are on the first axis of `data` and of the results, and on the last of the indices. One
-    item needs `cost` numbers of working memory. An index of `size` drops its term.
+    item needs `cost` numbers of working memory. An index of `size` drops its term. The sums start
+    from `onto`, or from zero.
     """
     count = targets[0][0].shape[-1]
     many, few = (-(-count // max(1, size // cost)) for size in (_CHUNK, _DEVICE_CHUNK))
-    summed = functools.partial(_sum_in_chunks, compute, data, targets)
+    summed = functools.partial(_sum_in_chunks, compute, data, targets, onto)
     if many == few:
         return summed(many)
     return lax.platform_dependent(cpu=lambda: summed(many), default=lambda: summed(few))
 
 
 def _sum_in_chunks(
-    compute: Callable[[T], Sequence[AnyArray]], data: T, targets: Sequence[Target], chunks: int
+    compute: Callable[[T], Sequence[AnyArray]],
+    data: T,
+    targets: Sequence[Target],
+    onto: Sequence[AnyArray] | None,
+    chunks: int,
 ) -> list[Array]:
     count = targets[0][0].shape[-1]
 
     def flat(terms: AnyArray, at: AnyArray) -> Array:
         return jnp.moveaxis(terms, 0, at.ndim - 1).reshape(-1, *terms.shape[at.ndim :])
 
-    if chunks <= 1:
+    def origins(results: Sequence[AnyArray]) -> list[Array]:
+        if onto is not None:
+            return list(map(jnp.asarray, onto))
         return [
-            segment_sum(flat(terms, at), at.ravel(), size)
-            for terms, (at, size) in zip(compute(data), targets)
+            jnp.zeros((n, *x.shape[at.ndim :]), x.dtype) for x, (at, n) in zip(results, targets)
+        ]
+
+    if chunks <= 1:
+        results = compute(data)
+        return [
+            add_at(sums, at.ravel(), flat(terms, at))
+            for sums, terms, (at, _) in zip(origins(results), results, targets)
         ]
     length = -(-count // chunks)
     columns = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), data)
@@ -130,6 +144,5 @@ def _sum_in_chunks(
         return new, None
 
     starts = length * jnp.arange(chunks, dtype=jnp.int32)
-    shapes = chunk.eval_shape(starts[0])
-    zeros = [jnp.zeros((n, *s.shape[at.ndim :]), s.dtype) for s, (at, n) in zip(shapes, targets)]
-    return lax.scan(add, vary_alike(zeros, data, [at for at, _ in targets]), starts)[0]
+    first = origins(chunk.eval_shape(starts[0]))
+    return lax.scan(add, vary_alike(first, data, [at for at, _ in targets]), starts)[0]

@@ -12,6 +12,7 @@ from jaxfem.forms.display import Shown, as_series, as_shown
 from jaxfem.forms.form import Field, Form, check_fields, dp, ds, dx
 from jaxfem.forms.integral import Integral
 from jaxfem.forms.item import Blocks, Shapes
+from jaxfem.forms.kernel import Input
 from jaxfem.forms.norms import errornorm, integrate
 from jaxfem.forms.separation import Separated
 from jaxfem.forms.sparsity import CellDofs, entry_slots, space_key, whole_pattern

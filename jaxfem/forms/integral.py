@@ -108,10 +108,14 @@ class Integral(NamedTuple):
         )
 
     def _sum(
-        self, compute: Callable[[Items], Sequence[AnyArray]], targets: Sequence[Target], cost: int
+        self,
+        compute: Callable[[Items], Sequence[AnyArray]],
+        targets: Sequence[Target],
+        cost: int,
+        onto: Values | None = None,
     ) -> list[Array]:
         kept = [(self._unless_padding(indices, size), size) for indices, size in targets]
-        return scatter_sum(compute, self._items(), kept, cost)
+        return scatter_sum(compute, self._items(), kept, cost, onto)
 
     @property
     def uses_time(self) -> bool:
@@ -153,10 +157,12 @@ class Integral(NamedTuple):
         return self._map(matrix, given, items or self._items())
 
     @compiled
-    def sum_vectors(self, given: Given, field: int, shapes: Shapes) -> tuple[Array, ...]:
+    def sum_vectors(
+        self, given: Given, field: int, shapes: Shapes, onto: Values | None = None
+    ) -> tuple[Array, ...]:
         targets = [(basis.columns, shape[0]) for basis, shape in zip(self.bases[field], shapes)]
         compute = functools.partial(self.vectors, given, field, shapes)
-        return tuple(self._sum(compute, targets, self._samples(shapes)))
+        return tuple(self._sum(compute, targets, self._samples(shapes), onto))
 
     def sum_matrices(
         self,

@@ -31,17 +31,21 @@ class StencilPlan(NamedTuple):
         sources = np.flatnonzero(others).astype(np.int32)
         return StencilPlan(plan_tiers(pattern.where(others)), None if square else anchors, sources)
 
-    def filled(self, entries: Entries, sums: Float[Array, "c b row"]) -> "Stencil":
+    def filled(self, entries: Entries, sums: Float[Array, "c b row"] | None) -> "Stencil":
         slots = fill(self.tiers, take(entries, self.sources)).values
-        blocks = [x.reshape(len(x), *sums.shape[:2], -1) for x in slots]
-        return Stencil(self.tiers, self.anchors, blocks, sums)
+        _, b, c = entries.shape
+        blocks = [x.reshape(len(x), c, b, -1) for x in slots]
+        by_row = [x.transpose(3, 0, 1, 2) for x in blocks]
+        return Stencil(self.tiers, self.anchors, blocks, by_row, sums)
 
 
 class Stencil(NamedTuple):
     tiers: list[Tier]
     anchors: Int[np.ndarray, " row"] | None
     blocks: list[Float[Array, "width c b row"]]
-    sums: Float[Array, "c b row"]
+    # The same again. A cotangent in this order reads each vector once, and not once for each slot.
+    by_row: list[Float[Array, "row width c b"]]
+    sums: Float[Array, "c b row"] | None  # None if all are zero.
 
     def product(self, x: Float[AnyArray, "column c"], at_once: bool) -> Float[Array, "row b"]:
         """It is slower `at_once`, but then its transpose in the entries is one pass.
@@ -49,18 +53,18 @@ class Stencil(NamedTuple):
         x is read many times, so it should be `settled`.
         """
         origin = x if self.anchors is None else take(x, self.anchors)
-        y = _times(self.sums, origin).T
-        for tier, blocks in zip(self.tiers, self.blocks):
+        terms = [] if self.sums is None else [_times(self.sums, origin).T]
+        for tier, blocks, by_row in zip(self.tiers, self.blocks, self.by_row):
             own = origin if tier.rows is None else take(origin, tier.rows)
             term = functools.partial(_slot_product, x, own)
             if at_once or len(blocks) > len(own):
-                part = _at_once(blocks, tier.columns, x, own)
+                part = _at_once(by_row, tier.columns.T, x, own)
             elif blocks[..., 0].size == len(blocks) <= _WRITTEN_OUT:
                 part = total(map(term, blocks, tier.columns)).T
             else:
                 part = sum_of_blocks(term, blocks, tier.columns)
-            y = y + part if tier.rows is None else add_at(y, tier.rows, part)
-        return y
+            terms = [*terms, part] if tier.rows is None else [add_at(total(terms), tier.rows, part)]
+        return total(terms)
 
 
 def _slot_product(
@@ -74,8 +78,8 @@ def _times(block: Float[Array, "c b row"], x: Float[AnyArray, "row c"]) -> Float
 
 
 def _at_once(
-    blocks: Float[Array, "width c b row"], columns: AnyArray, x: AnyArray, origin: AnyArray
+    blocks: Float[Array, "row width c b"], columns: AnyArray, x: AnyArray, origin: AnyArray
 ) -> Float[Array, "row b"]:
     """Each entry gathers for itself. XLA would store a gather that several entries share."""
-    at = x.shape[1] * columns[:, None, None] + lax.broadcasted_iota(np.int32, blocks.shape, 1)
-    return (blocks * (take(x.ravel(), at) - origin.T[None, :, None])).sum((0, 1)).T
+    at = x.shape[1] * columns[..., None, None] + lax.broadcasted_iota(np.int32, blocks.shape, 2)
+    return (blocks * (take(x.ravel(), at) - origin[:, None, :, None])).sum((1, 2))

@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxfem.core import Target, settled, total, vary_alike
-from jaxfem.forms import Integral, Separated, entry_slots, is_symmetric
+from jaxfem.forms import Input, Integral, Separated, entry_slots, is_symmetric
 from jaxfem.linalg import Stencil, StencilPlan, couplings, symmetric_product
 from jaxfem.spaces import FunctionSpace, Values, numbering_of, value_shape
 
@@ -118,8 +118,14 @@ class Forces(NamedTuple):
         sums = [self._row_sums(space, t) for space in range(len(self.shapes))]
         return [p.plan.filled(K, sums[p.trial][p.test]) for p, K in zip(self.pairs, blocks)]
 
-    def _row_sums(self, space: int, t: Array) -> list[Float[Array, "c b row"]]:
+    def _row_sums(self, space: int, t: Array) -> Sequence[Float[Array, "c b row"] | None]:
         """From the form, in which a constant has no gradient at all."""
+
+        def is_value(input: Input) -> bool:
+            return (input.field, input.space, input.kind) == (-2, space, "value")
+
+        if not any(integral.kernel.uses(is_value) for integral in self.constant):
+            return [None] * len(self.shapes)
         nodes, *shape = self.shapes[space]
 
         def response(unit: Array) -> list[Array]:
@@ -139,11 +145,14 @@ class Forces(NamedTuple):
             terms.append(jax.checkpoint(functools.partial(self._vector, self.varying))(u, t))
         for load, profiles in zip(self.separated, self.assembled.profiles):
             terms += [tuple(a * x[k] for x in profiles) for k, a in enumerate(load.factors(t))]
-        if self.timed_loads:
-            terms.append(
-                jax.checkpoint(lambda t: self._vector(self.timed_loads, self._zeros, t))(t)
-            )
-        return total(terms) if terms else self._zeros
+        forces = total(terms) if terms else self._zeros
+        return jax.checkpoint(self._loaded)(forces, t) if self.timed_loads else forces
+
+    def _loaded(self, forces: Values, t: Array) -> Values:
+        """In place, so that a load on a few points costs no pass over the whole vector."""
+        for load in self.timed_loads:
+            forces = load.at(t).sum_vectors([self._zeros, None], -1, self.shapes, forces)
+        return forces
 
     def tangent(self, u: Values, t: Array, along: Values) -> Values:
         terms = [self._product(along)] if self.constant else [self._zeros]
