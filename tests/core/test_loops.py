@@ -57,6 +57,14 @@ def test_paths_for_large_meshes_agree_with_those_for_small_ones(monkeypatch, on_
     assert min(on_columns) < 2 * 23**2  # Some loops took the cells in chunks.
 
 
+@pytest.mark.parametrize("chunk", [4, 100])
+def test_sums_go_onto_what_is_given(monkeypatch, chunk):
+    monkeypatch.setattr(loops, "_CHUNK", chunk)
+    terms, at, start = np.arange(10.0), np.arange(10) % 4, np.array([100.0, 200.0, 300.0])
+    (sums,) = loops.scatter_sum(lambda x: [2 * x], terms, [(at, 3)], cost=1, onto=[start])
+    assert_allclose(sums, start + np.bincount(at, 2 * terms)[:3])
+
+
 @pytest.mark.parametrize("solver", [fem.CG(), fem.Direct()], ids=["cg", "direct"])
 def test_the_paths_for_other_platforms_give_the_same_answer(monkeypatch, solver):
     """With α = 1, u is 4x(1 − x) at the nodes."""

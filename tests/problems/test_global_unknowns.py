@@ -24,6 +24,11 @@ def test_d8_an_unknown_source(method):
     assert_allclose([G.values[0], fem.integrate(u)], [28.4541538, 1], rtol=1e-5)
 
 
+def test_a_load_on_the_global_equation_alone_takes_no_more_iterations():
+    _, info = unknown_source(fem.unit_square(40), 1, solver=fem.BiCGStab(), full_output=True)
+    assert info.converged and info.iterations <= 14
+
+
 @pytest.mark.long
 def test_its_derivatives():
     source = lambda p: unknown_source(fem.interval(2), 2, *p)[1].values[0]

@@ -12,7 +12,7 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array
 
-from jaxfem.core import AnyArray, matmul, norm, plain_norm, safe_divide, while_loop
+from jaxfem.core import AnyArray, epsilon, matmul, norm, plain_norm, safe_divide, while_loop
 from jaxfem.linalg.ell import Operator, Vector
 
 RESTART = 40
@@ -32,6 +32,7 @@ class _State(NamedTuple):
     p: Vector
     rho: Array
     going: Array
+    shadow: Vector | None = None
 
 
 def _run(
@@ -50,7 +51,7 @@ def cg(A: Operator, M: Operator, b: Vector, tol: AnyArray, maxiter: AnyArray) ->
     goal = plain_norm(b) * tol
 
     def step(state: _State) -> _State:
-        steps, x, r, p, rho, _ = state
+        steps, x, r, p, rho, *_ = state
         new = matmul(r, z := M(r))
         p = z + safe_divide(new, rho) * p
         alpha = new / matmul(p, Ap := A(p))
@@ -62,23 +63,36 @@ def cg(A: Operator, M: Operator, b: Vector, tol: AnyArray, maxiter: AnyArray) ->
 
 
 def bicgstab(A: Operator, M: Operator, b: Vector, tol: AnyArray, maxiter: AnyArray) -> Iterated:
-    """Van der Vorst's method. It stops at a breakdown, from which its caller may restart."""
+    """Van der Vorst's method. It stops at a breakdown, from which its caller may restart.
+
+    Where b lies in equations that M solves exactly, such as those of global unknowns, one step
+    leaves only rounding along b. That step's residual then takes b's place as the shadow.
+    """
     goal = plain_norm(b) * tol
 
     def step(state: _State) -> _State:
-        steps, x, r, p, rho, _ = state
+        steps, x, r, p, rho, _, shadow = state
+        assert shadow is not None
         v = A(y := M(p))
-        alpha = safe_divide(rho, matmul(b, v))
+        alpha = safe_divide(rho, matmul(shadow, v))
         s = r - alpha * v
         t = A(z := M(s))
         omega = safe_divide(matmul(t, s), matmul(t, t))
         r = s - omega * t
-        new = matmul(b, r)
+        new, left = matmul(shadow, r), plain_norm(r)
+        lost = (steps == 0) & (jnp.abs(new) < epsilon() ** 0.5 * rho)
         beta = safe_divide(new, rho) * safe_divide(alpha, omega)
-        x, p = x + alpha * y + omega * z, r + beta * (p - omega * v)
-        return _State(steps + 1, x, r, p, rho=new, going=(plain_norm(r) > goal) & (beta != 0))
+        return _State(
+            steps + 1,
+            x + alpha * y + omega * z,
+            r,
+            p=r + jnp.where(lost, 0, beta) * (p - omega * v),
+            rho=jnp.where(lost, left**2, new),
+            going=(left > goal) & (lost | (beta != 0)),
+            shadow=jnp.where(lost, r, shadow),
+        )
 
-    start = _State(steps=0 * maxiter, x=0 * b, r=b, p=b, rho=matmul(b, b), going=goal > 0)
+    start = _State(steps=0 * maxiter, x=0 * b, r=b, p=b, rho=matmul(b, b), going=goal > 0, shadow=b)
     return _run(step, start, goal, maxiter)
 
 
