@@ -136,11 +136,19 @@ def total(terms: Iterable[T]) -> T:
     return functools.reduce(functools.partial(jax.tree.map, operator.add), terms)
 
 
-def nan_unless(tree: T, ok: Flag) -> T:
-    """`tree`, with NaN for floats unless `ok`. Unlike `where`, a product reaches derivatives."""
+def nan_unless(tree: T, ok: Flag, inputs: object = ()) -> T:
+    """`tree`, with NaN for floats unless `ok`. Unlike `where`, a product reaches derivatives.
+
+    It also reaches those with respect to `inputs`, which a failure may have cut off from `tree`.
+    """
+    traced = [x for x in jax.tree.leaves(inputs) if is_traced(x) and is_float(x)]
+    zeros = [jnp.sum(0 * jnp.where(jnp.isinf(x), 0, x)) for x in traced]
 
     def mark(leaf: Array) -> Array:
-        return leaf * jnp.where(ok, 1, jnp.nan).astype(leaf.dtype) if is_float(leaf) else leaf
+        if not is_float(leaf):
+            return leaf
+        tied = leaf + total(zeros).astype(leaf.dtype) if zeros else leaf
+        return tied * jnp.where(ok, 1, jnp.nan).astype(leaf.dtype)
 
     return jax.tree.map(mark, tree)
 

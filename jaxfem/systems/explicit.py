@@ -66,7 +66,7 @@ def solve_explicitly(
         result, info, found = _march(system.diagonals, forces, drag, run, driven, info, found)
     else:
         rows = jax.tree.map(lambda x: jnp.repeat(x, len(run.times), axis=0), run.first())
-        result = nan_unless(rows, False)
+        result = nan_unless(rows, False, inputs=(m, damping, F, run))
 
     def explain() -> str:
         if status_of(info) == Status.UNSTABLE:
@@ -99,7 +99,8 @@ def _prepare(
 ) -> tuple[_System, Info, Limit]:
     t0 = jnp.asarray(run.times[0])
     mass = lumped(m, F.shapes, t0)
-    mobility = tuple(_mobility(*own) for own in zip(mass, run.fixed))
+    massless = jnp.array([((x <= 0) & ~held).any() for x, held in zip(mass, run.fixed)]).any()
+    mobility = nan_unless(tuple(map(_mobility, mass, run.fixed)), ~massless, inputs=mass)
     diagonals = _Diagonals(mobility, lumped(viscous, F.shapes, t0) if viscous else None)
     system = _System(diagonals, F.assemble(t0), drag.assemble(t0))
 
@@ -110,7 +111,6 @@ def _prepare(
         for forces, assembled in ((F, fixed.F), (drag, fixed.drag))
     ]
     limit = Limit.of(t0, jnp.max(run.lengths(), initial=0), *highest)
-    massless = jnp.array([((x <= 0) & ~held).any() for x, held in zip(mass, run.fixed)]).any()
     info = first_fault(
         jnp.zeros(()),
         *run.faults(),

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxfem.core import Flag, compiled, concrete, nan_unless, stop_gradient, whole_number
+from jaxfem.core import Flag, compiled, concrete, is_traced, nan_unless, stop_gradient, whole_number
 from jaxfem.forms import Integral
 from jaxfem.linalg import Info, Solver, Status, Traits, amended
 from jaxfem.spaces import Values
@@ -39,6 +39,8 @@ def solve_by_newton(
         values, info, share = _root(problem, guess, newton, energy, active_set, valid)
     else:
         (values, info), share = all_fixed(g, valid), jnp.ones(())
+    if is_traced(bounds):  # Only those that are touched have a share in the values.
+        values = nan_unless(values, info.converged, inputs=bounds)
 
     def explain() -> str:
         message, reached = describe(info, integrals, constraints), concrete(share)

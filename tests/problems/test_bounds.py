@@ -50,11 +50,12 @@ def sagging(cell, floor, load=8.0, n=8):
 
 
 def test_derivatives_with_respect_to_the_obstacle_and_the_load():
-    value, gradient = jax.jit(jax.value_and_grad(lambda p: sagging("interval", *p)(0.125)))(
-        jnp.array([-0.25, 8.0])
-    )
+    both = jax.value_and_grad(lambda p: sagging("interval", *p)(0.125))
+    cases = jnp.array([[-0.25, 8.0], [1.0, 8.0], [np.nan, 8.0], [-0.25, np.nan]])
+    good, *failed = np.column_stack(jax.jit(jax.vmap(both))(cases))
     # It touches at x = 1/4, and is a parabola up to there.
-    assert_allclose([value, *gradient], [-0.125 - 1 / 16, 1 / 2, -1 / 128])
+    assert_allclose(good, [-0.125 - 1 / 16, 1 / 2, -1 / 128])
+    assert np.isnan(failed).all()
 
 
 @pytest.mark.long

@@ -204,6 +204,18 @@ def test_an_unstable_step_is_refused_with_the_largest_stable_one():
     assert info.status == 9 and values.shape == (101, 201) and np.isnan(values).all()
 
 
+@pytest.mark.parametrize(("mass", "under_jit"), [(1e-3, False), (-1.0, True)])
+def test_a_refused_run_has_no_gradient(mass, under_jit):
+    u0 = fem.interpolate(bump, fem.FunctionSpace(fem.interval(2)))
+
+    def end(m, k, g):
+        options = {"dirichlet": g, "full_output": True, **EXPLICIT}
+        return fem.solve_dynamics(m * MASS, k * STIFFNESS, u0, 0.0, [0, 0.1], **options)[0][-1, 1]
+
+    gradient = jax.grad(end, (0, 1, 2))
+    assert np.isnan((jax.jit(gradient) if under_jit else gradient)(mass, 1.0, 0.0)).all()
+
+
 @pytest.mark.long
 def test_a_stiffness_that_grows_past_the_limit_is_caught():
     u0 = fem.interpolate(bump, fem.FunctionSpace(fem.interval(20)))
