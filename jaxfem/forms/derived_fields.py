@@ -11,12 +11,14 @@ from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
 from jaxfem.core import (
+    AnyArray,
     as_float,
     as_tuple,
     compiled,
     float_dtype,
     is_required,
     map_items,
+    narrowed,
     nested_like,
     parameters_of,
     replace,
@@ -32,10 +34,12 @@ from jaxfem.spaces import (
     CoefficientLike,
     Function,
     Gradient,
+    Index,
     Nodal,
     Region,
     Samples,
     Time,
+    as_factor,
     as_points,
     at_each,
     check_function,
@@ -49,13 +53,19 @@ _NAME = "the derived field"
 
 
 class Derived(Coefficient):
-    """What `derived` returns. It is a coefficient, and a pytree."""
+    """What `derived` returns. It is a coefficient, and a pytree.
+
+    As for a Function, `stress[0, 1]` is a component, and it scales by numbers.
+    """
 
     kernel: Kernel
     inputs: list[Coefficient | None]  # For the kernel's. None for x and t, and for what is unread.
     mesh: Mesh
     default_time: Time
+    scale: Float[AnyArray, ""]
     foreign: bool = eqx.field(static=True, default=False)
+
+    __array_ufunc__ = None  # So that a NumPy scalar on the left leaves the product to us.
 
     def __repr__(self) -> str:
         return f"<Derived field of shape {self.kernel.shape}>"
@@ -81,6 +91,23 @@ class Derived(Coefficient):
             result = _filled(result, which, own.sample(region), region.spots.weights)
         return result.reshape(*x.shape[:-1], *self.shape) if x.ndim > 1 else result[0]
 
+    def __getitem__(self, index: Index) -> "Derived":
+        if not self.shape:
+            raise TypeError("a scalar derived field has no components. Call it for its values.")
+        chosen = np.arange(math.prod(self.shape)).reshape(self.shape)[index]
+        return derived(lambda whole: whole.ravel()[chosen], whole=self)
+
+    def __mul__(self, factor: ArrayLike) -> "Derived":
+        return replace(self, scale=narrowed(self.scale) * as_factor(factor, "a derived field"))
+
+    __rmul__ = __mul__
+
+    def __neg__(self) -> "Derived":
+        return self * -1
+
+    def __truediv__(self, divisor: ArrayLike) -> "Derived":
+        return self * (1 / as_factor(divisor, "a derived field"))
+
     @property
     def shape(self) -> tuple[int, ...]:
         return self.kernel.shape
@@ -89,7 +116,8 @@ class Derived(Coefficient):
         if self.foreign:
             return self(exact_positions(region))
         check_mesh(self.mesh, region.mesh, self.name)
-        return _computed(self.kernel, [self._read(k, region, t) for k in range(len(self.inputs))])
+        samples = [self._read(k, region, t) for k in range(len(self.inputs))]
+        return _computed(self.kernel, self.scale, samples)
 
     def _read(self, position: int, region: Region, t: Time) -> Samples:
         input, given = self.kernel.inputs[position], self.inputs[position]
@@ -166,7 +194,7 @@ def derived(
     """
     term = term_of(function, Cells(None), None, coefficients)
     check_fields(Form((term,)), len(fields), "the function of derived")
-    functions = [[check_function(u, "derived") for u in as_tuple(field)] for field in fields]
+    functions = [[_as_field(u) for u in as_tuple(field)] for field in fields]
     mesh = _common_mesh(term, [u for field in functions for u in field])
 
     probe, zero = Cells(None).regions(mesh, mesh.points)[0].subset(slice(1)), as_float(0, "t")
@@ -183,7 +211,16 @@ def derived(
     inputs = [source(x) if kernel.reads(k) else None for k, x in enumerate(kernel.inputs)]
     time = parameters_of(function).get("t")
     default = None if time is None or is_required(time) else as_float(time.default, "t")
-    return Derived(_NAME, kernel, inputs, mesh, default)
+    return Derived(_NAME, kernel, inputs, mesh, default, scale=as_float(1, "scale"))
+
+
+def _as_field(given: object) -> Function:
+    if isinstance(given, Derived | Gradient):
+        raise TypeError(
+            "a field of derived must be a Function. Give a gradient or another derived field by "
+            "name, and it arrives as an array: fem.derived(lambda s: s.trace(), s=stress)."
+        )
+    return check_function(given, "derived")
 
 
 def _common_mesh(term: Term, fields: list[Function]) -> Mesh:
@@ -200,11 +237,11 @@ def _common_mesh(term: Term, fields: list[Function]) -> Mesh:
 
 
 @compiled
-def _computed(kernel: Kernel, samples: list[Samples]) -> Samples:
+def _computed(kernel: Kernel, scale: Array, samples: list[Samples]) -> Samples:
     points = max(x.shape[1] for x in samples)
 
     def on_item(own: dict[int, Samples]) -> Array:
-        return jax.vmap(kernel.__call__)(
+        return scale * jax.vmap(kernel.__call__)(
             [at_each(own.get(k, x[0]), points) for k, x in enumerate(samples)]
         )
 

@@ -1,9 +1,9 @@
 """Any field as a Function that a picture or a file can show."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfem.core import replace
 from jaxfem.forms.assembler import assemble
 from jaxfem.forms.derived_fields import Derived, as_derived, tested
 from jaxfem.forms.form import dx
@@ -29,14 +29,32 @@ def as_shown(field: Shown, call: str) -> Function:
 
 
 def as_series(value: object, call: str) -> list[Function]:
-    """The frames of a list of fields, or of a Function whose values have a leading axis.
-
-    Anything else has none.
-    """
+    """The frames of a list of fields, or of a field that reads a stack. Anything else has none."""
     frames = list(value) if isinstance(value, list | tuple) else []
-    if isinstance(value, Function) and value.values.shape[1:] == value_shape(value.space):
-        frames = [replace(value, values=values) for values in np.asarray(value.values)]
+    if isinstance(value, Shown):
+        frames = _unstacked(value)
     return [as_shown(u, call) for u in frames] if all(isinstance(u, Shown) for u in frames) else []
+
+
+def _is_stack(part: object) -> bool:
+    """Whether it is a field whose arrays have all gained an axis, as from `scan` or `vmap`."""
+    if isinstance(part, Function):
+        return part.values.shape[1:] == value_shape(part.space)
+    return isinstance(part, Derived) and part.scale.ndim == 1
+
+
+def _unstacked(field: Shown) -> list[Shown]:
+    parts, structure = jax.tree.flatten(field, is_leaf=_is_stack)
+    stacks = {k: jax.tree.map(np.asarray, part) for k, part in enumerate(parts) if _is_stack(part)}
+    counts = {len(x) for x in jax.tree.leaves(stacks)}
+    if len(counts) > 1:
+        raise ValueError(f"this field reads series of different lengths: {sorted(counts)}.")
+
+    def frame(step: int) -> Shown:
+        now = jax.tree.map(lambda x: x[step], stacks)
+        return jax.tree.unflatten(structure, [now.get(k, part) for k, part in enumerate(parts)])
+
+    return list(map(frame, range(max(counts, default=0))))
 
 
 def _cell_means(field: Derived) -> Function:

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from jaxfem.core import (
     AnyArray,
+    MeshError,
     as_float,
     concrete,
     is_required,
@@ -198,7 +199,11 @@ def dp(
         checked = as_float(at, "at")
         at = checked if is_traced(at) else np.array(at, float)  # With all its digits.
     factors = as_float(1 if weights is None else weights, "weights")
-    measure = SinglePoints(_optional(on), cast(AnyArray | None, at), factors)
+    try:
+        place = _optional(on)
+    except MeshError as error:
+        raise MeshError(f"{error} Give positions as at=.") from None
+    measure = SinglePoints(place, cast(AnyArray | None, at), factors)
     return Form((term_of(integrand, measure, None, coefficients),))
 
 

@@ -15,13 +15,12 @@ from jaxfem.plot.canvas import Style, frame
 from jaxfem.plot.colour_bars import colour_bar
 from jaxfem.plot.fields import axes_for, draw, sampled
 from jaxfem.plot.samples import Plane, Sampled
-from jaxfem.spaces import Function
 
 _INTERVAL = 50  # Milliseconds for each frame.
 
 
 def animate(
-    frames: Sequence[Shown] | Function,
+    frames: Sequence[Shown] | Shown,
     times: ArrayLike | None = None,
     ax: Axes | None = None,
     *,
@@ -34,7 +33,7 @@ def animate(
 
     Args:
         frames: A list of what `function` draws, or a Function whose values have a leading axis, as
-            a solve in time gives with `observe=lambda u: u`.
+            a solve in time gives with `observe=lambda u: u`, or a field that is derived from that.
         times: One for each frame, which is its title.
         ax: The axes to draw on, which each frame clears. By default new ones.
         colorbar: Whether to have a colour bar.

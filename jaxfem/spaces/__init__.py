@@ -21,6 +21,7 @@ from jaxfem.spaces.coefficients import (
 from jaxfem.spaces.function import (
     Function,
     Gradient,
+    Index,
     as_factor,
     cell_size,
     check_function,

@@ -66,12 +66,37 @@ def test_stresses_and_stored_values_are_written(tmp_path):
     assert_allclose(file.cell_data["level"][0], [7] * 8)
 
 
+def test_components_and_multiples():
+    V = fem.FunctionSpace(fem.unit_square(1), shape=(2,))
+    slopes = fem.derived(lambda u: u.grad, fem.Function(V, V.points @ np.array([[1, 3], [2, 4]])))
+    assert_allclose((-slopes[:, 1] / 2)([0.2, 0.7]), [-1, -2])
+    corner = lambda k: fem.integrate((np.float64(2) * slopes * k)[1][0])
+    assert_allclose(jax.jit(jax.vmap(jax.value_and_grad(corner)))(jnp.array([5.0])), [[30], [6]])
+    for error, call in [(IndexError, lambda: slopes[2]), (TypeError, lambda: slopes[0, 0][0])]:
+        with pytest.raises(error):
+            call()
+
+
+def test_a_field_of_a_stack_is_a_series(tmp_path):
+    V, E = fem.FunctionSpace(fem.interval(1)), np.array([10.0, 20.0])
+    u, stress = fem.Function(V, [0, 1]), lambda u: fem.derived(lambda u, E: E * u.grad[0], u, E=E)
+    stack, stresses = jax.vmap(lambda k: (k * u, stress(k * u)))(jnp.array([1.0, 3.0]))
+    fem.write(tmp_path / "a.pvd", before=stresses[1], after=stress(stack)[1])
+    for k, expected in enumerate([20, 60]):
+        cell_data = meshio.read(tmp_path / f"a_000{k}.vtu").cell_data
+        assert_allclose([cell_data["before"], cell_data["after"]], expected)
+    longer = jax.vmap(lambda k: k * u)(jnp.ones(3))
+    with pytest.raises(ValueError, match="series of different lengths"):
+        fem.write(tmp_path / "b.pvd", s=fem.derived(lambda a, b: a + b, a=stack, b=longer))
+
+
 def test_bad_fields():
     u, other = (fem.interpolate(1.0, fem.FunctionSpace(fem.interval(n))) for n in (2, 3))
     for error, words, call in [
         (TypeError, "has 2 field", lambda: fem.derived(lambda u, v: u.value, u)),
         (TypeError, "needs a Function", lambda: fem.derived(lambda x: x)),
         (TypeError, "takes a Function", lambda: fem.derived(lambda u: u.value, u.values)),
+        (TypeError, "by name", lambda: fem.derived(lambda slope: slope, u.grad)),
         (fem.MeshError, "another mesh", lambda: fem.derived(lambda u, k: k, u, k=other)),
         (fem.MeshError, "outside", lambda: fem.derived(lambda u: u.value, u)(2.0)),
     ]:

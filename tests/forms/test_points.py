@@ -97,6 +97,7 @@ def test_bad_points():
     lone = fem.Mesh([[0, 0], [1, 0], [0, 1], [0.2, 0.2]], [[0, 1, 2]]).with_groups(points={1: [3]})
     for error, words, call in [
         (TypeError, "exactly one", lambda: fem.dp(lambda v: v.value)),
+        (fem.MeshError, "positions as at=", lambda: fem.dp(lambda v: v.value, [0.5, 0.5])),
         (TypeError, "only ds has", lambda: fem.dp(lambda n: n[0], at=[0, 0])),
         (
             ValueError,
