@@ -39,6 +39,8 @@ def frame(ax: Axes, points: np.ndarray, labels: Sequence[str] = "xyz") -> None:
     dim = points.shape[1]
     ax.set(**{f"{name}label": label for name, label in zip("xyz"[:dim], labels)})
     if dim == 3 and isinstance(ax, Axes3D):
+        if not ax.get_autoscalex_on():  # They have been fitted before, and that picture stays.
+            points = np.concatenate([points, np.reshape(ax.get_w_lims(), (3, 2)).T])
         size = np.maximum(np.ptp(points, axis=0), 0.05 * np.ptp(points, axis=0).max())
         ax.set(**{f"{n}lim": (a, a + s) for n, a, s in zip("xyz", points.min(0), size)})
         ax.set_box_aspect(size, zoom=0.85)

@@ -4,6 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colorbar import Colorbar
+from matplotlib.gridspec import SubplotSpec
 from matplotlib.transforms import Bbox
 from mpl_toolkits.mplot3d import Axes3D
 
@@ -17,6 +18,10 @@ class _Beside:
 
     def __init__(self, plot: Axes, bar: Colorbar) -> None:
         self.plot, self.bar = plot, bar
+
+    def get_subplotspec(self) -> SubplotSpec | None:
+        """Without it, `tight_layout` would leave the bar no room."""
+        return self.bar.ax.get_subplotspec()
 
     def __call__(self, own: object, renderer: object) -> Bbox:
         self.bar.ax.set_box_aspect(None)  # A constrained layout sets one at each drawing.

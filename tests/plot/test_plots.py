@@ -143,6 +143,23 @@ def test_slices(cell):
         fem.plot.function(u, slice=([0, 0, 2], [0, 0, 1]))
 
 
+def test_several_slices_are_all_in_view():
+    u, ax = fem.per_cell(unit("hexahedron", 1), [1]), plt.subplot(projection="3d")
+    for x in 0.2, 0.9, 0.5:
+        fem.plot.function(u, ax, slice=([x, 0, 0], [1, 0, 0]))
+    assert_allclose(ax.get_xlim(), [0.2, 0.9])
+    ax.clear()
+    assert fem.plot.function(u, ax, slice=([0.5, 0, 0], [1, 0, 0])).get_xlim()[0] == 0.5
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_tight_layout_makes_room_for_the_bar():
+    ax = fem.plot.function(fem.per_cell(fem.rectangle(1, 1, upper=(3, 1)), [1, 2]), plt.subplot())
+    ax.figure.tight_layout()
+    pixels(ax)
+    assert ax.figure.axes[1].get_tightbbox().x1 < ax.figure.bbox.x1
+
+
 def test_streamlines_of_a_rotation_are_circles_within_the_mesh():
     V = fem.FunctionSpace(fem.disk(6), 1, 2)
     ax = fem.plot.function(fem.Function(V, V.points[:, ::-1] * [-1, 1]), streamlines=True)
