@@ -53,10 +53,7 @@ _NAME = "the derived field"
 
 
 class Derived(Coefficient):
-    """What `derived` returns. It is a coefficient, and a pytree.
-
-    As for a Function, `stress[0, 1]` is a component, and it scales by numbers.
-    """
+    """What `derived` returns. It is a coefficient, and a pytree."""
 
     kernel: Kernel
     inputs: list[Coefficient | None]  # For the kernel's. None for x and t, and for what is unread.
@@ -180,7 +177,8 @@ def derived(
 
     Returns:
         A field that can be called at points. It goes wherever a coefficient goes, and to
-        `integrate`, `write` and `plot.function`.
+        `integrate`, `write` and `plot.function`. As for a Function, `stress[0, 1]` is a component,
+        and it scales by numbers.
 
     Raises:
         TypeError: If the fields are not the function's, or there is no Function at all.

@@ -128,3 +128,22 @@ def test_cell_size():
     cube = fem.unit_cube(1, "hexahedron")
     size = lambda s: fem.cell_size(cube.with_points(s * cube.points)).values[0]
     assert_allclose(jax.jit(jax.value_and_grad(size))(2.0), [2 * 3**0.5, 3**0.5])
+    with pytest.raises(TypeError, match="takes a Mesh"):
+        fem.cell_size(fem.FunctionSpace(cube))
+
+
+def test_components_constants_and_sizes_in_float32():
+    with jax.enable_x64(False):
+        mesh = fem.rectangle(1, 1, upper=(3e-3, 4e-3))
+        V = fem.FunctionSpace(mesh, shape=(2,))
+
+        def readings(k):
+            u = k * fem.Function(V, V.points) + 1e-3
+            stress = fem.derived(lambda u: 2e11 * u.grad, u)[1, 1] / 1e6
+            size = fem.cell_size(mesh.with_points(k * mesh.points)).values[0]
+            return jnp.stack([u[0]([1e-3, 2e-3]), stress([1e-3, 2e-3]), size])
+
+        both = jax.vmap(lambda k: (readings(k), jax.jacrev(readings)(k)))
+        values, slopes = jax.jit(both)(jnp.array([2.0]))
+    assert values.dtype == slopes.dtype == np.float32
+    assert_allclose([values[0], slopes[0]], [[3e-3, 4e5, 1e-2], [1e-3, 2e5, 5e-3]], rtol=1e-5)
