@@ -16,6 +16,7 @@ from jax import lax
 from jaxtyping import Array, Int
 
 from jaxfem.core import AnyArray, add_at, largest, safe_divide, take
+from jaxfem.linalg.border import Bordered
 from jaxfem.linalg.custom import plan_for
 from jaxfem.linalg.ell import Ell, Tier, Vector, fill, plan_tiers
 from jaxfem.linalg.global_unknowns import Eliminating
@@ -23,7 +24,7 @@ from jaxfem.linalg.jacobi import Scaling
 from jaxfem.linalg.layout import Indices, Layout, Part, reciprocal
 from jaxfem.linalg.matrix import Matrix
 from jaxfem.linalg.pattern import Pattern
-from jaxfem.linalg.solver import Bordered, Inverse, Plan, Solver
+from jaxfem.linalg.solver import Inverse, Plan, Solver
 from jaxfem.linalg.status import Method
 
 

@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfem.core import Staged, as_float, float_dtype, largest, safe_divide, stage
-from jaxfem.linalg.border import Updated, held_by_springs
+from jaxfem.linalg.border import Bordered, held_by_springs, released
 from jaxfem.linalg.ell import Entries, Operator, Vector, fill
 from jaxfem.linalg.layout import Indices, Layout
 from jaxfem.linalg.matrix import Matrix
-from jaxfem.linalg.solver import Bordered, BuiltIn, Inverse, Plan, Solver
+from jaxfem.linalg.solver import BuiltIn, Inverse, Plan, Solver
 from jaxfem.linalg.status import Method
 
 
@@ -93,7 +93,7 @@ class _StagedPlan(NamedTuple):
         held = self._both_ways(A, regular.entries, coarse)
         if not self.exact:
             return Bordered(held, A.border)
-        return Updated.of(held, A.border.W, springs, symmetric=False)
+        return released(held, springs, A.border, symmetric=False)
 
     def _both_ways(self, A: Matrix, entries: Entries, coarse: Entries | None) -> Inverse:
         """Aᵀ is prepared now, so that all time steps share it. XLA drops it if it is not used."""

@@ -6,10 +6,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxfem.linalg.border import Bordered
 from jaxfem.linalg.ell import Vector
 from jaxfem.linalg.layout import Layout, reciprocal
 from jaxfem.linalg.matrix import Matrix
-from jaxfem.linalg.solver import Bordered, BuiltIn, Inverse, Plan
+from jaxfem.linalg.solver import BuiltIn, Inverse, Plan
 from jaxfem.linalg.status import Method
 
 

@@ -13,7 +13,7 @@ from jaxtyping import Array
 
 from jaxfem.core import epsilon, norm, while_loop
 from jaxfem.linalg.ell import Operator, Vector
-from jaxfem.linalg.layout import Border, Layout, combination, components
+from jaxfem.linalg.layout import Layout
 from jaxfem.linalg.matrix import Matrix
 from jaxfem.linalg.status import Method
 
@@ -168,31 +168,3 @@ def check_solver(solver: Solver, name: str) -> Solver:
             f"with a method prepare(A), but is {solver!r:.80}."
         )
     return solver
-
-
-class Bordered(Inverse):
-    """An approximate inverse of A + W Wᵀ, from one of A that may be wild along Z."""
-
-    inner: Inverse
-    border: Border
-
-    @staticmethod
-    def around(inner: Inverse, border: Border | None) -> Inverse:
-        return inner if border is None else Bordered(inner, border)
-
-    def __call__(self, b: Vector) -> Vector:
-        Z, W = self.border
-        along = components(Z, b)
-        x = self.inner(b - combination(W, along))
-        return x + combination(Z, along - components(W, x))
-
-    def transposed(self) -> Inverse:
-        return Bordered(self.inner.transposed(), self.border)
-
-    @property
-    def sees_smooth_errors(self) -> bool:
-        return self.inner.sees_smooth_errors
-
-    @property
-    def weights(self) -> Vector | None:
-        return self.inner.weights

@@ -69,6 +69,18 @@ def test_a_fin_that_only_the_air_holds():
     assert_allclose(u.values, 5 * np.cosh(5 * (0.1 - V.points[:, 0])) / np.sinh(0.5), rtol=1e-3)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("drift", [pytest.param(0, marks=pytest.mark.optimised), 3])
+def test_a_null_space_on_a_fine_mesh_is_factorised(drift):
+    """cos(πx) has no flux. With a drift, the transposed matrix has another null space."""
+    V = fem.FunctionSpace(fem.unit_square(320))
+    a = STIFFNESS + fem.dx(lambda u, v: drift * u.grad[0] * v.value) if drift else STIFFNESS
+    f = lambda x: np.pi**2 * jnp.cos(np.pi * x[0]) - drift * np.pi * jnp.sin(np.pi * x[0])
+    L, one = fem.dx(lambda v, f: f * v.value, f=f), fem.interpolate(1.0, V)
+    edge = lambda c: fem.solve(a, c * L, V, nullspace=[one], solver=fem.Direct())([0, 0.5])
+    assert_allclose(with_slope(edge, 2.0), [2, 1], rtol=1e-3)
+
+
 def test_a_small_change_on_a_large_boundary_value():
     V = fem.FunctionSpace(fem.unit_square(64))
     u = fem.solve_poisson(V, f=1.0, dirichlet=1000.0)

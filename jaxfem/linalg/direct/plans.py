@@ -22,7 +22,7 @@ from jaxfem.core import (
     vary_alike,
     while_loop,
 )
-from jaxfem.linalg.border import Updated, held_by_springs
+from jaxfem.linalg.border import held_by_springs, released
 from jaxfem.linalg.dense import singular_below
 from jaxfem.linalg.direct.dissection import dissect
 from jaxfem.linalg.direct.fronts import Factors, Scaled, factorise
@@ -130,7 +130,7 @@ class FrontalPlan(eqx.Module):
         if A.border is None:
             return _factorised(self, A)
         held, springs = held_by_springs(A)
-        return Updated.of(_factorised(self, held), A.border.W, springs, self.symmetric)
+        return released(_factorised(self, held), springs, A.border, self.symmetric)
 
 
 class _Fronts(Inverse):

@@ -23,13 +23,14 @@ from jaxfem.core import (
     vary_alike,
 )
 from jaxfem.linalg.blocks import plan_blocks
+from jaxfem.linalg.border import Bordered
 from jaxfem.linalg.ell import Ell, Entries, Vector, fill
 from jaxfem.linalg.layout import COARSEST, Indices, Layout, reciprocal, scattered
 from jaxfem.linalg.matrix import Matrix
 from jaxfem.linalg.multigrid.aggregation import Aggregation, Level, Smoothed, Transfer, hierarchy
 from jaxfem.linalg.multigrid.coarsest import dense_inverse
 from jaxfem.linalg.multigrid.triples import Triples
-from jaxfem.linalg.solver import Bordered, BuiltIn, Inverse, Plan
+from jaxfem.linalg.solver import BuiltIn, Inverse, Plan
 from jaxfem.linalg.status import Method
 
 _DAMPING = 1.75
