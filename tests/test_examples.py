@@ -80,7 +80,7 @@ def test_example(name, tmp_path, monkeypatch):
     plt.close("all")
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_the_demo_runs_on_another_mesh(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", ["demo", str(shared("meshes/skfem_annulus.msh")), "--quick"])

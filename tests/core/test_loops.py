@@ -28,6 +28,7 @@ def on_columns(monkeypatch):
     return counts
 
 
+@pytest.mark.long
 def test_paths_for_large_meshes_agree_with_those_for_small_ones(monkeypatch, on_columns):
     def gradient_step():
         monkeypatch.setattr(compilation, "_PROGRAMS", Cache(96))

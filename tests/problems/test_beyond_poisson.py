@@ -27,6 +27,7 @@ def rate(error):
     return np.log2(np.divide(*jax.jit(lambda: (error(3), error(6)))()))
 
 
+@pytest.mark.long
 def test_elasticity_converges():
     exact = lambda x: jnp.array([jnp.sin(x[0] + 2 * x[1]), jnp.exp(x[0] * x[1])])
     L = fem.dx(lambda v, f: -f @ v.value, f=divergence(lambda x: stress(jax.jacfwd(exact)(x))))
@@ -36,6 +37,7 @@ def test_elasticity_converges():
     assert_allclose(rate(lambda n: fem.errornorm(solve(n), exact)), 3, atol=0.2)
 
 
+@pytest.mark.long
 def test_elasticity_on_rollers_with_multigrid_and_not_held():
     V, pull = fem.FunctionSpace(fem.unit_cube(6), 1, (3,)), fem.ds(lambda v: v.value[0], on="right")
     rollers = {"left": (0.0, None, None), "bottom": (None, 0.0, None), "front": (None, None, 0.0)}
@@ -96,6 +98,7 @@ def diffusion(k, f=1.0):
     return fem.dx(lambda u, v, f: (1 + k * u.value**2) * u.grad @ v.grad - f * v.value, f=f)
 
 
+@pytest.mark.long
 def test_nonlinear_problem_converges():
     exact = lambda x: jnp.sin(2 * x[0])
     F = diffusion(1.0, divergence(lambda x: -(1 + exact(x) ** 2) * jax.grad(exact)(x)))
@@ -127,6 +130,7 @@ def test_nonlinear_derivatives_inside_scan(cells):
     check_derivatives(twice, [2.0, 0.3])
 
 
+@pytest.mark.long
 def test_minimize_leaves_a_saddle_and_has_derivatives():
     def well(depth):
         energy = fem.dx(lambda u: u.grad @ u.grad + (u.value**2 - depth) ** 2)
@@ -181,6 +185,7 @@ def test_transient_derivatives(F):
     check_derivatives(lambda p: heat(p[0], jnp.linspace(0, p[1], 5), F=F)[-1], [3.0, 0.4])
 
 
+@pytest.mark.long
 def test_checkpointed_gradient_with_multigrid():
     V = fem.FunctionSpace(fem.interval(450))
     u0, times = fem.Function(V, np.sin(np.pi * V.points[:, 0])), np.linspace(0, 0.1, 48)
@@ -217,6 +222,7 @@ def test_eigenvalues_of_a_square(n, shift, dirichlet):
 
 
 @pytest.mark.parametrize("solver", [slow(None), fem.CG()], ids=["dense", "iterative"])
+@pytest.mark.long
 def test_eigenpair_derivatives_beside_a_repeated_eigenvalue(solver):
     mesh = fem.unit_square(4, "quad")
 

@@ -71,6 +71,7 @@ def test_every_cell(cell):
     assert_allclose(u.values[inner], -0.25)
 
 
+@pytest.mark.long
 def test_d4_a_phase_field_peaks_and_does_not_heal():
     E, G, length = 3e10, 100.0, 0.02
     V, peak = fem.FunctionSpace(fem.interval(4, b=0.01)), np.sqrt(G / (3 * length * E))
@@ -88,6 +89,7 @@ def test_d4_a_phase_field_peaks_and_does_not_heal():
     assert_allclose(damage[3:], 1.21 / 4.21)
 
 
+@pytest.mark.long
 def test_d3_a_ball_that_only_the_floor_holds():
     E, nu, R, force, n = 1e9, 0.3, 0.01, 10.0, 28
     grid = fem.unit_square(n, "quad")

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import MASS, STIFFNESS, slow
+from helpers import MASS, STIFFNESS, long, slow
 
 import jaxfem as fem
 
@@ -104,13 +104,13 @@ def draw(random, hard):
 @pytest.mark.parametrize(
     ("problem", "n"),
     [
-        (wall, 4),
+        slow(wall, 4),
         (wall, 24),
         (beam, 8),
         slow(beam, 32),
         (channel, 3),
         slow(channel, 8),
-        (two_fields, 4),
+        long(two_fields, 4),
         slow(two_fields, 16),
         (drum, 12),
         slow(drum, 240),

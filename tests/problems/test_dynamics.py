@@ -228,7 +228,7 @@ def test_a_stiffness_that_grows_past_the_limit_is_caught():
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.parametrize("scheme", [SCHEMES[0], slow(SCHEMES[1]), SCHEMES[2]])
 def test_a_free_steel_block_coasts_in_float32(scheme, float32):
     """Rounding in a matrix would hold it like a spring, and that in u would stop it."""
     V = fem.FunctionSpace(fem.rectangle(6, 3, upper=(0.007, 0.003)), 1, (2,))

@@ -29,6 +29,7 @@ def test_a_graded_mesh_and_a_penalty(cells):
 
 @pytest.mark.parametrize("x64", [True, slow(False)])
 @pytest.mark.parametrize("cells", [slow(20), 50], ids=["dense", "iterative"])
+@pytest.mark.long
 def test_d6_a_column_buckles_at_eulers_load(cells, x64):
     with jax.enable_x64(x64):
         V = fem.FunctionSpace(fem.rectangle(cells, 1, upper=(3, 0.1), cell="quad"), 2, (2,))
@@ -40,6 +41,7 @@ def test_d6_a_column_buckles_at_eulers_load(cells, x64):
 
 
 @paths
+@pytest.mark.long
 def test_an_indefinite_m_gives_the_values_nearest_zero(cells):
     """With m of weight 1 on the left half and −4 on the right, the sine meets a sinh."""
     V = fem.FunctionSpace(fem.interval(cells), 2)

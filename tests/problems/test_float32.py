@@ -118,6 +118,7 @@ def test_changes_under_the_last_digit_add_up(scheme, power):
     assert_allclose(history[:, 3] - 293, 1e-5 * times, atol=1e-4)
 
 
+@pytest.mark.long
 def test_one_mesh_serves_both_precisions_in_turn():
     V = fem.FunctionSpace(fem.rectangle(15, 15, upper=(0.7, 0.3)), 2)
     programs = []  # While they live, JAX remembers the types of the arrays that they hold.

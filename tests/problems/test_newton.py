@@ -53,7 +53,7 @@ def test_an_energy_of_principal_stretches_starts_from_rest(stretches):
     assert_allclose(found, [[0, 0.6], [1, 1]], atol=1e-8)
 
 
-@pytest.mark.parametrize("x64", [False, True])
+@pytest.mark.parametrize("x64", [False, slow(True)])
 def test_the_p_laplacian_starts_from_zero(x64):
     def peak(p):
         F = fem.dx(lambda u, v: jnp.linalg.norm(u.grad) ** (p - 2) * u.grad @ v.grad - v.value)

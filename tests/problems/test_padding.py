@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import MASS, STIFFNESS, elastic
+from helpers import MASS, STIFFNESS, elastic, slow
 from numpy.testing import assert_allclose
 
 import jaxfem as fem
@@ -55,7 +55,7 @@ def test_it_agrees_with_the_program_under_jit():
         assert_allclose(x, y, atol=1e-10 * np.abs(y).max())
 
 
-@pytest.mark.parametrize("x64", [False, True])
+@pytest.mark.parametrize("x64", [False, slow(True)])
 def test_a_singular_band_is_refused_though_its_load_balances(x64):
     V = fem.FunctionSpace(fem.unit_square(30))
     a = STIFFNESS + fem.dx(lambda u, v: 3 * u.grad[0] * v.value)

@@ -83,7 +83,7 @@ def test_a15_curved_edges_keep_the_rate():
     assert rate(2) > 3 and 1.8 < rate(1) < 2.2
 
 
-@pytest.mark.parametrize("degree", [1, 2, slow(3), slow(4)])
+@pytest.mark.parametrize("degree", [slow(1), 2, slow(3), slow(4)])
 @pytest.mark.parametrize("cell", CELLS)
 def test_convergence_rates(cell, degree):
     exact = lambda x: jnp.sin(x.sum() + 0.3)
@@ -102,6 +102,7 @@ def test_convergence_rates(cell, degree):
     assert_allclose(np.log2(coarse / fine), [degree + 1, degree], atol=0.25)
 
 
+@pytest.mark.long
 def test_b1_torsion():
     V = fem.FunctionSpace(fem.unit_square(12, "quad"), 5)
     assert_allclose(
@@ -109,6 +110,7 @@ def test_b1_torsion():
     )
 
 
+@pytest.mark.long
 def test_b2_nafems_t4():
     V = fem.FunctionSpace(fem.rectangle(12, 20, upper=(0.6, 1)), 3)
     u = fem.solve_poisson(V, 52.0, dirichlet={"bottom": 100.0}, robin={("right", "top"): (750, 0)})
@@ -118,6 +120,7 @@ def test_b2_nafems_t4():
 @pytest.mark.parametrize(
     "name", ["model1_perm", slow("model2_layer01_tarbert_kx"), slow("model2_layer85_upper_ness_kx")]
 )
+@pytest.mark.long
 def test_b9_spe10_refined_twice(name):
     case = json.loads(shared("spe10/expected.json").read_text())[f"{name}.txt"]
     size = case["nx"] * case["dx_ft"], case["ny"] * case["dy_ft"]
@@ -183,6 +186,7 @@ def test_dirichlet_on_a_point_group():
 
 
 @pytest.mark.parametrize("rings", [slow(2), 7])
+@pytest.mark.long
 def test_derivatives_with_respect_to_everything(rings):
     mesh = fem.disk(rings, degree=2).with_groups(facets={"right": lambda x: x[0] > 0.8})
     upper, lower = (lambda x: x[1] > 0.1), (lambda x: x[1] < -0.1)

@@ -123,7 +123,7 @@ def test_c9_contrast(n):
 @pytest.mark.long
 @pytest.mark.parametrize(
     "solver",
-    [None, fem.CG(), fem.BiCGStab(), fem.GMRES(), fem.Direct()],
+    [None, fem.CG(), slow(fem.BiCGStab()), slow(fem.GMRES()), slow(fem.Direct())],
     ids=lambda s: type(s).__name__,
 )
 def test_c10_a_tiny_loss_in_float32(solver, float32):
