@@ -63,6 +63,28 @@ def mixed(n=4):
     return fem.Mesh(grid.points, {"quad": grid.cells[left], "triangle": triangles})
 
 
+def hybrid(n=2, shake=0.0):
+    """The unit cube in hexahedra, wedges, pyramids and tetrahedra, with points in random order."""
+    grid, rng = fem.unit_cube(n, "hexahedron"), np.random.default_rng(0)
+    x, y, _ = grid.centroids.T
+    split = grid.cells[x > 0.5 + 1e-9]
+    faces = split[:, fem.ReferenceCell("hexahedron").facets[:, ::-1]].reshape(-1, 4)
+    cones = np.column_stack([faces, len(grid.points) + np.arange(len(faces)) // 6])
+    at_end = (grid.points[faces, 0] == 1).all(1)
+    cells = {
+        "hexahedron": grid.cells[(x < 0.5 + 1e-9) & (y < 0.5)],
+        "wedge": grid.cells[(x < 0.5 + 1e-9) & (y >= 0.5)][
+            :, [0, 1, 2, 4, 5, 6, 3, 2, 0, 7, 6, 4]
+        ].reshape(-1, 6),
+        "pyramid": cones[~at_end],
+        "tetra": cones[at_end][:, [0, 1, 2, 4, 0, 2, 3, 4]].reshape(-1, 4),
+    }
+    points = np.concatenate([grid.points, grid.centroids[x > 0.5 + 1e-9]])
+    points += ((points > 0) & (points < 1)) * rng.uniform(-shake, shake, points.shape) / n
+    order = rng.permutation(len(points))
+    return fem.Mesh(points[order], {name: np.argsort(order)[c] for name, c in cells.items()})
+
+
 def curved(mesh, degree=2, amount=0.04):
     """The same cells at a higher degree, bent smoothly."""
     from jaxfem.mesh.cell_types import geometry_element, type_name

@@ -78,7 +78,7 @@ def _across(m: Function, penalty: Callable[[Array, AnyArray], Array]) -> Float[A
     form = ds(
         lambda jump, offset: penalty(jnp.sum(jump**2), small.length(offset)),
         on=INTERIOR,
-        degree=2 * (numbering.degree + curved) + (blocks[0].cell.name == "hexahedron"),
+        degree=2 * (numbering.degree + curved) + (4 in numbering.topology.facet_widths),
         jump=Jump("jump", as_coefficient(m, "the function")),
         offset=Jump("offset", as_coefficient(per_cell(mesh, mesh.centroids), "the centroids")),
     )

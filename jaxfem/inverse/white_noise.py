@@ -16,6 +16,7 @@ from jaxtyping import Array, Float, Int
 from jaxfem.core import compiled, epsilon, replace, segment_sum, take
 from jaxfem.forms import assemble
 from jaxfem.linalg import contents
+from jaxfem.reference import is_cube
 from jaxfem.spaces import CoefficientLike, FunctionSpace, numbering_of
 from jaxfem.systems import lumped_mass, mass_form
 
@@ -43,7 +44,8 @@ class WhiteNoise(NamedTuple):
         V, masses = replace(V, shape=()), lumped_mass(V, density) / volume
         # On these the lumped masses are not the sums of the rows, so only the identity converges.
         if any(
-            e.degree > 1 and e.cell.name in ("triangle", "tetra") for e in numbering_of(V).elements
+            e.degree > (e.cell.name != "pyramid") and not is_cube(e.cell)
+            for e in numbering_of(V).elements
         ):
             return WhiteNoise(masses, None)
         pattern, entries = contents(assemble(mass_form(density) / volume, V, V))

@@ -27,7 +27,7 @@ _BEAMS = r"(?:B|PIPE)[23]([123])"
 _SHAPELESS = r"MASS|ROTARYI|SPRING|DASHPOT|CONN|HEATCAP|GAP|DCOUP"
 _ORDER = {"line3": [0, 2, 1], "hexahedron27": [*range(20), 26, 24, 23, 25, 21, 22, 20]}
 # The side of our cell that each of S1, S2, ... is.
-_SIDES = {"tetra": (3, 0, 1, 2), "hexahedron": (4, 5, 2, 1, 3, 0)}
+_SIDES = {"tetra": (3, 0, 1, 2), "hexahedron": (4, 5, 2, 1, 3, 0), "wedge": range(5)}
 _GENERATORS = ("NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY")
 
 

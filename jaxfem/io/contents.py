@@ -23,13 +23,14 @@ from jaxfem.mesh import (
     row_keys,
     topology_of,
     unsupported,
+    widened,
 )
 from jaxfem.reference import positions_in
 
 # Each family's dimension and number of vertices.
 _FAMILIES = {
     "vertex": (0, 1), "line": (1, 2), "triangle": (2, 3), "quad": (2, 4), "polygon": (2, 0),
-    "tetra": (3, 4), "hexahedron": (3, 8),
+    "tetra": (3, 4), "hexahedron": (3, 8), "wedge": (3, 6), "pyramid": (3, 5),
 }  # fmt: skip
 _MATERIALS = re.compile(r"physical|material|mat_?id|ref$|region|marker|tag|entity|attribute", re.I)
 _MOST_LABELS = 1000  # An integer field with more values than this is an index, not a grouping.
@@ -211,10 +212,11 @@ def _find_facets(
     topology: Topology, groups: Mapping[GroupName, list[np.ndarray]]
 ) -> dict[GroupName, np.ndarray]:
     """The sides in each group, from rows of vertices. One search of the mesh serves them all."""
-    none = np.zeros((0, topology.blocks[0].cell.facets.shape[1]), int)
+    none = np.zeros((0, topology.facet_widths[-1]), int)
     tables = []
     for name, parts in groups.items():
-        rows = np.concatenate([none, *(p for p in parts if p.shape[1] == none.shape[1])])
+        fitting = (p for p in parts if p.shape[1] in topology.facet_widths)
+        rows = np.concatenate([none, *(widened(p, none.shape[1]) for p in fitting)])
         if rows.size and not 0 <= rows.min() <= rows.max() < len(topology.points):
             raise MeshError(f"the group {name!r} names a node that is not defined.")
         tables.append(rows)

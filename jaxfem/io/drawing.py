@@ -9,8 +9,9 @@ from jaxfem.core import AnyArray
 from jaxfem.io.contents import group_field
 from jaxfem.mesh import (
     SIDES,
+    Block,
+    Children,
     Mesh,
-    child_sides,
     coordinates,
     geometry_element,
     groups_of,
@@ -21,11 +22,12 @@ from jaxfem.mesh import (
     type_name,
 )
 from jaxfem.reference import (
+    Cut,
+    as_simplices,
     lagrange_nodes,
     nodes_by_entity,
     positions_in,
     subdivide,
-    vertex_weights,
 )
 from jaxfem.spaces import Function, Numbering, numbering_of, sample_on_host
 
@@ -46,16 +48,10 @@ class Drawing:
         topology, blocks = topology_of(mesh), topology_of(mesh).blocks
         needed = max((numbering.degree for numbering in fields), default=0)
         degree = max(needed, *(block.element.degree for block in blocks))
-        self.parts = degree - 1 if highest and degree > highest else 1
+        parts = degree - 1 if highest and degree > highest else 1
         degree = min(degree, highest or degree)
         as_given = needed <= 1 and all(block.element.degree == degree for block in blocks)
-        names = [block.type if as_given else type_name(block.cell, degree) for block in blocks]
-        self.X = [
-            geometry_element(name).nodes
-            if self.parts == 1
-            else lagrange_nodes(block.cell, degree * self.parts, "equispaced")
-            for name, block in zip(names, blocks)
-        ]
+        names, cuts, self.X = zip(*(_drawn(b, degree, parts, as_given) for b in blocks))
         node_sets = [(X, nodes_by_entity(block.cell, X)) for block, X in zip(blocks, self.X)]
         if not all(numbering.degree == 0 or numbering.is_continuous for numbering in fields):
             for X, entities in node_sets:
@@ -73,30 +69,24 @@ class Drawing:
         )
         points[point_of >= 0] = x[point_of[point_of >= 0]]
         self.points = np.pad(points, ((0, 0), (0, 3 - mesh.dim)))
-        self.cells: dict[str, np.ndarray] = {}
-        for name, block, X, table in zip(names, blocks, self.X, self.tables):
-            weights = vertex_weights(block.cell, geometry_element(name).nodes)
-            corners = (
-                subdivide(block.cell, self.parts) if self.parts > 1 else block.cell.vertices[None]
-            )
-            cells = table[:, positions_in(X, weights @ corners)].reshape(-1, len(weights))
-            if name in self.cells and name != list(self.cells)[-1]:
-                raise ValueError("cells of one shape must be next to each other in the mesh.")
-            self.cells[name] = np.concatenate([self.cells.get(name, cells[:0]), cells])
-        self.children = self.parts**topology.dim
+        self.blocks: list[tuple[str, np.ndarray]] = []
+        for name, cut, X, table in zip(names, cuts, self.X, self.tables):
+            local = positions_in(X, cut.nodes(geometry_element(name).nodes))
+            self.blocks.append((name, table[:, local].reshape(-1, local.shape[1])))
+        children = Children(topology, list(enumerate(cuts)))
+        self.parents = children.parents()
 
         self.groups = Frame({}, {})
         named = groups_of(mesh).members
         for key, members in named["point"].items():
-            self.groups.on_points[group_field("point", key)] = np.isin(point_of, members).astype(
-                np.int32
-            )
+            inside = np.isin(point_of, members)
+            self.groups.on_points[group_field("point", key)] = inside.astype(np.int32)
         for key, members in named["cell"].items():
-            inside = np.isin(np.arange(mesh.num_cells), members).astype(np.int32)
-            self.groups.on_cells[group_field("cell", key)] = np.repeat(inside, self.children)
-        for key, sides in named["facet"].items():
-            sides = child_sides(topology, sides, self.parts) if self.parts > 1 else sides
-            bits = np.bincount(sides // SIDES, 1 << sides % SIDES, mesh.num_cells * self.children)
+            inside = np.isin(self.parents, members)
+            self.groups.on_cells[group_field("cell", key)] = inside.astype(np.int32)
+        for key, members in named["facet"].items():
+            cells, sides = np.divmod(children.sides(members), SIDES)
+            bits = np.bincount(cells, 1 << sides, len(self.parents))
             self.groups.on_cells[group_field("facet", key)] = bits.astype(np.int32)
 
     def _nodal(self, samples: Sequence[AnyArray]) -> np.ndarray:
@@ -111,11 +101,24 @@ class Drawing:
             if numbering_of(u.space).degree == 0:
                 nodes = np.concatenate(numbering_of(u.space).cell_nodes)[:, 0]
                 values = np.asarray(u.values, float)[nodes]
-                frame.on_cells[name] = _in_3d(np.repeat(values, self.children, axis=0))
+                frame.on_cells[name] = _in_3d(values[self.parents])
             else:
                 samples = [sample_on_host(u, k, X) for k, X in enumerate(self.X)]
                 frame.on_points[name] = _in_3d(self._nodal(samples))
         return Frame(*(own | groups for own, groups in zip(frame, self.groups)))
+
+
+def _drawn(block: Block, degree: int, parts: int, as_given: bool) -> tuple[str, Cut, np.ndarray]:
+    """The type that stands for a block's cells, how they are cut into it, and all the nodes."""
+    cell = block.cell
+    name = block.type if as_given else type_name(cell, degree)
+    if cell.name == "pyramid" and name not in ("pyramid", "pyramid13"):
+        cut = as_simplices(cell, parts)  # Viewers have no other pyramids.
+    elif parts > 1:
+        cut = subdivide(cell, parts)
+    else:
+        return name, subdivide(cell, 1), geometry_element(name).nodes
+    return type_name(cut.cell, degree), cut, lagrange_nodes(cell, degree * parts, "equispaced")
 
 
 def _in_3d(values: np.ndarray) -> np.ndarray:

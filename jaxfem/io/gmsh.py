@@ -20,8 +20,8 @@ _TYPES = {
         3:quad 10:quad9 36:quad16 37:quad25 38:quad36 47:quad49 16:quad8 39:quad12
         4:tetra 11:tetra10 29:tetra20 30:tetra35 31:tetra56 71:tetra84 137:tetra16
         5:hexahedron 12:hexahedron27 92:hexahedron64 93:hexahedron125 94:hexahedron216
-        17:hexahedron20 99:hexahedron32 6:wedge6 13:wedge18 18:wedge15 90:wedge40 91:wedge75
-        7:pyramid5 14:pyramid14 19:pyramid13 118:pyramid30 119:pyramid55""",
+        17:hexahedron20 99:hexahedron32 6:wedge 13:wedge18 18:wedge15 90:wedge40 91:wedge75
+        7:pyramid 14:pyramid14 19:pyramid13 118:pyramid30 119:pyramid55""",
     )
 }
 _Entity = tuple[int, int] | None  # Its dimension and tag. Version 2 has none.
@@ -47,7 +47,7 @@ def read(data: bytes, folder: Path) -> Contents:
     contents = Contents(np.concatenate(file.points), numbers=file.names)
     for k, (name, nodes, entity, physical) in enumerate(file.blocks):
         nodes, dim = index(nodes), family(name)[0]
-        if name in ("tetra10", "hexahedron20", "hexahedron27"):
+        if dim == 3 and geometry_element(name).degree == 2:
             order = gmsh_nodes(geometry_element(name).cell, 2)[: nodes.shape[1]]
             nodes = reordered(nodes, name, order)
         contents.blocks.append((name, nodes))

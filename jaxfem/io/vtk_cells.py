@@ -15,8 +15,8 @@ NUMBERS = {
     "pyramid": 14, "line3": 21, "triangle6": 22, "quad8": 23, "tetra10": 24, "hexahedron20": 25,
     "wedge15": 26, "pyramid13": 27, "quad9": 28, "hexahedron27": 29, "wedge18": 32, "line4": 35,
 }  # fmt: skip
-LAGRANGE = {"line": 68, "triangle": 69, "quad": 70, "tetra": 71, "hexahedron": 72}
-_NAMES = {number: name for name, number in NUMBERS.items()} | {2: "vertex", 73: "wedge"}
+LAGRANGE = {"line": 68, "triangle": 69, "quad": 70, "tetra": 71, "hexahedron": 72, "wedge": 73}
+_NAMES = {number: name for name, number in NUMBERS.items()} | {2: "vertex"}
 _TETRA = {"tetra": ("01 12 20 03 13 23", "013 231 032 021")}
 
 
@@ -27,7 +27,10 @@ def lagrange_order(cell: ReferenceCell, degree: int, old: bool) -> Float[np.ndar
     lattice = mode_degrees(cell, degree) / degree
     lattice = lattice[np.lexsort(lattice.T)]
     entities = nodes_by_entity(cell, lattice)
-    if old and cell.dim == 3:
+    if cell.name == "wedge":  # Its third side runs from the third vertex to the first.
+        for own in entities[1][2], entities[1][5], entities[2][4]:
+            own.sort(key=lambda node: (lattice[node, 2], -lattice[node, 1]))
+    if old and cell.name == "hexahedron":
         entities[1][10], entities[1][11] = entities[1][11], entities[1][10]
     return lattice[[n for of_dim in entities.values() for own in of_dim.values() for n in own]]
 

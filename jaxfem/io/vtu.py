@@ -120,9 +120,7 @@ def encode(drawing: Drawing, frame: Frame) -> bytes:
         header_type="UInt64",
         compressor="vtkZLibDataCompressor",
     )
-    widths = np.concatenate(
-        [np.full(len(nodes), nodes.shape[1]) for nodes in drawing.cells.values()]
-    )
+    widths = np.concatenate([np.full(len(nodes), nodes.shape[1]) for _, nodes in drawing.blocks])
     piece = xml.child(
         xml.child(root, "UnstructuredGrid"),
         "Piece",
@@ -130,7 +128,7 @@ def encode(drawing: Drawing, frame: Frame) -> bytes:
         NumberOfCells=len(widths),
     )
     types, tables = [], []
-    for name, nodes in drawing.cells.items():
+    for name, nodes in drawing.blocks:
         number, order = written_type(name)
         types.append(np.full(len(nodes), number, np.uint8))
         tables.append(nodes[:, positions_in(geometry_element(name).nodes, order)].ravel())

@@ -141,16 +141,16 @@ def encode(
         parent = xml.child(
             parent, "Grid", Name="series", GridType="Collection", CollectionType="Temporal"
         )
-    count = sum(map(len, drawing.cells.values()))
-    if len(drawing.cells) == 1:
-        ((name, table),) = drawing.cells.items()
+    count = len(drawing.parents)
+    if len(drawing.blocks) == 1:
+        ((name, table),) = drawing.blocks
         shape: dict[str, str] = {
             "TopologyType": _TYPES[name][0],
             "NodesPerElement": str(table.shape[1]),
         }
     else:
         shape, parts = {"TopologyType": "Mixed"}, []
-        for name, nodes in drawing.cells.items():
+        for name, nodes in drawing.blocks:
             head = _TYPES[name][1:] if name == "line" else _TYPES[name][1:2]
             parts.append(np.column_stack([np.tile(head, (len(nodes), 1)), nodes]).ravel())
         table = np.concatenate(parts)

@@ -14,6 +14,7 @@ from jaxfem.mesh.cell_types import (
 )
 from jaxfem.mesh.conformity import warn_of_hanging_nodes
 from jaxfem.mesh.entities import mesh_points_at, number_nodes
+from jaxfem.mesh.export import teach_meshio
 from jaxfem.mesh.generators import box, disk, interval, rectangle, unit_cube, unit_square
 from jaxfem.mesh.geometry import diameters, format_point, has_affine_cells, is_affine, positions
 from jaxfem.mesh.location import Location, image_offset, inverse_jacobians, locate
@@ -57,6 +58,6 @@ from jaxfem.mesh.places import (
     passes,
     passing,
 )
-from jaxfem.mesh.refinement import child_sides
-from jaxfem.mesh.topology import SIDES, Block, Topology, connect, row_keys
+from jaxfem.mesh.refinement import Children
+from jaxfem.mesh.topology import SIDES, Block, Topology, connect, row_keys, widened
 from jaxfem.mesh.validation import DuplicateCells

@@ -12,28 +12,36 @@ from jaxfem.reference import (
     FiniteElement,
     ReferenceCell,
     SerendipityElement,
+    centre,
     digits,
     entity_cell,
-    is_simplex,
+    is_cube,
     lagrange_nodes,
     mode_degrees,
     vertex_weights,
 )
 
-_FAMILIES = ("line", "triangle", "quad", "tetra", "hexahedron")
-_SERENDIPITY = ("quad8", "hexahedron20")
+_FAMILIES = ("line", "triangle", "quad", "tetra", "hexahedron", "wedge", "pyramid")
+_SERENDIPITY = ("quad8", "hexahedron20", "wedge15", "pyramid13")
+# Widths that two types in 3D have: a node in the middle of the first edge, and with and without it.
+_BY_MIDPOINT = {
+    6: (3, "triangle6", "wedge"),
+    15: (4, "triangle15", "wedge15"),
+    20: (8, "hexahedron20", "tetra20"),
+}
 # The edges and faces of a solid in the order and direction in which Gmsh numbers their nodes.
 _GMSH_ENTITIES = {
     "tetra": ("01 12 20 30 32 31", "021 013 032 312"),
     "hexahedron": ("01 03 04 12 15 23 26 37 45 47 56 67", "0321 0154 0473 1265 2376 4567"),
+    "wedge": ("01 02 03 12 14 25 34 35 45", "021 345 0143 0352 1254"),
+    "pyramid": ("01 03 04 12 14 23 24 34", "014 304 124 234 0321"),
 }
 
 
 def unsupported(name: str) -> MeshError:
-    name = re.sub(r"(?<=wedge|ramid)\d+", "", str(name))
     return MeshError(
-        f"unsupported cell type: {name}. Lines, triangles, quads, tetrahedra and hexahedra are "
-        "supported; mesh the body with tetrahedra or with hexahedra alone."
+        f"unsupported cell type: {name}. Lines, triangles, quads, tetrahedra, hexahedra, wedges "
+        "and pyramids are supported."
     )
 
 
@@ -77,7 +85,7 @@ def nested_nodes(
 ) -> Float[np.ndarray, "node ref"]:
     """Equispaced nodes by entity, the inside of each numbered like a smaller cell of its kind."""
     if degree == 0:
-        return cell.vertices.mean(0, keepdims=True)
+        return centre(cell)[None]
     if cell.dim == 1:
         return lagrange_nodes(cell, degree, "equispaced")
     entities = dict(cell.topology)
@@ -85,16 +93,28 @@ def nested_nodes(
         entities[1], entities[2] = map(digits, solids[cell.name])
     nodes = [cell.vertices]
     for dim in range(1, cell.dim + 1):
-        kind = entity_cell(cell, dim)
-        inner = degree - (dim + 1 if is_simplex(kind) else 2)
-        if inner < 0:
-            continue
-        lattice = np.arange(inner + 1)[:, None] if dim == 1 else nested_nodes(kind, inner, solids)
-        weights = np.asarray(
-            vertex_weights(kind, (1 + lattice * (1 if dim == 1 else inner)) / degree)
-        )
-        nodes += [weights @ cell.vertices[list(vertices)] for vertices in entities[dim]]
+        for vertices in entities[dim]:
+            kind = cell if dim == cell.dim else entity_cell(dim, len(vertices))
+            weights = vertex_weights(kind, _inside(kind, degree, solids) / degree)
+            nodes.append(weights @ cell.vertices[list(vertices)])
     return np.rint(np.concatenate(nodes) * degree) / degree
+
+
+def _inside(
+    cell: ReferenceCell, degree: int, solids: dict[str, tuple[str, str]]
+) -> Float[np.ndarray, "node ref"]:
+    """The nodes that are not on the boundary, in steps of the lattice."""
+
+    def nested(kind: ReferenceCell) -> np.ndarray:
+        inner = degree - (2 if is_cube(kind) else 4 if kind.name == "tetra" else 3)
+        return 1 + inner * nested_nodes(kind, inner, solids) if inner >= 0 else kind.vertices[:0]
+
+    if cell.dim == 1:
+        return np.arange(1.0, degree)[:, None]
+    if cell.name != "wedge":
+        return nested(cell)
+    base, heights = nested(ReferenceCell("triangle")), nested(ReferenceCell("interval"))
+    return np.array([[*x, *z] for x in base for z in heights]).reshape(-1, 3)
 
 
 def infer_type(points: np.ndarray, cells: np.ndarray) -> str:
@@ -102,15 +122,13 @@ def infer_type(points: np.ndarray, cells: np.ndarray) -> str:
     dim, width = points.shape[1], cells.shape[1]
     if width == 2 or (dim == 1 and width > 2):
         return "line" if width == 2 else f"line{width}"
-    if dim == 3 and width == 5:
-        return "pyramid"
-    if dim == 3 and width == 20:
-        return "hexahedron20" if _has_midpoint(points, cells, 8) else "tetra20"
-    if dim == 3 and width == 6:
-        return "triangle6" if _has_midpoint(points, cells, 3) else "wedge"
-    if dim == 2 and width == 8:
-        return "quad8"
-    for family in ("tetra", "hexahedron", "triangle", "quad")[2 * (dim == 2) :]:
+    if dim == 3 and width in _BY_MIDPOINT:
+        node, with_it, without = _BY_MIDPOINT[width]
+        return with_it if _has_midpoint(points, cells, node) else without
+    if (dim, width) in ((2, 8), (3, 13)):
+        return "quad8" if dim == 2 else "pyramid13"
+    flat = ("triangle", "quad")
+    for family in flat if dim == 2 else ("tetra", "hexahedron", *flat, "wedge", "pyramid"):
         cell = family_cell(family)
         for degree in range(1, MAX_DEGREE[cell.dim] + 1):
             if len(mode_degrees(cell, degree)) == width:

@@ -1,16 +1,31 @@
-"""Finding a hanging node, which leaves a crack between the cells on either side of it."""
+"""Finding cracks between cells: a hanging node, or a quad that meets triangles."""
 
 import warnings
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxfem.core import and_more
+from jaxfem.core import MeshError, and_more
 from jaxfem.mesh.geometry import format_point
-from jaxfem.mesh.topology import Topology, group_rows
+from jaxfem.mesh.topology import SIDES, Topology, group_rows, label_rows
 
 _ON_EDGE = 1e-6  # As a share of the edge's length.
 _NEAREST = 4
+
+
+def check_facet_shapes(topology: Topology) -> None:
+    if len(topology.facet_widths) == 1:
+        return
+    vertices, sides = topology.boundary
+    is_quad = vertices[:, 2] != vertices[:, 3]
+    halves = vertices[is_quad][:, [[0, 1, 2], [1, 2, 3], [2, 3, 0], [3, 0, 1]]].reshape(-1, 3)
+    labels, _ = label_rows(np.concatenate([halves, vertices[~is_quad, :3]]))
+    covered = np.isin(labels[: len(halves)], labels[len(halves) :]).reshape(-1, 4).any(1)
+    if len(bad := sides[is_quad][covered]):
+        raise MeshError(
+            f"a quad of cell {bad[0] // SIDES}{and_more(len(bad))} meets triangles of other cells, "
+            "so they share no facets and nothing would flow between them. Put a pyramid between."
+        )
 
 
 def warn_of_hanging_nodes(topology: Topology) -> None:
@@ -40,6 +55,7 @@ def _on_edges(
     if not len(facets):
         return np.zeros(0, int)
     edges = np.stack([facets, np.roll(facets, 1, axis=1)], axis=2).reshape(-1, 2)
+    edges = edges[edges[:, 0] != edges[:, 1]]
     order, first = group_rows(edges)
     start, end = points[edges[order[first]].T]
     vertices = np.unique(facets)

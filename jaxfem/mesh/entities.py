@@ -17,37 +17,51 @@ CellNodes = list[Int[np.ndarray, "cell node"]]
 def number_nodes(topology: Topology, node_sets: Sequence[NodeSet]) -> tuple[CellNodes, int]:
     """Global numbers for one set of reference nodes on each block, and how many there are.
 
-    Vertices come first in the order of the points, then edges, faces and cell interiors.
+    Vertices come first in the order of the points, then edges, triangles, quads and interiors.
     """
     blocks = topology.blocks
     sizes = [(len(block.nodes), len(nodes)) for block, (nodes, _) in zip(blocks, node_sets)]
     check_size(sum(map(math.prod, sizes)), "cell nodes")
     tables = [np.empty(size, np.int32) for size in sizes]
     count = 0
-    for dim in range(topology.dim):
-        owned = [list(entity_nodes[dim].values()) for _, entity_nodes in node_sets]
-        counts = {len(nodes) for entities in owned for nodes in entities}
-        if len(counts) > 1:
-            raise _asymmetric(dim)
-        if not (width := counts.pop()):
-            continue
-        rows = [block.nodes[:, np.array(block.cell.topology[dim])] for block in blocks]
-        labels, entities = _label(np.concatenate([r.reshape(-1, r.shape[2]) for r in rows]))
-        ends = np.cumsum([r[..., 0].size for r in rows])[:-1]
-        layouts: set[bytes] = set()
-        for k, ids in enumerate(np.split(labels, ends)):
-            for e, first in enumerate(count + width * ids.reshape(rows[k].shape[:2]).T):
-                cell, X = blocks[k].cell, node_sets[k][0][owned[k][e]]
-                ranks = _ranks(cell, cell.topology[dim][e], X, rows[k][:, e], layouts)
-                tables[k][:, owned[k][e]] = first[:, None] + ranks
-        if len(layouts) > 1:
-            raise _asymmetric(dim)
-        count += width * entities
+    for dim, size in ((0, 1), (1, 2), (2, 3), (2, 4)):
+        if dim < topology.dim:
+            count += _number_shared(topology, node_sets, tables, dim, size, count)
     for table, (_, entity_nodes) in zip(tables, node_sets):
         inner = entity_nodes[topology.dim][0]
         table[:, inner] = count + np.arange(len(table) * len(inner)).reshape(len(table), -1)
         count += len(table) * len(inner)
     return tables, count
+
+
+def _number_shared(
+    topology: Topology,
+    node_sets: Sequence[NodeSet],
+    tables: CellNodes,
+    dim: int,
+    size: int,
+    start: int,
+) -> int:
+    """Fill in the nodes of the entities with `size` vertices. Gives how many there are."""
+    slots = [
+        (block, table, vertices, X[entity_nodes[dim][e]], entity_nodes[dim][e])
+        for block, table, (X, entity_nodes) in zip(topology.blocks, tables, node_sets)
+        for e, vertices in enumerate(block.cell.topology[dim])
+        if len(vertices) == size
+    ]
+    if len(widths := {len(owned) for *_, owned in slots}) > 1:
+        raise _asymmetric(dim)
+    if not (width := max(widths, default=0)):
+        return 0
+    rows = [block.nodes[:, vertices] for block, _, vertices, *_ in slots]
+    labels, entities = _label(np.concatenate(rows))
+    firsts = np.split(start + width * labels, np.cumsum(list(map(len, rows)))[:-1])
+    layouts: set[bytes] = set()
+    for (block, table, vertices, X, owned), points, first in zip(slots, rows, firsts):
+        table[:, owned] = first[:, None] + _ranks(block.cell, vertices, X, points, layouts)
+    if len(layouts) > 1:
+        raise _asymmetric(dim)
+    return width * entities
 
 
 def _label(rows: Int[np.ndarray, "row vertex"]) -> tuple[np.ndarray, int]:

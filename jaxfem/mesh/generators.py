@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+from jaxtyping import Int
 
 from jaxfem.core import MeshError, check_size, is_traced, whole_number
 from jaxfem.mesh.cell_types import geometry_element, type_name
@@ -20,7 +21,7 @@ from jaxfem.reference import (
 )
 
 _SIDES = (("left", "right"), ("bottom", "top"), ("front", "back"))
-_CELLS = {1: ("interval",), 2: ("triangle", "quad"), 3: ("tetra", "hexahedron")}
+_CELLS = {1: ("interval",), 2: ("triangle", "quad"), 3: ("tetra", "hexahedron", "wedge", "pyramid")}
 Point = Sequence[float]
 
 
@@ -87,7 +88,7 @@ def box(
         nz: Along z.
         lower: The corner with the least coordinates.
         upper: The opposite corner.
-        cell: `"hexahedron"`, or `"tetra"` for six in place of each.
+        cell: `"hexahedron"`, or in place of each six `"tetra"`, two `"wedge"` or six `"pyramid"`.
 
     Returns:
         A mesh with the groups of `rectangle`, and `front` and `back` along z.
@@ -128,7 +129,7 @@ def unit_cube(n: int, cell: str = "tetra") -> Mesh:
 
     Args:
         n: The number of divisions along each edge.
-        cell: `"hexahedron"`, or `"tetra"` for six in place of each.
+        cell: `"hexahedron"`, or in place of each six `"tetra"`, two `"wedge"` or six `"pyramid"`.
 
     Returns:
         The mesh `box(n, n, n)`.
@@ -143,6 +144,16 @@ def unit_cube(n: int, cell: str = "tetra") -> Mesh:
     return box(n, n, n, cell=cell)
 
 
+def _in_cube(cell: ReferenceCell) -> Int[np.ndarray, "cell vertex dim"]:
+    """The corners of the cells that fill a unit cube. Of pyramids, only their bases."""
+    cube, corners = ReferenceCell("hexahedron"), cell.vertices.astype(int)
+    if cell.name == "pyramid":
+        return cube.vertices[cube.facets[:, ::-1]].astype(int)
+    if cell.name == "wedge":
+        return np.array([corners, np.abs([1, 1, 0] - corners)])
+    return kuhn_simplices(cell.dim) if is_simplex(cell) else corners[None]
+
+
 def _grid(counts: Sequence[int], lower: Point, upper: Point, name: str) -> Mesh:
     dim = len(counts)
     counts = [whole_number(n, "the number of cells", 1, MeshError) for n in counts]
@@ -154,7 +165,7 @@ def _grid(counts: Sequence[int], lower: Point, upper: Point, name: str) -> Mesh:
     if not (np.shape(lower) == np.shape(upper) == (dim,) and np.less(lower, upper).all()):
         raise MeshError(f"{lower} must lie below {upper} in each of {dim} coordinate(s).")
     cell = ReferenceCell(name)
-    corners = kuhn_simplices(dim) if is_simplex(cell) else cell.vertices[None].astype(int)
+    corners = _in_cube(cell)
     check_size(math.prod(counts) * corners[..., 0].size, "cell nodes", MeshError)
 
     lattice = np.indices([n + 1 for n in reversed(counts)]).reshape(dim, -1)[::-1]
@@ -163,10 +174,12 @@ def _grid(counts: Sequence[int], lower: Point, upper: Point, name: str) -> Mesh:
     strides = np.cumprod([1, *(n + 1 for n in counts[:-1])])
     cells = (origins[:, None, None] + corners @ strides).reshape(-1, corners.shape[1])
     points = np.stack([axis[index] for axis, index in zip(axes, lattice)], axis=1)
+    if name == "pyramid":  # The six of a cube meet at a new point in its centre.
+        cells = np.column_stack([cells, len(points) + np.arange(len(cells)) // 6])
+        points = np.concatenate([points, (points[origins] + points[origins + strides.sum()]) / 2])
     mesh = Mesh(points, {type_name(cell, 1): cells})
-    facets = mesh._topology.sides_among(
-        ((lattice == 0) | (lattice == np.array(counts)[:, None])).any(0)
-    ).vertices
+    outer = ((lattice == 0) | (lattice == np.array(counts)[:, None])).any(0)
+    facets = mesh._topology.sides_among(np.pad(outer, (0, len(points) - len(outer)))).vertices
     return mesh.with_groups(
         facets={
             side: facets[(index[facets] == end).all(1)]
@@ -202,7 +215,7 @@ def disk(n: int, radius: float = 1, degree: int = 1) -> Mesh:
     check_size(6 * n * n * len(element.nodes), "cell nodes", MeshError)
 
     # Each of six sectors is a subdivided triangle, whose rows are bent into rings.
-    lattice = np.rint(subdivide(cell, n) * n).astype(int)
+    lattice = np.rint(subdivide(cell, n).corners * n).astype(int)
     ring = np.tile(lattice.sum(2), (6, 1))
     step = np.tile(lattice[..., 1], (6, 1)) + np.repeat(np.arange(6), n * n)[:, None] * ring
     cells = np.where(ring == 0, 0, 1 + 3 * ring * (ring - 1) + step % np.maximum(6 * ring, 1))

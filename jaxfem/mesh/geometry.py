@@ -21,7 +21,7 @@ from jaxfem.core import (
     total,
 )
 from jaxfem.mesh.topology import Block, Topology
-from jaxfem.reference import FiniteElement, is_simplex, mode_degrees, vertex_weights
+from jaxfem.reference import FiniteElement, centre, is_simplex, mode_degrees, vertex_weights
 
 CellPoints = Float[AnyArray, "cell node dim"]
 
@@ -68,13 +68,13 @@ def diameters(vertices: Float[AnyArray, "cell vertex dim"]) -> Float[AnyArray, "
 def _probes(element: FiniteElement) -> tuple[AnyArray, np.ndarray]:
     """Gradients at the centre and on a lattice, and which of those points are inside the cell."""
     cell = element.cell
-    X = cell.vertices.mean(0, keepdims=True)
+    X = centre(cell)[None]
     if not is_affine(element):
         parts = (
             1 if element.degree == 1 and cell.dim == 2 else min(cell.dim + 1, 3) * element.degree
         )
         X = np.concatenate([X, mode_degrees(cell, parts) / parts])
-    return element.tabulate(X, grad=True), np.asarray((vertex_weights(cell, X) > 1e-12).all(1))
+    return element.tabulate(X, grad=True), vertex_weights(cell, X).min(1) > 1e-12
 
 
 def _signed_measures(
@@ -96,8 +96,8 @@ def _signed_measures(
         others = [[row / size for k, row in enumerate(rows) if k != d] for d in range(dim)]
         error = total(functools.reduce(xp.multiply, o, n) for o, n in zip(others, noise))
         return direction[..., 0], error[:, None]
-    centre = direction[:, :1] / xp.sqrt((direction[:, :1] ** 2).sum(-1, keepdims=True))
-    return (direction * centre).sum(-1), total(noise)[:, None]
+    middle = direction[:, :1] / xp.sqrt((direction[:, :1] ** 2).sum(-1, keepdims=True))
+    return (direction * middle).sum(-1), total(noise)[:, None]
 
 
 def _is_valid(measures: AnyArray, error: AnyArray, inside: np.ndarray) -> Bool[AnyArray, " cell"]:

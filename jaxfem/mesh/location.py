@@ -28,7 +28,7 @@ from jaxfem.core import (
 )
 from jaxfem.mesh.geometry import is_affine
 from jaxfem.mesh.topology import Topology
-from jaxfem.reference import FiniteElement, pull_inside
+from jaxfem.reference import FiniteElement, centre, pull_inside
 
 Points = Float[AnyArray, "point dim"]
 Nodes = Float[AnyArray, "point node dim"]
@@ -110,7 +110,6 @@ def inverse_jacobians(element: FiniteElement, nodes: Nodes, X: AnyArray) -> AnyA
 def _pull_back(element: FiniteElement, nodes: Nodes, x: Points) -> tuple[AnyArray, AnyArray]:
     """The reference point nearest each target, and its distance in units of the tolerance."""
     xp = namespace(nodes, x)
-    centre = element.cell.vertices.mean(0)
 
     def newton(X: AnyArray) -> AnyArray:
         step = small.product(
@@ -121,7 +120,7 @@ def _pull_back(element: FiniteElement, nodes: Nodes, x: Points) -> tuple[AnyArra
         inside = pull_inside(element.cell, target)
         return inside + xp.clip(target - inside, -0.05, 0.05)
 
-    X = xp.broadcast_to(xp.asarray(centre, x.dtype), (len(x), len(centre)))
+    X = xp.broadcast_to(xp.asarray(centre(element.cell), x.dtype), (len(x), element.cell.dim))
     if is_affine(element):
         X = newton(X)
     elif xp is jnp:

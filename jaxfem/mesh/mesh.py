@@ -87,7 +87,10 @@ class Mesh(eqx.Module):
 
     @property
     def facet_groups(self) -> dict[GroupName, Int[np.ndarray, "facet vertex"]]:
-        """A row of vertices for each facet in each group."""
+        """A row of vertices for each facet in each group.
+
+        In a group with quads too, a triangle repeats its last vertex.
+        """
         groups = self._groups.members["facet"]
         return {name: self._topology.side_vertices(sides) for name, sides in groups.items()}
 
@@ -184,7 +187,7 @@ class Mesh(eqx.Module):
         return replace(self, _groups=Groups(members, old.numbers, old.source))
 
     def refined(self, times: int = 1) -> "Mesh":
-        """Each cell halved along every edge.
+        """Each cell halved along every edge. A pyramid gives six pyramids and four tetrahedra.
 
         Args:
             times: How often.

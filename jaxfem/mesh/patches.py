@@ -7,6 +7,7 @@ from jaxfem.core import Static, digest
 from jaxfem.mesh.mesh import Mesh, members
 from jaxfem.mesh.places import BOUNDARY, Place
 from jaxfem.mesh.topology import Topology
+from jaxfem.reference import facet_shapes
 
 
 class Patch(Static):
@@ -62,7 +63,12 @@ def patches_of_cells(topology: Topology, cells: Int[np.ndarray, " cell"]) -> lis
 
 
 def patches_of_sides(topology: Topology, sides: Int[np.ndarray, " facet"]) -> list[Patch]:
-    patches = (Patch(k, *block.among(sides)[1:]) for k, block in enumerate(topology.blocks))
+    """The facets of a patch have one shape."""
+    patches = []
+    for k, block in enumerate(topology.blocks):
+        _, cells, local = block.among(sides)
+        for alike in facet_shapes(block.cell).values():
+            patches.append(Patch(k, cells, local).subset(np.isin(local, alike)))
     return [patch for patch in patches if len(patch.cells)]
 
 

@@ -194,17 +194,20 @@ def new_group(
         return frozen(select(topology, groups, cast(Place, given), (kind,))[kind], np.int64)
     what = f"the {kind} group {name!r}"
     count = topology.num_cells if kind == "cell" else len(topology.points)
-    width = topology.blocks[0].cell.facets.shape[1]
+    widths = topology.facet_widths
+    if kind == "facet" and widths[1:] and isinstance(given, list):
+        given = [[*row, row[-1]] if np.shape(row) == (3,) else row for row in given]
     members = np.asarray(given)
     if members.dtype == bool and members.shape == (count,) and kind != "facet":
         members = np.flatnonzero(members)
-    if kind == "facet" and members.ndim < 2 and (width == 1 or not members.size):
-        members = members.reshape(-1, width)
+    if kind == "facet" and members.ndim < 2 and (widths == [1] or not members.size):
+        members = members.reshape(-1, widths[0])
     members = index_array(members, what, 2 if kind == "facet" else 1)
     if members.size and not 0 <= members.min() <= members.max() < count:
         raise MeshError(f"{what} has an index out of range: it must be from 0 to {count - 1}.")
     if kind == "facet":
-        if members.shape[1] != width:
+        if members.shape[1] not in widths:
+            width = " or ".join(map(str, widths))
             raise MeshError(f"{what} needs a row of {width} vertices for each facet.")
         sides = topology.find_facets(members.astype(np.int64))
         if (sides < 0).any():

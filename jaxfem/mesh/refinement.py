@@ -1,6 +1,11 @@
 """Uniform refinement that keeps the geometry, the groups and the numbers of the old points."""
 
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import NamedTuple
+
 import numpy as np
+from jaxtyping import Int
 
 from jaxfem.core import AnyArray, MeshError, check_size, frozen, namespace
 from jaxfem.mesh.cell_types import geometry_element, type_name
@@ -9,28 +14,64 @@ from jaxfem.mesh.geometry import positions
 from jaxfem.mesh.places import Groups
 from jaxfem.mesh.topology import SIDES, Topology
 from jaxfem.reference import (
+    Cut,
+    halves,
     lagrange_nodes,
     nodes_by_entity,
     parent_facets,
     positions_in,
-    subdivide,
-    vertex_weights,
 )
+
+
+class Children(NamedTuple):
+    """The cells that cuts of blocks make. They are numbered cut by cut, then parent by parent."""
+
+    topology: Topology
+    cuts: Sequence[tuple[int, Cut]]  # With the number of the block that each is of.
+
+    def parents(self) -> Int[np.ndarray, " child"]:
+        blocks = [(self.topology.blocks[k], len(cut.corners)) for k, cut in self.cuts]
+        return np.concatenate([np.repeat(b.start + np.arange(len(b.nodes)), n) for b, n in blocks])
+
+    def cells(self, cells: Int[np.ndarray, " cell"]) -> Int[np.ndarray, " child"]:
+        """Those of these cells."""
+        found, start = [], 0
+        for k, cut in self.cuts:
+            block, count = self.topology.blocks[k], len(cut.corners)
+            _, own, _ = block.among(cells * SIDES)
+            found.append((start + own[:, None] * count + np.arange(count)).ravel())
+            start += len(block.nodes) * count
+        return np.concatenate(found)
+
+    def sides(self, sides: Int[np.ndarray, " facet"]) -> Int[np.ndarray, " part"]:
+        """The sides that these split into."""
+        found, start = [], 0
+        for k, cut in self.cuts:
+            block, count = self.topology.blocks[k], len(cut.corners)
+            _, cells, local = block.among(sides)
+            which, child, side = np.nonzero(parent_facets(block.cell, cut) == local[:, None, None])
+            found.append((start + cells[which] * count + child) * SIDES + side)
+            start += len(block.nodes) * count
+        return np.sort(np.concatenate(found))
 
 
 def refine(
     topology: Topology, groups: Groups, moved: AnyArray | None, times: int
 ) -> tuple[Topology, Groups, AnyArray | None]:
-    """Cell i becomes the cells from i * 2ᵈ on, `times` over."""
+    """Without pyramids, cell i becomes the cells from i * 2ᵈ on, `times` over."""
     nodes = sum(block.nodes.size for block in topology.blocks)
     check_size(nodes * 2 ** (topology.dim * min(times, 64)), "cell nodes", MeshError)
     for _ in range(times):
-        fine, moved = _split(topology, moved)
-        topology, groups = fine, _inherit(topology, groups, fine)
+        cuts = [(k, cut) for k, block in enumerate(topology.blocks) for cut in halves(block.cell)]
+        shapes = [cut.cell for _, cut in cuts]
+        children = Children(topology, sorted(cuts, key=lambda item: shapes.index(item[1].cell)))
+        topology, moved = _split(children, moved)
+        groups = _inherit(children, groups, topology)
     return topology, groups, moved
 
 
-def _split(topology: Topology, moved: AnyArray | None) -> tuple[Topology, AnyArray | None]:
+def _split(children: Children, moved: AnyArray | None) -> tuple[Topology, AnyArray | None]:
+    topology = children.topology
     blocks = topology.blocks
     if len({block.cell for block in blocks}) < len(blocks):
         raise MeshError("cannot refine a mesh that has one shape of cell in two types.")
@@ -53,42 +94,26 @@ def _split(topology: Topology, moved: AnyArray | None) -> tuple[Topology, AnyArr
         ]
         return xp.concatenate([points, xp.concatenate(mapped)[source[is_new]]])
 
-    cells = {}
-    for block, X, table in zip(blocks, lattices, tables):
-        name = type_name(block.cell, degree)
-        weights = vertex_weights(block.cell, geometry_element(name).nodes)
-        children = positions_in(X, weights @ subdivide(block.cell, 2))
-        cells[name] = frozen(number[table[:, children]].reshape(-1, len(weights)), np.int32)
-    fine = Topology(frozen(carry(topology.points)), cells)
-    fine.signs = [np.repeat(signs, 2**topology.dim) for signs in topology.signs]
+    cells, signs = defaultdict(list), defaultdict(list)
+    for k, cut in children.cuts:
+        name = type_name(cut.cell, degree)
+        local = positions_in(lattices[k], cut.nodes(geometry_element(name).nodes))
+        cells[name].append(number[tables[k][:, local]].reshape(-1, local.shape[1]))
+        signs[name].append(np.repeat(topology.signs[k], len(local)))
+    joined = {name: frozen(np.concatenate(parts), np.int32) for name, parts in cells.items()}
+    fine = Topology(frozen(carry(topology.points)), joined)
+    fine.signs = list(map(np.concatenate, signs.values()))
     return fine, None if moved is None else carry(moved)
 
 
-def child_sides(topology: Topology, sides: np.ndarray, parts: int) -> np.ndarray:
-    """The sides that these split into, when each cell becomes partsᵈ consecutive ones."""
-    found = []
-    for block in topology.blocks:
-        _, cells, local = block.among(sides)
-        parent = parent_facets(block.cell, parts)
-        which, child, side = np.nonzero(parent == local[:, None, None])
-        found.append(((block.start + cells[which]) * len(parent) + child) * SIDES + side)
-    return np.sort(np.concatenate(found))
-
-
-def _inherit(topology: Topology, groups: Groups, fine: Topology) -> Groups:
-    children = np.arange(2**topology.dim)
-
+def _inherit(children: Children, groups: Groups, fine: Topology) -> Groups:
     def points(members: np.ndarray) -> np.ndarray:
         """A point group stands for the exterior facets in it, so it gains their new vertices."""
-        vertices, sides = topology.boundary
-        inside = child_sides(topology, sides[np.isin(vertices, members).all(1)], 2)
+        vertices, sides = children.topology.boundary
+        inside = children.sides(sides[np.isin(vertices, members).all(1)])
         return np.union1d(members, fine.side_vertices(inside))
 
-    rules = {
-        "cell": lambda cells: (cells[:, None] * len(children) + children).ravel(),
-        "facet": lambda sides: child_sides(topology, sides, 2),
-        "point": points,
-    }
+    rules = {"cell": children.cells, "facet": children.sides, "point": points}
     members = {
         kind: {name: frozen(rules[kind](old), np.int64) for name, old in named.items()}
         for kind, named in groups.members.items()

@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxfem.core import AnyArray, Static, in_chunks, namespace, total
 from jaxfem.mesh.cell_types import geometry_element
-from jaxfem.reference import FiniteElement, ReferenceCell
+from jaxfem.reference import FiniteElement, ReferenceCell, centre, facet_shapes
 
 # A facet is known as one side of one cell, by the number cell * SIDES + side.
 SIDES = 6
@@ -40,7 +40,10 @@ class Block(NamedTuple):
 
 
 class Facets(NamedTuple):
-    """Facets by their vertices, with the side of a cell that each is."""
+    """Facets by their vertices, with the side of a cell that each is.
+
+    In a mesh with facets of both shapes, a triangle repeats its last vertex.
+    """
 
     vertices: Int[np.ndarray, "facet vertex"]
     sides: Int[np.ndarray, " facet"]
@@ -64,6 +67,8 @@ class Topology(Static):
             self.blocks.append(Block(name, geometry_element(name), nodes, self.num_cells))
             self.num_cells += len(nodes)
         self.dim = self.blocks[0].cell.dim
+        shapes = {shape for block in self.blocks for shape in facet_shapes(block.cell)}
+        self.facet_widths = sorted(len(shape.vertices) for shape in shapes)
 
     def content(self) -> tuple[object, ...]:
         return self.points, list(self.cells.items())
@@ -88,12 +93,12 @@ class Topology(Static):
         """Every side of a cell whose vertices are all marked. An interior facet appears twice."""
         found = []
         for block in self.blocks:
-            facets = block.cell.facets
+            facets = widened(block.cell.facets, self.facet_widths[-1])
             if marked is None:
                 cells = np.arange(len(block.nodes))
             else:
                 counts = in_chunks(functools.partial(_count_marked, marked), block.vertices)
-                cells = np.flatnonzero(counts >= facets.shape[1])
+                cells = np.flatnonzero(counts >= self.facet_widths[0])
             vertices = block.nodes[cells][:, facets].reshape(-1, facets.shape[1])
             sides = ((block.start + cells[:, None]) * SIDES + np.arange(len(facets))).ravel()
             keep = slice(None) if marked is None else marked[vertices].all(1)
@@ -104,7 +109,7 @@ class Topology(Static):
     def boundary(self) -> Facets:
         """The facets that belong to one cell only."""
         vertices, sides = self.sides_among()
-        order, first = group_rows(vertices)
+        order, first = group_rows(self._comparable(vertices))
         alone = np.sort(order[first & np.append(first[1:], True)])
         return Facets(vertices[alone], sides[alone])
 
@@ -112,7 +117,7 @@ class Topology(Static):
     def neighbours(self) -> Int[np.ndarray, "facet 2"]:
         """The two sides of each interior facet."""
         vertices, sides = self.sides_among()
-        order, first = group_rows(vertices)
+        order, first = group_rows(self._comparable(vertices))
         second = np.flatnonzero(~first)
         return sides[np.stack([order[second - 1], order[second]], axis=1)]
 
@@ -120,24 +125,39 @@ class Topology(Static):
         """The lowest side that has each row's vertices, or −1."""
         marked = np.zeros(len(self.points), bool)
         marked[rows] = True
+        rows = widened(rows, self.facet_widths[-1])
         vertices, sides = self.sides_among(marked)
-        labels, count = label_rows(np.concatenate([vertices, rows]))
+        labels, count = label_rows(self._comparable(np.concatenate([vertices, rows])))
         side_of = np.full(count, -1)
         side_of[labels[: len(sides)][::-1]] = sides[::-1]
         return side_of[labels[len(sides) :]]
 
     def side_vertices(self, sides: Int[np.ndarray, " facet"]) -> Int[np.ndarray, "facet vertex"]:
-        rows = np.zeros((len(sides), self.blocks[0].cell.facets.shape[1]), np.int32)
+        """The rows are as wide as the widest of these facets."""
+        widths = self.facet_widths
+        rows = np.zeros((len(sides), widths[-1]), np.int32)
         for block in self.blocks:
             here, cells, local = block.among(sides)
-            rows[here] = block.nodes[cells[:, None], block.cell.facets[local]]
-        return rows
+            rows[here] = block.nodes[cells[:, None], widened(block.cell.facets, widths[-1])[local]]
+        return rows[:, :3] if widths[1:] and (rows[:, 2] == rows[:, 3]).all() else rows
+
+    def _comparable(self, rows: Int[np.ndarray, "facet vertex"]) -> np.ndarray:
+        """Rows with the same entries for the same facet, whichever vertex a triangle repeats."""
+        if len(self.facet_widths) == 1:
+            return rows
+        a, b, c, d = sorted_columns(rows)
+        return np.stack([a, np.where(a == b, c, b), np.where((a == b) | (b == c), d, c), d]).T
 
     @cached_property
     def pieces(self) -> Int[np.ndarray, " cell"]:
         """For each cell, the number of the connected piece that it lies in."""
         labels = connect([block.vertices for block in self.blocks], len(self.points))
         return np.concatenate([labels[block.nodes[:, 0]] for block in self.blocks])
+
+
+def widened(rows: Int[np.ndarray, "row k"], width: int) -> Int[np.ndarray, "row width"]:
+    """Each row with its last entry repeated."""
+    return rows if rows.shape[1] == width else rows[:, np.arange(width).clip(max=rows.shape[1] - 1)]
 
 
 def _count_marked(marked: Bool[np.ndarray, " point"], rows: np.ndarray) -> np.ndarray:
@@ -149,7 +169,7 @@ def centroids(blocks: Sequence[Block], points: AnyArray) -> AnyArray:
     """The image of the reference cell's centre in each cell."""
     centres = []
     for block in blocks:
-        weights = block.element.tabulate(block.cell.vertices.mean(0, keepdims=True))[0]
+        weights = block.element.tabulate(centre(block.cell)[None])[0]
         first = points.take(block.nodes[:, 0], axis=0)
         offsets = (points.take(nodes, axis=0) - first for nodes in block.nodes.T[1:])
         centres.append(first + total(float(w) * x for w, x in zip(weights[1:], offsets)))

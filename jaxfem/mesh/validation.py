@@ -20,6 +20,7 @@ from jaxfem.core import (
     total,
 )
 from jaxfem.mesh.cell_types import geometry_element, infer_type
+from jaxfem.mesh.conformity import check_facet_shapes
 from jaxfem.mesh.geometry import check_cells, format_point
 from jaxfem.mesh.topology import Topology, group_rows
 
@@ -60,6 +61,7 @@ def checked_topology(points: ArrayLike, cells: ArrayLike | Mapping[str, ArrayLik
     measure = functools.partial(check_cells, topology, points)
     topology.signs, close = concurrently(topology.num_cells, measure, sort)
     _check_repeats(topology)
+    check_facet_shapes(topology)
     if close:
         _warn_of_touching_pieces(topology)
     return topology
@@ -120,8 +122,6 @@ def _check_types(blocks: dict[str, np.ndarray], dim: int) -> None:
             f"the cells differ in dimension: {', '.join(blocks)}. Give those of the highest, and "
             "name facets with mesh.with_groups(facets=...)."
         )
-    if len({cell.facets.shape[1] for cell in cells}) > 1:
-        raise MeshError("tetrahedra and hexahedra share no facets. Use one of the two.")
 
 
 def _check_range(blocks: dict[str, np.ndarray], count: int) -> None:
@@ -180,8 +180,8 @@ def _check_repeats(topology: Topology) -> None:
         if len(bad):
             raise MeshError(
                 f"cell {block.start + bad[0]}{and_more(len(bad))} has a repeated vertex: "
-                f"{block.nodes[bad[0]].tolist()}. Give a collapsed quad as a triangle; a collapsed "
-                "hexahedron is a wedge or a pyramid, which are not supported."
+                f"{block.nodes[bad[0]].tolist()}. Give a collapsed quad as a triangle, and a "
+                "collapsed hexahedron as a wedge or a pyramid."
             )
 
 

@@ -14,13 +14,11 @@ from mpl_toolkits.mplot3d.art3d import Line3DCollection
 from jaxfem.mesh import Mesh, positions, topology_of
 from jaxfem.reference import (
     ReferenceCell,
-    entity_cell,
-    is_simplex,
-    kuhn_simplices,
+    as_simplices,
+    facet_shapes,
     mode_degrees,
     on_facets,
     positions_in,
-    subdivide,
 )
 
 Style = Any  # A keyword that goes to matplotlib as it is.
@@ -67,20 +65,11 @@ def add_lines(ax: Axes, lines: np.ndarray, **style: Style) -> Collection:
 
 
 def lattice(cell: ReferenceCell, parts: int) -> tuple[np.ndarray, np.ndarray]:
-    """Points of a line or a face, and the segments or triangles between them."""
-    X = mode_degrees(cell, parts) / parts
+    """Points of a cell, and the segments, triangles or tetrahedra between them."""
     if cell.dim == 0:
         return np.zeros((1, 0)), np.zeros((1, 1), int)
-    pieces = positions_in(X, subdivide(cell, parts))
-    return X, pieces[:, [0, 1, 2, 0, 2, 3]].reshape(-1, 3) if cell.name == "quad" else pieces
-
-
-def tetrahedra(cell: ReferenceCell, parts: int) -> tuple[np.ndarray, np.ndarray]:
-    """Points of a solid cell, and the tetrahedra between them."""
-    X, pieces = mode_degrees(cell, parts) / parts, subdivide(cell, parts)
-    if not is_simplex(cell):
-        pieces = (pieces.min(1)[:, None, None] + kuhn_simplices(3) / parts).reshape(-1, 4, 3)
-    return X, positions_in(X, pieces)
+    X = mode_degrees(cell, parts) / parts
+    return X, positions_in(X, as_simplices(cell, parts).corners)
 
 
 def visible(
@@ -94,11 +83,12 @@ def visible(
         if sides is None:
             yield k, np.arange(len(block.nodes)), *lattice(block.cell, parts)
             continue
-        X, pieces = lattice(entity_cell(block.cell, topology.dim - 1), parts)
         _, cells, local = block.among(sides)
-        for side, points in enumerate(on_facets(block.cell, X)):
-            if len(chosen := cells[local == side]):
-                yield k, chosen, points, pieces
+        for shape, alike in facet_shapes(block.cell).items():
+            X, pieces = lattice(shape, parts)
+            for side, points in zip(alike, on_facets(block.cell, shape, X)[alike]):
+                if len(chosen := cells[local == side]):
+                    yield k, chosen, points, pieces
 
 
 def mapped(mesh: Mesh, k: int, cells: np.ndarray, X: np.ndarray) -> np.ndarray:

@@ -10,6 +10,12 @@ from jaxfem.reference import FiniteElement, QuadratureRule, ReferenceCell, as_ce
 from jaxfem.reference import quadrature as rule_of
 from jaxfem.spaces import Function, FunctionSpace
 
+_BY_DIMENSION = {
+    1: ("interval",),
+    2: ("triangle", "quad"),
+    3: ("tetra", "hexahedron", "wedge", "pyramid"),
+}
+
 
 def _outline(cell: ReferenceCell, ax: Axes | None) -> Axes:
     ax = axes(ax, cell.dim == 3)
@@ -100,9 +106,9 @@ def quadrature(
         >>> ax = fem.plot.quadrature("quad", 5)
     """
     if isinstance(cell, QuadratureRule):
-        rule, simplex = cell, cell.weights.sum() < 0.75
-        names = ("triangle", "tetra") if simplex else ("quad", "hexahedron")
-        cell = ("interval", *names)[rule.points.shape[1] - 1]
+        rule = cell
+        names = _BY_DIMENSION[rule.points.shape[1]]
+        cell = min(names, key=lambda name: abs(rule_of(name, 0).weights[0] - rule.weights.sum()))
     else:
         rule = rule_of(cell, degree)  # type: ignore[arg-type]
     ax = _outline(as_cell(cell), ax)

@@ -8,7 +8,7 @@ from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
 from jaxfem.mesh import Mesh, format_point, topology_of
-from jaxfem.plot.canvas import mapped, resolution, tetrahedra, visible
+from jaxfem.plot.canvas import lattice, mapped, resolution, visible
 from jaxfem.reference import digits
 from jaxfem.spaces import Function, numbering_of, sample_on_host
 
@@ -124,7 +124,7 @@ def _cut(
     for k, block in enumerate(topology_of(mesh).blocks):
         own = heights[block.nodes]
         if len(cells := np.flatnonzero(np.abs(own).min(1) <= np.ptp(own, axis=1))):
-            pieces.append((k, cells, *tetrahedra(block.cell, parts)))
+            pieces.append((k, cells, *lattice(block.cell, parts)))
     triangles = np.zeros((0, 3, 6))
     if pieces:
         rows, table = _joined(rows_at, pieces)

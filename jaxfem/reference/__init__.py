@@ -6,9 +6,13 @@ An element is a set of nodes, and its basis comes from inverting a Vandermonde m
 from jaxfem.reference.cells import (
     ReferenceCell,
     as_cell,
+    centre,
     digits,
     entity_cell,
     facet_normals,
+    facet_shape,
+    facet_shapes,
+    is_cube,
     is_simplex,
     on_facets,
     pull_inside,
@@ -28,4 +32,12 @@ from jaxfem.reference.elements import (
 from jaxfem.reference.nodes import EntityNodes, lagrange_nodes, nodes_by_entity
 from jaxfem.reference.polynomials import MAX_DEGREE, check_degree, mode_degrees, vandermonde_matrix
 from jaxfem.reference.rules import QuadratureRule, quadrature
-from jaxfem.reference.subdivision import kuhn_simplices, parent_facets, positions_in, subdivide
+from jaxfem.reference.subdivision import (
+    Cut,
+    as_simplices,
+    halves,
+    kuhn_simplices,
+    parent_facets,
+    positions_in,
+    subdivide,
+)

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 from numpy.typing import ArrayLike
 
 from jaxfem.core import AnyArray, Static, einsum, frozen, is_traced
-from jaxfem.reference.cells import ReferenceCell, as_cell, entity_cell, on_facets
+from jaxfem.reference.cells import ReferenceCell, as_cell, bounds, facet_shapes, on_facets
 from jaxfem.reference.nodes import EntityNodes, lagrange_nodes, nodes_by_entity
 from jaxfem.reference.polynomials import (
     check_degree,
@@ -23,6 +23,8 @@ from jaxfem.reference.rules import quadrature
 
 class FiniteElement(Static):
     """The basis of P (simplices) or Q (cubes) that is 1 at one node and 0 at the others.
+
+    On a wedge and a pyramid, it is P on each triangle and Q on each quad.
 
     Args:
         cell: A `ReferenceCell`, or its name.
@@ -197,10 +199,11 @@ class QuadratureElement(FiniteElement):
 
 
 class SerendipityElement(FiniteElement):
-    """The geometry of 8-node quads and 20-node hexahedra: quadratic in one direction at most."""
+    """The geometry of quadratic cells with nodes on edges only: quadratic one way at most."""
 
     def _modes(self) -> Bool[np.ndarray, " mode"]:
-        return (mode_degrees(self.cell, 2) == 2).sum(1) <= 1
+        ways = bounds(self.cell) * (bounds(self.cell).sum(0) == 1)
+        return (mode_degrees(self.cell, 2) @ ways.T == 2).sum(1) <= 1
 
 
 def _complete(
@@ -237,11 +240,12 @@ def is_continuous(element: FiniteElement) -> bool:
     if isinstance(element, QuadratureElement):
         return False
     cell = element.cell
-    rule = quadrature(entity_cell(cell, cell.dim - 1), 2 * element.degree)
-    return all(
-        np.abs(element.tabulate(X)[:, ~own]).max(initial=0) < 1e-8
-        for X, own in zip(on_facets(cell, rule.points), facet_nodes(element))
-    )
+    for shape, sides in facet_shapes(cell).items():
+        points = on_facets(cell, shape, quadrature(shape, 2 * element.degree).points)
+        for X, own in zip(points[sides], facet_nodes(element)[sides]):
+            if not np.abs(element.tabulate(X)[:, ~own]).max(initial=0) < 1e-8:
+                return False
+    return True
 
 
 @functools.lru_cache(64)

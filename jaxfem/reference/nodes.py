@@ -3,9 +3,9 @@
 import functools
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
-from jaxfem.reference.cells import ReferenceCell, is_simplex, vertex_weights
+from jaxfem.reference.cells import ReferenceCell, across_pyramid, bounds, centre, vertex_weights
 from jaxfem.reference.polynomials import mode_degrees
 
 EntityNodes = dict[int, dict[int, list[int]]]
@@ -32,12 +32,26 @@ def _recursive_node(index: tuple[int, ...]) -> Float[np.ndarray, " vertex"]:
     return weights @ np.array(shadows) / weights.sum()
 
 
+def _on_simplex(lattice: Int[np.ndarray, "node ref"], degree: int) -> Float[np.ndarray, "node ref"]:
+    if lattice.shape[1] == 1:
+        return _lobatto(degree)[lattice]
+    return np.array([_recursive_node((degree - sum(i), *i))[1:] for i in lattice.tolist()])
+
+
+def _on_pyramid(lattice: Int[np.ndarray, "node 3"], degree: int) -> Float[np.ndarray, "node 3"]:
+    """Each layer is spanned between the triangle's own nodes on the four sloping faces."""
+    (x, front), (y, left) = (_on_simplex(lattice[:, [k, 2]], degree).T for k in (0, 1))
+    z = front + left - _lobatto(degree)[lattice[:, 2]]
+    a, b = across_pyramid(x, front), across_pyramid(y, left)
+    return np.stack([a * (1 - z), b * (1 - z), z], axis=1)
+
+
 def lagrange_nodes(cell: ReferenceCell, degree: int, spacing: str) -> Float[np.ndarray, "node ref"]:
     """The nodes entity by entity: vertices, edges from their first vertex on, faces, interior."""
     if spacing not in ("lobatto", "equispaced"):
         raise ValueError(f'nodes must be "lobatto" or "equispaced", but is {spacing!r}.')
     if degree == 0:
-        return cell.vertices.mean(0, keepdims=True)
+        return centre(cell)[None]
     lattice = mode_degrees(cell, degree)
     lattice = lattice[np.lexsort(lattice.T)]
     order = []
@@ -50,9 +64,9 @@ def lagrange_nodes(cell: ReferenceCell, degree: int, spacing: str) -> Float[np.n
     lattice = lattice[order]
     if spacing == "equispaced" or degree <= 2:
         return lattice / degree
-    if not is_simplex(cell):
-        return _lobatto(degree)[lattice]
-    return np.array([_recursive_node((degree - sum(i), *i))[1:] for i in lattice.tolist()])
+    if cell.name == "pyramid":
+        return _on_pyramid(lattice, degree)
+    return np.hstack([_on_simplex(lattice[:, bound == 1], degree) for bound in bounds(cell)])
 
 
 def nodes_by_entity(cell: ReferenceCell, nodes: Float[np.ndarray, "node ref"]) -> EntityNodes:

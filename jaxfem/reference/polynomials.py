@@ -1,7 +1,6 @@
-"""The prime basis: orthonormal polynomials on each reference cell."""
+"""The prime basis: orthonormal polynomials on each reference cell, rational on a pyramid."""
 
 import itertools
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +9,7 @@ from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
 from jaxfem.core import AnyArray, is_traced, namespace, whole_number
-from jaxfem.reference.cells import ReferenceCell, as_cell, is_simplex
+from jaxfem.reference.cells import ReferenceCell, across_pyramid, as_cell, bounds, narrowing
 
 MAX_DEGREE = {1: 30, 2: 15, 3: 10}
 
@@ -27,9 +26,9 @@ def check_degree(cell: ReferenceCell, degree: int, least: int = 0) -> int:
 
 def mode_degrees(cell: ReferenceCell, degree: int) -> Int[np.ndarray, "mode ref"]:
     """Each mode's degree in each direction. The modes of every lower degree come first."""
-    size: Callable[[tuple[int, ...]], int] = sum if is_simplex(cell) else max
-    modes = (mode[::-1] for mode in itertools.product(range(degree + 1), repeat=cell.dim))
-    return np.array(sorted((mode for mode in modes if size(mode) <= degree), key=size))
+    modes = np.array([mode[::-1] for mode in itertools.product(range(degree + 1), repeat=cell.dim)])
+    sizes = (modes @ bounds(cell).T).max(1)
+    return modes[np.argsort(sizes, kind="stable")[: np.count_nonzero(sizes <= degree)]]
 
 
 def _scaled_jacobi(
@@ -47,16 +46,41 @@ def _scaled_jacobi(
     return xp.stack(values[: degree + 1], axis=-1)
 
 
+def _factor(
+    degree: int, a: Int[np.ndarray, " mode"], n: Int[np.ndarray, " mode"], x: AnyArray, s: AnyArray
+) -> Float[AnyArray, "point mode"]:
+    """Each mode's factor in one direction, of unit norm under its Jacobi weight."""
+    distinct, which = np.unique(a, return_inverse=True)
+    return _scaled_jacobi(degree, distinct, x, s)[:, which, n] * np.sqrt(2 * n + a + 1)[None]
+
+
 def _prime_basis(cell: ReferenceCell, degree: int, X: Float[AnyArray, "point ref"]) -> AnyArray:
-    """Dubiner's polynomials on a simplex, and products of Legendre's on a cube."""
-    modes = mode_degrees(cell, degree)
-    collapsed = int(is_simplex(cell))
+    """Dubiner's polynomials on a simplex, and their products on a cube or a wedge."""
+    modes, narrows = mode_degrees(cell, degree), narrowing(cell)
+    if cell.name == "pyramid":
+        return _pyramid_basis(modes, degree, X)
     values: AnyArray = np.ones((1, 1))
     for k, n in enumerate(modes.T):
-        a, which = np.unique(collapsed * (2 * modes[:, :k].sum(1) + k), return_inverse=True)
-        s = 1 - collapsed * X[:, k + 1 :].sum(1)
-        factor = _scaled_jacobi(degree, a, X[:, k], s)[:, which, n]
-        values = values * factor * np.sqrt(2 * n + a[which] + 1)[None]
+        s = 1 - X[:, np.flatnonzero(narrows[k])].sum(1)
+        values = values * _factor(degree, (2 * modes + 1) @ narrows[:, k], n, X[:, k], s)
+    return values
+
+
+def _pyramid_basis(
+    modes: Int[np.ndarray, "mode 3"], degree: int, X: Float[AnyArray, "point 3"]
+) -> AnyArray:
+    """Pᵢ(x/s) Pⱼ(y/s) sᵐ Pₖ(z), with s = 1 − z and m = max(i, j) (Bergot, Cohen and Duruflé).
+
+    No polynomials match both P on the triangles and Q on the base. The factor of higher degree
+    takes sᵐ, so that the modes which are polynomials stay so at the apex.
+    """
+    xp, (i, j, k), z = namespace(X), modes.T, X[:, 2]
+    one = xp.ones_like(z)
+    values = _factor(degree, 2 * np.maximum(i, j) + 2, k, z, one)
+    for x, n, is_higher in (X[:, 0], i, i >= j), (X[:, 1], j, i < j):
+        scaled = _factor(degree, 0 * n, n, x, 1 - z)
+        plain = _factor(degree, 0 * n, n, across_pyramid(x, z), one)
+        values = values * xp.where(is_higher[None], scaled, plain)
     return values
 
 

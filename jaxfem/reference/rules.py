@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxfem.core import frozen, whole_number
-from jaxfem.reference.cells import ReferenceCell, as_cell, is_simplex, volume
+from jaxfem.reference.cells import ReferenceCell, as_cell, centre, narrowing, volume
 
 MAX_POINTS = 10**7
 _XIAO_GIMBUTAS = {"triangle": 50, "tetra": 15}
@@ -29,7 +29,7 @@ def quadrature(cell: ReferenceCell | str, degree: int) -> QuadratureRule:
     Args:
         cell: A `ReferenceCell`, or its name.
         degree: The degree to which it is exact: in total on a simplex, and in each direction on a
-            cube.
+            cube. On a wedge and a pyramid, for what a `LagrangeElement` of this degree spans.
 
     Returns:
         The rule, with `points` and `weights`.
@@ -51,27 +51,31 @@ def quadrature(cell: ReferenceCell | str, degree: int) -> QuadratureRule:
 @functools.lru_cache(64)
 def _rule(cell: ReferenceCell, degree: int) -> QuadratureRule:
     if degree <= 1 or cell.dim == 0:
-        points, weights = cell.vertices.mean(0, keepdims=True), np.array([volume(cell)])
+        points, weights = centre(cell)[None], np.array([volume(cell)])
     elif degree <= _XIAO_GIMBUTAS.get(cell.name, 0):
         import modepy  # Slow to import, and many programs never need it.
 
         rule = modepy.XiaoGimbutasSimplexQuadrature(degree, cell.dim)
         points, weights = (rule.nodes.T + 1) / 2, rule.weights / 2**cell.dim
+    elif cell.name == "wedge":
+        base, height = (_rule(ReferenceCell(name), degree) for name in ("triangle", "interval"))
+        j, i = np.divmod(np.arange(len(base.weights) * len(height.weights)), len(base.weights))
+        points = np.hstack([base.points[i], height.points[j]])
+        weights = base.weights[i] * height.weights[j]
     else:
         points, weights = _gauss_product(cell, degree // 2 + 1)
     return QuadratureRule(frozen(points), frozen(weights))
 
 
 def _gauss_product(cell: ReferenceCell, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Gauss rules multiplied together. A simplex is a collapsed cube, with Jacobi weights."""
+    """Gauss rules multiplied together. Other cells are collapsed cubes, with Jacobi weights."""
     from scipy.special import roots_jacobi
 
     points, weights = np.zeros((1, 0)), np.ones(1)
-    for k in range(cell.dim):
-        power = k if is_simplex(cell) else 0
+    for k, narrows in enumerate(narrowing(cell).T):
+        power = int(narrows.sum())
         z, w = roots_jacobi(count, power, 0)
         x = np.repeat((z + 1) / 2, len(points))[:, None]
-        shrink = 1 - x if is_simplex(cell) else 1
-        points = np.hstack([np.tile(points, (count, 1)) * shrink, x])
+        points = np.hstack([np.tile(points, (count, 1)) * (1 - x * narrows[:k]), x])
         weights = np.outer(w / 2 ** (power + 1), weights).ravel()
     return points, weights

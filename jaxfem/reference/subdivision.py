@@ -1,26 +1,72 @@
-"""A reference cell cut into equal smaller ones, for refinement, pictures and files."""
+"""A reference cell cut into smaller ones, for refinement, pictures and files."""
 
 import functools
 import itertools
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from jaxfem.core import AnyArray
-from jaxfem.reference.cells import ReferenceCell, is_simplex, vertex_weights
+from jaxfem.reference.cells import ReferenceCell, digits, is_cube, is_simplex, vertex_weights
+
+# What is left of a halved pyramid beside the five at its corners, in halves of its edges.
+_UPSIDE_DOWN = "111 101 001 011 110"
+_BETWEEN = ("100 110 001 101", "210 110 101 111", "120 110 111 011", "010 110 011 001")
+
+
+class Cut(NamedTuple):
+    """Smaller cells of one shape in a reference cell, each oriented like it."""
+
+    cell: ReferenceCell
+    corners: Float[np.ndarray, "child vertex ref"]
+
+    def nodes(self, X: Float[np.ndarray, "node ref"]) -> Float[np.ndarray, "child node ref"]:
+        """Points of the children's reference cell, carried into each child."""
+        return vertex_weights(self.cell, X) @ self.corners
 
 
 @functools.lru_cache(64)
-def subdivide(cell: ReferenceCell, parts: int) -> Float[np.ndarray, "child vertex ref"]:
-    """The corners of partsᵈ children, each oriented like the parent."""
+def subdivide(cell: ReferenceCell, parts: int) -> Cut:
+    """partsᵈ children of the same shape. A pyramid has none but itself."""
+    if parts == 1:
+        return Cut(cell, cell.vertices[None])
+    assert cell.name != "pyramid"
+    if cell.name == "wedge":
+        bases = subdivide(ReferenceCell("triangle"), parts).corners[:, [0, 1, 2, 0, 1, 2]]
+        layers = (np.insert(bases, 2, (k + cell.vertices[:, 2]) / parts, 2) for k in range(parts))
+        return Cut(cell, np.concatenate(list(layers)))
     origins = np.array(list(itertools.product(range(parts), repeat=cell.dim)))[:, ::-1]
     if not is_simplex(cell):
-        return (origins[:, None] + cell.vertices) / parts
+        return Cut(cell, (origins[:, None] + cell.vertices) / parts)
     # Freudenthal's triangulation of the simplex x ≥ y ≥ z, sheared onto the reference one.
     corners = (origins[:, None, None] + kuhn_simplices(cell.dim)).reshape(-1, *cell.vertices.shape)
     corners[..., :-1] -= corners[..., 1:].copy()
-    return corners[(corners >= 0).all((1, 2))] / parts
+    return Cut(cell, corners[(corners >= 0).all((1, 2))] / parts)
+
+
+def halves(cell: ReferenceCell) -> list[Cut]:
+    """The children when every edge is halved. A pyramid has six pyramids and four tetrahedra."""
+    if cell.name != "pyramid":
+        return [subdivide(cell, 2)]
+    pyramids = np.array([*(cell.vertices[:, None] + cell.vertices), digits(_UPSIDE_DOWN)])
+    tetrahedra = np.array(list(map(digits, _BETWEEN)))
+    return [Cut(cell, pyramids / 2), Cut(ReferenceCell("tetra"), tetrahedra / 2)]
+
+
+def as_simplices(cell: ReferenceCell, parts: int) -> Cut:
+    """Simplices between the points of a lattice, with `parts` steps along each edge."""
+    simplex = ReferenceCell(["point", "interval", "triangle", "tetra"][cell.dim])
+    if is_cube(cell):
+        whole = kuhn_simplices(cell.dim)
+    elif is_simplex(cell):
+        whole = cell.vertices[None]
+    else:  # Cones from the first vertex, over the triangles of the faces that do not hold it.
+        far = [face for face in cell.topology[2] if 0 not in face]
+        whole = cell.vertices[[(0, f[0], a, b) for f in far for a, b in itertools.pairwise(f[1:])]]
+    corners = vertex_weights(simplex, subdivide(simplex, parts).corners) @ whole[:, None]
+    return Cut(simplex, corners.reshape(-1, *simplex.vertices.shape))
 
 
 def kuhn_simplices(dim: int) -> Int[np.ndarray, "simplex vertex dim"]:
@@ -36,10 +82,11 @@ def kuhn_simplices(dim: int) -> Int[np.ndarray, "simplex vertex dim"]:
     return np.array(simplices)
 
 
-def parent_facets(cell: ReferenceCell, parts: int) -> Int[np.ndarray, "child facet"]:
+def parent_facets(cell: ReferenceCell, cut: Cut) -> Int[np.ndarray, "child facet"]:
     """The parent's facet that each facet of each child lies in, or −1."""
-    centres = subdivide(cell, parts)[:, cell.facets].mean(2)
-    inside = vertex_weights(cell, centres)[..., cell.facets].sum(-1) > 1 - 1e-9
+    weights = vertex_weights(cell, cut.corners[:, cut.cell.facets].mean(2))
+    shares = [weights[..., list(facet)].sum(-1) for facet in cell.topology[cell.dim - 1]]
+    inside = np.stack(shares, axis=-1) > 1 - 1e-9
     return np.where(inside.any(-1), inside.argmax(-1), -1)
 
 

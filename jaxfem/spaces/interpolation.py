@@ -20,6 +20,7 @@ from jaxfem.core import (
     trimmed,
 )
 from jaxfem.mesh import Patch, coordinates, patches_of_cells
+from jaxfem.reference import centre
 from jaxfem.spaces.coefficients import (
     Coefficient,
     CoefficientLike,
@@ -140,8 +141,7 @@ class _Update(NamedTuple):
 
 def _from_inside(formula: Formula, region: Region, t: Time) -> Samples:
     """Where a callable jumps at a node, as `u.grad` does, its limit from the node's own cell."""
-    centre = region.block.cell.vertices.mean(0)
-    inward = 2 * epsilon() ** (1 / 3) * (centre - region.X)
+    inward = 2 * epsilon() ** (1 / 3) * (centre(region.block.cell) - region.X)
     return _limit(*(formula.sample(region._replace(X=region.X + k * inward), t) for k in range(3)))
 
 

@@ -18,7 +18,7 @@ from jaxfem.mesh import (
     moved_points,
     topology_of,
 )
-from jaxfem.reference import entity_cell, on_facets, quadrature, vertex_weights
+from jaxfem.reference import facet_shape, on_facets, quadrature, vertex_weights
 
 
 class Spots(NamedTuple):
@@ -48,8 +48,9 @@ class Region(NamedTuple):
         if patch.sides is None:
             rule = quadrature(cell, degree)
             return Region(mesh, points, patch, rule.points[None], rule.weights)
-        rule = quadrature(entity_cell(cell, cell.dim - 1), degree)
-        return Region(mesh, points, patch, on_facets(cell, rule.points), rule.weights)
+        shape = facet_shape(cell, patch.sides[0])
+        rule = quadrature(shape, degree)
+        return Region(mesh, points, patch, on_facets(cell, shape, rule.points), rule.weights)
 
     @property
     def topology(self) -> Topology:
@@ -98,10 +99,13 @@ class Region(NamedTuple):
             )
             order = np.argsort(first)
             theirs = second[order[np.searchsorted(first, ours, sorter=order)]]
-            shares = vertex_weights(cell, self.X[0])[:, cell.facets[0]]
+            facet = cell.topology[cell.dim - 1][sides[0]]
+            shares = vertex_weights(cell, self.X[sides[0]])[:, facet]
             found = []
             for k, block in enumerate(topology.blocks):
                 items, cells, _ = block.among(theirs)
+                if not len(items):
+                    continue
                 # A side is here one way in which the facet's vertices lie among the cell's.
                 shared = topology.side_vertices(ours[items])
                 corners = (block.vertices[cells][:, None] == shared[:, :, None]).argmax(2)
@@ -110,4 +114,4 @@ class Region(NamedTuple):
             return found
 
         parts = topology.cache.get(("opposite", self.patch, digest(self.X)), build)
-        return [(items, self._replace(patch=p, X=X)) for items, p, X in parts if len(items)]
+        return [(items, self._replace(patch=p, X=X)) for items, p, X in parts]

@@ -21,7 +21,7 @@ SQUARE = [[0, 0], [1, 0], [1, 1], [0, 1]]
         (SQUARE, [[0, 1, 2], [0, 1, 2, 3]], "differ in length"),
         (SQUARE, [[0, 1.5, 2]], "integer"),
         (SQUARE, [], "no cells"),
-        (SQUARE, {"wedge": [[0, 1, 2, 3, 0, 1]]}, "wedge"),
+        (SQUARE, {"polygon": [[0, 1, 2, 3]]}, "unsupported cell type: polygon"),
         ([[0, 0], [1, 1], [2, 2]], [[0, 1, 2]], "zero-volume"),
         ([[0, 0], [1, np.nan], [2, 2]], [[0, 1, 2]], "point 1 has a NaN"),
         (np.zeros((2, 5)), [[0, 1]], "Transpose"),

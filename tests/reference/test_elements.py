@@ -89,7 +89,7 @@ def test_a14_gauss_rules():
         (lambda: fem.FiniteElement("interval", 1, [0, 1], {0: {0: [0]}}), "entity_nodes"),
         (lambda: fem.LagrangeElement("tetra", 500), "limit of 10"),
         (lambda: fem.LagrangeElement("quad", 0), "DiscontinuousElement"),
-        (lambda: fem.LagrangeElement("wedge", 1), "no cell"),
+        (lambda: fem.LagrangeElement("prism", 1), "no cell"),
         (lambda: fem.quadrature("quad", -1), "at least 0"),
     ],
 )
