@@ -15,7 +15,7 @@ from jaxfem.inverse import (
     tikhonov,
     total_variation,
 )
-from jaxfem.io import from_meshio, read_mesh, write
+from jaxfem.io import from_meshio, read_fields, read_mesh, write
 from jaxfem.linalg import CG, GMRES, BiCGStab, Direct, Jacobi, Multigrid, Solver
 from jaxfem.mesh import BOUNDARY, Mesh, box, disk, interval, rectangle, unit_cube, unit_square
 from jaxfem.problems import (
@@ -100,6 +100,7 @@ __all__ = [
     "project",
     "quadrature",
     "reaction",
+    "read_fields",
     "read_mesh",
     "rectangle",
     "smooth",

@@ -8,7 +8,7 @@ from jaxfem.forms.assembler import assemble, integrate_all
 from jaxfem.forms.bilinear import acts_like_a_mass, is_symmetric, own_orders
 from jaxfem.forms.binding import bind, bind_weak
 from jaxfem.forms.derived_fields import derived
-from jaxfem.forms.display import Shown, as_series, as_shown
+from jaxfem.forms.display import Shown, as_series, as_shown, frames_of
 from jaxfem.forms.form import Field, Form, check_fields, dp, ds, dx
 from jaxfem.forms.integral import Integral
 from jaxfem.forms.item import Blocks, Shapes

@@ -28,12 +28,16 @@ def as_shown(field: Shown, call: str) -> Function:
     return interpolate(field, FunctionSpace(mesh, degree, field.shape, family))
 
 
-def as_series(value: object, call: str) -> list[Function]:
-    """The frames of a list of fields, or of a field that reads a stack. Anything else has none."""
+def frames_of(value: object) -> list[Shown]:
+    """Those of a list of fields, or of a field that reads a stack. Anything else has none."""
     frames = list(value) if isinstance(value, list | tuple) else []
     if isinstance(value, Shown):
         frames = _unstacked(value)
-    return [as_shown(u, call) for u in frames] if all(isinstance(u, Shown) for u in frames) else []
+    return frames if all(isinstance(u, Shown) for u in frames) else []
+
+
+def as_series(value: object, call: str) -> list[Function]:
+    return [as_shown(u, call) for u in frames_of(value)]
 
 
 def _is_stack(part: object) -> bool:

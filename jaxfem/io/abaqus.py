@@ -1,21 +1,22 @@
-"""Abaqus input decks: nodes, elements, sets and surfaces, in parts and instances or without."""
+"""Abaqus and CalculiX decks: nodes, elements, sets and surfaces, in instances or without."""
 
 import re
+from collections import Counter
 from collections.abc import Iterator
-from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
 from jaxfem.core import MeshError
-from jaxfem.io.contents import Contents, family
-from jaxfem.io.parsing import Labels, as_integers, as_text, as_utf8, parse_numbers
+from jaxfem.io.abaqus_cards import Card, cards, element_table, node_table
+from jaxfem.io.contents import Contents, by_block, family, joined
+from jaxfem.io.parsing import Labels, as_integers, parse_numbers
+from jaxfem.io.source import OBJECT, Source
 
 _SHAPES = (
     (
-        r"[A-Z]*C3D(\d+)|COH3D(\d+)|Q3D(\d+)|SC(\d)",
+        r"(?:[A-Z]*C|F)3D(\d+)|COH3D(\d+)|Q3D(\d+)|SC(\d)",
         {4: "tetra", 10: "tetra10", 8: "hexahedron", 20: "hexahedron20", 27: "hexahedron27"}
-        | {5: "pyramid", 6: "wedge", 15: "wedge15"},
+        | {5: "pyramid", 13: "pyramid13", 6: "wedge", 15: "wedge15"},
     ),
     (
         r"(?:CP[ES]G?|[A-Z]*C(?:2D|G?AX)|COH2D|(?:SF)?M3D|R3D|STRI|D?S)(\d)",
@@ -24,57 +25,12 @@ _SHAPES = (
     (r"(?:T[23]D|DCC?1D|AC1D|R2D)(\d)", {2: "line", 3: "line3"}),
 )
 _BEAMS = r"(?:B|PIPE)[23]([123])"
-_SHAPELESS = r"MASS|ROTARYI|SPRING|DASHPOT|CONN|HEATCAP|GAP|DCOUP"
+_SHAPELESS = r"MASS|ROTARYI|SPRING|DASHPOT|CONN|HEATCAP|GAP|DCOUP|D$"
+_SHELLS = r"(?:SF)?M3D|R3D|STRI|D?S\d"
 _ORDER = {"line3": [0, 2, 1], "hexahedron27": [*range(20), 26, 24, 23, 25, 21, 22, 20]}
-# The side of our cell that each of S1, S2, ... is.
-_SIDES = {"tetra": (3, 0, 1, 2), "hexahedron": (4, 5, 2, 1, 3, 0), "wedge": range(5)}
+# The side of our cell that each of S1, S2, ... is. On others they are in our order.
+_SIDES = {"tetra": (3, 0, 1, 2), "hexahedron": (4, 5, 2, 1, 3, 0), "wedge": (0, 1, 2, 3, 4)}
 _GENERATORS = ("NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY")
-
-
-class _Card(NamedTuple):
-    keyword: str
-    options: dict[str, str]
-    body: bytes
-
-    @property
-    def rows(self) -> list[list[str]]:
-        return [words for line in as_text(self.body).splitlines() if (words := _words(line))]
-
-
-def _words(line: str) -> list[str]:
-    words = (word.replace('"', "").strip() for word in re.findall(r'(?:"[^"]*"|[^,])+', line))
-    return list(filter(None, words))
-
-
-def _text(data: bytes, folder: Path, depth: int = 0) -> bytes:
-    """Without comments, with continued keyword lines joined and included files in place."""
-    text = (b"\n" + data).replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-    text = re.sub(rb"\n[ \t]*\*\*[^\n]*", b"", text)
-    text = re.sub(rb"(\*[^\n]*,)[ \t]*\n(?=[ \t]*[A-Za-z][\w ]*=)", rb"\1", text)
-
-    def include(match: re.Match[bytes]) -> bytes:
-        if depth >= 8:
-            raise MeshError("its included files include each other.")
-        path = folder / as_text(match[2]).strip().strip('"').replace("\\", "/")
-        if not path.is_file():
-            raise MeshError(f"it includes {path.name}, which is missing.")
-        keyword = b"" if match[1].lower().startswith(b"*include") else match[1] + match[3]
-        return keyword + _text(as_utf8(path.read_bytes()), path.parent, depth + 1)
-
-    pattern = (
-        rb"(\*(?i:include|node|element)[ \t]*(?:,[^\n]*?)?)"
-        rb',[ \t]*(?i:input)[ \t]*=("[^"]*"|[^,\n]*)([^\n]*)'
-    )
-    return re.sub(pattern, include, text)
-
-
-def _cards(text: bytes) -> Iterator[_Card]:
-    for chunk in re.split(rb"\n[ \t]*\*", text)[1:]:
-        line, _, body = chunk.partition(b"\n")
-        keyword, *rest = _words(as_text(line)) or [""]
-        pairs = (word.partition("=") for word in rest)
-        options = {name.strip().upper(): value.strip() for name, _, value in pairs}
-        yield _Card("".join(keyword.upper().split()), options, body)
 
 
 def _element_type(name: str) -> tuple[str, int] | None:
@@ -90,17 +46,7 @@ def _element_type(name: str) -> tuple[str, int] | None:
     raise MeshError(f"unsupported cell type: {name}.")
 
 
-def _table(card: _Card) -> np.ndarray:
-    """Node lines as rows of label, x, y and z. Coordinates that are left out are zero."""
-    lines = card.body.strip().split(b"\n")
-    numbers, width = parse_numbers(card.body.replace(b",", b" ")), len(parse_numbers(lines[0]))
-    if len(numbers) == len(lines) * width and not re.search(rb",[ \t]*,", card.body):
-        return np.pad(numbers.reshape(len(lines), width)[:, :4], ((0, 0), (0, max(0, 4 - width))))
-    rows = [parse_numbers(re.sub(rb",(?=[ \t]*,)", b",0", x.strip(b", \t"))) for x in lines]
-    return np.array([np.pad(row, (0, 4))[:4] for row in rows if len(row)])
-
-
-def _placed(points: np.ndarray, card: _Card | None) -> np.ndarray:
+def _placed(points: np.ndarray, card: Card | None) -> np.ndarray:
     """An instance is translated, and then turned about the axis through two points."""
     lines = [
         parse_numbers(line) for line in (card.body if card else b"").split(b"\n") if line.strip()
@@ -117,86 +63,121 @@ def _placed(points: np.ndarray, card: _Card | None) -> np.ndarray:
     return points
 
 
-def read(data: bytes, folder: Path) -> Contents:
-    cards = list(_cards(_text(data, folder)))
-    if not any(card.keyword == "NODE" for card in cards):
+def read(source: Source) -> Iterator[Contents]:
+    every = cards(source)
+    counts = Counter(card.keyword for card in every)
+    if not counts["NODE"]:
         raise MeshError("it has no *NODE block, so it is not an Abaqus mesh.")
-    parts: dict[str, list[_Card]] = {}
-    instances: list[tuple[_Card, list[_Card]]] = []
-    current = top = list[_Card]()
-    for card in cards:
+    for name in "INSTANCE", "ASSEMBLY":
+        if counts[name] > counts[f"END{name}"]:
+            raise MeshError(f"it is cut short: *{name} has no *END {name}.")
+    parts: dict[str, list[Card]] = {}
+    instances: list[tuple[Card, list[Card]]] = []
+    current = top = list[Card]()
+    for card in every:
         if card.keyword in _GENERATORS or (card.keyword == "SYSTEM" and card.rows):
             raise MeshError(f"*{card.keyword} is not supported. Write the mesh out in full.")
         if card.keyword == "PART":
-            current = parts[card.options["NAME"].upper()] = []
+            if (name := card.options.get("NAME", "Part")).upper() in parts:
+                raise MeshError(f"two parts are named {name}.")
+            current = parts[name.upper()] = []
+            current.append(card._replace(options={"NAME": name}, body=b""))
         elif card.keyword == "INSTANCE":
-            instances.append((card, current := list(parts[card.options["PART"].upper()])))
-        elif card.keyword in ("ENDPART", "ENDINSTANCE"):
+            own = parts[card.options["PART"].upper()]
+            source.spend(sum(OBJECT + len(card.body) // 2 for card in own))
+            instances.append((card, current := list(own)))
+        elif card.keyword in ("ENDPART", "ENDINSTANCE", "ASSEMBLY"):
             current = top
         else:
             current.append(card)
-    keywords = [card.keyword for card in cards]
-    for name in "PART", "INSTANCE", "ASSEMBLY":
-        if keywords.count(name) > keywords.count(f"END{name}"):
-            raise MeshError(f"it is cut short: *{name} has no *END {name}.")
-    instances = instances or [(_Card("", {"NAME": name}, b""), own) for name, own in parts.items()]
-    deck = _Deck()
+    instances = instances or [
+        (own[0]._replace(options={"NAME": n}), own) for n, own in parts.items()
+    ]
+    deck = _Deck(source)
     for instance, own in instances:
         deck.add(instance.options["NAME"], own, instance)
     deck.add("", top, None)
-    return deck.contents(qualify=len(instances) > 1)
+    contents = deck.contents(several=len(instances) > 1)
+    if current is not top and every[-1].keyword in ("NODE", "ELEMENT"):
+        _check_whole(contents)
+    yield contents
+
+
+def _check_whole(contents: Contents) -> None:
+    """Some programs never end a part. Then only unused nodes tell that a deck is cut short."""
+    used = np.zeros(len(contents.points), bool)
+    for _, nodes in contents.blocks:
+        used[nodes] = True
+    if not used.all():
+        raise MeshError(
+            "it seems cut short: *PART has no *END PART, and some nodes are in no element. If it "
+            "is whole, add that line."
+        )
 
 
 class _Deck:
     """Nodes and elements numbered across all instances. A scope is an instance's name, or ""."""
 
-    def __init__(self) -> None:
-        self.points = np.zeros((0, 3))
+    def __init__(self, source: Source) -> None:
+        self.source = source
+        self.points: list[np.ndarray] = []
         self.blocks: list[tuple[str, np.ndarray]] = []
+        self.types: list[str] = []  # Abaqus's name for each block's.
+        self.starts = np.zeros(0, int)  # The number of each block's first element.
+        self.counts = {"NSET": 0, "ELSET": 0}
         self.labels: dict[tuple[str, str], tuple[Labels, int]] = {}
-        self.sets: dict[tuple[str, str, str], np.ndarray] = {}  # By (kind, scope, name).
+        # By (kind, scope, name). A kind is NSET, ELSET, or "FACE" and the label of a face.
+        self.sets: dict[tuple[str, str, str], list[np.ndarray]] = {}
         self.spelling: dict[str, str] = {}
         self.shapeless = False
 
-    def add(self, scope: str, cards: list[_Card], instance: _Card | None) -> None:
-        scope = self._key(scope)
-        tables = [
-            (card, _table(card)) for card in cards if card.keyword == "NODE" and card.body.strip()
-        ]
-        if any(card.options.get("SYSTEM", "R").upper() != "R" for card, _ in tables):
-            raise MeshError("only Cartesian nodes are supported.")
-        table = np.concatenate([np.zeros((0, 4)), *(table for _, table in tables)])
-        nodes, start = Labels(as_integers(table[:, 0]), "node"), len(self.points)
-        self.labels["NSET", scope] = nodes, start
-        self.points = np.concatenate([self.points, _placed(table[:, 1:], instance)])
-        for card, rows in tables:
-            self._extend(
-                "NSET", scope, card.options.get("NSET"), start + nodes(as_integers(rows[:, 0]))
-            )
-
-        first = count = sum(len(cells) for _, cells in self.blocks)
-        labels = [np.zeros(0, np.int64)]
-        for card in (card for card in cards if card.keyword == "ELEMENT"):
-            kind = _element_type(card.options["TYPE"].upper())
-            numbers = parse_numbers(card.body.replace(b",", b" "), int) if kind else labels[0]
-            name, width = kind or ("vertex", 1)
-            self.shapeless |= kind is None
-            if len(numbers) % (1 + width):
-                raise MeshError(f"a {card.options['TYPE']} needs {width} nodes: one is cut short.")
-            rows = numbers.reshape(-1, 1 + width)
-            self.blocks.append((name, start + nodes(rows[:, 1:])[:, _ORDER.get(name, slice(None))]))
-            self._extend("ELSET", scope, card.options.get("ELSET"), count + np.arange(len(rows)))
-            labels.append(rows[:, 0])
-            count += len(rows)
-        self.labels["ELSET", scope] = Labels(np.concatenate(labels), "element"), first
-
+    def add(self, scope: str, cards: list[Card], instance: Card | None) -> None:
+        if ("NSET", scope := self._key(scope)) in self.labels:
+            raise MeshError(f"two instances are named {self.spelling[scope]!r}.")
+        self._add_nodes(scope, [card for card in cards if card.keyword == "NODE"], instance)
+        self._add_elements(scope, [card for card in cards if card.keyword == "ELEMENT"])
         for card in cards:
             if card.keyword in ("NSET", "ELSET"):
-                self._extend(
-                    card.keyword, scope, card.options[card.keyword], self._set(card, scope)
-                )
+                name = card.options[card.keyword]
+                self._extend(card.keyword, scope, name, self._set(card, scope))
             elif card.keyword == "SURFACE":
                 self._surface(card, scope)
+
+    def _add_labels(self, kind: str, scope: str, labels: np.ndarray) -> tuple[Labels, int]:
+        what = "node" if kind == "NSET" else "element"
+        self.labels[kind, scope] = Labels(labels, what), self.counts[kind]
+        self.counts[kind] += len(labels)
+        return self.labels[kind, scope]
+
+    def _add_nodes(self, scope: str, cards: list[Card], instance: Card | None) -> None:
+        if any(card.options.get("SYSTEM", "R").upper() != "R" for card in cards):
+            raise MeshError("only Cartesian nodes are supported.")
+        tables = list(map(node_table, cards))
+        table = np.concatenate([np.zeros((0, 4)), *tables])
+        if not (np.diff(table[:, 0]) > 0).all():  # A node may be listed again, at the same place.
+            table = table[np.sort(np.unique(table, True, axis=0)[1])]
+        nodes, start = self._add_labels("NSET", scope, as_integers(table[:, 0]))
+        self.points.append(_placed(table[:, 1:], instance))
+        for card, rows in zip(cards, tables):
+            if name := card.options.get("NSET"):
+                self._extend("NSET", scope, name, start + nodes(as_integers(rows[:, 0])))
+
+    def _add_elements(self, scope: str, cards: list[Card]) -> None:
+        (nodes, start), count = self.labels["NSET", scope], self.counts["ELSET"]
+        labels, starts = [np.zeros(0, np.int64)], []
+        for card in cards:
+            kind = _element_type(title := card.options["TYPE"].upper())
+            name, width = kind or ("vertex", 1)
+            rows = element_table(card, width) if kind else np.zeros((0, 2), int)
+            self.shapeless |= kind is None
+            self.blocks.append((name, start + nodes(rows[:, 1:])[:, _ORDER.get(name, slice(None))]))
+            self.types.append(title)
+            self._extend("ELSET", scope, card.options.get("ELSET"), count + np.arange(len(rows)))
+            labels.append(rows[:, 0])
+            starts.append(count)
+            count += len(rows)
+        self.starts = np.append(self.starts, np.array(starts, int))
+        self._add_labels("ELSET", scope, np.concatenate(labels))
 
     def _key(self, name: str) -> str:
         """Names ignore case, and keep their first spelling."""
@@ -205,25 +186,32 @@ class _Deck:
 
     def _extend(self, kind: str, scope: str, name: str | None, members: np.ndarray) -> None:
         if name:
-            key = kind, scope, self._key(name)
-            self.sets[key] = np.concatenate([self.sets.get(key, members[:0]), members])
+            self.sets.setdefault((kind, scope, self._key(name)), []).append(members)
 
-    def _set(self, card: _Card, scope: str) -> np.ndarray:
+    def _whole(self, key: tuple[str, str, str]) -> np.ndarray:
+        """A set's members so far, each once."""
+        parts = self.sets[key]
+        self.source.spend(sum(part.nbytes for part in parts))
+        if not ((members := joined(parts))[1:] > members[:-1]).all():
+            members = np.unique(members)
+        parts[:] = [members]
+        return members
+
+    def _set(self, card: Card, scope: str) -> np.ndarray:
         kind, scope = card.keyword, card.options.get("INSTANCE", scope).upper()
         if kind == "NSET" and "ELSET" in card.options:
             cells = self._members("ELSET", scope, [card.options["ELSET"]])
-            return np.concatenate(
-                [self.blocks[k][1][rows].ravel() for k, rows in self._split(cells)]
-            )
+            parts = [self.blocks[k][1][rows].ravel() for k, rows in self._split(cells)]
+            self.source.spend(sum(part.nbytes for part in parts))
+            return np.concatenate([cells[:0], *parts])
         if "GENERATE" not in card.options:
             return self._members(kind, scope, [word for row in card.rows for word in row])
-        labels, start = self.labels[kind, scope]
-        known = np.arange(1, labels.count + 1) if labels.consecutive else labels.sorted
-        chosen = np.zeros(len(known), bool)
+        (labels, start), parts = self.labels[kind, scope], [np.zeros(0, int)]
         for row in card.rows:
-            low, high, step = [*parse_numbers(" ".join(row).encode(), int), 1][:3]
-            chosen |= (known >= low) & (known <= high) & ((known - low) % max(step, 1) == 0)
-        return start + labels(known[chosen])
+            low, high, step = [*parse_numbers(" ".join(row).encode(), int).tolist(), 1][:3]
+            self.source.spend((known := labels.between(low, high)).nbytes)
+            parts.append(start + labels(known[(known - low) % max(step, 1) == 0]))
+        return np.concatenate(parts)
 
     def _members(self, kind: str, scope: str, words: list[str]) -> np.ndarray:
         """Labels and names of sets, either of which may be prefixed with an instance."""
@@ -236,7 +224,7 @@ class _Deck:
             if word.isdigit():
                 numbers.setdefault(where, []).append(int(word))
             elif (kind, where, word) in self.sets:
-                found.append(self.sets[kind, where, word])
+                found.append(self._whole((kind, where, word)))
             else:
                 raise MeshError(f"the set {word} is used but not defined.")
         for where, given in numbers.items():
@@ -246,57 +234,63 @@ class _Deck:
             found.append(start + at[at >= 0])
         return np.concatenate(found)
 
-    def _surface(self, card: _Card, scope: str) -> None:
+    def _surface(self, card: Card, scope: str) -> None:
         kind, name = card.options.get("TYPE", "ELEMENT").upper(), card.options["NAME"]
         faces: dict[str, list[str]] = {}
         for row in card.rows if kind in ("ELEMENT", "NODE") else ():
-            faces.setdefault(row[1].upper() if row[1:] and kind != "NODE" else "", []).append(
-                row[0]
-            )
+            face = row[1].upper() if row[1:] and kind != "NODE" else ""
+            faces.setdefault(face, []).append(row[0])
         for face, words in faces.items():
             if kind == "NODE":
                 self._extend("NSET", scope, name, self._members("NSET", scope, words))
             else:
-                as_cells = face in ("SPOS", "SNEG")
-                self._extend(
-                    "ELSET" if as_cells else f"FACE{face[1:]}",
-                    scope,
-                    name,
-                    self._members("ELSET", scope, words),
-                )
+                self._extend(f"FACE{face}", scope, name, self._members("ELSET", scope, words))
 
     def _split(self, cells: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
-        start = 0
-        for k, (_, nodes) in enumerate(self.blocks):
-            if len(rows := cells[(cells >= start) & (cells < start + len(nodes))] - start):
-                yield k, rows
-            start += len(nodes)
+        for k, _, rows in by_block(self.starts, cells):
+            self.source.spend(OBJECT)
+            yield k, rows
 
-    def contents(self, qualify: bool) -> Contents:
-        contents = Contents(self.points, self.blocks)
-        for (kind, scope, key), members in self.sets.items():
-            names = [self.spelling[key]] + [f"{self.spelling[scope]}.{self.spelling[key]}"] * bool(
-                qualify and scope
-            )
+    def contents(self, several: bool) -> Contents:
+        """An assembly's set hides those of its name in instances, which keep their full names."""
+        contents = Contents(np.concatenate(self.points), self.blocks)
+        own = {(kind[:4], key) for kind, scope, key in self.sets if not scope}
+        nodes: dict[str, list[np.ndarray]] = {}
+        for kind, scope, key in self.sets:
+            members, is_hidden = self._whole((kind, scope, key)), scope and (kind[:4], key) in own
+            names = [] if is_hidden else [self.spelling[key]]
+            if scope and (several or is_hidden):
+                names.append(f"{self.spelling[scope]}.{self.spelling[key]}")
             for name in names:
                 if kind == "NSET":
-                    contents.point_sets[name] = np.union1d(
-                        contents.point_sets.get(name, members), members
-                    )
-                elif kind == "ELSET":
-                    contents.sets[name] += self._split(members)
-                else:
-                    contents.sides[name] += self._faces(members, kind.removeprefix("FACE"))
+                    nodes.setdefault(name, []).append(members)
+                    continue
+                for k, rows in self._split(members):
+                    sides = None if kind == "ELSET" else self._sides(k, kind.removeprefix("FACE"))
+                    if sides is None:
+                        contents.sets[name].append((k, rows))
+                    else:
+                        each = np.repeat(rows, len(sides)), np.tile(sides, len(rows))
+                        contents.sides[name].append((k, *each))
+        contents.point_sets |= {name: joined(parts) for name, parts in nodes.items()}
         return contents
 
-    def _faces(self, cells: np.ndarray, face: str) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
-        """One numbered face of each cell or, with no number, all their faces that are free."""
-        for k, rows in self._split(cells):
-            name = self.blocks[k][0]
-            sides = _SIDES.get(name.rstrip("0123456789"), range(family(name)[1]))
-            if not sides:
-                continue  # The cell's type is refused later, by name.
-            if face:
-                yield k, rows, np.full(len(rows), sides[int(face) - 1])
-            else:
-                yield k, np.repeat(rows, len(sides)), ~np.tile(np.array(sides), len(rows))
+    def _sides(self, block: int, face: str) -> np.ndarray | None:
+        """Those that a face's label means, or None for the element itself. No label is all free."""
+        name, title = self.blocks[block][0], self.types[block]
+        sides = _SIDES.get(name.rstrip("0123456789"), range(family(name)[1]))
+        is_shell, is_beam = re.match(_SHELLS, title), re.match(_BEAMS, title)
+        if face in ("SPOS", "SNEG", "SP", "SN") or (is_shell and not face):
+            return None
+        if not face:
+            return ~np.array(sides)
+        label = re.fullmatch(r"([A-Z]+)(\d)", face)
+        number = int(label[2]) if label else 0
+        if label and label[1] == "S" and (is_shell or is_beam):
+            # Only CalculiX has these. S1 and S2 are a shell's faces, and its edges come after.
+            if is_beam or number in (1, 2):
+                return None
+            number -= 2
+        if not 1 <= number <= len(sides):
+            raise MeshError(f"a surface names the face {face} of a {title}, which has no such.")
+        return np.array([sides[number - 1]])

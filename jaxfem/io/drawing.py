@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxfem.core import AnyArray
-from jaxfem.io.contents import group_field
+from jaxfem.io.labels import group_field
 from jaxfem.mesh import (
     SIDES,
     Block,
@@ -23,13 +23,14 @@ from jaxfem.mesh import (
 )
 from jaxfem.reference import (
     Cut,
+    FiniteElement,
     as_simplices,
     lagrange_nodes,
     nodes_by_entity,
     positions_in,
     subdivide,
 )
-from jaxfem.spaces import Function, Numbering, numbering_of, sample_on_host
+from jaxfem.spaces import Function, Numbering, nodal_values, numbering_of, sample_on_host
 
 
 class Frame(NamedTuple):
@@ -69,11 +70,14 @@ class Drawing:
         )
         points[point_of >= 0] = x[point_of[point_of >= 0]]
         self.points = np.pad(points, ((0, 0), (0, 3 - mesh.dim)))
-        self.blocks: list[tuple[str, np.ndarray]] = []
+        # The cells of one type come together, as they do when the file is read.
+        by_type = sorted(range(len(blocks)), key=lambda k: names.index(names[k]))
+        tables: dict[str, list[np.ndarray]] = {name: [] for name in names}
         for name, cut, X, table in zip(names, cuts, self.X, self.tables):
             local = positions_in(X, cut.nodes(geometry_element(name).nodes))
-            self.blocks.append((name, table[:, local].reshape(-1, local.shape[1])))
-        children = Children(topology, list(enumerate(cuts)))
+            tables[name].append(table[:, local].reshape(-1, local.shape[1]))
+        self.blocks = [(name, np.concatenate(parts)) for name, parts in tables.items()]
+        children = Children(topology, [(k, cuts[k]) for k in by_type])
         self.parents = children.parents()
 
         self.groups = Frame({}, {})
@@ -101,10 +105,10 @@ class Drawing:
             if numbering_of(u.space).degree == 0:
                 nodes = np.concatenate(numbering_of(u.space).cell_nodes)[:, 0]
                 values = np.asarray(u.values, float)[nodes]
-                frame.on_cells[name] = _in_3d(values[self.parents])
+                frame.on_cells[name] = in_3d(values[self.parents])
             else:
-                samples = [sample_on_host(u, k, X) for k, X in enumerate(self.X)]
-                frame.on_points[name] = _in_3d(self._nodal(samples))
+                samples = [_sampled(u, k, X) for k, X in enumerate(self.X)]
+                frame.on_points[name] = in_3d(self._nodal(samples))
         return Frame(*(own | groups for own, groups in zip(frame, self.groups)))
 
 
@@ -121,7 +125,16 @@ def _drawn(block: Block, degree: int, parts: int, as_given: bool) -> tuple[str, 
     return type_name(cut.cell, degree), cut, lagrange_nodes(cell, degree * parts, "equispaced")
 
 
-def _in_3d(values: np.ndarray) -> np.ndarray:
+def _sampled(u: Function, block: int, X: np.ndarray) -> np.ndarray:
+    """In each cell. At the field's own nodes, these are its values to the last bit."""
+    numbering = numbering_of(u.space)
+    at = positions_in(numbering.elements[block].nodes, X)
+    if (at < 0).any() or type(numbering.elements[block]).tabulate is not FiniteElement.tabulate:
+        return sample_on_host(u, block, X)
+    return np.asarray(nodal_values(u), float)[numbering.cell_nodes[block][:, at]]
+
+
+def in_3d(values: np.ndarray) -> np.ndarray:
     """Viewers know vectors of 3 components and tensors of 9."""
     if values.shape[1:] in ((1,), (2,), (2, 2)):
         values = np.pad(values, [(0, 0), *((0, 3 - n) for n in values.shape[1:])])

@@ -1,31 +1,38 @@
 """Medit's `.mesh` format, as text."""
 
 import re
-from pathlib import Path
+from collections.abc import Iterator
 
 import numpy as np
 
 from jaxfem.core import MeshError
 from jaxfem.io.contents import Contents
 from jaxfem.io.parsing import Cursor, Labels, as_integers, parse_numbers
+from jaxfem.io.source import Source
 
+# Each spelling of a section of cells, with their type and its number of nodes.
 _TYPES = {
-    b"edges": ("line", 2),
-    b"triangles": ("triangle", 3),
-    b"quadrilaterals": ("quad", 4),
-    b"tetrahedra": ("tetra", 4),
-    b"hexahedra": ("hexahedron", 8),
-    b"prisms": ("wedge", 6),
-    b"pyramids": ("pyramid", 5),
-    b"edgesp2": ("line3", 3),
-    b"trianglesp2": ("triangle6", 6),
-    b"quadrilateralsq2": ("quad9", 9),
-    b"tetrahedrap2": ("tetra10", 10),
+    rb"edges?": ("line", 2),
+    rb"triangles?": ("triangle", 3),
+    rb"quad(rilateral|rangle)?s?": ("quad", 4),
+    rb"tetra(h?edr(a|ons?|es)|s)?": ("tetra", 4),
+    rb"hexa(h?edr(a|ons?|es)|s)?": ("hexahedron", 8),
+    rb"prisms?|wedges?|pentah?edra": ("wedge", 6),
+    rb"pyramids?": ("pyramid", 5),
+    rb"edgesp2": ("line3", 3),
+    rb"trianglesp2": ("triangle6", 6),
+    rb"quadrilateralsq2": ("quad9", 9),
+    rb"tetrahedrap2": ("tetra10", 10),
 }
+# Sections that begin like one of cells are cells, unless they are known to be only about them.
+_CELLS = re.compile(
+    rb"(edge|tria|quad|tetr|hex|pris|penta|wedge|pyra|poly)(?!.*(on(geom|supp)|tags|globalid|refer))"
+)
 
 
-def read(data: bytes, folder: Path) -> Contents:
-    pieces = re.split(rb"\b((?!(?i:nan|inf))[A-Za-z]{3}\w*)", re.sub(rb"#[^\r\n]*", b"", data))
+def read(source: Source) -> Iterator[Contents]:
+    text = re.sub(rb'#[^\r\n]*|"[^"\r\n]*"', b"", source.read())
+    pieces = re.split(rb"\b((?!(?i:nan|inf))[A-Za-z]{3}\w*)", text)
     sections = [(name.lower(), body) for name, body in zip(pieces[1::2], pieces[2::2])]
     named = dict(sections)
     if b"dimension" not in named or b"vertices" not in named:
@@ -44,12 +51,14 @@ def read(data: bytes, folder: Path) -> Contents:
     )
     contents, index = Contents(vertices[:, :-1]), Labels(np.arange(len(vertices)) + 1, "vertex")
     for keyword, body in sections:
-        if keyword in _TYPES:
-            name, width = _TYPES[keyword]
-            rows = table(body, width, int)
+        if kind := next(
+            (kind for word, kind in _TYPES.items() if re.fullmatch(word, keyword)), None
+        ):
+            rows = table(body, kind[1], int)
             contents.add_labels(len(contents.blocks), rows[:, -1])
-            contents.blocks.append((name, index(rows[:, :-1])))
-        elif keyword.startswith(tuple(_TYPES)) and re.search(rb"[pq]\d(ordering)?$", keyword):
-            raise MeshError(f"unsupported cell type: {keyword.decode()}. Save it in Gmsh's format.")
-    contents.add_fields({}, {"ref": as_integers(vertices[:, -1])})
-    return contents
+            contents.blocks.append((kind[0], index(rows[:, :-1])))
+        elif _CELLS.match(keyword) and body.split(None, 1)[:1] not in ([], [b"0"]):
+            name = keyword[:40].decode()
+            raise MeshError(f"unsupported cell type: {name}. Save it in Gmsh's format.")
+    contents.on_points["ref"] = as_integers(vertices[:, -1])
+    yield contents

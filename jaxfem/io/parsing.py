@@ -110,6 +110,12 @@ class Labels:
         at = np.searchsorted(self.sorted, labels).clip(max=self.count - 1)
         return np.where(self.sorted[at] == labels, self.order[at], -1)
 
+    def between(self, low: int, high: int) -> np.ndarray:
+        """The labels in this range, both ends included."""
+        if self.consecutive:
+            return np.arange(min(max(low, 1), self.count + 1), min(high, self.count) + 1)
+        return self.sorted[self.sorted.searchsorted(low) : self.sorted.searchsorted(high, "right")]
+
     def _less_one(self, labels: np.ndarray) -> np.ndarray:
         positions = np.empty(labels.shape, np.int32)
         # NumPy is slow along short rows. Without a sign, a negative label is a huge one.

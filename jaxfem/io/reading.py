@@ -1,32 +1,43 @@
-"""`read_mesh` and `from_meshio`."""
+"""`read_mesh`, `read_fields` and `from_meshio`."""
 
+import contextlib
 import lzma
 import os
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxfem.core import MeshError
-from jaxfem.io import abaqus, gmsh, medit, vtk, vtu, xdmf
-from jaxfem.io.contents import Contents, to_mesh
-from jaxfem.io.parsing import as_utf8
-from jaxfem.io.vtk_cells import from_lagrange
+from jaxfem.core import MeshError, digest
+from jaxfem.io import abaqus, gmsh, med, medit, record, through_meshio, vtk, vtk_xml, xdmf
+from jaxfem.io.building import Built, build
+from jaxfem.io.contents import Contents
+from jaxfem.io.fields import Fields, Local, check_equal, drawn_fields
+from jaxfem.io.foreign import other_format
+from jaxfem.io.source import Source
 from jaxfem.mesh import Mesh
+from jaxfem.spaces import Function
 
 if TYPE_CHECKING:
     import meshio
 
-# A reader takes a file's bytes, and the folder in which to look for files that it names.
-_READERS: dict[str, Callable[[bytes, Path], Contents]] = {
-    **dict.fromkeys([".msh", ".msh2", ".msh4", ".msh22", ".msh41", ".gmsh"], gmsh.read),
-    **dict.fromkeys([".xdmf", ".xmf"], xdmf.read),
+# A reader gives the contents at each time. These are by the usual extension of their format.
+_READERS: dict[str, Callable[[Source], Iterator[Contents]]] = {
+    ".msh": gmsh.read,
     ".inp": abaqus.read,
     ".vtk": vtk.read,
-    ".vtu": vtu.read,
+    ".vtu": vtk_xml.read,
+    ".xdmf": xdmf.read,
     ".mesh": medit.read,
+    ".med": med.read,
+}
+_USUAL = {
+    **dict.fromkeys([".msh1", ".msh2", ".msh4", ".msh22", ".msh40", ".msh41", ".gmsh"], ".msh"),
+    **dict.fromkeys([f".{p}vt{kind}" for p in ("", "p") for kind in "upirs"] + [".pvd"], ".vtu"),
+    ".xmf": ".xdmf",
+    ".rmed": ".med",
 }
 # What a reader trips over when a file is damaged in a way that it has no message for.
 _DAMAGE = (
@@ -34,7 +45,8 @@ _DAMAGE = (
     LookupError,
     TypeError,
     AttributeError,
-    OverflowError,
+    ArithmeticError,
+    RuntimeError,
     OSError,
     zlib.error,
     lzma.LZMAError,
@@ -42,56 +54,121 @@ _DAMAGE = (
 
 
 def read_mesh(path: str | os.PathLike[str]) -> Mesh:
-    """Read a Gmsh, Abaqus, VTK, VTU, XDMF or Medit file.
+    """Read a Gmsh, Abaqus, VTK, XDMF, Medit or MED file, or any that meshio knows.
 
     Args:
         path: The file, whose extension decides the format.
 
     Returns:
-        The mesh, with the file's groups and curved cells.
+        The mesh, with the file's groups and curved cells. Of a series, the first.
 
     Raises:
-        MeshError: If the file is missing, damaged or unsupported, or its mesh is not valid.
+        MeshError: If the file is missing, damaged, unsupported or past a limit, or its mesh is
+            not valid.
 
     Examples:
         >>> fem.write("bar.vtu", fem.interval(4))
         >>> fem.read_mesh("bar.vtu")
         <Mesh of 5 points in 1D, 4 line. Facet groups: left, right.>
     """
-    path = Path(path)
+    with _reading(Path(path), with_fields=False) as (source, steps):
+        contents = next(steps)
+        return record.mesh_in(contents, source) or build(contents, source.path.name).mesh
+
+
+def read_fields(path: str | os.PathLike[str], mesh: Mesh | None = None) -> Fields:
+    """Read the point data and cell data of a file, or of a series.
+
+    What `write` wrote comes back in its own space. Other point data is continuous, of the degree of
+    the cells, and other cell data is as from `per_cell`.
+
+    Args:
+        path: Any file that `read_mesh` takes.
+        mesh: The mesh to put them on, with the same cells in the same order and places as the
+            file's. By default that one, with its groups.
+
+    Returns:
+        A dict from each name to a Function. In a series it is to a list of them, with None at any
+        time that lacks the field. Its attribute `times` is those times, or None.
+
+    Raises:
+        MeshError: As for `read_mesh`, and if `mesh` is not the file's.
+        TypeError: If `mesh` is not a mesh.
+
+    Examples:
+        >>> u = fem.interpolate(lambda x: x[0] ** 2, fem.FunctionSpace(fem.interval(4), 2))
+        >>> fem.write("heat.pvd", temperature=[u, 2 * u], times=[0.0, 0.5])
+        >>> fields = fem.read_fields("heat.pvd")
+        >>> print(fields.times, fields["temperature"][1](0.5))
+        [0.  0.5] 0.5
+    """
+    if mesh is not None and not isinstance(mesh, Mesh):
+        raise TypeError(f"read_fields takes a Mesh or None, but got {type(mesh).__name__}.")
+    frames: list[dict[str, Function]] = []
+    times: list[float | None] = []
+    with _reading(Path(path), with_fields=True) as (source, steps):
+        meshes, checked = _Meshes(source), None
+        for contents in steps:
+            own, found = meshes.with_fields(contents)
+            if mesh is not None and own is not checked:
+                check_equal(checked := own, mesh)
+            frames.append({name: local.on(mesh or own) for name, local in found.items()})
+            times.append(contents.time)
+    if times == [None]:
+        return Fields(frames[0])
+    names = dict.fromkeys(name for frame in frames for name in frame)
+    fields = Fields({name: [frame.get(name) for frame in frames] for name in names})
+    fields.times = np.array(times, float)
+    return fields
+
+
+class _Meshes:
+    """The mesh of each step of a series, built again only where it changes."""
+
+    def __init__(self, source: Source) -> None:
+        self.source, self.key = source, b""
+        self.written: Mesh | None = None
+        self.built: Built | None = None
+
+    def with_fields(self, contents: Contents) -> tuple[Mesh, dict[str, Local]]:
+        stored = np.frombuffer(contents.record.get(record.MESH, b""), np.uint8)
+        if (key := digest(contents.points, contents.blocks, stored)) != self.key:
+            self.key, self.written, self.built = key, record.mesh_in(contents, self.source), None
+        found = record.fields_in(contents, self.written, self.source) if self.written else None
+        if self.written and found is not None:
+            return self.written, found
+        self.built = self.built or build(contents, self.source.path.name)
+        return self.built.mesh, drawn_fields(contents, self.built, self.source)
+
+
+@contextlib.contextmanager
+def _reading(path: Path, with_fields: bool) -> Iterator[tuple[Source, Iterator[Contents]]]:
+    """Whatever goes wrong inside becomes a `MeshError` that names the file and the cause."""
+    suffix, source = _USUAL.get(path.suffix.lower(), path.suffix.lower()), None
     try:
         if not path.is_file():
             raise MeshError("it is a folder." if path.is_dir() else "there is no such file.")
+        if not path.stat().st_size:
+            raise MeshError("the file is empty.")
+        source = Source(path, with_fields)
         with np.errstate(all="ignore"):
-            return to_mesh(_contents(as_utf8(path.read_bytes()), path), path.name)
-    except MeshError as error:
-        raise MeshError(f"cannot read {path}: {error}") from None
+            yield source, _READERS.get(suffix, through_meshio.read)(source)
     except _DAMAGE as error:
+        cause = other_format(source, suffix) if source else None
+        if isinstance(error, MeshError) or cause:
+            raise MeshError(f"cannot read {path}: {cause or error}") from None
         cause = f"{type(error).__name__}: {str(error)[:200]}"
         raise MeshError(f"cannot read {path}: it is damaged or cut short ({cause}).") from error
 
 
-def _contents(data: bytes, path: Path) -> Contents:
-    if not data or data.isspace():
-        raise MeshError("the file is empty.")
-    if b"\n" not in data:
-        data = data.replace(b"\r", b"\n")
-    if reader := _READERS.get(path.suffix.lower()):
-        return reader(data, path.parent)
-    raise MeshError(
-        "its extension is none of .msh, .inp, .vtk, .vtu, .xdmf and .mesh. For another format, "
-        "use fem.from_meshio(meshio.read(path))."
-    )
-
-
 def from_meshio(m: "meshio.Mesh") -> Mesh:
-    """A mesh from meshio, which reads many more formats.
+    """A mesh from meshio's.
 
     Args:
         m: A `meshio.Mesh`.
 
     Returns:
-        The mesh. Sets and integer fields become its groups.
+        The mesh. Sets, integer fields and MED's families become its groups.
 
     Raises:
         MeshError: If the cells are unsupported or not valid.
@@ -100,26 +177,4 @@ def from_meshio(m: "meshio.Mesh") -> Mesh:
         >>> fem.from_meshio(fem.interval(4).to_meshio()).num_cells
         4
     """
-    contents = Contents(np.asarray(m.points))
-    for block in m.cells:
-        name, nodes = block.type, np.asarray(block.data)
-        if name.startswith("VTK_LAGRANGE_"):
-            shape = name.removeprefix("VTK_LAGRANGE_").lower()
-            short = {"curve": "line", "quadrilateral": "quad", "tetrahedron": "tetra"}
-            name, nodes = from_lagrange(short.get(shape, shape), nodes, old=True)
-        contents.blocks.append((name, nodes))
-    for name, parts in m.cell_sets.items():
-        if not str(name).startswith("gmsh:"):
-            rows = ((k, np.asarray(part, int)) for k, part in enumerate(parts) if part is not None)
-            contents.sets[name] += rows
-    contents.point_sets = {name: np.asarray(members, int) for name, members in m.point_sets.items()}
-    if "gmsh:physical" in m.cell_data:
-        pairs = ((np.ravel(value), name) for name, value in m.field_data.items())
-        contents.numbers = {(int(v[1]), int(v[0])): name for v, name in pairs if len(v) == 2}
-        for k, (block, tags) in enumerate(zip(m.cells, m.cell_data["gmsh:physical"])):
-            contents.add_physical(k, block.dim, np.asarray(tags))
-    fields = {
-        k: list(map(np.asarray, v)) for k, v in m.cell_data.items() if not k.startswith("gmsh:")
-    }
-    contents.add_fields(fields, {name: np.asarray(values) for name, values in m.point_data.items()})
-    return to_mesh(contents, "this mesh")
+    return build(through_meshio.contents_of(m), "this mesh").mesh

@@ -1,4 +1,4 @@
-"""`write`: meshes and fields for ParaView."""
+"""`write`: meshes and fields, for ParaView and to be read again."""
 
 import os
 import re
@@ -10,11 +10,19 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxfem.core import is_traced
-from jaxfem.forms import Shown, as_series, as_shown
-from jaxfem.io import vtu, xdmf
-from jaxfem.io.drawing import Drawing
+from jaxfem.forms import Shown, as_shown, frames_of
+from jaxfem.io import encoders, record
+from jaxfem.io.drawing import Drawing, Frame
 from jaxfem.mesh import Mesh, check_mesh, geometry_element, topology_of
-from jaxfem.spaces import Function, FunctionSpace, nodal_values, numbering_of, per_cell
+from jaxfem.reference import DiscontinuousElement, LagrangeElement
+from jaxfem.spaces import (
+    Function,
+    FunctionSpace,
+    interpolate,
+    nodal_values,
+    numbering_of,
+    per_cell,
+)
 
 Written = Shown | Sequence[Shown] | ArrayLike
 _NOT_XML = re.compile("[\0-\b\v\f\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
@@ -27,7 +35,7 @@ def write(
     times: ArrayLike | None = None,
     **fields: Written,
 ) -> None:
-    """Write a mesh, its groups and named fields for ParaView.
+    """Write a mesh, its groups and named fields, for ParaView and for `read_fields`.
 
     If writing fails, files that were there stay whole.
 
@@ -36,8 +44,8 @@ def write(
         mesh: By default that of the first Function.
         times: The increasing times of a series. By default 0, 1, 2 and so on.
         **fields: Each a Function, a derived field, an array with a row for each cell or each
-            point, or a list of the first two, which is a series. Values of a `QuadratureSpace` are
-            written as each cell's mean.
+            point, or a list of the first two, which is a series. A viewer shows the values of a
+            `QuadratureSpace` as each cell's mean.
 
     Raises:
         ValueError: If the extension, a name, a field's shape or the times do not fit.
@@ -54,9 +62,13 @@ def write(
         raise ValueError(f"cannot write {path.name}: use .vtu, .xdmf or, for a series, .pvd.")
     if is_traced((mesh, fields)):
         raise TypeError("write needs known numbers. Call it outside jit, vmap and grad.")
-    series = {name: steps for name, value in fields.items() if (steps := as_series(value, "write"))}
+    series = {
+        name: list(map(_stored, frames))
+        for name, value in fields.items()
+        if (frames := frames_of(value))
+    }
     fields = {
-        name: as_shown(value, "write") if isinstance(value, Shown) else value
+        name: _stored(value) if isinstance(value, Shown) else value
         for name, value in fields.items()
         if name not in series
     }
@@ -66,7 +78,7 @@ def write(
         mesh = functions[0].space.mesh
     if not isinstance(mesh, Mesh):
         raise TypeError("write needs a Mesh, or a Function given by name, as in write(path, u=u).")
-    steady = {k: _as_function(k, v, mesh) for k, v in fields.items()}
+    steady = {k: _stored(_as_function(k, v, mesh)) for k, v in fields.items()}
     for name, steps in [*series.items(), *((name, [u]) for name, u in steady.items())]:
         for u in steps:
             check_mesh(u.space.mesh, mesh, f"the field {name!r}")
@@ -74,27 +86,46 @@ def write(
     times = _checked_times(times, {len(steps) for steps in series.values()}, suffix)
 
     numberings = {numbering_of(u.space) for u in [*functions, *steady.values()]}
-    drawing = Drawing(mesh, list(numberings), highest=2 if suffix in (".xdmf", ".xmf") else None)
+    shown = [numbering for numbering in numberings if not numbering.is_at_rule]
+    drawing = Drawing(mesh, shown, highest=2 if suffix in (".xdmf", ".xmf") else None)
     reserved = [*drawing.groups.on_points, *drawing.groups.on_cells]
     for name in [*series, *steady, *reserved]:
         if not name or _NOT_XML.search(name) or (name in series | steady and name in reserved):
             raise ValueError(f"the name {name!r} is empty, has a control character, or is taken.")
     indices = range(1 if times is None else len(times))
-    frames = (drawing.frame(steady | {name: us[k] for name, us in series.items()}) for k in indices)
+    mesh_record = np.frombuffer(record.of_mesh(mesh, drawing), np.uint8)
+
+    def step(k: int) -> tuple[Frame, dict[str, np.ndarray]]:
+        stored = steady | {name: us[k] for name, us in series.items()}
+        frame = drawing.frame({name: as_shown(u, "write") for name, u in stored.items()})
+        fields_record = np.frombuffer(record.of_fields(stored, frame), np.uint8)
+        return frame, {record.MESH: mesh_record, record.FIELDS: fields_record}
 
     def files() -> Iterator[tuple[Path, bytes]]:
         if suffix == ".vtu":
-            yield path, vtu.encode(drawing, next(frames))
+            yield path, encoders.vtu(drawing, *step(0))
         elif suffix == ".pvd":
             names = [f"{path.stem}_{k:04d}.vtu" for k in indices]
-            yield from ((path.with_name(n), vtu.encode(drawing, f)) for n, f in zip(names, frames))
-            yield path, vtu.collection(names, np.zeros(1) if times is None else times)
+            yield from (
+                (path.with_name(names[k]), encoders.vtu(drawing, *step(k))) for k in indices
+            )
+            yield path, encoders.pvd(names, np.zeros(1) if times is None else times)
         else:
             heavy = path.with_name(path.stem.replace(":", "_").strip() + ".h5")
-            text, numbers = xdmf.encode(drawing, frames, times, heavy.name)
+            text, numbers = encoders.xdmf(drawing, map(step, indices), times, heavy.name)
             yield from ((heavy, numbers), (path, text))
 
     _replace_all(files())
+
+
+def _stored(field: Shown) -> Function:
+    """A Function as it is, unless only the user's own code can make its element."""
+    u = field if isinstance(field, Function) else as_shown(field, "write")
+    V, numbering = u.space, numbering_of(u.space)
+    if all(map(record.can_hold, numbering.elements)):
+        return u
+    family = LagrangeElement if numbering.is_continuous else DiscontinuousElement
+    return interpolate(u, FunctionSpace(V.mesh, numbering.degree, V.shape, family))
 
 
 def _as_function(name: str, value: Written, mesh: Mesh) -> Function:

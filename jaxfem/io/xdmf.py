@@ -1,22 +1,26 @@
-"""XDMF 2 and 3, with its numbers in the XML or in an HDF5 file beside it."""
+"""XDMF 2 and 3: grids on shared points, partitions, bodies and series."""
 
-import io
-import math
-from collections.abc import Iterable
-from pathlib import Path
+import itertools
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
 from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from jaxfem.core import MeshError
-from jaxfem.io import xml
-from jaxfem.io.contents import Contents
-from jaxfem.io.drawing import Drawing, Frame
-from jaxfem.io.parsing import as_integers, parse_numbers
-from jaxfem.io.vtk_cells import NUMBERS, contents_of
+from jaxfem.core import Cache, MeshError, digest
+from jaxfem.io.contents import Contents, as_rows, family
+from jaxfem.io.parsing import as_integers
+from jaxfem.io.pieces import side_by_side
+from jaxfem.io.record import FIELDS, MESH
+from jaxfem.io.series import in_order
+from jaxfem.io.source import OBJECT, Source
+from jaxfem.io.vtk_cells import NUMBERS, POLY_LINE, POLY_VERTEX, POLYGON, Cells, unstructured
+from jaxfem.io.xdmf_items import Document, setting
 
 # Each type's name in XDMF, its number in a mixed topology, and its number of nodes.
-_TYPES = {
+TYPES = {
     "vertex": ("Polyvertex", 1, 1),
     "line": ("Polyline", 2, 2),
     "triangle": ("Triangle", 4, 3),
@@ -36,55 +40,194 @@ _TYPES = {
     "hexahedron20": ("Hexahedron_20", 48, 20),
     "hexahedron27": ("Hexahedron_27", 50, 27),
 }
-_MOST_INFLATION = 2000  # No compression packs a data set more tightly than this.
+# Those of any length, with their number in a mixed topology, VTK's, and their usual length.
+_CHAINS = {
+    "polyvertex": (1, POLY_VERTEX, 1),
+    "polyline": (2, POLY_LINE, 2),
+    "polygon": (3, POLYGON, 0),
+}
 
 
-def read(data: bytes, folder: Path) -> Contents:
-    """The first grid. Later ones may add groups on the same points, as FEniCS writes its tags."""
-    root = xml.parse(data, "Xdmf")
-    grids = [g for g in root.iter("Grid") if g.find("Topology") is not None]
-    if not grids or (geometry := grids[0].find("Geometry")) is None:
-        raise MeshError("it holds no grid with a Topology and a Geometry.")
-    for grid in root.iter("Grid"):
-        if grid.get("CollectionType", "").lower() == "spatial" and len(grid.findall("Grid")) > 1:
-            raise MeshError("a spatial collection is not supported. Merge its grids into one.")
-    layout = (geometry.get("GeometryType") or geometry.get("Type") or "XYZ").upper()
-    columns = [_array(item, folder) for item in geometry.findall("DataItem")]
-    if layout not in ("X", "XY", "XYZ", "X_Y", "X_Y_Z"):
-        raise MeshError(f"the geometry type {layout} is not supported.")
-    points = np.stack(columns, axis=1) if "_" in layout else columns[0].reshape(-1, len(layout))
-    contents = _grid(grids[0], points, folder)
-    for grid in grids[1:]:
-        if grid.find("Geometry") is None and (tags := _grid(grid, points, folder)).sets:
-            for name, parts in tags.sets.items():
-                contents.sets[name] += [(len(contents.blocks) + k, rows) for k, rows in parts]
-            contents.blocks += tags.blocks
-    return contents
+class _Grid(NamedTuple):
+    element: Element
+    time: float | None
+    within: Element | None  # The spatial collection that it is a partition of.
 
 
-def _grid(grid: Element, points: np.ndarray, folder: Path) -> Contents:
-    topology = xml.find(grid, "Topology")
-    table = as_integers(_array(xml.find(topology, "DataItem"), folder))
-    title = (topology.get("TopologyType") or topology.attrib["Type"]).lower()
-    if title == "mixed":
-        types, starts, ends = _mixed(table.tolist())
-    else:
-        name = next((name for name, row in _TYPES.items() if _short(row[0]) == _short(title)), None)
-        if name is None:
+def read(source: Source) -> Iterator[Contents]:
+    reader = _Reader(source)
+    steps: dict[float | None, list[_Grid]] = defaultdict(list)
+    for domain in reader.document.children(reader.document.root, "Domain"):
+        for grid in reader.grids(domain, None, None):
+            steps[grid.time].append(grid)
+    for time, grids in in_order(steps):
+        yield replace(reader.contents(grids), time=time)
+
+
+class _Reader:
+    def __init__(self, source: Source) -> None:
+        self.source, self.document = source, Document(source)
+        self.shared = Cache(8)  # What the steps of a series have in common.
+
+    def grids(self, parent: Element, time: float | None, within: Element | None) -> Iterator[_Grid]:
+        """The uniform ones, at any depth."""
+        children = self.document.children(parent, "Grid")
+        is_series = setting(parent, "CollectionType") == "temporal"
+        listed = self._times(parent, len(children)) if is_series else []
+        for k, grid in enumerate(children):
+            self.source.spend(OBJECT)
+            if is_series:
+                time = float([*self._times(grid, 1)[:1], *listed[k : k + 1], k][0])
+            if setting(grid, "GridType") not in ("collection", "tree"):
+                yield _Grid(grid, time, within)
+            elif setting(grid, "CollectionType") == "temporal":
+                yield from self.grids(grid, time, within)
+            else:
+                yield from self.grids(grid, time, grid if within is None else within)
+
+    def _times(self, grid: Element, count: int) -> list[float]:
+        for time in self.document.children(grid, "Time"):
+            if time.get("Value"):
+                return [float(time.attrib["Value"])] if count == 1 else []
+            values = self.document.array(self.document.children(time, "DataItem")[0]).tolist()
+            if setting(time, "TimeType", "Type") == "hyperslab":
+                return [values[0] + k * values[1] for k in range(count)]
+            return values
+        return []
+
+    def contents(self, grids: list[_Grid]) -> Contents:
+        """Grids on the same points are one body. One with no geometry is on the first's."""
+        self.source.spend(OBJECT * len(grids))
+        bodies: dict[bytes, _Body] = {}
+        for grid in grids:
+            topology, geometry = (
+                next(iter(self.document.children(grid.element, tag)), None)
+                for tag in ("Topology", "Geometry")
+            )
+            if topology is None or (
+                setting(topology, "TopologyType", "Type") == "polyvertex" and not len(topology)
+            ):
+                continue
+            if geometry is not None:
+                points = self._points(geometry)
+                body = bodies.setdefault(digest(points), _Body(Contents(points), grid, {}))
+            elif bodies:
+                body = next(iter(bodies.values()))
+            else:
+                continue
+            self._add(body, grid, topology)
+        if not bodies:
+            raise MeshError("it holds no grid with a Topology and a Geometry.")
+        return self._joined(list(bodies.values()))
+
+    def _joined(self, bodies: list["_Body"]) -> Contents:
+        partitions: dict[Element, list[Contents]] = defaultdict(list)
+        for contents, grid, _ in bodies:
+            partitions[grid.element if grid.within is None else grid.within].append(contents)
+        wholes = [side_by_side(pieces, weld=True) for pieces in partitions.values()]
+        dims = [max((family(name)[0] for name, _ in whole.blocks), default=0) for whole in wholes]
+        wholes = [whole for whole, dim in zip(wholes, dims) if dim == max(dims)]
+        self.source.spend(OBJECT * len(wholes) ** 2 // 10)
+        if len(wholes) < len(dims) or any(
+            _overlap(*pair) for pair in itertools.combinations(wholes, 2)
+        ):
+            self.source.warn(
+                "it holds grids that overlap or differ in dimension, each on points of its own, "
+                "so they are not one mesh. Only the first of the highest dimension is read."
+            )
+            return wholes[0]
+        return side_by_side(wholes, weld=False)
+
+    def _array(self, item: Element) -> np.ndarray:
+        key = item if len(item) else (item.text, *item.items())
+        return self.shared.get(key, lambda: self.document.array(item))
+
+    def _points(self, geometry: Element) -> np.ndarray:
+        layout = setting(geometry, "GeometryType", "Type", default="xyz")
+        if layout not in ("x", "xy", "xyz", "x_y", "x_y_z"):
+            raise MeshError(f"the geometry type {layout.upper()} is not supported.")
+        columns = list(map(self._array, self.document.children(geometry, "DataItem")))
+        return np.stack(columns, axis=1) if "_" in layout else columns[0].reshape(-1, len(layout))
+
+    def _cells(self, topology: Element) -> Cells:
+        title = setting(topology, "TopologyType", "Type")
+        name = next((name for name, row in TYPES.items() if _short(row[0]) == _short(title)), None)
+        if name is None and title not in ("mixed", "polygon"):
             raise MeshError(f"unsupported cell type: {title}.")
-        starts = np.arange(0, len(table), _TYPES[name][2])
-        types, ends = np.full(len(starts), NUMBERS[name]), starts + _TYPES[name][2]
-    if (claimed := int(topology.get("NumberOfElements", len(types)))) != len(types):
-        raise MeshError(f"its header claims {claimed:,} cells, but it holds {len(types):,}.")
-    fields: dict[str, dict[str, np.ndarray]] = {"cell": {}, "node": {}}
-    for attribute in grid.findall("Attribute"):
-        centre, item = attribute.get("Center", "Node").lower(), attribute.find("DataItem")
-        if centre in fields and item is not None and item.get("Reference") is None:
-            values = _array(item, folder)
-            if len(values) == (len(types) if centre == "cell" else len(points)):
-                fields[centre][attribute.get("Name", "")] = values
-    table = table - int(topology.get("BaseOffset", 0))
-    return contents_of(points, types, starts, ends, table, fields["cell"], fields["node"])
+        item = self.document.children(topology, "DataItem")[0]
+        table = as_integers(self._array(item))
+        if title == "mixed":
+            types, starts, ends = _mixed(table.tolist())
+        else:
+            number, width = (NUMBERS[name], TYPES[name][2]) if name else (0, 0)
+            if title in _CHAINS:
+                _, number, width = _CHAINS[title]
+                width = int(topology.get("NodesPerElement", width))
+            starts = np.arange(0, len(table), width)
+            types, ends = np.full(len(starts), number), starts + width
+        if (claimed := int(topology.get("NumberOfElements", len(types)))) != len(types):
+            raise MeshError(f"its header claims {claimed:,} cells, but it holds {len(types):,}.")
+        return Cells(types, starts, ends, table - int(topology.get("BaseOffset", 0)))
+
+    def _add(self, body: "_Body", grid: _Grid, topology: Element) -> None:
+        """A grid's cells unless the body has them, and its attributes."""
+        whole, cells = body.contents, self._cells(topology)
+        self.source.spend(cells.connectivity.nbytes // 10)
+        # DOLFINx gives tags a grid of their own, on borrowed points, and does not state their type.
+        has_tags = grid.time is None and grid.element is not body.grid.element
+        counts = {"cell": len(cells.types), "node": len(whole.points)}
+        fields = self._attributes(grid.element, counts, has_tags)
+        own = unstructured(whole.points, [cells], fields["cell"])
+        if (key := digest(*cells)) not in body.starts:
+            body.starts[key] = len(whole.blocks)
+            dims = {family(name)[0] for name, _ in whole.blocks}
+            whole.repeats |= any(family(name)[0] in dims for name, _ in own.blocks)
+            whole.blocks += own.blocks
+        for name, parts in own.on_cells.items():
+            shifted = {body.starts[key] + k: part for k, part in parts.items()}
+            whole.on_cells.setdefault(name, {}).update(shifted)
+        whole.on_points |= fields["node"]
+        for name in (MESH, FIELDS)[: 1 + self.source.with_fields]:
+            if address := grid.element.get(name):
+                whole.record[name] = self.document.heavy(address, on_field=True).tobytes()
+
+    def _attributes(
+        self, grid: Element, counts: dict[str, int], has_tags: bool
+    ) -> dict[str, dict[str, np.ndarray]]:
+        fields: dict[str, dict[str, np.ndarray]] = {"cell": {}, "node": {}}
+        document, wants_all = self.document, self.source.with_fields
+        for attribute in document.children(grid, "Attribute"):
+            name, centre = attribute.get("Name", ""), setting(attribute, "Center", default="node")
+            items = document.children(attribute, "DataItem")
+            if centre not in fields or len(items) != 1 or not document.is_plain(items[0]):
+                if wants_all:
+                    self.source.warn(
+                        f"the field {name!r} is left out: it is no point or cell data."
+                    )
+                continue
+            is_tag = has_tags and not setting(items[0], "NumberType", "DataType")
+            is_tag &= setting(items[0], "Format") != "hdf"
+            if wants_all or is_tag or document.holds_integers(items[0]):
+                values = document.array(items[0], on_field=True)
+                if is_tag and (values == np.rint(values)).all():
+                    values = as_integers(values)
+                if wants_all or len(values) == counts[centre]:
+                    fields[centre][name] = as_rows(values, counts[centre], name)
+        return fields
+
+
+class _Body(NamedTuple):
+    contents: Contents
+    grid: _Grid  # The first on its points.
+    starts: dict[bytes, int]  # The first block of each topology.
+
+
+def _overlap(first: Contents, second: Contents) -> bool:
+    """Whether their bounding boxes do more than touch."""
+    a, b = (np.pad(c.points, ((0, 0), (0, 3 - c.points.shape[1]))) for c in (first, second))
+    common = np.minimum(a.max(0), b.max(0)) - np.maximum(a.min(0), b.min(0))
+    size = np.minimum(np.ptp(a, axis=0), np.ptp(b, axis=0))
+    return bool((common >= 1e-6 * size).all())
 
 
 def _short(title: str) -> str:
@@ -93,100 +236,15 @@ def _short(title: str) -> str:
 
 
 def _mixed(table: list[int]) -> tuple[np.ndarray, ...]:
-    known = {number: (NUMBERS[name], width) for name, (_, number, width) in _TYPES.items()}
+    known = {number: (NUMBERS[name], width) for name, (_, number, width) in TYPES.items()}
+    known |= {number: (kind, 0) for number, kind, _ in _CHAINS.values()}
     rows, at = [], 0
     while at < len(table):
         if table[at] not in known:
             raise MeshError(f"unsupported cell type: XDMF's type {table[at]}.")
         kind, width = known[table[at]]
         at += 1
-        if width <= 2:  # Vertices and lines state their length.
-            kind, width, at = kind + 1, max(table[at], 0), at + 1
+        if not width:  # It states its length.
+            width, at = max(table[at], 0), at + 1
         rows.append((kind, at, at := at + width))
     return tuple(np.array(rows, np.int64).reshape(-1, 3).T)
-
-
-def _array(item: Element, folder: Path) -> np.ndarray:
-    encoding, text = item.get("Format", "XML").upper(), (item.text or "").strip()
-    if encoding == "XML":
-        kind = (item.get("DataType") or item.get("NumberType") or "Float").lower()
-        values = parse_numbers(text.encode(), float if kind == "float" else int)
-    elif encoding == "HDF":
-        import h5py
-
-        name, _, inner = text.rpartition(":")
-        if not (path := folder / name.replace("\\", "/")).is_file():
-            raise MeshError(f"its numbers are in {name}, which is missing.")
-        with h5py.File(path, "r") as file:
-            if file[inner].nbytes > _MOST_INFLATION * path.stat().st_size:
-                raise MeshError(f"{name} claims more than it holds.")
-            values = file[inner][()].ravel()
-    else:
-        raise MeshError(f"data in the format {encoding} is not supported. Use HDF or XML.")
-    claimed = math.prod(map(int, item.get("Dimensions", str(values.size)).split()))
-    if claimed != values.size:
-        raise MeshError(f"a header claims {claimed:,} numbers, but it holds {values.size:,}.")
-    return values
-
-
-def encode(
-    drawing: Drawing, frames: Iterable[Frame], times: np.ndarray | None, heavy: str
-) -> tuple[bytes, bytes]:
-    """The XML, and the HDF5 file that it knows by the name `heavy`."""
-    import h5py
-
-    root, buffer = Element("Xdmf", Version="3.0"), io.BytesIO()
-    parent = xml.child(root, "Domain")
-    if times is not None:
-        parent = xml.child(
-            parent, "Grid", Name="series", GridType="Collection", CollectionType="Temporal"
-        )
-    count = len(drawing.parents)
-    if len(drawing.blocks) == 1:
-        ((name, table),) = drawing.blocks
-        shape: dict[str, str] = {
-            "TopologyType": _TYPES[name][0],
-            "NodesPerElement": str(table.shape[1]),
-        }
-    else:
-        shape, parts = {"TopologyType": "Mixed"}, []
-        for name, nodes in drawing.blocks:
-            head = _TYPES[name][1:] if name == "line" else _TYPES[name][1:2]
-            parts.append(np.column_stack([np.tile(head, (len(nodes), 1)), nodes]).ravel())
-        table = np.concatenate(parts)
-
-    with h5py.File(buffer, "w") as file:
-        stored: dict[int, tuple[str, np.ndarray]] = {}
-
-        def item(parent: Element, values: np.ndarray) -> None:
-            if id(values) not in stored:  # What the steps of a series share is stored once.
-                stored[id(values)] = f"data{len(stored)}", values
-                file[stored[id(values)][0]] = values
-            kind = "Float" if values.dtype.kind == "f" else "Int"
-            text, size = f"{heavy}:/{stored[id(values)][0]}", " ".join(map(str, values.shape))
-            xml.child(
-                parent,
-                "DataItem",
-                text,
-                DataType=kind,
-                Precision=values.itemsize,
-                Dimensions=size,
-                Format="HDF",
-            )
-
-        for k, frame in enumerate(frames):
-            grid = xml.child(parent, "Grid", Name="mesh", GridType="Uniform")
-            if times is not None:
-                xml.child(grid, "Time", Value=float(times[k]))
-            item(xml.child(grid, "Topology", NumberOfElements=count, **shape), table)
-            item(xml.child(grid, "Geometry", GeometryType="XYZ"), drawing.points)
-            for centre, arrays in ("Node", frame.on_points), ("Cell", frame.on_cells):
-                for title, values in arrays.items():
-                    kind = {(): "Scalar", (3,): "Vector", (9,): "Tensor"}.get(
-                        values.shape[1:], "Matrix"
-                    )
-                    item(
-                        xml.child(grid, "Attribute", Name=title, AttributeType=kind, Center=centre),
-                        values,
-                    )
-    return xml.serialise(root), buffer.getvalue()

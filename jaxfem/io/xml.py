@@ -6,12 +6,16 @@ from xml.etree import ElementTree
 from jaxfem.core import MeshError
 from jaxfem.io.parsing import as_text
 
+_PLAIN_ENTITY = re.compile(r"""<!ENTITY\s+[\w.:-]+\s+("[^"&%<]{0,1000}"|'[^'&%<]{0,1000}')""")
+
 
 def parse(data: bytes, root_tag: str) -> ElementTree.Element:
     """The declared encoding is ignored, since editors seldom update it."""
     text = re.sub(r"^\s*<\?xml[^>]*\?>", "", as_text(data), count=1)
-    if "<!ENTITY" in text[:10000]:
-        raise MeshError("XML entities are not supported.")
+    if text.count("<!ENTITY") > len(_PLAIN_ENTITY.findall(text)):
+        raise MeshError(
+            "an XML entity names another or a file, or is past the limit of 1,000 characters."
+        )
     try:
         root = ElementTree.fromstring(text)
     except ElementTree.ParseError as error:

@@ -39,7 +39,7 @@ from jaxfem.spaces.mapping import (
     positions_on,
     projectors_on,
 )
-from jaxfem.spaces.numbering import Numbering
+from jaxfem.spaces.numbering import Numbering, Periodic
 from jaxfem.spaces.points import as_points, located, on_mesh_points, spot_regions
 from jaxfem.spaces.region import Region
 from jaxfem.spaces.selection import every_node_on, node_ids, nodes_on
@@ -53,5 +53,6 @@ from jaxfem.spaces.space import (
     continuous_space,
     numbering_of,
     same_space,
+    space_of,
     value_shape,
 )

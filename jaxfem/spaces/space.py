@@ -1,7 +1,7 @@
 """Function spaces."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import equinox as eqx
 import jax
@@ -28,7 +28,7 @@ from jaxfem.reference import (
     QuadratureElement,
     ReferenceCell,
 )
-from jaxfem.spaces.numbering import Numbering
+from jaxfem.spaces.numbering import Numbering, Periodic
 
 
 class FunctionSpace(eqx.Module):
@@ -178,6 +178,16 @@ def value_shape(V: FunctionSpace) -> tuple[int, ...]:
 
 def numbering_of(V: FunctionSpace) -> Numbering:
     return V._numbering
+
+
+def space_of(
+    mesh: Mesh, elements: Sequence[FiniteElement], shape: tuple[int, ...], periodic: Periodic
+) -> FunctionSpace:
+    """The space with this element on each block, of the class that a user would have made."""
+    numbering = Numbering.of(topology_of(mesh), elements, periodic)
+    kind: type[FunctionSpace] = QuadratureSpace if numbering.is_at_rule else FunctionSpace
+    blank = object.__new__(ConstantSpace if numbering.is_global else kind)
+    return replace(blank, mesh=mesh, shape=shape, _numbering=numbering)
 
 
 def at_degree_one(V: FunctionSpace) -> FunctionSpace:

@@ -15,6 +15,8 @@ import jaxfem as fem
 EXPECTED = ROOT.parent / "shared/data/meshes/expected.json"
 REAL_FILES = json.loads(EXPECTED.read_text()) if EXPECTED.exists() else {"none": {}}
 READABLE = [name for name, expected in REAL_FILES.items() if "refuse" not in expected]
+if (CORRECTIONS := EXPECTED.with_name("corrections.json")).exists():
+    REAL_FILES |= json.loads(CORRECTIONS.read_text())
 DECK = """*Heading
 *Part, name=Tile
 *Node
@@ -256,11 +258,7 @@ def test_a_damaged_file_gives_a_mesh_or_a_mesh_error(samples, data):
         ),
         ("text2.msh", lambda data: data.replace(b"5.0000000000000000e-01", b"nan"), "NaN"),
         ("text.inp", lambda data: data.replace(b"20, 30", b"20, 31"), "names node 31"),
-        (
-            "text.inp",
-            lambda data: data.replace(b"DC2D3", b"DC3D6").replace(b"9, 10, 30,\n40", b"10, 40, 99"),
-            "wedge",
-        ),
+        ("text.inp", lambda data: data.replace(b"DC2D3", b"VU3"), "unsupported cell type: VU3"),
         ("text.vtu", lambda data: data.replace(b'Cells="8"', b'Cells="800"'), "claims 800"),
     ],
 )
