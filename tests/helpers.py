@@ -100,6 +100,32 @@ def measures(mesh):
     return [float(fem.assemble(d(lambda: 1.0, degree=20), mesh=mesh)) for d in (fem.dx, fem.ds)]
 
 
+def sizes(mesh, sides=None):
+    """The measure and centroid of each cell, or of these sides. On the host, nothing compiles."""
+    from jaxfem.reference import facet_shape, on_facets
+
+    measures, centres = [], []
+    for block in mesh._topology.blocks:
+        cell = block.cell
+        parts = [(slice(None), *fem.quadrature(cell, 10), np.eye(cell.dim))]
+        if sides is not None:
+            parts, (_, cells, local) = [], block.among(sides)
+            for side in np.unique(local):
+                X, weights = fem.quadrature(shape := facet_shape(cell, side), 20)
+                corners = cell.vertices[cell.facets[side]]
+                edges = (corners[[1, -1][: shape.dim]] - corners[0]).T
+                parts.append(
+                    (cells[local == side], on_facets(cell, shape, X)[side], weights, edges)
+                )
+        for chosen, X, weights, edges in parts:
+            J = mesh.jacobian(X, block.type)[chosen] @ edges
+            w = np.sqrt(np.linalg.det(J.mT @ J)) * weights
+            measures.append(w.sum(1))
+            centres.append(np.einsum("cq,cqd->cd", w, mesh.map(X, block.type)[chosen]))
+    measures = np.concatenate(measures)
+    return measures, np.concatenate(centres) / measures[:, None]
+
+
 def check_derivatives(f, x, rtol=1e-6, h=1e-4):
     """Forward, reverse and second derivatives against central differences, under jit and vmap."""
     x = jnp.asarray(x, float)

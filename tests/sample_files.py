@@ -165,8 +165,9 @@ def write_all(folder):
         grouped = plain(**{"gmsh:physical": tags, "gmsh:geometrical": tags})
         with np.printoptions(legacy="1.25"):  # meshio writes the repr of each number.
             meshio.gmsh.write(folder / f"{kind}22.msh", grouped, "2.2", binary)
-            for version in "4.0", "4.1":
-                meshio.gmsh.write(folder / f"{kind}{version}.msh", plain(), version, binary)
+            meshio.gmsh.write(folder / f"{kind}41.msh", plain(), "4.1", binary)
+            (early := plain()).cell_data.clear()  # It would not number them like the cells.
+            meshio.gmsh.write(folder / f"{kind}40.msh", early, "4.0", binary)
         for name in f"{kind}.vtk", f"{kind}.vtu":
             meshio.write(folder / name, plain(material=tags), binary=binary)
         meshio.write(folder / f"{kind}42.vtk", plain(), "vtk42", binary=binary)

@@ -18,6 +18,7 @@ _KEYWORDS = ("ELEMENT", "ELSET", "SURFACE", "INSTANCE", "INCLUDE", "ASSEMBLY")
 _OPTIONS = (
     "GENERATE", "NSET", "ELSET", "INSTANCE", "INTERNAL", "INPUT", "TYPE", "NAME", "PART", "SYSTEM",
 )  # fmt: skip
+_FULL_LINE = 16  # Entries, after which an element continues on the next line.
 
 
 class Card(NamedTuple):
@@ -103,11 +104,11 @@ def element_table(card: Card, width: int) -> Int[np.ndarray, "cell column"]:
         return numbers.reshape(-1, size)
     lines = int(np.searchsorted(starts, size))  # Those of the first element.
     lengths = np.diff(starts[::lines])
-    is_even = (len(starts) - 1) % lines == 0 and (lines == 1 or (lengths == lengths[:1]).all())
-    if not is_even or not len(lengths) or lengths.min() < size:
-        raise MeshError(f"a {card.options['TYPE']} needs {width} nodes: one is cut short.")
-    if (lengths[lengths > size] % size == 0).any():
+    # Lines of uneven length can be told from continued ones only if none is full.
+    is_even = (lengths == lengths[:1]).all() or lengths.max() < _FULL_LINE
+    is_whole = len(lengths) and (len(starts) - 1) % lines == 0 and lengths.min() >= size
+    if not (is_even and is_whole) or (lengths[lengths > size] % size == 0).any():
         raise MeshError(
-            f"a {card.options['TYPE']} has too many nodes. Give each a line of its own."
+            f"a {card.options['TYPE']} needs {width} nodes, but one is cut short or has too many."
         )
     return numbers[starts[:-1:lines, None] + np.arange(size)]

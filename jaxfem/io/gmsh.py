@@ -90,14 +90,21 @@ def read(source: Source) -> Iterator[Contents]:
 
 
 def _parts(file: "_File", starts: np.ndarray) -> Iterator[Part]:
-    """Values for nodes or elements that the file does not hold are passed over, as Gmsh does."""
+    """A view may cover more than was saved. If it also covers less, it is numbered otherwise."""
     for name, step, time, on_nodes, tags, values in file.views:
         found = (file.nodes if on_nodes else file.elements).find(tags)
-        found, values = found[found >= 0], values[found >= 0]
-        if on_nodes and len(found):
-            yield Part(name, step, time, None, found, values)
-        for k, which, rows in () if on_nodes else by_block(starts, found):
-            yield Part(name, step, time, k, rows, values[which])
+        strays, found, values = tags[found < 0], found[found >= 0], values[found >= 0]
+        parts = [Part(name, step, time, None, found, values)] if len(found) else []
+        if not on_nodes:
+            blocks = by_block(starts, found)
+            parts = [Part(name, step, time, k, rows, values[which]) for k, which, rows in blocks]
+        sizes = [
+            file.nodes.count if p.block is None else len(file.blocks[p.block].tags) for p in parts
+        ]
+        if len(strays) and not sum(sizes) == len(found) > 0:
+            what = "node" if on_nodes else "element"
+            raise MeshError(f"the field {name!r} names {what} {strays[0]}, which is not defined.")
+        yield from parts
 
 
 class _File:

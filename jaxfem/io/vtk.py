@@ -34,6 +34,7 @@ _POLYDATA = {
 }
 _SETTINGS = ("DATASET", "DIMENSIONS", "EXTENT", "ORIGIN", "SPACING", "ASPECT_RATIO", "DIRECTION")
 _AXES = ("X_COORDINATES", "Y_COORDINATES", "Z_COORDINATES")
+_STRING = re.compile(rb"\s*(?!METADATA)\S+[ \t\r]*\n")
 _BLANK = re.compile(rb"\n[ \t\r]*\n")
 _LINE = re.compile(rb"\s*([^\n]*)\n?")
 _WORD_LINE = re.compile(rb"\n[ \t]*(?!(?i:nan|inf)\b)[^\s\d+.-]")
@@ -57,15 +58,19 @@ class _File:
         return words
 
     def skip_strings(self, count: int) -> None:
-        cursor = Cursor(self.data, self.position)
         for _ in range(count):
             if self.binary:  # The top two bits of its length say how many bytes that has.
-                size = 8 >> (self.data[cursor.position] >> 6)
+                cursor, size = (
+                    Cursor(self.data, self.position),
+                    8 >> (self.data[self.position] >> 6),
+                )
                 length = int.from_bytes(cursor.read(size, "V1").tobytes()) % 2 ** (8 * size - 2)
                 cursor.read(length, "V1")
+                self.position = cursor.position
+            elif word := _STRING.match(self.data, self.position):
+                self.position = word.end()
             else:
-                cursor.position = self.data.index(b"\n", cursor.position) + 1
-        self.position = cursor.position
+                return  # The others are empty.
 
     def next_is(self, keyword: bytes) -> bool:
         return bool(re.compile(rb"\s*" + keyword, re.I).match(self.data, self.position))

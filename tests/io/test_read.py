@@ -2,13 +2,13 @@ import json
 import warnings
 
 import jax
-import meshio
 import numpy as np
 import pytest
-from helpers import ROOT, curved, load_gmsh, mixed, shared, slow, unit
+from helpers import ROOT, curved, load_gmsh, mixed, shared, sizes, slow, unit
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from sample_files import DECK, linear, write_all
 
 import jaxfem as fem
 
@@ -17,43 +17,10 @@ REAL_FILES = json.loads(EXPECTED.read_text()) if EXPECTED.exists() else {"none":
 READABLE = [name for name, expected in REAL_FILES.items() if "refuse" not in expected]
 if (CORRECTIONS := EXPECTED.with_name("corrections.json")).exists():
     REAL_FILES |= json.loads(CORRECTIONS.read_text())
-DECK = """*Heading
-*Part, name=Tile
-*Node
-10, 0., 0.
-20, 1.0E0, 0.
-*Node, nset=Upper
-30, 1., 1.
-40, 0., 1.
-99, 5., 5.
-*Element, type=DC2D3, elset=Café au lait
-7, 10, 20, 30
-9, 10, 30,
-40
-*Surface, name=Floor
-7, S1
-*End Part
-*Assembly, name=All
-*Instance, name=One, part=Tile
-*End Instance
-*Instance, name=Two, part=Tile
-3., 0., 0.
-3., 0., 0., 3., 0., 1., 90.
-*End Instance
-*Nset, nset=Corners, instance=Two, generate
-10, 20, 10
-*End Assembly
-"""
 
 
 def size(mesh):
-    """Measured on the host, which spares a compilation for each file."""
-    total = 0
-    for block in mesh._topology.blocks:
-        points, weights = fem.quadrature(block.cell, 10)
-        J = mesh.jacobian(points, cell=block.type)
-        total += np.sum(np.sqrt(np.linalg.det(J.mT @ J)) * weights)
-    return total
+    return sizes(mesh)[0].sum()
 
 
 def summary(mesh):
@@ -173,23 +140,7 @@ def test_abaqus_instances_sets_and_surfaces(tmp_path):
 @pytest.fixture(scope="module")
 def samples(tmp_path_factory):
     """A small file of each format, as bytes by file name."""
-    folder, mesh = tmp_path_factory.mktemp("samples"), fem.unit_square(2)
-    tags = {"gmsh:physical": [np.arange(8) // 4 + 1], "gmsh:geometrical": [np.ones(8, int)]}
-    plain = lambda **data: meshio.Mesh(
-        np.pad(mesh.points, ((0, 0), (0, 1))), [("triangle", mesh.cells)], **data
-    )
-    for kind, binary in ("text", False), ("binary", True):
-        meshio.write(folder / f"{kind}2.msh", plain(cell_data=tags), "gmsh22", binary=binary)
-        meshio.write(folder / f"{kind}4.msh", plain(), "gmsh", binary=binary)
-        for name in f"{kind}.vtk", f"{kind}.vtu":
-            meshio.write(
-                folder / name, plain(cell_data={"material": tags["gmsh:physical"]}), binary=binary
-            )
-        meshio.write(folder / f"{kind}42.vtk", plain(), "vtk42", binary=binary)
-    meshio.write(folder / "text.mesh", plain())
-    meshio.write(folder / "text.xdmf", plain(), data_format="XML")
-    (folder / "text.inp").write_text(DECK, "utf-8")
-    return folder, {path.name: path.read_bytes() for path in sorted(folder.iterdir())}
+    return (folder := tmp_path_factory.mktemp("samples")), write_all(folder)
 
 
 SAVES = {
@@ -218,14 +169,28 @@ def test_files_as_people_save_them(save, samples, tmp_path):
     folder, files = samples
     for name, data in files.items():
         expected = summary(fem.read_mesh(folder / name))
-        assert expected[:2] == ((4, 2) if name == "text.inp" else (8, 1))
         if name.startswith("text"):
             path = tmp_path / f"mön maillage {name.upper()}"
             path.write_bytes(SAVES[save](data.decode()))
             assert summary(fem.read_mesh(path)) == expected, name
 
 
-@settings(max_examples=600)
+def test_every_sample_has_its_cells_and_fields(samples):
+    folder, files = samples
+    for name in files:
+        mesh, fields = fem.read_mesh(folder / name), fem.read_fields(folder / name)
+        kinds = {".inp": 2, "Image": 4, "Rectilinear": 9, "Structured": 4, "Poly": 4.25}
+        assert_allclose(size(mesh), next((v for k, v in kinds.items() if k in name), 1))
+        if name in ("text.inp", "text.mesh", "text1.msh"):
+            assert "u" not in fields
+            continue
+        u = fields["u"] if fields.times is None else fields["u"][0]
+        assert_allclose(u.values, linear(u.space.points), atol=1e-14, err_msg=name)
+        if "k" in fields and "Poly" not in name:
+            assert_allclose(fields["k"].values, linear(mesh.centroids), 1e-10, err_msg=name)
+
+
+@settings(max_examples=800)
 @given(data=st.data())
 def test_a_damaged_file_gives_a_mesh_or_a_mesh_error(samples, data):
     folder, files = samples
@@ -241,6 +206,7 @@ def test_a_damaged_file_gives_a_mesh_or_a_mesh_error(samples, data):
     with warnings.catch_warnings(action="ignore"):
         try:
             assert fem.read_mesh(path).num_cells > 0
+            fem.read_fields(path)
         except fem.MeshError as error:
             assert path.name in str(error)
 
@@ -248,15 +214,15 @@ def test_a_damaged_file_gives_a_mesh_or_a_mesh_error(samples, data):
 @pytest.mark.parametrize(
     ("name", "change", "message"),
     [
-        ("text2.msh", lambda data: b"", "empty"),
-        ("text2.msh", lambda data: data[:-30], "cut short"),
-        ("text2.msh", lambda data: DECK.encode(), "not a Gmsh file"),
+        ("text22.msh", lambda data: b"", "empty"),
+        ("text22.msh", lambda data: data[:-30], "cut short"),
+        ("text22.msh", lambda data: DECK.encode(), "not a Gmsh file"),
         (
-            "text2.msh",
+            "text22.msh",
             lambda data: data.replace(b"$Nodes\n9", b"$Nodes\n9999999999999"),
             "claims more",
         ),
-        ("text2.msh", lambda data: data.replace(b"5.0000000000000000e-01", b"nan"), "NaN"),
+        ("text22.msh", lambda data: data.replace(b"5.0000000000000000e-01", b"nan"), "NaN"),
         ("text.inp", lambda data: data.replace(b"20, 30", b"20, 31"), "names node 31"),
         ("text.inp", lambda data: data.replace(b"DC2D3", b"VU3"), "unsupported cell type: VU3"),
         ("text.vtu", lambda data: data.replace(b'Cells="8"', b'Cells="800"'), "claims 800"),

@@ -4,10 +4,12 @@ from xml.etree import ElementTree
 import meshio
 import numpy as np
 import pytest
-from helpers import CELLS, curved, unit
+from helpers import CELLS, curved, hybrid, unit
 from numpy.testing import assert_allclose
+from sample_files import linear
 from vtkmodules.util.numpy_support import vtk_to_numpy
 from vtkmodules.vtkCommonCore import reference
+from vtkmodules.vtkFiltersVerdict import vtkCellSizeFilter
 from vtkmodules.vtkIOXdmf2 import vtkXdmfReader
 from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
 
@@ -36,7 +38,7 @@ def inside_cells(grid, name):
 
 
 @pytest.mark.parametrize("suffix", [".vtu", ".xdmf"])
-@pytest.mark.parametrize("cell", CELLS)
+@pytest.mark.parametrize("cell", [*CELLS, "wedge"])
 def test_vtk_interpolates_what_we_do(cell, suffix, tmp_path):
     for degree in 1, 2, 3, 5:
         mesh = curved(unit(cell, 1), min(degree, 3))
@@ -48,6 +50,24 @@ def test_vtk_interpolates_what_we_do(cell, suffix, tmp_path):
         assert_allclose(values, u(x[:, : mesh.dim]), atol=1e-10 if exact else 0.03)
         if exact:
             assert_allclose(fem.read_mesh(path).centroids, mesh.centroids, atol=1e-12)
+
+
+@pytest.mark.parametrize("suffix", [".vtu", ".xdmf"])
+def test_vtk_shows_a_hybrid_mesh_and_its_groups(suffix, tmp_path):
+    mesh = hybrid().with_groups(cells={"low": lambda x: x[2] < 0.5})
+    for degree in 1, 2, 3:
+        power = degree if suffix == ".vtu" else min(degree, 2)
+        u = fem.Function(V := fem.FunctionSpace(mesh, degree), linear(V.points) ** power)
+        fem.write(path := tmp_path / f"out{suffix}", u=u)
+        x, values = inside_cells(grid := vtk_read(path), "u")
+        assert_allclose(values, linear(x) ** power, atol=1e-10)
+        assert (
+            vtk_to_numpy(grid.GetCellData().GetArray("cell_group:low")) == (x[:, 2] < 0.5)
+        ).all()
+        (measure := vtkCellSizeFilter()).SetInputData(grid)
+        measure.Update()
+        volumes = vtk_to_numpy(measure.GetOutput().GetCellData().GetArray("Volume"))
+        assert_allclose(np.abs(volumes).sum(), 1)
 
 
 def test_vectors_cell_data_and_jumps(tmp_path):
