@@ -32,8 +32,8 @@ class Card(NamedTuple):
 
 
 def _words(line: str) -> list[str]:
-    words = (word.replace('"', "").strip() for word in re.findall(r'(?:"[^"]*"|[^,])+', line))
-    return list(filter(None, words))
+    words = re.findall(r'(?:"[^"]*"|[^,])+', line) if '"' in line else line.split(",")
+    return list(filter(None, (word.replace('"', "").strip() for word in words)))
 
 
 def _in_full(word: str, known: tuple[str, ...], least: int) -> str:

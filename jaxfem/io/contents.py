@@ -1,5 +1,6 @@
 """What a file holds at one time, in any format."""
 
+import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
@@ -97,6 +98,23 @@ def as_rows(values: np.ndarray, count: int, name: str) -> np.ndarray:
 def blank(count: int, like: np.ndarray) -> np.ndarray:
     """Rows with no values yet."""
     return np.full((count, *like.shape[1:]), np.nan)
+
+
+def gathered(name: str, count: int, targets: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Row i of the values as row `targets[i]`. Of several, the first that is not NaN."""
+    given = np.flatnonzero(~np.isnan(values.reshape(len(values), -1)).all(1))[::-1]
+    targets, values = targets[given], values[given]
+    result = blank(count, values)
+    result[targets] = values
+    if values.dtype.kind == "f":
+        noise = 1e-6 * np.abs(values[np.isfinite(values)]).max(initial=0)
+        if not np.allclose(result[targets], values, 0, noise, equal_nan=True):
+            warnings.warn(
+                f"the field {name!r} has different values where pieces meet or cells repeat. The "
+                "first is read.",
+                stacklevel=2,
+            )
+    return result if np.isnan(result).any() else result.astype(values.dtype)
 
 
 def joined(arrays: list[np.ndarray]) -> np.ndarray:

@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from jaxfem.core import MeshError, is_traced
 from jaxfem.io.building import Built
-from jaxfem.io.contents import Contents, blank
+from jaxfem.io.contents import Contents, gathered, joined
 from jaxfem.io.labels import is_field, is_label
 from jaxfem.io.source import Source
 from jaxfem.mesh import Mesh, format_point, positions, topology_of
@@ -98,13 +98,10 @@ def drawn_fields(contents: Contents, built: Built, source: Source) -> dict[str, 
 
 
 def _by_cell(name: str, parts: dict[int, np.ndarray], built: Built) -> np.ndarray:
-    values = blank(built.mesh.num_cells, next(iter(parts.values())))
-    for k, part in parts.items():
-        if part.shape[1:] != values.shape[1:]:
-            raise MeshError(f"the field {name!r} has values of several shapes.")
-        given = ~np.isnan(part.reshape(len(part), -1)).all(1)  # A repeated cell may lack one.
-        values[built.numbers[k][given]] = part[given]
-    return values
+    if len({part.shape[1:] for part in parts.values()}) > 1:
+        raise MeshError(f"the field {name!r} has values of several shapes.")
+    cells, values = joined([built.numbers[k] for k in parts]), joined(list(parts.values()))
+    return gathered(name, built.mesh.num_cells, cells, values).astype(float)
 
 
 def check_equal(own: Mesh, given: Mesh) -> None:

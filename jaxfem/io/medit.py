@@ -24,6 +24,7 @@ _TYPES = {
     rb"quadrilateralsq2": ("quad9", 9),
     rb"tetrahedrap2": ("tetra10", 10),
 }
+_KEYWORD = re.compile(rb"([A-Za-z](?<!\w.)[A-Za-z]{2}(?<!(?i:nan|inf))\w*)")
 # Sections that begin like one of cells are cells, unless they are known to be only about them.
 _CELLS = re.compile(
     rb"(edge|tria|quad|tetr|hex|pris|penta|wedge|pyra|poly)(?!.*(on(geom|supp)|tags|globalid|refer))"
@@ -31,8 +32,8 @@ _CELLS = re.compile(
 
 
 def read(source: Source) -> Iterator[Contents]:
-    text = re.sub(rb'#[^\r\n]*|"[^"\r\n]*"', b"", source.read())
-    pieces = re.split(rb"\b((?!(?i:nan|inf))[A-Za-z]{3}\w*)", text)
+    text = re.sub(rb'"[^"\r\n]*"', b"", re.sub(rb"#[^\r\n]*", b"", source.read()))
+    pieces = _KEYWORD.split(text)
     sections = [(name.lower(), body) for name, body in zip(pieces[1::2], pieces[2::2])]
     named = dict(sections)
     if b"dimension" not in named or b"vertices" not in named:

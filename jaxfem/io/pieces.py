@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxfem.io.contents import Contents, blank
+from jaxfem.io.contents import Contents, blank, gathered
 from jaxfem.mesh import row_keys
 
 _REPEATED, _HIDDEN = 1, 32  # Bits of VTK's ghost type.
@@ -71,7 +71,10 @@ def _welded(whole: Contents, piece_of: Int[np.ndarray, " point"]) -> Contents:
         whole,
         points=whole.points[kept],
         blocks=[(name, number[nodes]) for name, nodes in whole.blocks],
-        on_points={title: values[kept] for title, values in whole.on_points.items()},
+        on_points={
+            title: gathered(title, len(kept), number[used], values[used])
+            for title, values in whole.on_points.items()
+        },
     )
 
 

@@ -4,7 +4,7 @@ import itertools
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 from xml.etree.ElementTree import Element
 
 import numpy as np
@@ -46,12 +46,19 @@ _CHAINS = {
     "polyline": (2, POLY_LINE, 2),
     "polygon": (3, POLYGON, 0),
 }
+Key = TypeVar("Key")
 
 
 class _Grid(NamedTuple):
     element: Element
     time: float | None
     within: Element | None  # The spatial collection that it is a partition of.
+
+
+class _Body(NamedTuple):
+    contents: Contents
+    grid: _Grid  # The first on its points.
+    starts: dict[bytes, int]  # The first block of each topology.
 
 
 def read(source: Source) -> Iterator[Contents]:
@@ -99,28 +106,26 @@ class _Reader:
         """Grids on the same points are one body. One with no geometry is on the first's."""
         self.source.spend(OBJECT * len(grids))
         bodies: dict[bytes, _Body] = {}
+        key = digest if grids[1:] else lambda *_: b""  # One grid has no other to be compared with.
         for grid in grids:
-            topology, geometry = (
-                next(iter(self.document.children(grid.element, tag)), None)
-                for tag in ("Topology", "Geometry")
-            )
-            if topology is None or (
-                setting(topology, "TopologyType", "Type") == "polyvertex" and not len(topology)
-            ):
+            topology, geometry = (self._first(grid, tag) for tag in ("Topology", "Geometry"))
+            if topology is None or _is_particles(topology) or (geometry is None and not bodies):
                 continue
-            if geometry is not None:
-                points = self._points(geometry)
-                body = bodies.setdefault(digest(points), _Body(Contents(points), grid, {}))
-            elif bodies:
+            if geometry is None:
                 body = next(iter(bodies.values()))
             else:
-                continue
-            self._add(body, grid, topology)
+                points = self._points(geometry)
+                body = bodies.setdefault(key(points), _Body(Contents(points), grid, {}))
+            cells = self._cells(topology)
+            self._add(body, grid, cells, key(*cells))
         if not bodies:
             raise MeshError("it holds no grid with a Topology and a Geometry.")
         return self._joined(list(bodies.values()))
 
-    def _joined(self, bodies: list["_Body"]) -> Contents:
+    def _first(self, grid: _Grid, tag: str) -> Element | None:
+        return next(iter(self.document.children(grid.element, tag)), None)
+
+    def _joined(self, bodies: list[_Body]) -> Contents:
         partitions: dict[Element, list[Contents]] = defaultdict(list)
         for contents, grid, _ in bodies:
             partitions[grid.element if grid.within is None else grid.within].append(contents)
@@ -169,27 +174,33 @@ class _Reader:
             raise MeshError(f"its header claims {claimed:,} cells, but it holds {len(types):,}.")
         return Cells(types, starts, ends, table - int(topology.get("BaseOffset", 0)))
 
-    def _add(self, body: "_Body", grid: _Grid, topology: Element) -> None:
+    def _add(self, body: _Body, grid: _Grid, cells: Cells, key: bytes) -> None:
         """A grid's cells unless the body has them, and its attributes."""
-        whole, cells = body.contents, self._cells(topology)
+        whole = body.contents
         self.source.spend(cells.connectivity.nbytes // 10)
         # DOLFINx gives tags a grid of their own, on borrowed points, and does not state their type.
         has_tags = grid.time is None and grid.element is not body.grid.element
         counts = {"cell": len(cells.types), "node": len(whole.points)}
         fields = self._attributes(grid.element, counts, has_tags)
         own = unstructured(whole.points, [cells], fields["cell"])
-        if (key := digest(*cells)) not in body.starts:
+        if key not in body.starts:
             body.starts[key] = len(whole.blocks)
             dims = {family(name)[0] for name, _ in whole.blocks}
             whole.repeats |= any(family(name)[0] in dims for name, _ in own.blocks)
             whole.blocks += own.blocks
         for name, parts in own.on_cells.items():
-            shifted = {body.starts[key] + k: part for k, part in parts.items()}
-            whole.on_cells.setdefault(name, {}).update(shifted)
-        whole.on_points |= fields["node"]
+            for k, part in parts.items():
+                self._put(whole.on_cells.setdefault(name, {}), body.starts[key] + k, part, name)
+        for name, values in fields["node"].items():
+            self._put(whole.on_points, name, values, name)
         for name in (MESH, FIELDS)[: 1 + self.source.with_fields]:
             if address := grid.element.get(name):
                 whole.record[name] = self.document.heavy(address, on_field=True).tobytes()
+
+    def _put(self, arrays: dict[Key, np.ndarray], key: Key, values: np.ndarray, name: str) -> None:
+        if key in arrays and not np.array_equal(arrays[key], values, equal_nan=True):
+            self.source.warn(f"the field {name!r} is given twice at one time. The last is read.")
+        arrays[key] = values
 
     def _attributes(
         self, grid: Element, counts: dict[str, int], has_tags: bool
@@ -216,10 +227,8 @@ class _Reader:
         return fields
 
 
-class _Body(NamedTuple):
-    contents: Contents
-    grid: _Grid  # The first on its points.
-    starts: dict[bytes, int]  # The first block of each topology.
+def _is_particles(topology: Element) -> bool:
+    return setting(topology, "TopologyType", "Type") == "polyvertex" and not len(topology)
 
 
 def _overlap(first: Contents, second: Contents) -> bool:

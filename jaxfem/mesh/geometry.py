@@ -1,6 +1,7 @@
 """The map from the reference cell, and whether it is valid."""
 
 import functools
+from collections.abc import Iterator
 
 import jax.numpy as jnp
 import numpy as np
@@ -24,6 +25,7 @@ from jaxfem.mesh.topology import Block, Topology
 from jaxfem.reference import FiniteElement, centre, is_simplex, mode_degrees, vertex_weights
 
 CellPoints = Float[AnyArray, "cell node dim"]
+_AT_ONCE = 2**14  # Cells or probes, so that the work stays in the cache.
 
 
 def is_affine(element: FiniteElement) -> bool:
@@ -110,45 +112,70 @@ def _is_valid(measures: AnyArray, error: AnyArray, inside: np.ndarray) -> Bool[A
     return namespace(measures).where(inside[None], measures > error, on_boundary).all(1)
 
 
-def _evident_signs(nodes: CellPoints, low: float, high: float) -> Int[np.ndarray, " cell"] | None:
-    """The signs of straight simplices, if none is near enough to flat to need a closer look.
+def _evident_signs(
+    element: FiniteElement, nodes: CellPoints, low: float, high: float
+) -> Int[np.ndarray, " cell"] | None:
+    """The signs of affine cells, if all are so, and none is near enough to flat for a closer look.
 
     The bound is the error in `_signed_measures` at its worst, for coordinates in this range.
     """
     dim = nodes.shape[2]
     edges = np.empty((dim, dim, len(nodes)))
+    ends = (element.nodes[:, None] == np.eye(dim)).all(2).argmax(0)
     for d, r in np.ndindex(dim, dim):
-        np.subtract(nodes[:, r + 1, d], nodes[:, 0, d], out=edges[d, r])
+        np.subtract(nodes[:, ends[r], d], nodes[:, 0, d], out=edges[d, r])
     row, reach = dim * (high - low), max(high, -low)
     error = dim * np.finfo(float).eps * (8 * row + 2 * reach) * row ** (dim - 1)
     volumes = small.determinant(edges.transpose(2, 0, 1))
+    if not is_affine(element):
+        bends = nodes - nodes[:, :1] - element.nodes @ edges.T
+        error += 1e4 * np.abs(bends).max() * np.abs(edges).max() ** (dim - 1)
     return np.sign(volumes) if 1e-290 < 2 * error < np.abs(volumes).min() < 1e290 else None
+
+
+def _doubtful(
+    block: Block, points: np.ndarray, sign: np.ndarray, wanted: np.ndarray | None, chunk: int
+) -> Iterator[slice]:
+    """Fill in the signs that are evident, and give the other cells in chunks."""
+    straight = block.element.degree == 1 and block.cell.dim == points.shape[1]
+    bounds = points.min(), points.max()
+
+    def signs_of(cells: np.ndarray) -> np.ndarray | None:
+        with np.errstate(all="ignore"):
+            return _evident_signs(block.element, points.take(cells, axis=0), *bounds)
+
+    span = chunk * (_AT_ONCE // chunk)
+    for start in range(0, len(sign), span):
+        part, evident = slice(start, start + span), None
+        # A few cells mostly tell whether the others are affine.
+        if straight and (
+            is_affine(block.element) or signs_of(block.nodes[part][::999]) is not None
+        ):
+            evident = signs_of(block.nodes[part])
+        if evident is not None and (wanted is None or (evident == wanted[part]).all()):
+            sign[part] = evident
+        else:
+            yield from (slice(k, k + chunk) for k in range(len(sign))[part][::chunk])
 
 
 def check_cells(
     topology: Topology, points: np.ndarray, signs: list[np.ndarray] | None = None
 ) -> list[Int[np.ndarray, " cell"]]:
     """Refuse flat cells, folded ones, and any not oriented as `signs`. Gives each one's sign."""
-    found, flat, folded, bounds = [], [], [], (points.min(), points.max())
+    found, flat, folded = [], [], []
     for k, block in enumerate(topology.blocks):
         gradients, inside = _probes(block.element)
         sign = np.empty(len(block.nodes), np.int8)
-        chunk = max(1, 2**14 // len(inside))
-        straight = is_affine(block.element) and block.cell.dim == points.shape[1]
-        for start in range(0, len(sign), chunk):
-            part = slice(start, start + chunk)
+        chunk = max(1, _AT_ONCE // len(inside))
+        for part in _doubtful(block, points, sign, None if signs is None else signs[k], chunk):
             nodes = points.take(block.nodes[part], axis=0)
             with np.errstate(all="ignore"):
-                evident = _evident_signs(nodes, *bounds) if straight else None
-                if evident is not None and (signs is None or (evident == signs[k][part]).all()):
-                    sign[part] = evident
-                    continue
                 measures, error = _signed_measures(nodes, gradients, float(np.finfo(float).eps))
             sign[part] = np.where(measures[:, 0] < 0, -1, 1) if signs is None else signs[k][part]
             bad = np.flatnonzero(~_is_valid(measures * sign[part, None], error, inside))
             has_volume = (np.abs(measures[bad]) > error[bad]).any(1)
-            flat += (block.start + start + bad[~has_volume]).tolist()
-            folded += (block.start + start + bad[has_volume]).tolist()
+            flat += (block.start + part.start + bad[~has_volume]).tolist()
+            folded += (block.start + part.start + bad[has_volume]).tolist()
         found.append(sign)
     if flat:
         raise MeshError(

@@ -192,6 +192,25 @@ def test_partitions_are_joined_without_their_ghosts(tmp_path, saved):
     assert_allclose(fields["x"][0].values, mesh.centroids[:, 0])
 
 
+def test_parts_of_a_step_may_be_one_mesh_with_different_fields(tmp_path, saved):
+    square = fem.unit_square(1)
+    for file, name, scale in ("a", "u", 1), ("b", "v", 2), ("c", "u", 3):
+        fem.write(tmp_path / f"{file}.vtu", square, **{name: scale * linear(square.points)})
+
+    def read(files):
+        parts = "".join(f'<DataSet file="{file}.vtu"/>' for file in files)
+        return fem.read_fields(
+            saved("a.pvd", f"<VTKFile><Collection>{parts}</Collection></VTKFile>")
+        )
+
+    fields = read("ab")
+    assert_array_equal([fields["u"], fields["v"]], [[0, 1, 2, 3], [0, 2, 4, 6]])
+    with pytest.warns(UserWarning, match="'u' has different values"):
+        assert_array_equal(read("ac")["u"], [0, 1, 2, 3])
+    with pytest.warns(UserWarning, match="'u' is given twice at one time"):
+        assert fem.read_fields(saved("a.xdmf", XDMF.replace(">0 0.5<", ">1 1<"))).times == [1]
+
+
 def test_xdmf_with_tags_references_and_slabs(saved):
     fields = fem.read_fields(saved("a.xdmf", XDMF))
     mesh = fields["u"][0].space.mesh
