@@ -1,10 +1,8 @@
-"""What the first release stored still opens. The files in `stored` were written by it."""
-
-from xml.etree import ElementTree
+"""What a release stored still opens. Each file in `stored` was written at its format version."""
 
 import equinox as eqx
 import jax
-import meshio
+import numpy as np
 import orbax.checkpoint as ocp
 import pytest
 from helpers import ROOT
@@ -21,14 +19,44 @@ VALUES = V.points.prod(1)
 @pytest.mark.parametrize("suffix", [".vtu", ".pvd", ".xdmf"])
 def test_files_of_version_1(suffix):
     path = STORED / f"version1{suffix}"
-    if suffix == ".pvd":
-        path = STORED / ElementTree.parse(path).find("Collection/DataSet").get("file")
     mesh = fem.read_mesh(path)
     assert_allclose(mesh.centroids, MESH.centroids)
     assert_array_equal(mesh.cell_groups["low"], range(4))
     assert_allclose(mesh.points[mesh.point_groups[7]], [[0.5, 0.5]])
     assert_allclose(fem.assemble(fem.ds(lambda x: x[0], on="right"), mesh=mesh), 1)
-    assert_allclose(meshio.read(path).point_data["u"], mesh.points.prod(1), atol=1e-15)
+    for given in None, MESH:
+        u = fem.read_fields(path, given)["u"]
+        u = u[0] if suffix == ".pvd" else u
+        assert u.space.element == V.element
+        assert_allclose(u.values, u.space.points.prod(1), atol=1e-15)
+
+
+def version_2():
+    """The Functions in its files. Their values depend on where each node is."""
+    mesh = fem.unit_cube(1, "wedge").with_groups(cells={3: [1]}, points={"pin": [7]})
+    spaces = {
+        "cubic": fem.FunctionSpace(mesh, 3),
+        "periodic": fem.FunctionSpace(mesh, 2, 2, periodic={"left": "right"}),
+        "broken": fem.FunctionSpace(mesh, 1, family=fem.DiscontinuousElement),
+        "cells": fem.FunctionSpace(mesh, 0, (2, 2), fem.DiscontinuousElement),
+        "history": fem.QuadratureSpace(mesh, 2),
+    }
+    return {
+        name: fem.Function(
+            W, np.multiply.outer(np.sin(W.points @ [1, 3, 7]), 1 + np.indices(W.shape).sum(0))
+        )
+        for name, W in spaces.items()
+    }
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("suffix", [".vtu", ".pvd", ".xdmf"])
+def test_files_of_version_2(suffix):
+    fields = fem.read_fields(STORED / f"version2{suffix}")
+    for name, u in version_2().items():
+        stored = fields[name][0] if suffix == ".pvd" else fields[name]
+        assert jax.tree.structure(stored) == jax.tree.structure(u)
+        assert_allclose(stored.values, u.values, atol=1e-14)
 
 
 def test_checkpoints_of_equinox(float32):

@@ -248,7 +248,7 @@ class _Deck:
 
     def _split(self, cells: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
         for k, _, rows in by_block(self.starts, cells):
-            self.source.spend(OBJECT)
+            self.source.spend(OBJECT // 4)
             yield k, rows
 
     def contents(self, several: bool) -> Contents:

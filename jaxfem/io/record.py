@@ -42,6 +42,11 @@ _NAMES = {family: name for name, family in _FAMILIES.items()}
 Tree: TypeAlias = "dict[str, Tree] | list[Tree] | np.ndarray | str | int | None"
 
 
+def wanted(source: Source) -> tuple[str, ...]:
+    """The names of the records that a reader should load."""
+    return (MESH, FIELDS) if source.with_fields else (MESH,)
+
+
 def _packed(tree: Mapping[str, object]) -> bytes:
     chunks: list[bytes] = []
 

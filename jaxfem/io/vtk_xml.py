@@ -17,7 +17,7 @@ from jaxfem.io import vtk_cells, xml
 from jaxfem.io.contents import Contents, as_rows
 from jaxfem.io.parsing import Cursor, as_integers, parse_numbers
 from jaxfem.io.pieces import side_by_side, without_ghosts
-from jaxfem.io.record import FIELDS, MESH
+from jaxfem.io.record import FIELDS, wanted
 from jaxfem.io.series import in_order
 from jaxfem.io.source import OBJECT, Source
 from jaxfem.io.vtk_cells import Cells
@@ -100,9 +100,8 @@ class _File:
             for name, values in self._fields(piece, "PointData", count).items():
                 contents.on_points[name] = as_rows(values, count, name)
             for array in grid.iterfind("FieldData/DataArray"):
-                if array.get("Name") in (MESH, FIELDS)[: 1 + self.source.with_fields]:
-                    values = self._array(array, on_field=True).astype(np.uint8, copy=False)
-                    contents.record[array.attrib["Name"]] = values.tobytes()
+                if (name := array.get("Name", "")) in wanted(self.source):
+                    contents.record[name] = self._array(array, on_field=name == FIELDS).tobytes()
         return contents
 
     def _points(self, piece: Element, count: int | None) -> np.ndarray:

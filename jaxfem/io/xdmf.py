@@ -1,5 +1,6 @@
 """XDMF 2 and 3: grids on shared points, partitions, bodies and series."""
 
+import functools
 import itertools
 from collections import defaultdict
 from collections.abc import Iterator
@@ -13,7 +14,7 @@ from jaxfem.core import Cache, MeshError, digest
 from jaxfem.io.contents import Contents, as_rows, family
 from jaxfem.io.parsing import as_integers
 from jaxfem.io.pieces import side_by_side
-from jaxfem.io.record import FIELDS, MESH
+from jaxfem.io.record import FIELDS, wanted
 from jaxfem.io.series import in_order
 from jaxfem.io.source import OBJECT, Source
 from jaxfem.io.vtk_cells import NUMBERS, POLY_LINE, POLY_VERTEX, POLYGON, Cells, unstructured
@@ -59,6 +60,7 @@ class _Body(NamedTuple):
     contents: Contents
     grid: _Grid  # The first on its points.
     starts: dict[bytes, int]  # The first block of each topology.
+    dims: set[int]  # Those of its cells.
 
 
 def read(source: Source) -> Iterator[Contents]:
@@ -115,7 +117,7 @@ class _Reader:
                 body = next(iter(bodies.values()))
             else:
                 points = self._points(geometry)
-                body = bodies.setdefault(key(points), _Body(Contents(points), grid, {}))
+                body = bodies.setdefault(key(points), _Body(Contents(points), grid, {}, set()))
             cells = self._cells(topology)
             self._add(body, grid, cells, key(*cells))
         if not bodies:
@@ -127,7 +129,7 @@ class _Reader:
 
     def _joined(self, bodies: list[_Body]) -> Contents:
         partitions: dict[Element, list[Contents]] = defaultdict(list)
-        for contents, grid, _ in bodies:
+        for contents, grid, *_ in bodies:
             partitions[grid.element if grid.within is None else grid.within].append(contents)
         wholes = [side_by_side(pieces, weld=True) for pieces in partitions.values()]
         dims = [max((family(name)[0] for name, _ in whole.blocks), default=0) for whole in wholes]
@@ -177,7 +179,7 @@ class _Reader:
     def _add(self, body: _Body, grid: _Grid, cells: Cells, key: bytes) -> None:
         """A grid's cells unless the body has them, and its attributes."""
         whole = body.contents
-        self.source.spend(cells.connectivity.nbytes // 10)
+        self.source.spend(cells.connectivity.nbytes, on_field=True)  # Again at each step.
         # DOLFINx gives tags a grid of their own, on borrowed points, and does not state their type.
         has_tags = grid.time is None and grid.element is not body.grid.element
         counts = {"cell": len(cells.types), "node": len(whole.points)}
@@ -185,17 +187,19 @@ class _Reader:
         own = unstructured(whole.points, [cells], fields["cell"])
         if key not in body.starts:
             body.starts[key] = len(whole.blocks)
-            dims = {family(name)[0] for name, _ in whole.blocks}
-            whole.repeats |= any(family(name)[0] in dims for name, _ in own.blocks)
+            dims = {family(name)[0] for name, _ in own.blocks}
+            whole.repeats |= bool(dims & body.dims)
+            body.dims.update(dims)
             whole.blocks += own.blocks
         for name, parts in own.on_cells.items():
             for k, part in parts.items():
                 self._put(whole.on_cells.setdefault(name, {}), body.starts[key] + k, part, name)
         for name, values in fields["node"].items():
             self._put(whole.on_points, name, values, name)
-        for name in (MESH, FIELDS)[: 1 + self.source.with_fields]:
+        for name in wanted(self.source):
             if address := grid.element.get(name):
-                whole.record[name] = self.document.heavy(address, on_field=True).tobytes()
+                load = functools.partial(self.document.heavy, address, on_field=name == FIELDS)
+                whole.record[name] = self.shared.get(address, load).tobytes()
 
     def _put(self, arrays: dict[Key, np.ndarray], key: Key, values: np.ndarray, name: str) -> None:
         if key in arrays and not np.array_equal(arrays[key], values, equal_nan=True):

@@ -54,7 +54,7 @@ CASES = {
         lambda: {"a.vtk": VTK + "DATASET STRUCTURED_POINTS\nDIMENSIONS 300 300 300\n"},
         "grid of 26,730,899 cells",
     ),
-    "many includes": (lambda: dict(includes(9)), "limit of 1,000 times"),
+    "many includes": (lambda: dict(includes(9)), "expand past the limit"),
     "deep includes": (lambda: dict(includes(30)), "limit of 16 levels"),
     "pieces in a circle": (
         lambda: {"a.pvtp": '<VTKFile><PPolyData><Piece Source="a.pvtp"/></PPolyData></VTKFile>'},
