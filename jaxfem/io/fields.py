@@ -1,5 +1,6 @@
 """Functions from the arrays of a file."""
 
+import warnings
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple, Self
 
@@ -49,7 +50,15 @@ class Local(NamedTuple):
 
     def on(self, mesh: Mesh) -> Function:
         """It is discontinuous if cells that share a node in this mesh differ there."""
-        V = space_of(mesh, self.elements, self.values[0].shape[2:], self.periodic)
+        try:
+            V = space_of(mesh, self.elements, self.values[0].shape[2:], self.periodic)
+        except MeshError:
+            warnings.warn(
+                "a field's periodic sides were moved out of match, so its space is not periodic. "
+                "To keep that, give the moved mesh as mesh=.",
+                stacklevel=2,
+            )
+            V = space_of(mesh, self.elements, self.values[0].shape[2:], ())
         tables = numbering_of(V).cell_nodes
         values = np.empty((V.num_nodes, *V.shape))
         for nodes, local in zip(tables, self.values):

@@ -39,7 +39,7 @@ def is_label(values: np.ndarray) -> bool:
 
 def is_field(title: str, values: np.ndarray) -> bool:
     """Whether an array is more than a group of ours, or a note of the program that wrote it."""
-    return not (_BOOKKEEPING.match(title) or (is_label(values) and group_in(title) is not None))
+    return not (is_label(values) and (_BOOKKEEPING.match(title) or group_in(title) is not None))
 
 
 def add_groups(contents: Contents) -> None:

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxfem.io.contents import Contents, blank, gathered
+from jaxfem.io.labels import is_label
 from jaxfem.mesh import row_keys
 
 _REPEATED, _HIDDEN = 1, 32  # Bits of VTK's ghost type.
@@ -16,7 +17,7 @@ def without_ghosts(contents: Contents, is_partition: bool) -> Contents:
     """Without the cells that VTK hides, or that belong to another partition."""
     bits = _HIDDEN | _REPEATED * is_partition
     flags = contents.on_cells.get("vtkGhostType", {})
-    kept = {k: part.astype(int) & bits == 0 for k, part in flags.items()}
+    kept = {k: part & bits == 0 for k, part in flags.items() if is_label(part)}
     if all(rows.all() for rows in kept.values()):
         return contents
     blocks = [(name, nodes[kept[k]]) for k, (name, nodes) in enumerate(contents.blocks)]

@@ -6,9 +6,10 @@ the drawing since, as a filter does that passes the record on.
 """
 
 import json
+import math
 import zlib
-from collections.abc import Callable, Iterable, Mapping
-from typing import TypeAlias, cast
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import NotRequired, TypedDict, cast
 
 import numpy as np
 
@@ -19,7 +20,16 @@ from jaxfem.io.fields import Local
 from jaxfem.io.labels import is_field
 from jaxfem.io.parsing import Cursor
 from jaxfem.io.source import Source
-from jaxfem.mesh import KINDS, Groups, Mesh, coordinates, groups_of, regrouped, topology_of
+from jaxfem.mesh import (
+    KINDS,
+    GroupName,
+    Groups,
+    Mesh,
+    coordinates,
+    groups_of,
+    regrouped,
+    topology_of,
+)
 from jaxfem.reference import (
     ConstantElement,
     DiscontinuousElement,
@@ -28,7 +38,7 @@ from jaxfem.reference import (
     QuadratureElement,
     ReferenceCell,
 )
-from jaxfem.spaces import Function, Numbering, nodal_values, numbering_of
+from jaxfem.spaces import Function, Numbering, Periodic, nodal_values, numbering_of
 
 VERSION = 2
 MESH, FIELDS = "jaxfem_mesh", "jaxfem_fields"
@@ -39,7 +49,31 @@ _FAMILIES: dict[str, Callable[[ReferenceCell, int], FiniteElement]] = {
     "quadrature": QuadratureElement,
 }
 _NAMES = {family: name for name, family in _FAMILIES.items()}
-Tree: TypeAlias = "dict[str, Tree] | list[Tree] | np.ndarray | str | int | None"
+
+
+class _Mesh(TypedDict):
+    drawn: list[int]  # Checksums of the points, the cells and the groups.
+    dim: int
+    points: np.ndarray | None  # Here and below, None is as drawn.
+    cells: list[tuple[str, np.ndarray | None]]
+    groups: dict[str, list[tuple[GroupName, np.ndarray]]]
+    numbers: list[tuple[str, int, GroupName]]
+
+
+class _Element(TypedDict):
+    family: str | None
+    degree: int
+    nodes: np.ndarray
+    owned: NotRequired[list[list[list[int]]]]  # By dimension and entity, if it has no family.
+
+
+class _Field(TypedDict):
+    name: str
+    drawn: int
+    elements: list[_Element]
+    periodic: Periodic
+    shape: Sequence[int]
+    values: np.ndarray | None  # In the order of the same space, if that were not periodic.
 
 
 def wanted(source: Source) -> tuple[str, ...]:
@@ -58,20 +92,20 @@ def _packed(tree: Mapping[str, object]) -> bytes:
     return b"".join([line, b"\n", *chunks])
 
 
-def _unpacked(record: bytes) -> dict[str, Tree] | None:
+def _unpacked(record: bytes) -> dict[str, object] | None:
     """None if it is of a later version."""
     end = record.index(b"\n")
     if json.loads(record[:end])["version"] > VERSION:
         return None
     cursor = Cursor(record, end + 1)
 
-    def filled(node: dict[str, Tree]) -> Tree:
+    def filled(node: dict[str, object]) -> object:
         if list(node) != ["array", "shape"]:
             return node
         shape = cast(list[int], node["shape"])
-        return cursor.read(int(np.prod(shape)), str(node["array"])).reshape(shape)
+        return cursor.read(math.prod(shape), str(node["array"])).reshape(shape)
 
-    return cast(dict[str, Tree], json.loads(record[:end], object_hook=filled))
+    return dict(json.loads(record[:end], object_hook=filled))
 
 
 def _checksum(arrays: Iterable[np.ndarray], dtype: str) -> int:
@@ -99,17 +133,17 @@ def of_mesh(mesh: Mesh, drawing: Drawing) -> bytes:
     points, groups = np.asarray(coordinates(mesh), float), groups_of(mesh)
     drawn = dict(drawing.blocks)
     return _packed(
-        {
-            "drawn": _mesh_checksums(drawing.points, drawing.blocks, drawing.groups),
-            "dim": mesh.dim,
-            "points": None if np.array_equal(points, drawing.points[:, : mesh.dim]) else points,
-            "cells": [
+        _Mesh(
+            drawn=_mesh_checksums(drawing.points, drawing.blocks, drawing.groups),
+            dim=mesh.dim,
+            points=None if np.array_equal(points, drawing.points[:, : mesh.dim]) else points,
+            cells=[
                 (name, None if np.array_equal(nodes, drawn.get(name, ())) else nodes)
                 for name, nodes in topology_of(mesh).cells.items()
             ],
-            "groups": {kind: list(named.items()) for kind, named in groups.members.items()},
-            "numbers": [(*key, name) for key, name in groups.numbers.items()],
-        }
+            groups={kind: list(named.items()) for kind, named in groups.members.items()},
+            numbers=[(*key, name) for key, name in groups.numbers.items()],
+        )
     )
 
 
@@ -117,22 +151,19 @@ def mesh_in(contents: Contents, source: Source) -> Mesh | None:
     """The mesh that was written, if the file has a record of it that still holds."""
     if MESH not in contents.record:
         return None
-    if (tree := _unpacked(contents.record[MESH])) is None:
+    if (stored := cast(_Mesh | None, _unpacked(contents.record[MESH]))) is None:
         source.warn("a later release wrote it, so it is read as a viewer would. Upgrade jaxfem.")
         return None
-    if tree["drawn"] != _mesh_checksums(contents.points, contents.blocks, _frame_of(contents)):
+    if stored["drawn"] != _mesh_checksums(contents.points, contents.blocks, _frame_of(contents)):
         source.warn("its mesh was changed after fem.write, so it is read as a viewer would.")
         return None
-    points, drawn = cast(np.ndarray | None, tree["points"]), dict(contents.blocks)
-    cells = cast(list[tuple[str, np.ndarray | None]], tree["cells"])
+    points, drawn = stored["points"], dict(contents.blocks)
     mesh = Mesh(
-        contents.points[:, : cast(int, tree["dim"])] if points is None else points,
-        {name: drawn[name] if nodes is None else nodes for name, nodes in cells},
+        contents.points[:, : stored["dim"]] if points is None else points,
+        {name: drawn[name] if nodes is None else nodes for name, nodes in stored["cells"]},
     )
-    listed = cast(dict[str, list[tuple[str | int, np.ndarray]]], tree["groups"])
-    members = {kind: {name: frozen(m, np.int64) for name, m in listed[kind]} for kind in KINDS}
-    aliases = cast(list[tuple[str, int, str | int]], tree["numbers"])
-    numbers = {(kind, number): name for kind, number, name in aliases}
+    members = {k: {name: frozen(m, np.int64) for name, m in stored["groups"][k]} for k in KINDS}
+    numbers = {(kind, number): name for kind, number, name in stored["numbers"]}
     return regrouped(mesh, Groups(members, numbers, source.path.name))
 
 
@@ -141,70 +172,79 @@ def can_hold(element: FiniteElement) -> bool:
     return type(element) in (*_NAMES, FiniteElement)
 
 
-def _described(element: FiniteElement) -> dict[str, object]:
+def _described(element: FiniteElement) -> _Element:
     family = _NAMES.get(type(element))
-    if family and (
-        family != "lagrange" or element == LagrangeElement(element.cell, element.degree)
-    ):
-        return {"family": family, "degree": element.degree, "nodes": element.nodes}
-    owned = [list(entities.values()) for entities in element.entity_nodes.values()]
-    return {"family": None, "degree": element.degree, "nodes": element.nodes, "owned": owned}
+    if family == "lagrange" and element != LagrangeElement(element.cell, element.degree):
+        family = None
+    described = _Element(family=family, degree=element.degree, nodes=element.nodes)
+    if family is None:
+        described["owned"] = [list(own.values()) for own in element.entity_nodes.values()]
+    return described
 
 
-def _element(cell: ReferenceCell, tree: dict[str, Tree]) -> FiniteElement:
-    degree, nodes = cast(int, tree["degree"]), cast(np.ndarray, tree["nodes"])
-    if tree["family"] is None:
-        owned = enumerate(cast(list[list[list[int]]], tree["owned"]))
-        return FiniteElement(cell, degree, nodes, {dim: dict(enumerate(e)) for dim, e in owned})
-    element = _FAMILIES[cast(str, tree["family"])](cell, degree)
+def _element(cell: ReferenceCell, stored: _Element) -> FiniteElement:
+    degree, nodes = stored["degree"], stored["nodes"]
+    if stored["family"] is None:
+        owned = {dim: dict(enumerate(entities)) for dim, entities in enumerate(stored["owned"])}
+        return FiniteElement(cell, degree, nodes, owned)
+    element = _FAMILIES[stored["family"]](cell, degree)
     if element.nodes.shape != nodes.shape or not np.allclose(element.nodes, nodes, 0, 1e-12):
         raise MeshError(f"it has values at other points than those of {element!r}.")
     return element
 
 
+def _unfolded(numbering: Numbering, values: np.ndarray) -> np.ndarray:
+    """With rows on both periodic sides, which in a moved mesh may no longer match."""
+    if not numbering.periodic:
+        return values
+    plain = Numbering.of(numbering.topology, numbering.elements, ())
+    source = np.empty(plain.count, int)
+    for nodes, folded in zip(plain.cell_nodes, numbering.cell_nodes):
+        source[nodes] = folded
+    return values[source]
+
+
 def of_fields(functions: Mapping[str, Function], frame: Frame) -> bytes:
-    drawn, listed = frame.on_points | frame.on_cells, []
-    for name, u in functions.items():
-        numbering, values = numbering_of(u.space), np.asarray(nodal_values(u))
-        field = {
-            "name": name,
-            "drawn": _checksum([drawn[name]], "<f8"),
-            "elements": list(map(_described, numbering.elements)),
-            "periodic": numbering.periodic,
-            "shape": u.space.shape,
-            "values": None if np.array_equal(in_3d(values), drawn[name]) else values,
-        }
-        listed.append(field)
-    return _packed({"fields": listed})
+    drawn = frame.on_points | frame.on_cells
+
+    def described(name: str, u: Function) -> _Field:
+        numbering = numbering_of(u.space)
+        values = _unfolded(numbering, np.asarray(nodal_values(u)))
+        return _Field(
+            name=name,
+            drawn=_checksum([drawn[name]], "<f8"),
+            elements=list(map(_described, numbering.elements)),
+            periodic=numbering.periodic,
+            shape=u.space.shape,
+            values=None if np.array_equal(in_3d(values), drawn[name]) else values,
+        )
+
+    return _packed({"fields": [described(name, u) for name, u in functions.items()]})
 
 
 def fields_in(contents: Contents, mesh: Mesh, source: Source) -> dict[str, Local] | None:
     """The fields that were written on this mesh, if the file's record of them still holds."""
     frame, topology = _frame_of(contents), topology_of(mesh)
     drawn = {t: v for t, v in (frame.on_points | frame.on_cells).items() if is_field(t, v)}
-    tree = _unpacked(contents.record[FIELDS]) if FIELDS in contents.record else None
-    listed = cast(list[dict[str, Tree]], tree["fields"] if tree else [])
+    stored = _unpacked(contents.record[FIELDS]) if FIELDS in contents.record else None
+    fields = cast(list[_Field], stored["fields"] if stored else [])
     checksums = {title: _checksum([values], "<f8") for title, values in drawn.items()}
-    if {field["name"]: field["drawn"] for field in listed} != checksums:
+    if {field["name"]: field["drawn"] for field in fields} != checksums:
         source.warn("its fields were changed after fem.write, so they are read as a viewer would.")
         return None
-    found = {}
-    for field in listed:
-        name, shape = cast(str, field["name"]), cast(list[int], field["shape"])
-        described = zip(
-            topology.blocks, cast(list[dict[str, Tree]], field["elements"]), strict=True
-        )
+
+    def local(field: _Field) -> Local:
+        described = zip(topology.blocks, field["elements"], strict=True)
         elements = [_element(block.cell, element) for block, element in described]
-        periodic = tuple((a, b) for a, b in cast(list[list[np.ndarray]], field["periodic"]))
-        values = cast(np.ndarray | None, field["values"])
-        values = _unpadded(drawn[name], shape) if values is None else values
-        tables = Numbering.of(topology, elements, periodic).cell_nodes
-        found[name] = Local(elements, [values[nodes] for nodes in tables], periodic)
-    return found
+        periodic, values = tuple((a, b) for a, b in field["periodic"]), field["values"]
+        values = _unpadded(drawn[field["name"]], field["shape"]) if values is None else values
+        tables = Numbering.of(topology, elements, ()).cell_nodes
+        return Local(elements, [values[nodes] for nodes in tables], periodic)
+
+    return {field["name"]: local(field) for field in fields}
 
 
-def _unpadded(values: np.ndarray, shape: list[int]) -> np.ndarray:
+def _unpadded(values: np.ndarray, shape: Sequence[int]) -> np.ndarray:
     """The inverse of `in_3d`."""
-    entries = np.arange(1, 1 + int(np.prod(shape))).reshape(1, *shape)
-    columns = np.flatnonzero(in_3d(entries))
+    columns = np.flatnonzero(in_3d(np.ones((1, *shape))))
     return values.reshape(len(values), -1)[:, columns].reshape(len(values), *shape)

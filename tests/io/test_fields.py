@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import meshio
 import numpy as np
 import pytest
-from helpers import curved, hybrid, mixed, unit
+from helpers import check_derivatives, curved, hybrid, mixed, unit
 from numpy.testing import assert_allclose, assert_array_equal
 from sample_files import linear
 from vtkmodules.vtkCommonTransforms import vtkTransform
@@ -115,6 +115,34 @@ def test_another_mesh_is_refused(tmp_path):
             fem.read_fields(path, mesh)
     with pytest.raises(TypeError, match="takes a Mesh"):
         fem.read_fields(path, u.space)
+
+
+def test_periodic_sides_that_were_moved_out_of_match(tmp_path):
+    moved = SQUARE.with_points(SQUARE.points * (1 + SQUARE.points[:, :1] * [0, 1]))
+    u = noise(fem.FunctionSpace(moved, periodic={"left": "right"}))
+    fem.write(path := tmp_path / "a.vtu", u=u)
+    assert_same(fem.read_fields(path, moved)["u"], u)
+    with pytest.warns(UserWarning, match="not periodic"):
+        back = fem.read_fields(path)["u"]
+    assert_array_equal(np.asarray(back)[back.space.cell_nodes], np.asarray(u)[u.space.cell_nodes])
+
+
+def test_any_name_and_value_comes_back(tmp_path):
+    values = np.array([32, 1, np.nan, np.inf, 0, -0.0, 1e-300, 1e300])
+    written = dict.fromkeys(["vtkGhostType", "gmsh:a", "cell_group:a", 'é <"a">'], values)
+    fem.write(tmp_path / "a.vtu", SQUARE, **written)
+    fields = fem.read_fields(tmp_path / "a.vtu")
+    assert_array_equal([fields[name] for name in written], [values] * 4)
+
+
+@pytest.mark.long
+def test_fields_are_read_onto_a_traced_mesh(tmp_path):
+    V = fem.FunctionSpace(SQUARE, 2)
+    fem.write(path := tmp_path / "a.vtu", u=fem.Function(V, V.points[:, 0] ** 2))
+    total = lambda s: fem.integrate(
+        fem.read_fields(path, SQUARE.with_points(s * SQUARE.points))["u"]
+    )
+    assert_allclose(check_derivatives(total, 2.0), [4 / 3, 4 / 3])
 
 
 def test_a_file_that_was_changed_is_read_as_it_is_now(tmp_path):
