@@ -81,7 +81,6 @@ def read(source: Source) -> Iterator[Contents]:
             if (name := card.options.get("NAME", "Part")).upper() in parts:
                 raise MeshError(f"two parts are named {name}.")
             current = parts[name.upper()] = []
-            current.append(card._replace(options={"NAME": name}, body=b""))
         elif card.keyword == "INSTANCE":
             own = parts[card.options["PART"].upper()]
             source.spend(sum(OBJECT + len(card.body) // 2 for card in own))
@@ -90,29 +89,28 @@ def read(source: Source) -> Iterator[Contents]:
             current = top
         else:
             current.append(card)
-    instances = instances or [
-        (own[0]._replace(options={"NAME": n}), own) for n, own in parts.items()
-    ]
+    instances = instances or [(Card("", {"NAME": name}, b""), own) for name, own in parts.items()]
     deck = _Deck(source)
     for instance, own in instances:
         deck.add(instance.options["NAME"], own, instance)
     deck.add("", top, None)
     contents = deck.contents(several=len(instances) > 1)
-    if current is not top and every[-1].keyword in ("NODE", "ELEMENT"):
-        _check_whole(contents)
+    if current is not top and every[-1].keyword in ("NODE", "ELEMENT", "NSET", "ELSET", "SURFACE"):
+        _check_whole(contents, every[-1], source)
     yield contents
 
 
-def _check_whole(contents: Contents) -> None:
-    """Some programs never end a part. Then only unused nodes tell that a deck is cut short."""
+def _check_whole(contents: Contents, last: Card, source: Source) -> None:
+    """Some programs never end a part, and then a deck looks like one that is cut short."""
     used = np.zeros(len(contents.points), bool)
     for _, nodes in contents.blocks:
         used[nodes] = True
-    if not used.all():
+    advice = "If it is whole, add that line."
+    if last.keyword in ("NODE", "ELEMENT") and not used.all():
         raise MeshError(
-            "it seems cut short: *PART has no *END PART, and some nodes are in no element. If it "
-            "is whole, add that line."
+            f"it seems cut short: *PART has no *END PART, and some nodes are unused. {advice}"
         )
+    source.warn(f"it ends in a *PART with no *END PART, so it may be cut short. {advice}")
 
 
 class _Deck:

@@ -1,13 +1,14 @@
 """One set of contents from several: the partitions of a mesh, or separate bodies."""
 
+import warnings
 from dataclasses import replace
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
 from jaxfem.io.contents import Contents, blank, gathered
 from jaxfem.io.labels import is_label
-from jaxfem.mesh import row_keys
+from jaxfem.mesh import format_point, row_keys
 
 _REPEATED, _HIDDEN = 1, 32  # Bits of VTK's ghost type.
 _ROUNDING = 1e-14  # As a share of the largest coordinate.
@@ -62,8 +63,16 @@ def _welded(whole: Contents, piece_of: Int[np.ndarray, " point"]) -> Contents:
     used = np.flatnonzero(uses)
     places = _places(whole.points[used])
     # Points that coincide within a piece are apart on purpose: a crack, or a field that jumps.
-    apart = _is_repeated(places * (piece_of[-1] + 1) + piece_of[used])
-    apart |= apart.any() and uses.max() == 1  # No two cells share a point, so none are meant to.
+    within = _counts(places * (piece_of[-1] + 1) + piece_of[used])
+    apart = within > 1
+    if apart.any() and uses.max() == 1:  # No two cells share a point, so none are meant to.
+        apart[:] = True
+    elif (unclear := apart & (_counts(places) > within)).any():
+        warnings.warn(
+            f"a piece has several points at {format_point(whole.points[used[unclear][0]])}, where "
+            "it meets another. It is not clear which to join, so the mesh has a crack there.",
+            stacklevel=2,
+        )
     keys = np.where(apart, -1 - np.arange(len(used)), places)
     _, first, which = np.unique(keys, True, True)
     number, kept = np.full(len(piece_of) + 1, len(first)), used[np.sort(first)]
@@ -89,6 +98,7 @@ def _places(points: Float[np.ndarray, "point dim"]) -> Int[np.ndarray, " point"]
     return np.unique(row_keys(np.stack(columns, axis=1)), return_inverse=True)[1]
 
 
-def _is_repeated(keys: Int[np.ndarray, " key"]) -> Bool[np.ndarray, " key"]:
+def _counts(keys: Int[np.ndarray, " key"]) -> Int[np.ndarray, " key"]:
+    """How often each occurs."""
     _, which, counts = np.unique(keys, return_inverse=True, return_counts=True)
-    return counts[which] > 1
+    return counts[which]

@@ -112,7 +112,9 @@ def test_what_follows_an_elements_nodes(saved):
 
 def test_a_part_with_no_end_is_read_unless_it_is_cut_short(saved):
     deck = "*Part, name=P\n" + STRIP.format("CPE4")
-    assert listed(fem.read_mesh(saved("a.inp", deck)).cell_groups) == {"all": [0, 1, 2]}
+    assert fem.read_mesh(saved("a.inp", deck + "*Material, name=steel\n")).num_cells == 3
+    with pytest.warns(UserWarning, match="may be cut short"):
+        assert listed(fem.read_mesh(saved("a.inp", deck)).cell_groups) == {"all": [0, 1, 2]}
     with pytest.raises(fem.MeshError, match="cut short"):
         fem.read_mesh(saved("a.inp", deck.removesuffix("3, 5, 7, 8, 6\n")))
 
@@ -190,6 +192,18 @@ def test_partitions_are_joined_without_their_ghosts(tmp_path, saved):
     assert (len(mesh.points), mesh.num_cells, mesh.cell_groups) == (25, 32, {})
     assert_allclose(fields["u"][0].values, linear(mesh.points))
     assert_allclose(fields["x"][0].values, mesh.centroids[:, 0])
+
+
+def test_a_crack_that_reaches_another_piece_gets_a_warning(tmp_path, saved):
+    x = np.array([[0, 0, 0], [1, 0, 0], [1, 1, 0], [1, 0, 0], [1, -1, 0]], float)
+    for k, (points, cells) in enumerate(
+        [(x, [[0, 1, 2], [0, 4, 3]]), ([2, 0, 0] - x[:3] * [1, -1, 1], [[0, 1, 2]])]
+    ):
+        meshio.write(tmp_path / f"{k}.vtu", meshio.Mesh(points, [("triangle", cells)]))
+    pieces = '<Piece Source="0.vtu"/><Piece Source="1.vtu"/>'
+    path = saved("a.pvtu", f"<VTKFile><PUnstructuredGrid>{pieces}</PUnstructuredGrid></VTKFile>")
+    with pytest.warns(UserWarning, match=r"several points at \(1, 0, 0\)"):
+        assert len(fem.read_mesh(path).points) == 7
 
 
 def test_parts_of_a_step_may_be_one_mesh_with_different_fields(tmp_path, saved):
