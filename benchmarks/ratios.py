@@ -155,7 +155,8 @@ def transient():
 def files():
     for version, binary, divisions in itertools.product((4.1, 2.2), (False, True), (208, 658)):
         path = gmsh_file(divisions, version, binary)
-        read, bare = (functools.partial(f, path) for f in (fem.read_mesh, meshio.gmsh.read))
+        read = functools.partial(fem.read_mesh, path)
+        bare = lambda path=path: meshio.gmsh.read(path).points
         space = lambda read=read: fem.FunctionSpace(read(), 2)
         ours, theirs, whole = in_turns([read, bare, space], 5 if binary and version > 4 else 1)
         tracemalloc.start()
@@ -166,6 +167,21 @@ def files():
             f"{version} {'binary' if binary else 'text'}, {cells} cells: {ours / theirs:.2f} times "
             f"meshio; with P2, {1e6 * whole / cells:.1f} µs and {peak / cells:.0f} bytes a cell"
         )
+    with tempfile.TemporaryDirectory() as folder:
+        decks = [deck_of_sets(Path(folder, f"{n}.inp"), n) for n in (2000, 20_000)]
+        few, many = in_turns([functools.partial(fem.read_mesh, deck) for deck in decks], 2)
+    print(f"ten times the cells, each with sets of its own: {many / few:.1f} times as long")
+
+
+def deck_of_sets(path, count):
+    """A row of quads, each with a block, a set and a surface."""
+    lines = ["*Node", *(f"{k + 1}, {k // 2}, {k % 2}" for k in range(2 * count + 2))]
+    for k in range(1, count + 1):
+        lines += [f"*Element, type=CPS4, elset=cell{k}"]
+        lines += [f"{k}, {2 * k - 1}, {2 * k + 1}, {2 * k + 2}, {2 * k}"]
+        lines += [f"*Surface, name=floor{k}", f"{k}, S1"]
+    path.write_text("\n".join(lines))
+    return path
 
 
 def startup():
