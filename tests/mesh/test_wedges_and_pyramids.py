@@ -176,7 +176,7 @@ def test_measures_and_normals_obey_gauss():
     assert_allclose(measures(hybrid(shake=0.2)), [1, 6], rtol=1e-12)
 
 
-@pytest.mark.parametrize("degree", [1, slow(2), long(3)])
+@pytest.mark.parametrize("degree", [1, slow(2), slow(3)])
 def test_patch_test_with_fluxes_on_both_shapes(degree):
     mesh, slope = hybrid(shake=0.2), np.array([0.3, -0.2, 0.5])
     exact = lambda x: (1 + x @ slope) ** degree
@@ -200,7 +200,8 @@ def test_convergence_rates(degree):
 
 @pytest.mark.long
 def test_shape_derivatives():
-    mesh = hybrid()
+    whole = hybrid()  # Each type of cell is compiled on its own, so the others are left out.
+    mesh = fem.Mesh(whole.points, {cell: whole.cells[cell] for cell in SOLIDS})
 
     def loss(s):
         moved = mesh.with_points(mesh.points + s[0] * np.sin(2 * mesh.points[:, ::-1]))
