@@ -44,7 +44,7 @@ class WhiteNoise(NamedTuple):
         V, masses = replace(V, shape=()), lumped_mass(V, density) / volume
         # On these the lumped masses are not the sums of the rows, so only the identity converges.
         if any(
-            e.degree > (e.cell.name != "pyramid") and not is_cube(e.cell)
+            e.cell.name == "pyramid" or (e.degree > 1 and not is_cube(e.cell))
             for e in numbering_of(V).elements
         ):
             return WhiteNoise(masses, None)

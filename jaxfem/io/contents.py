@@ -95,6 +95,13 @@ def as_rows(values: np.ndarray, count: int, name: str) -> np.ndarray:
     return values.reshape(count, *{0: (), 1: (), 9: (3, 3)}.get(width, (width,)))
 
 
+def in_3d(values: np.ndarray) -> np.ndarray:
+    """Viewers know vectors of 3 components and tensors of 9."""
+    if values.shape[1:] in ((1,), (2,), (2, 2)):
+        values = np.pad(values, [(0, 0), *((0, 3 - n) for n in values.shape[1:])])
+    return values.reshape(len(values), -1) if values.ndim > 1 else values
+
+
 def blank(count: int, like: np.ndarray) -> np.ndarray:
     """Rows with no values yet."""
     return np.full((count, *like.shape[1:]), np.nan)

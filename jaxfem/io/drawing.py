@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxfem.core import AnyArray
+from jaxfem.io.contents import in_3d
 from jaxfem.io.labels import group_field
 from jaxfem.mesh import (
     SIDES,
@@ -23,7 +24,6 @@ from jaxfem.mesh import (
 )
 from jaxfem.reference import (
     Cut,
-    FiniteElement,
     as_simplices,
     lagrange_nodes,
     nodes_by_entity,
@@ -69,15 +69,10 @@ class Drawing:
             [positions(x[b.nodes], b.element.tabulate(X)) for b, X in zip(blocks, self.X)]
         )
         points[point_of >= 0] = x[point_of[point_of >= 0]]
-        self.points = np.pad(points, ((0, 0), (0, 3 - mesh.dim)))
+        self.points = in_3d(points)
         # The cells of one type come together, as they do when the file is read.
-        by_type = sorted(range(len(blocks)), key=lambda k: names.index(names[k]))
-        tables: dict[str, list[np.ndarray]] = {name: [] for name in names}
-        for name, cut, X, table in zip(names, cuts, self.X, self.tables):
-            local = positions_in(X, cut.nodes(geometry_element(name).nodes))
-            tables[name].append(table[:, local].reshape(-1, local.shape[1]))
-        self.blocks = [(name, np.concatenate(parts)) for name, parts in tables.items()]
-        children = Children(topology, [(k, cuts[k]) for k in by_type])
+        children = Children(topology, list(zip(range(len(blocks)), names, cuts)))
+        self.blocks = list(children.nodes(self.X, self.tables).items())
         self.parents = children.parents()
 
         self.groups = Frame({}, {})
@@ -129,13 +124,6 @@ def _sampled(u: Function, block: int, X: np.ndarray) -> np.ndarray:
     """In each cell. At the field's own nodes, these are its values to the last bit."""
     numbering = numbering_of(u.space)
     at = positions_in(numbering.elements[block].nodes, X)
-    if (at < 0).any() or type(numbering.elements[block]).tabulate is not FiniteElement.tabulate:
+    if (at < 0).any():
         return sample_on_host(u, block, X)
     return np.asarray(nodal_values(u), float)[numbering.cell_nodes[block][:, at]]
-
-
-def in_3d(values: np.ndarray) -> np.ndarray:
-    """Viewers know vectors of 3 components and tensors of 9."""
-    if values.shape[1:] in ((1,), (2,), (2, 2)):
-        values = np.pad(values, [(0, 0), *((0, 3 - n) for n in values.shape[1:])])
-    return values.reshape(len(values), -1) if values.ndim > 1 else values

@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from jaxfem.core import MeshError, is_traced
 from jaxfem.io.building import Built
-from jaxfem.io.contents import Contents, gathered, joined
+from jaxfem.io.contents import Contents, gathered, in_3d, joined
 from jaxfem.io.labels import is_field, is_label
 from jaxfem.io.source import Source
 from jaxfem.mesh import Mesh, format_point, positions, topology_of
@@ -123,7 +123,9 @@ def check_equal(own: Mesh, given: Mesh) -> None:
     ]:
         raise MeshError(f"{problem}. {advice}")
     points = theirs.points if is_traced(given) else np.asarray(given.points, float)
-    x, y = (np.pad(p, ((0, 0), (0, 3 - p.shape[1]))) for p in (ours.points, points))
+    if ours == theirs and np.array_equal(ours.points, points):
+        return
+    x, y = in_3d(ours.points), in_3d(points)
     for a, b in zip(ours.blocks, theirs.blocks):
         X = max(a.element.nodes, b.element.nodes, key=len)
         here, there = (positions(p[c.nodes], c.element.tabulate(X)) for p, c in ((x, a), (y, b)))

@@ -14,8 +14,8 @@ from typing import NotRequired, TypedDict, cast
 import numpy as np
 
 from jaxfem.core import MeshError, frozen
-from jaxfem.io.contents import Contents, joined
-from jaxfem.io.drawing import Drawing, Frame, in_3d
+from jaxfem.io.contents import Contents, in_3d, joined
+from jaxfem.io.drawing import Drawing, Frame
 from jaxfem.io.fields import Local
 from jaxfem.io.labels import is_field
 from jaxfem.io.parsing import Cursor

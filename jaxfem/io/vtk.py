@@ -175,8 +175,8 @@ class _Sections:
             return parse_numbers(self.settings.get(name.upper(), default).encode())
 
         first, counts = [0, 0, 0], list(map(int, self.settings.get("DIMENSIONS", "").split()))
-        if extent := list(map(int, self.settings.get("EXTENT", "").split())):
-            first, counts = extent[::2], [b - a + 1 for a, b in zip(extent[::2], extent[1::2])]
+        if extent := self.settings.get("EXTENT"):
+            first, counts = vtk_cells.from_extent(extent)
         self._check_counts(*vtk_cells.grid_sizes(counts, source))
         if kind == "STRUCTURED_POINTS":
             points = vtk_cells.image_points(first, counts, vector)

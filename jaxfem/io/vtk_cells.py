@@ -143,6 +143,12 @@ def unstructured(
     return contents
 
 
+def from_extent(text: str) -> tuple[list[int], list[int]]:
+    """The first index and the number of points along each axis, from its first and last index."""
+    ends = list(map(int, text.split()))
+    return ends[::2], [last - first + 1 for first, last in zip(ends[::2], ends[1::2])]
+
+
 def grid_sizes(counts: Sequence[int], source: Source) -> tuple[int, int]:
     """How many points and cells a structured grid has, if that is within the limits."""
     if len(counts) != 3 or min(counts) < 1:

@@ -124,16 +124,17 @@ class _File:
             arrays = {a.get("Name"): a for a in piece.iterfind(f"{tag}/DataArray")}
             ends, table = (as_integers(self._array(arrays[n])) for n in ("offsets", "connectivity"))
             _check_count(claimed(tag), len(ends), "cells")
-            types = np.full(len(ends), _POLYDATA[tag]) if tag in _POLYDATA else None
-            types = as_integers(self._array(arrays["types"])) if types is None else types
+            if tag in _POLYDATA:
+                types = np.full(len(ends), _POLYDATA[tag])
+            else:
+                types = as_integers(self._array(arrays["types"]))
             sections.append(Cells(types, np.append(0, ends)[:-1], ends, table))
         on_cells = self._fields(piece, "CellData", sum(len(s.types) for s in sections))
         old = float(self.root.get("version", 0)) < 2.1
         return vtk_cells.unstructured(points, sections, on_cells, old)
 
     def _structured(self, grid: Element, piece: Element) -> Contents | None:
-        extent = list(map(int, (piece.get("Extent") or grid.attrib["WholeExtent"]).split()))
-        first, counts = extent[::2], [b - a + 1 for a, b in zip(extent[::2], extent[1::2])]
+        first, counts = vtk_cells.from_extent(piece.get("Extent") or grid.attrib["WholeExtent"])
         if 0 in counts:
             return None
         count, cells = vtk_cells.grid_sizes(counts, self.source)
@@ -178,8 +179,7 @@ class _File:
 
         if array.get("format", "ascii") != "ascii":
             return np.frombuffer(self._inflated(self._encoded(array), admit), dtype)
-        text = "".join([array.text or "", *(child.tail or "" for child in array)])
-        values = parse_numbers(text.encode(), float if dtype.kind == "f" else int)
+        values = parse_numbers(_text(array), float if dtype.kind == "f" else int)
         admit(len(values) * dtype.itemsize)
         return values
 
@@ -187,11 +187,11 @@ class _File:
         is_appended = array.get("format") == "appended"
         if is_appended:
             start = int(array.attrib["offset"])
-            following = self.offsets[bisect.bisect(self.offsets, start) :][:1]
-            text = self.appended[start : following[0] if following else None]
+            after = bisect.bisect(self.offsets, start)
+            text = self.appended[start : self.offsets[after] if after < len(self.offsets) else None]
             self.source.spend(len(text))  # Many arrays may name the same bytes.
         else:
-            text = "".join([array.text or "", *(child.tail or "" for child in array)]).encode()
+            text = _text(array)
         if is_appended and self.raw:
             return text
         # The header and the data may be encoded apart, each with its own padding.
@@ -218,6 +218,11 @@ class _File:
             if len(parts[-1]) != size or not inflater.eof:
                 raise MeshError("a compressed block is not of the size that its header claims.")
         return b"".join(parts)
+
+
+def _text(array: Element) -> bytes:
+    """Its own, before and after any notes inside it."""
+    return "".join([array.text or "", *(child.tail or "" for child in array)]).encode()
 
 
 def _check_count(claimed: int | None, found: int, what: str) -> None:

@@ -94,11 +94,14 @@ def write(
             raise ValueError(f"the name {name!r} is empty, has a control character, or is taken.")
     indices = range(1 if times is None else len(times))
     mesh_record = np.frombuffer(record.of_mesh(mesh, drawing), np.uint8)
+    steady_shown = {name: as_shown(u, "write") for name, u in steady.items()}
 
     def step(k: int) -> tuple[Frame, dict[str, np.ndarray]]:
-        stored = steady | {name: us[k] for name, us in series.items()}
-        frame = drawing.frame({name: as_shown(u, "write") for name, u in stored.items()})
-        fields_record = np.frombuffer(record.of_fields(stored, frame), np.uint8)
+        now = {name: us[k] for name, us in series.items()}
+        frame = drawing.frame(
+            steady_shown | {name: as_shown(u, "write") for name, u in now.items()}
+        )
+        fields_record = np.frombuffer(record.of_fields(steady | now, frame), np.uint8)
         return frame, {record.MESH: mesh_record, record.FIELDS: fields_record}
 
     def files() -> Iterator[tuple[Path, bytes]]:

@@ -11,7 +11,7 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from jaxfem.core import Cache, MeshError, digest
-from jaxfem.io.contents import Contents, as_rows, family
+from jaxfem.io.contents import Contents, as_rows, family, in_3d
 from jaxfem.io.parsing import as_integers
 from jaxfem.io.pieces import side_by_side
 from jaxfem.io.record import FIELDS, wanted
@@ -133,7 +133,8 @@ class _Reader:
             partitions[grid.element if grid.within is None else grid.within].append(contents)
         wholes = [side_by_side(pieces, weld=True) for pieces in partitions.values()]
         dims = [max((family(name)[0] for name, _ in whole.blocks), default=0) for whole in wholes]
-        wholes = [whole for whole, dim in zip(wholes, dims) if dim == max(dims)]
+        top = max(dims)
+        wholes = [whole for whole, dim in zip(wholes, dims) if dim == top]
         self.source.spend(OBJECT * len(wholes) ** 2 // 10)
         if len(wholes) < len(dims) or any(
             _overlap(*pair) for pair in itertools.combinations(wholes, 2)
@@ -237,7 +238,7 @@ def _is_particles(topology: Element) -> bool:
 
 def _overlap(first: Contents, second: Contents) -> bool:
     """Whether their bounding boxes do more than touch."""
-    a, b = (np.pad(c.points, ((0, 0), (0, 3 - c.points.shape[1]))) for c in (first, second))
+    a, b = in_3d(first.points), in_3d(second.points)
     common = np.minimum(a.max(0), b.max(0)) - np.maximum(a.min(0), b.min(0))
     size = np.minimum(np.ptp(a, axis=0), np.ptp(b, axis=0))
     return bool((common >= 1e-6 * size).all())

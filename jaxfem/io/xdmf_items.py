@@ -2,7 +2,6 @@
 
 import math
 import re
-from collections.abc import Iterator
 from xml.etree.ElementTree import Element
 
 import numpy as np
@@ -136,7 +135,7 @@ class Document:
         return address.rpartition(":")[2].strip()
 
 
-def _passing(parent: Element, tag: str, tests: str) -> Iterator[Element]:
+def _passing(parent: Element, tag: str, tests: str) -> list[Element]:
     found = [child for child in parent if tag in ("*", child.tag)]
     if _TEST.sub("", tests):
         raise MeshError(f"the test {tests:.200} in a path is not supported.")
@@ -147,7 +146,7 @@ def _passing(parent: Element, tag: str, tests: str) -> Iterator[Element]:
             found = [child for child in found if child.get(name) == value[1:-1]]
         else:
             found = [child for child in found if child.tag in re.findall(r"self::(\w+)", tags)]
-    return iter(found)
+    return found
 
 
 def _check_size(shape: tuple[int, ...], size: int) -> None:

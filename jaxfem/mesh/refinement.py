@@ -1,8 +1,7 @@
 """Uniform refinement that keeps the geometry, the groups and the numbers of the old points."""
 
 from collections import defaultdict
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from jaxtyping import Int
@@ -12,7 +11,7 @@ from jaxfem.mesh.cell_types import geometry_element, type_name
 from jaxfem.mesh.entities import mesh_points_at, number_nodes
 from jaxfem.mesh.geometry import positions
 from jaxfem.mesh.places import Groups
-from jaxfem.mesh.topology import SIDES, Topology
+from jaxfem.mesh.topology import SIDES, Block, Topology
 from jaxfem.reference import (
     Cut,
     halves,
@@ -23,35 +22,55 @@ from jaxfem.reference import (
 )
 
 
-class Children(NamedTuple):
-    """The cells that cuts of blocks make. They are numbered cut by cut, then parent by parent."""
+class Children:
+    """The cells that cuts of blocks make, numbered type by type, cut by cut and parent by parent.
 
-    topology: Topology
-    cuts: Sequence[tuple[int, Cut]]  # With the number of the block that each is of.
+    Each cut comes with the number of its block, and the type of its cells.
+    """
+
+    def __init__(self, topology: Topology, cuts: Sequence[tuple[int, str, Cut]]) -> None:
+        types = [name for _, name, _ in cuts]
+        self.topology, self.cuts = topology, sorted(cuts, key=lambda cut: types.index(cut[1]))
+
+    def _numbered(self) -> Iterator[tuple[Block, Cut, int]]:
+        """Each cut with its block, and the number of its first cell."""
+        start = 0
+        for k, _, cut in self.cuts:
+            yield (block := self.topology.blocks[k]), cut, start
+            start += len(block.nodes) * len(cut.corners)
+
+    def nodes(
+        self, lattices: Sequence[np.ndarray], tables: Sequence[np.ndarray]
+    ) -> dict[str, Int[np.ndarray, "child node"]]:
+        """By type, from each block's reference points and their numbers in each of its cells."""
+        found = defaultdict(list)
+        for k, name, cut in self.cuts:
+            local = positions_in(lattices[k], cut.nodes(geometry_element(name).nodes))
+            found[name].append(tables[k][:, local].reshape(-1, local.shape[1]))
+        return {name: np.concatenate(parts) for name, parts in found.items()}
 
     def parents(self) -> Int[np.ndarray, " child"]:
-        blocks = [(self.topology.blocks[k], len(cut.corners)) for k, cut in self.cuts]
-        return np.concatenate([np.repeat(b.start + np.arange(len(b.nodes)), n) for b, n in blocks])
+        found = [
+            np.repeat(block.start + np.arange(len(block.nodes)), len(cut.corners))
+            for block, cut, _ in self._numbered()
+        ]
+        return np.concatenate(found)
 
     def cells(self, cells: Int[np.ndarray, " cell"]) -> Int[np.ndarray, " child"]:
         """Those of these cells."""
-        found, start = [], 0
-        for k, cut in self.cuts:
-            block, count = self.topology.blocks[k], len(cut.corners)
-            _, own, _ = block.among(cells * SIDES)
+        found = []
+        for block, cut, start in self._numbered():
+            (_, own, _), count = block.among(cells * SIDES), len(cut.corners)
             found.append((start + own[:, None] * count + np.arange(count)).ravel())
-            start += len(block.nodes) * count
         return np.concatenate(found)
 
     def sides(self, sides: Int[np.ndarray, " facet"]) -> Int[np.ndarray, " part"]:
         """The sides that these split into."""
-        found, start = [], 0
-        for k, cut in self.cuts:
-            block, count = self.topology.blocks[k], len(cut.corners)
+        found = []
+        for block, cut, start in self._numbered():
             _, cells, local = block.among(sides)
             which, child, side = np.nonzero(parent_facets(block.cell, cut) == local[:, None, None])
-            found.append((start + cells[which] * count + child) * SIDES + side)
-            start += len(block.nodes) * count
+            found.append((start + cells[which] * len(cut.corners) + child) * SIDES + side)
         return np.sort(np.concatenate(found))
 
 
@@ -61,21 +80,25 @@ def refine(
     """Without pyramids, cell i becomes the cells from i * 2ᵈ on, `times` over."""
     nodes = sum(block.nodes.size for block in topology.blocks)
     check_size(nodes * 2 ** (topology.dim * min(times, 64)), "cell nodes", MeshError)
+    degree = max(block.element.degree for block in topology.blocks)
     for _ in range(times):
-        cuts = [(k, cut) for k, block in enumerate(topology.blocks) for cut in halves(block.cell)]
-        shapes = [cut.cell for _, cut in cuts]
-        children = Children(topology, sorted(cuts, key=lambda item: shapes.index(item[1].cell)))
-        topology, moved = _split(children, moved)
+        cuts = [
+            (k, type_name(cut.cell, degree), cut)
+            for k, block in enumerate(topology.blocks)
+            for cut in halves(block.cell)
+        ]
+        topology, moved = _split(children := Children(topology, cuts), degree, moved)
         groups = _inherit(children, groups, topology)
     return topology, groups, moved
 
 
-def _split(children: Children, moved: AnyArray | None) -> tuple[Topology, AnyArray | None]:
+def _split(
+    children: Children, degree: int, moved: AnyArray | None
+) -> tuple[Topology, AnyArray | None]:
     topology = children.topology
     blocks = topology.blocks
     if len({block.cell for block in blocks}) < len(blocks):
         raise MeshError("cannot refine a mesh that has one shape of cell in two types.")
-    degree = max(block.element.degree for block in blocks)
     lattices = [lagrange_nodes(block.cell, 2 * degree, "equispaced") for block in blocks]
     node_sets = [(X, nodes_by_entity(block.cell, X)) for block, X in zip(blocks, lattices)]
     tables, count = number_nodes(topology, node_sets)
@@ -94,15 +117,12 @@ def _split(children: Children, moved: AnyArray | None) -> tuple[Topology, AnyArr
         ]
         return xp.concatenate([points, xp.concatenate(mapped)[source[is_new]]])
 
-    cells, signs = defaultdict(list), defaultdict(list)
-    for k, cut in children.cuts:
-        name = type_name(cut.cell, degree)
-        local = positions_in(lattices[k], cut.nodes(geometry_element(name).nodes))
-        cells[name].append(number[tables[k][:, local]].reshape(-1, local.shape[1]))
-        signs[name].append(np.repeat(topology.signs[k], len(local)))
-    joined = {name: frozen(np.concatenate(parts), np.int32) for name, parts in cells.items()}
-    fine = Topology(frozen(carry(topology.points)), joined)
-    fine.signs = list(map(np.concatenate, signs.values()))
+    cells = children.nodes(lattices, [number[table] for table in tables])
+    fine = Topology(
+        frozen(carry(topology.points)), {n: frozen(c, np.int32) for n, c in cells.items()}
+    )
+    signs = np.concatenate(topology.signs)[children.parents()]
+    fine.signs = np.split(signs, [block.start for block in fine.blocks[1:]])
     return fine, None if moved is None else carry(moved)
 
 

@@ -1,6 +1,6 @@
 """The reference cells and their sub-entities."""
 
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -122,6 +122,7 @@ def centre(cell: ReferenceCell) -> Float[np.ndarray, " ref"]:
     return np.array([3, 3, 2]) / 8 if cell.name == "pyramid" else cell.vertices.mean(0)
 
 
+@cache
 def entity_cell(dim: int, vertices: int) -> ReferenceCell:
     """The reference cell of a vertex, an edge or a face with this many vertices."""
     return ReferenceCell(["point", "interval", "triangle" if vertices == 3 else "quad"][dim])
@@ -186,6 +187,6 @@ def pull_inside(cell: ReferenceCell, X: Float[AnyArray, "... ref"]) -> AnyArray:
         return xp.clip(X, 0, 1)
     X, excess = xp.maximum(X, 0), xp.ones_like(X)
     for bound in bounds(cell):
-        level = total(X[..., k : k + 1] for k in np.flatnonzero(bound))
-        excess = xp.maximum(excess, xp.stack([level[..., 0] * int(b) for b in bound], axis=-1))
+        level = total(X[..., k] for k in np.flatnonzero(bound))
+        excess = xp.maximum(excess, xp.stack([level * int(b) for b in bound], axis=-1))
     return X / excess
