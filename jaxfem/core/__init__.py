@@ -1,7 +1,7 @@
 """What every package shares. It knows no finite elements.
 
 Errors and checks; array helpers for host and device alike; content digests and bounded caches;
-callables staged into data; and loops over many small problems.
+callables staged into data; loops over many small problems; and arrays that are split over devices.
 """
 
 from jaxfem.core import small
@@ -41,6 +41,7 @@ from jaxfem.core.devices import batch_size, device_memory
 from jaxfem.core.errors import MeshError, SolveError, TooLarge, and_more, check_size, whole_number
 from jaxfem.core.exact import random_fractions, run_exactly
 from jaxfem.core.fences import settled
+from jaxfem.core.halo import NO_HALO, Halo
 from jaxfem.core.indices import check_indices
 from jaxfem.core.loops import Gathered, Target, map_items, scatter_sum
 from jaxfem.core.packing import ABSENT, Packed, pack
@@ -53,6 +54,7 @@ from jaxfem.core.padding import (
     standard_size,
     trimmed,
 )
+from jaxfem.core.placed import Placed
 from jaxfem.core.program import Program, Rules, Staged, Step, stage
 from jaxfem.core.scalars import KEEP_ZEROS, Unsuitable
 from jaxfem.core.sealing import (
@@ -65,5 +67,6 @@ from jaxfem.core.sealing import (
 )
 from jaxfem.core.signatures import check_takes_one_point, is_required, parameters_of
 from jaxfem.core.static import Cache, Static, digest, frozen, replace
+from jaxfem.core.team import ALONE, Team
 from jaxfem.core.threads import concurrently
 from jaxfem.core.trees import HostOnly, as_tuple, choose, nested_like, stop_gradient

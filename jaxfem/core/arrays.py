@@ -48,7 +48,22 @@ def concrete(value: ArrayLike) -> np.ndarray | None:
     """The numbers in `value` where they are known now, as they are under a plain `grad`."""
     if isinstance(value, jax.core.Tracer):
         value = lax.stop_gradient(value)
-    return None if isinstance(value, jax.core.Tracer) else np.asarray(value)
+    if isinstance(value, jax.core.Tracer):
+        return None
+    return replicated(cast(Array, value)) if is_split(value) else np.asarray(value)
+
+
+def is_split(x: object) -> bool:
+    """Whether it is a known array of which some device holds only a part."""
+    return isinstance(x, jax.Array) and not is_traced(x) and not x.is_fully_replicated
+
+
+def replicated(x: Array) -> np.ndarray:
+    """On the host. If other processes hold parts of it, they must ask too."""
+    if x.is_fully_addressable or not isinstance(x.sharding, jax.NamedSharding):
+        return np.asarray(x)
+    with jax.core.eval_context():
+        return np.asarray(jax.device_put(x, jax.NamedSharding(x.sharding.mesh, jax.P())))
 
 
 def namespace(*arrays: object) -> ModuleType:

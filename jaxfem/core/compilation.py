@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Hashable
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import jax
 import numpy as np
@@ -10,9 +10,10 @@ from jax import lax
 from jax.tree_util import PyTreeDef
 from jaxtyping import Array
 
-from jaxfem.core.arrays import AnyArray, float_dtype, is_traced, narrowed
+from jaxfem.core.arrays import AnyArray, float_dtype, is_split, is_traced, narrowed
 from jaxfem.core.control import vary_alike
 from jaxfem.core.fences import settled
+from jaxfem.core.placed import Placed, as_ref
 from jaxfem.core.static import Cache
 
 T = TypeVar("T")
@@ -34,31 +35,39 @@ def compiled(function: Callable[..., T], small: float = _SMALL) -> Callable[...,
     @functools.wraps(function)
     def call(*args: object) -> T:
         leaves, structure = jax.tree.flatten(args)
-        arrays: list[AnyArray | np.generic] = []
+        arrays: list[AnyArray | Placed] = []
         slots: _Slots = []
         seen: dict[int, int] = {}
         for leaf in leaves:
-            if not isinstance(leaf, jax.Array | np.ndarray | np.generic):
+            if not isinstance(leaf, jax.Array | np.ndarray | np.generic | Placed):
                 slots.append((leaf,))
                 continue
             # An index array that appears twice is passed once, so that XLA sees they are equal.
-            shared = isinstance(leaf, np.ndarray) and leaf.dtype == np.int32
+            indices = isinstance(leaf, np.ndarray) and leaf.dtype == np.int32
+            shared = indices or isinstance(leaf, Placed)
             slots.append(seen.setdefault(id(leaf), len(arrays)) if shared else len(arrays))
             if slots[-1] == len(arrays):
-                arrays.append(leaf)
-        fresh = {id(array): narrowed(array) for array in arrays}
-        arrays = [fresh[id(array)] for array in arrays]
-        shapes = tuple((array.shape, array.dtype) for array in arrays)
+                arrays.append(cast(AnyArray, leaf))
+        fresh = {id(array): operand(array) for array in arrays}
+        given = [fresh[id(array)] for array in arrays]
+        shapes = tuple((array.shape, array.dtype) for array in given)
         devices = jax.sharding.get_abstract_mesh()
-        quick = sum(array.size for array in arrays) <= small and runs_now(arrays)
+        quick = sum(array.size for array in given) <= small and runs_now(given)
         key = (function, structure, tuple(slots), shapes, float_dtype(), devices.manual_axes)
         # JAX 0.10 sets the empty mesh in some places and none in others, and traces once for each.
         with jax.sharding.use_abstract_mesh(devices):
             return _PROGRAMS.get((key, quick), lambda: _jit(function, structure, slots, quick))(
-                *arrays
+                *given
             )
 
     return call
+
+
+def operand(x: AnyArray | Placed) -> AnyArray:
+    """As JAX should be given it. What is split must not become a constant of a larger program."""
+    if isinstance(x, Placed):
+        return x.read(traced=not runs_now(()))
+    return as_ref(cast(Array, x))[...] if is_split(x) and not runs_now(()) else narrowed(x)
 
 
 def runs_now(arrays: object) -> bool:

@@ -11,6 +11,7 @@ from jaxfem.core.arrays import Flag
 from jaxfem.core.trees import choose
 
 T = TypeVar("T")
+TEAM_AXIS = "jaxfem"  # That of our own `shard_map`, under which JAX does not track what varies.
 
 
 def _varying(leaf: Array) -> frozenset[Hashable]:
@@ -29,7 +30,7 @@ def vary_alike(tree: T, *others: object) -> T:
 
 def vary_everywhere(tree: T) -> T:
     """Vary over all axes. A gradient with respect to anything less is summed over devices."""
-    return _vary(tree, frozenset(jax.sharding.get_abstract_mesh().manual_axes))
+    return _vary(tree, frozenset(jax.sharding.get_abstract_mesh().manual_axes) - {TEAM_AXIS})
 
 
 def vary_as(leaf: T, aval: jax.core.ShapedArray) -> T:

@@ -4,12 +4,15 @@ Under `jit` a plan's arrays are constants of the program, and XLA spends about 1
 on each word of a constant. Indices that are read once in a solve are cheaper to unpack each time.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Int
+
+from jaxfem.core.team import ALONE, Team
 
 RUN = 64
 ABSENT = np.int32(2**31 - 1)
@@ -34,20 +37,25 @@ class Packed(NamedTuple):
         return indices.ravel()[:count]
 
 
-def pack(indices: Int[np.ndarray, "..."], parts: int | None = None) -> Packed:
-    """Indices may be `ABSENT`, as the padding of the last run is.
+def pack(
+    shares: Sequence[Int[np.ndarray, "..."]], team: Team = ALONE, parts: int | None = None
+) -> Packed:
+    """The indices of each of this process's devices. They may be `ABSENT`, as the padding is.
 
     With `parts`, the arrays have a leading axis of that many equal parts, to be unpacked singly.
     """
-    runs = np.empty((parts or 1, -(-indices.size // (RUN * (parts or 1))), RUN), np.int32)
-    runs.ravel()[: indices.size], runs.ravel()[indices.size :] = indices.ravel(), ABSENT
-    runs = runs if parts else runs[0]
-    if indices.size >= _FEW:
+    count = team.most([1, *(indices.size for indices in shares)])
+    runs = np.empty((len(shares), parts or 1, -(-count // (RUN * (parts or 1))), RUN), np.int32)
+    for own, indices in zip(runs.reshape(len(shares), -1), shares):
+        own[: indices.size], own[indices.size :] = indices.ravel(), ABSENT
+    runs = runs if parts else runs[:, 0]
+    if count >= _FEW:
         least = runs.min(-1, keepdims=True)
         steps = runs - least
         np.putmask(steps, runs == ABSENT, -1)
-        longest = steps.max()
+        longest = team.most(steps)
         for kind in "<u1", "<u2":
             if longest < np.iinfo(kind).max:
-                return Packed(steps.astype(kind).view("<i4"), least)
-    return Packed(runs, None)
+                words = steps.astype(kind).view("<i4")
+                return Packed(team.place(list(words)), team.place(list(least)))
+    return Packed(team.place(list(runs)), None)

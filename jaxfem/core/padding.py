@@ -10,15 +10,16 @@ from jaxtyping import Array, Float
 
 from jaxfem.core.arrays import AnyArray
 from jaxfem.core.compilation import runs_now
+from jaxfem.core.placed import Placed
 
 _BUDGET = 2**21  # The operations that padding may cost, which take a few milliseconds.
 _LONGEST = 2**13
 
 
 def may_pad(arguments: object) -> bool:
-    """An array that was put on a device of the user's choice stays there."""
-    arrays = [x for x in jax.tree.leaves(arguments) if isinstance(x, jax.Array)]
-    return runs_now(arrays) and not any(x.committed for x in arrays)
+    """An array that was put on a device of the user's choice, or on several, stays there."""
+    arrays = [x for x in jax.tree.leaves(arguments) if isinstance(x, jax.Array | Placed)]
+    return runs_now(arrays) and not any(isinstance(x, Placed) or x.committed for x in arrays)
 
 
 def power_above(count: int) -> int:

@@ -17,9 +17,11 @@ from jax.extend import core
 from jax.tree_util import PyTreeDef
 from jaxtyping import Array
 
-from jaxfem.core.arrays import AnyArray, is_float, is_traced
+from jaxfem.core.arrays import AnyArray, is_float, is_split, is_traced
+from jaxfem.core.compilation import operand
 from jaxfem.core.control import vary_alike, vary_as, vary_everywhere
 from jaxfem.core.elimination import written_out
+from jaxfem.core.placed import Placed
 from jaxfem.core.sealing import floats_of, operations_within, sealed, with_some
 from jaxfem.core.static import digest
 
@@ -82,7 +84,7 @@ class Program:
 
         def constant(value: AnyArray, aval: jax.core.ShapedArray) -> int:
             slot, kind = new_slot(aval), getattr(aval.dtype, "kind", "key")
-            if not is_traced(value) and kind in "biuf" and not isinstance(value, jax.Ref):
+            if kind in "biuf" and _is_plain(value):
                 value = np.asarray(value, aval.dtype)
                 # Zeros and integers are structure: they decide what is linear, and what is picked.
                 if not value.any() if kind == "f" else not aval.shape:
@@ -93,14 +95,21 @@ class Program:
             return slot
 
         def read(atom: core.Var | core.Literal) -> int:
+            aval = cast(jax.core.ShapedArray, atom.aval)
             if isinstance(atom, core.Literal):
-                return constant(atom.val, cast(jax.core.ShapedArray, atom.aval))
-            return slots[atom]
+                return constant(atom.val, aval)
+            return slots[atom] if atom in slots else constant(consts[atom], aval)
 
         jaxpr = closed.jaxpr
-        slots = dict(zip(jaxpr.invars, inputs))
-        slots.update({v: constant(c, v.aval) for v, c in zip(jaxpr.constvars, closed.consts)})
+        slots, consts = dict(zip(jaxpr.invars, inputs)), dict(zip(jaxpr.constvars, closed.consts))
+        # A plan's array is a number like any other, and not the ref that it was read from.
+        plans = {v: placed for v, c in consts.items() if (placed := Placed.behind(c)) is not None}
+        slots.update({v: constant(c, v.aval) for v, c in consts.items() if v not in plans})
         for equation in jaxpr.eqns:
+            if equation.primitive.name == "get" and equation.invars[0] in plans:
+                (result,), placed = equation.outvars, plans[equation.invars[0]]
+                slots[result] = constant(cast(AnyArray, placed), result.aval)
+                continue
             primitive, reads = equation.primitive, tuple(map(read, equation.invars))
             if primitive.name == "jit":
                 writes = tuple(self._inline(written_out(equation), reads, numbers))
@@ -146,7 +155,8 @@ class Program:
         self, numbers: Sequence[AnyArray], inputs: Sequence[AnyArray], rules: Rules, seal: bool
     ) -> list[AnyArray]:
         values = {**dict(enumerate(inputs)), **self.literals}
-        values.update(zip(self.number_slots, numbers))
+        for slot, x in zip(self.number_slots, numbers):
+            values[slot] = operand(x) if isinstance(x, Placed) else x
         for step in self.steps:
             operands = step.fit([values[slot] for slot in step.inputs])
             rule = rules.get(step.primitive.name)
@@ -199,6 +209,11 @@ class Program:
 
     def __hash__(self) -> int:
         return self._identity[0]
+
+
+def _is_plain(value: object) -> bool:
+    """Whether the host can have its numbers."""
+    return not (is_traced(value) or is_split(value) or isinstance(value, jax.Ref | Placed))
 
 
 def _derivative(step: Step, *operands: Array) -> object:

@@ -2,22 +2,31 @@
 
 import itertools
 from collections.abc import Sequence
-from typing import overload
+from typing import cast, overload
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxfem.core import Target, as_tuple, compiled, may_pad, nested_like, padded_values, total
+from jaxfem.core import as_tuple, compiled, may_pad, nested_like, padded_values, total
 from jaxfem.forms.binding import bind, functions_in
 from jaxfem.forms.form import Form, check_fields
 from jaxfem.forms.integral import Integral
 from jaxfem.forms.item import Given, Shapes, flattened
-from jaxfem.forms.sparsity import cell_dofs, entry_slots, whole_pattern
+from jaxfem.forms.sparsity import Slots, cell_dofs, entry_slots, whole_pattern
 from jaxfem.linalg import SparseMatrix
-from jaxfem.mesh import Mesh, by_type, preferring_moved, topology_of
-from jaxfem.spaces import Function, FunctionSpace, Spaces, Values, nodal_values, value_shape
+from jaxfem.mesh import Mesh, by_type, partition_of, preferring_moved, topology_of
+from jaxfem.spaces import (
+    Function,
+    FunctionSpace,
+    Order,
+    Spaces,
+    Values,
+    nodal_values,
+    numbering_of,
+    value_shape,
+)
 
 # What fills a field of a form, or leaves it open.
 Filling = Function | FunctionSpace | Sequence[Function] | Sequence[FunctionSpace]
@@ -75,12 +84,16 @@ def assemble(
     open_spaces = [as_tuple(spaces[k]) for k in opened]
     if mesh is None:
         mesh = open_spaces[-1][0].mesh if opened else _mesh_of(form, spaces)
-    integrals = bind(form, spaces, mesh)
+    # A matrix, and each cell's share, are whole arrays in the user's order.
+    partition = None if local or len(opened) == 2 else partition_of(mesh)
+    integrals = bind(form, spaces, mesh, partition=partition)
     for integral, k in itertools.product(integrals, opened):
         integral.kernel.require_linear(
             k, "Only a linear field can be left open: give it a Function."
         )
-    shapes = [[value_shape(V) for V in field] for field in open_spaces]
+    orders = [Order.of(partition, list(map(numbering_of, as_tuple(field)))) for field in spaces]
+    given = tuple(values and order.inward(values) for order, values in zip(orders, given))
+    shapes = [orders[k].shapes(list(map(value_shape, as_tuple(spaces[k])))) for k in opened]
     if local:
         dofs, results = [cell_dofs(field) for field in reversed(open_spaces)], []
         for k, block in enumerate(topology_of(mesh).blocks):
@@ -95,7 +108,9 @@ def assemble(
             integrals, given = [i.padded() for i in integrals], jax.tree.map(padded_values, given)
         return integrate_all(integrals, given)
     if len(opened) == 1:
-        return nested_like(spaces[opened[0]], _vector(integrals, given, opened[0], shapes[0]))
+        (k,) = opened
+        vectors = orders[k].outward(_vector(integrals, given, k, shapes[0]))
+        return nested_like(spaces[k], cast(tuple[Array, ...], vectors))
     rows, columns, pattern = whole_pattern(test=open_spaces[1], trial=open_spaces[0])
     targets = [entry_slots(rows, columns, pattern, i.region) for i in integrals]
     test, trial = (s[0] if len(s) == 1 else (n,) for s, n in zip(shapes[::-1], pattern.shape))
@@ -142,7 +157,7 @@ def _matrix(
     given: Given,
     fields: Sequence[int],
     shapes: Sequence[Shapes],
-    targets: list[Target],
+    targets: list[Slots],
 ) -> Float[Array, " entry"]:
     return total(
         i.sum_matrices(given, fields, shapes, [at], lambda K: [flattened(K)])[0]

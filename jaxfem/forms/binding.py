@@ -6,17 +6,37 @@ from typing import Literal
 
 import numpy as np
 
-from jaxfem.core import HostOnly, MeshError, as_float, as_tuple, stage
+from jaxfem.core import HostOnly, MeshError, as_float, as_tuple, namespace, stage
 from jaxfem.forms.form import Form, Term, check_fields
 from jaxfem.forms.integral import Integral
 from jaxfem.forms.kernel import Kernel
 from jaxfem.forms.quadrature import with_rule
-from jaxfem.mesh import SIDES, Mesh, check_mesh, coordinates, topology_of, warn_of_hanging_nodes
-from jaxfem.spaces import Basis, CellMap, Nodal, Numbering, Region, Spaces, numbering_of
+from jaxfem.mesh import (
+    SIDES,
+    Mesh,
+    Partition,
+    SplitPatch,
+    check_mesh,
+    coordinates,
+    topology_of,
+    warn_of_hanging_nodes,
+)
+from jaxfem.spaces import Basis, CellMap, Nodal, Numbering, Region, Shares, Spaces, numbering_of
+
+Kind = Literal["load", "residual", "bilinear"]
 
 
-def bind(form: Form, fields: Sequence[Spaces], mesh: Mesh, timed: bool = False) -> list[Integral]:
-    """One integral for each term and cell type. Coefficients are evaluated here, uncompiled."""
+def bind(
+    form: Form,
+    fields: Sequence[Spaces],
+    mesh: Mesh,
+    timed: bool = False,
+    partition: Partition | None = None,
+) -> list[Integral]:
+    """One integral for each term and cell type. Coefficients are evaluated here, uncompiled.
+
+    With a partition they are split, and take and give the values of fields in its `Order`.
+    """
     for k, spaces in enumerate(fields):
         for V in as_tuple(spaces):
             check_mesh(V.mesh, mesh, f"the Function or space for field {k + 1}")
@@ -26,7 +46,7 @@ def bind(form: Form, fields: Sequence[Spaces], mesh: Mesh, timed: bool = False) 
     warn_of_hanging_nodes(topology_of(mesh))
     points = coordinates(mesh)
     return [
-        _integral(term, fields[len(fields) - len(term.fields) :], region, timed)
+        _integral(term, fields[len(fields) - len(term.fields) :], region, timed, partition)
         for term in form._terms
         for region in term.measure.regions(mesh, points)
     ]
@@ -36,13 +56,14 @@ def bind_weak(
     form: Form,
     name: str,
     spaces: Spaces,
-    kind: Literal["load", "residual", "bilinear"],
+    kind: Kind,
     timed: bool = False,
+    partition: Partition | None = None,
 ) -> list[Integral]:
     """`bind` for a form whose last field is a test function. `name` is the user's argument."""
     count = 1 if kind == "load" else 2
     check_fields(form, count, name)
-    integrals = bind(form, [spaces] * count, as_tuple(spaces)[0].mesh, timed)
+    integrals = bind(form, [spaces] * count, as_tuple(spaces)[0].mesh, timed, partition)
     for kernel in (integral.kernel for integral in integrals):
         kernel.require_linear(-1, "Every part must have the test function as a factor.")
         if kind == "bilinear":
@@ -54,7 +75,9 @@ def functions_in(form: Form) -> list[Nodal]:
     return [u for term in form._terms for c in term.coefficients.values() for u in c.sources()]
 
 
-def _integral(term: Term, fields: Sequence[Spaces], rough: Region, timed: bool) -> Integral:
+def _integral(
+    term: Term, fields: Sequence[Spaces], rough: Region, timed: bool, partition: Partition | None
+) -> Integral:
     """The kernel decides the quadrature, and needs only the coefficients' shapes for that."""
     mesh, probe, t = rough.mesh, rough.subset(slice(1)), as_float(0, "t") if timed else None
     shapes = {name: c.shape_on(probe, t) for name, c in term.coefficients.items()}
@@ -63,19 +86,31 @@ def _integral(term: Term, fields: Sequence[Spaces], rough: Region, timed: bool) 
     if _has_interior_facets(rough):
         _check_one_sided(term, kernel, numberings)
 
-    region = with_rule(term, kernel, numberings, rough)
+    region = with_rule(term, kernel, numberings, rough).split(partition)
     varying = {name: c for name, c in term.coefficients.items() if timed and c.uses_time}
     return Integral(
         kernel=kernel,
         weights=term.scale * region.weights.astype(term.scale.dtype),
         cell_map=CellMap.of(region),
-        bases=[[Basis.of(numbering, region) for numbering in field] for field in numberings],
+        bases=[
+            [_basis(numbering, region, partition) for numbering in field] for field in numberings
+        ],
         coefficients={
             k: c.sample(region) for k, c in term.coefficients.items() if k not in varying
         },
         timed={k: stage(functools.partial(c.sample, region), t) for k, c in varying.items()},
         host=HostOnly(region),
+        unpadded=region.patch.counts if isinstance(region.patch, SplitPatch) else None,
     )
+
+
+def _basis(numbering: Numbering, region: Region, partition: Partition | None) -> Basis:
+    """Single points read and write split values by position, which XLA splits by itself."""
+    basis = Basis.of(numbering, region)
+    if partition is None or region.spots is None:
+        return basis
+    positions = Shares.of(partition, numbering).positions
+    return basis._replace(columns=namespace(basis.columns).take(positions, basis.columns))
 
 
 def _has_interior_facets(region: Region) -> bool:

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from jaxfem.core import (
     AnyArray,
+    Team,
     as_float,
     as_tuple,
     compiled,
@@ -114,7 +115,7 @@ class Derived(Coefficient):
             return self(exact_positions(region))
         check_mesh(self.mesh, region.mesh, self.name)
         samples = [self._read(k, region, t) for k in range(len(self.inputs))]
-        return _computed(self.kernel, self.scale, samples)
+        return _computed(region.team, self.kernel, self.scale, samples)
 
     def _read(self, position: int, region: Region, t: Time) -> Samples:
         input, given = self.kernel.inputs[position], self.inputs[position]
@@ -235,7 +236,7 @@ def _common_mesh(term: Term, fields: list[Function]) -> Mesh:
 
 
 @compiled
-def _computed(kernel: Kernel, scale: Array, samples: list[Samples]) -> Samples:
+def _computed(team: Team, kernel: Kernel, scale: Array, samples: list[Samples]) -> Samples:
     points = max(x.shape[1] for x in samples)
 
     def on_item(own: dict[int, Samples]) -> Array:
@@ -244,7 +245,7 @@ def _computed(kernel: Kernel, scale: Array, samples: list[Samples]) -> Samples:
         )
 
     varying = {k: x for k, x in enumerate(samples) if len(x) > 1}
-    return map_items(on_item, varying) if varying else on_item({})[None]
+    return team.each(map_items)(on_item, varying) if varying else on_item({})[None]
 
 
 @compiled

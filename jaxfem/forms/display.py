@@ -7,7 +7,7 @@ import numpy as np
 from jaxfem.forms.assembler import assemble
 from jaxfem.forms.derived_fields import Derived, as_derived, tested
 from jaxfem.forms.form import dx
-from jaxfem.mesh import topology_of
+from jaxfem.mesh import topology_of, unsharded
 from jaxfem.reference import DiscontinuousElement, LagrangeElement
 from jaxfem.spaces import Function, FunctionSpace, Gradient, interpolate, numbering_of, value_shape
 
@@ -62,6 +62,7 @@ def _unstacked(field: Shown) -> list[Shown]:
 
 
 def _cell_means(field: Derived) -> Function:
-    V = FunctionSpace(field.mesh, 0, field.shape, DiscontinuousElement)
+    # One process may draw or write on its own.
+    V = FunctionSpace(unsharded(field.mesh), 0, field.shape, DiscontinuousElement)
     sums = assemble(tested(field), V)
     return Function(V, sums / assemble(dx(lambda v: jnp.sum(v.value)), V))

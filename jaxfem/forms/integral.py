@@ -20,7 +20,7 @@ from jaxfem.core import (
     Gathered,
     HostOnly,
     Staged,
-    Target,
+    Team,
     compiled,
     is_small,
     map_items,
@@ -31,6 +31,7 @@ from jaxfem.core import (
 )
 from jaxfem.forms.item import Blocks, Given, Item, Shapes, element_matrix
 from jaxfem.forms.kernel import Kernel
+from jaxfem.forms.sparsity import Slots
 from jaxfem.spaces import Basis, CellMap, Corners, Region, Samples, Time, Values
 
 T = TypeVar("T")
@@ -54,11 +55,16 @@ class Integral(NamedTuple):
     timed: dict[str, Staged[Samples]]  # The coefficients whose samples are a function of the time.
     host: HostOnly[Region]
     t: Time = None
-    unpadded: Int[AnyArray, ""] | None = None  # The number of true items, if others are padding.
+    # The number of true items on each device, if others are padding.
+    unpadded: Int[AnyArray, " device"] | None = None
 
     @property
     def region(self) -> Region:
         return self.host.value
+
+    @property
+    def team(self) -> Team:
+        return self.cell_map.basis.team
 
     def at(self, t: Float[Array, ""]) -> "Integral":
         now = {name: samples(t) for name, samples in self.timed.items()}
@@ -73,7 +79,7 @@ class Integral(NamedTuple):
 
     @property
     def is_small(self) -> bool:
-        return not self.timed and is_small(len(self.cell_map.basis.nodes), self._cost)
+        return not self.timed and is_small(self.cell_map.basis.columns.shape[1], self._cost)
 
     def padded(self) -> "Integral":
         """With its last item repeated up to a standard size. Only sums leave the copies out."""
@@ -86,7 +92,7 @@ class Integral(NamedTuple):
                 name: padded(samples, size) if len(samples) > 1 else samples
                 for name, samples in self.coefficients.items()
             },
-            unpadded=np.array(count, np.int32),
+            unpadded=np.array([count], np.int32),
         )
 
     @property
@@ -95,7 +101,7 @@ class Integral(NamedTuple):
         sizes = [0] * len(self.bases)
         for input in self.kernel.inputs:
             if input.kind == "value":
-                nodes = len(self.bases[input.field][input.space].columns)
+                nodes = len(self.bases[input.field][input.space].columns) // self.team.size
                 sizes[input.field] += nodes * math.prod(input.shape)
         at_point = self.kernel.staged.program.cost + sum(sizes)
         return len(self.weights) * at_point + 16 * math.prod(sizes)
@@ -104,18 +110,37 @@ class Integral(NamedTuple):
         if self.unpadded is None:
             return x
         return jnp.where(
-            lax.broadcasted_iota(np.int32, x.shape, x.ndim - 1) < self.unpadded, x, otherwise
+            lax.broadcasted_iota(np.int32, x.shape, x.ndim - 1) < self.unpadded[0], x, otherwise
         )
+
+    def _on_each_device(self, work: Callable[..., T], given: Given, *split: object) -> T:
+        """`work(integral, given, *split)` for its own items, with its ghosts among the values."""
+
+        def own_work(
+            own: dict[str, object], varying: dict[str, Samples], given: Given, *rest: object
+        ) -> T:
+            integral = self._replace(coefficients=self.coefficients | varying, **own)  # type: ignore[arg-type]
+            extended = [
+                values and tuple(basis.halo.extended(x) for basis, x in zip(field, values))
+                for field, values in zip(integral.bases, given)
+            ]
+            return work(integral, extended, *rest)
+
+        own = {"cell_map": self.cell_map, "bases": self.bases, "unpadded": self.unpadded}
+        read = given[len(given) - len(self.bases) :]
+        return self.team.each(own_work)(own, self._varying, read, *split)
 
     def _sum(
         self,
         compute: Callable[[Items], Sequence[AnyArray]],
-        targets: Sequence[Target],
+        targets: Sequence[Slots],
         cost: int,
         onto: Values | None = None,
     ) -> list[Array]:
-        kept = [(self._unless_padding(indices, size), size) for indices, size in targets]
-        return scatter_sum(compute, self._items(), kept, cost, onto)
+        sizes = [own.size + own.halo.size for own in targets]
+        kept = [(self._unless_padding(own.indices, n), n) for own, n in zip(targets, sizes)]
+        sums = scatter_sum(compute, self._items(), kept, cost, onto)
+        return [own.halo.folded(x) for own, x in zip(targets, sums)]
 
     @property
     def uses_time(self) -> bool:
@@ -127,7 +152,10 @@ class Integral(NamedTuple):
         )
 
     def numbers(self, given: Given) -> Float[Array, " item"]:
-        return jnp.asarray(self._unless_padding(self._map(Item.integral, given, self._items()), 0))
+        def numbers(own: Integral, given: Given) -> Array:
+            return jnp.asarray(own._unless_padding(own._map(Item.integral, given, own._items()), 0))
+
+        return self._on_each_device(numbers, given)
 
     def vectors(
         self, given: Given, field: int, shapes: Shapes, items: Items | None = None
@@ -160,25 +188,40 @@ class Integral(NamedTuple):
     def sum_vectors(
         self, given: Given, field: int, shapes: Shapes, onto: Values | None = None
     ) -> tuple[Array, ...]:
-        targets = [(basis.columns, shape[0]) for basis, shape in zip(self.bases[field], shapes)]
-        compute = functools.partial(self.vectors, given, field, shapes)
-        return tuple(self._sum(compute, targets, self._samples(shapes), onto))
+        def sums(own: Integral, given: Given, onto: Values | None) -> tuple[Array, ...]:
+            compute = functools.partial(own.vectors, given, field, shapes)
+            return tuple(
+                own._sum(compute, own.node_slots(field, shapes), own._samples(shapes), onto)
+            )
+
+        return self._on_each_device(sums, given, onto)
+
+    def node_slots(self, field: int, shapes: Shapes) -> list[Slots]:
+        """Where the element vectors of each space go."""
+        return [
+            Slots(basis.columns, shape[0] // self.team.size, basis.halo)
+            for basis, shape in zip(self.bases[field], shapes)
+        ]
 
     def sum_matrices(
         self,
         given: Given,
         fields: Sequence[int],
         shapes: Sequence[Shapes],
-        targets: Sequence[Target],
+        targets: Sequence[Slots],
         arrange: Callable[[Blocks], Sequence[Array]],
     ) -> list[Array]:
         """The element matrices, arranged for each target and summed into it."""
-        dofs = sum(map(math.prod, self._local_shapes(fields[1], shapes[1])))
-        return self._sum(
-            lambda items: arrange(self.matrices(given, fields, shapes, items)),
-            targets,
-            cost=max(dofs**2, self._samples(shapes[1]) ** 2 // len(self.weights)),
-        )
+
+        def sums(own: Integral, given: Given, targets: Sequence[Slots]) -> list[Array]:
+            dofs = sum(map(math.prod, own._local_shapes(fields[1], shapes[1])))
+            return own._sum(
+                lambda items: arrange(own.matrices(given, fields, shapes, items)),
+                targets,
+                cost=max(dofs**2, own._samples(shapes[1]) ** 2 // len(own.weights)),
+            )
+
+        return self._on_each_device(sums, given, targets)
 
     def _samples(self, shapes: Shapes) -> int:
         """The numbers in a field's gradients over one item."""
@@ -191,10 +234,13 @@ class Integral(NamedTuple):
     def _zeros(self, field: int, shapes: Shapes) -> Values:
         return vary_everywhere(tuple(map(jnp.zeros, self._local_shapes(field, shapes))))
 
+    @property
+    def _varying(self) -> dict[str, Samples]:
+        return {name: samples for name, samples in self.coefficients.items() if len(samples) > 1}
+
     def _items(self) -> Items:
         nodes = [[basis.nodes for basis in field] for field in self.bases]
-        varying = {name: samples for name, samples in self.coefficients.items() if len(samples) > 1}
-        return Items(self.cell_map.basis.nodes, self.cell_map.sides, nodes, varying)
+        return Items(self.cell_map.basis.nodes, self.cell_map.sides, nodes, self._varying)
 
     def _map(self, share: Callable[[Item, Given], T], given: Given, items: Items) -> T:
         """For each item, `share` of it and of the local values that are given."""

@@ -2,15 +2,25 @@
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Int
 
-from jaxfem.core import Target
-from jaxfem.linalg import Pattern, couplings
+from jaxfem.core import NO_HALO, AnyArray, Halo, is_traced
+from jaxfem.linalg import Pattern, SplitPattern, couplings
+from jaxfem.mesh import SplitPatch
 from jaxfem.spaces import FunctionSpace, Region, numbering_of
 
 CellDofs = list[Int[np.ndarray, "cell dof"]]
+
+
+class Slots(NamedTuple):
+    """The sum that each term of each item is added to. An index past the last drops its term."""
+
+    indices: Int[AnyArray, "... item"]
+    size: int  # The sums that are a device's own. Its ghosts follow.
+    halo: Halo = NO_HALO
 
 
 def cell_dofs(spaces: Sequence[FunctionSpace]) -> CellDofs:
@@ -26,19 +36,30 @@ def cell_dofs(spaces: Sequence[FunctionSpace]) -> CellDofs:
     return [np.concatenate(block, axis=1) for block in zip(*parts)]
 
 
-def entry_slots(rows: CellDofs, columns: CellDofs, pattern: Pattern, region: Region) -> Target:
+def entry_slots(rows: CellDofs, columns: CellDofs, pattern: Pattern, region: Region) -> Slots:
     """The entry of the pattern that each (test, trial, item) entry of the element matrices adds to.
 
     A number equal to the count of rows or columns stands for an unknown that is left out.
     """
+    patch, team = region.patch, pattern.team
 
-    patch = region.patch
+    def pairs(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        test, trial = (dofs[patch.block].take(cells, 0) for dofs in (rows, columns))
+        return test[..., None], trial[..., None, :]
 
-    def build() -> np.ndarray:
-        test, trial = (dofs[patch.block].take(patch.cells, 0) for dofs in (rows, columns))
-        return np.moveaxis(pattern.find(test[:, :, None], trial[:, None]), 0, -1).copy()
+    def table(cells: np.ndarray) -> np.ndarray:
+        return np.moveaxis(pattern.positions(*pairs(cells)), 0, -1).copy()
 
-    return region.picked(pattern.cache.get(("slots", patch), build)), pattern.size
+    def split(pattern: SplitPattern, patch: SplitPatch) -> Slots:
+        found, halo = pattern.reach(*pairs(patch.own_cells), np.reshape(team.own, (-1, 1, 1, 1)))
+        return Slots(team.place(list(np.moveaxis(found, 1, -1))), pattern.room, halo)
+
+    if isinstance(pattern, SplitPattern) and isinstance(patch, SplitPatch):
+        return pattern.cache.get(("slots", patch), lambda: split(pattern, patch))
+    if team.is_split and not is_traced(cells := region.picked(patch.cells)):
+        return Slots(table(cells), team.size * pattern.room)  # Single points need no whole table.
+    slots = pattern.cache.get(("slots", patch), lambda: table(patch.cells))
+    return Slots(region.picked(slots), team.size * pattern.room)
 
 
 def whole_pattern(

@@ -107,7 +107,7 @@ def _padded_indices(pattern: Pattern, rows: int, slots: int) -> Indices:
         columns=padded(pattern.columns, size, fill=0),
         diagonal=padded(pattern.diagonal, rows, fill=zero),
         mirror=padded(pattern.transposed[1], size, fill=zero),
-        tiers=[Tier.of(pattern, None, starts[:-1], starts[1:], slots)],
+        tiers=[Tier.of(pattern.columns, None, starts[:-1], starts[1:], slots)],
     )
 
 

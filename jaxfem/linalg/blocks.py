@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Int
 
-from jaxfem.core import AnyArray, add_at, largest, safe_divide, take
+from jaxfem.core import Team, add_at, largest, safe_divide, take
 from jaxfem.linalg.border import Bordered
 from jaxfem.linalg.custom import plan_for
 from jaxfem.linalg.ell import Ell, Tier, Vector, fill, plan_tiers
@@ -38,17 +38,38 @@ class _Coupling(NamedTuple):
     def of(pattern: Pattern, own: Part, later: Sequence[Part]) -> "_Coupling | None":
         columns = np.concatenate([np.zeros(0, int), *(part.rows for part in later)])
         keep = np.isin(pattern.rows, own.rows) & np.isin(pattern.columns, columns)
-        if not keep.any():
+        if not pattern.team.most(keep.any()):
             return None
-        return _Coupling(np.flatnonzero(keep).astype(np.int32), plan_tiers(pattern.where(keep)))
+        kept, sources = pattern.where(keep), pattern.local(np.flatnonzero(keep).astype(np.int32))
+        return _Coupling(kept.place(sources), plan_tiers(kept))
 
     def filled(self, A: Matrix) -> Ell:
-        return fill(self.tiers, take(A.entries, self.sources))
+        return fill(self.tiers, A.indices.team.take(A.entries, self.sources))
+
+
+class _Rows(NamedTuple):
+    """Where a part's values lie in the whole vector. A fixed one lies past its end."""
+
+    team: Team
+    at: Int[np.ndarray, " dof"]
+
+    @staticmethod
+    def of(layout: Layout, part: Part) -> "_Rows":
+        team = layout.pattern.team
+        share = layout.num_dofs // team.size
+        local = np.where(part.rows < layout.num_dofs, part.rows % share, share)
+        return _Rows(team, team.place_rows(local))
+
+    def of_vector(self, x: Vector) -> Vector:
+        return self.team.each(lambda x, at: take(jnp.append(x, 0), at))(x, self.at)
+
+    def added(self, x: Vector, values: Vector) -> Vector:
+        return self.team.each(add_at)(x, self.at, values)
 
 
 class _PartPlan(NamedTuple):
     position: int  # Among the layout's parts.
-    rows: Int[np.ndarray, " dof"]
+    rows: _Rows
     indices: Indices
     cycle: Plan | None
     coupling: _Coupling | None
@@ -69,12 +90,12 @@ class _BlockPlan(NamedTuple):
         flipped = plain if self.symmetric else plain.T
         pivots, inverses = jnp.zeros_like(diagonal), list[Inverse]()
         for k, part in enumerate(self.parts):
-            own, shift = _restrict(diagonal, part.rows), None
+            own, shift = part.rows.of_vector(diagonal), None
             if k:
-                schur = -_restrict(_through(plain, flipped, pivots), part.rows)
+                schur = -part.rows.of_vector(_through(plain, flipped, pivots))
                 shift = jnp.where(jnp.sign(schur) * jnp.sign(own) >= 0, schur, 0)
                 own += shift
-            pivots = add_at(pivots, part.rows, own)
+            pivots = part.rows.added(pivots, own)
             inverses.append(_invert(part, A, own, shift))
         sizes = jnp.where(pivots == 0, A.units, lax.rsqrt(jnp.abs(pivots)))
         steps = [_Step(p.rows, M, p.coupling, None) for p, M in zip(self.parts, inverses)]
@@ -95,15 +116,12 @@ def plan_blocks(layout: Layout, multigrid: Solver) -> Plan:
         cycle = plan_for(multigrid, own, exact=False) if part.order > 0 else None
         build = functools.partial(_Coupling.of, layout.pattern, part, list(later.values()))
         coupling = layout.pattern.cache.get(("coupling", position, *later), build)
-        return _PartPlan(position, part.rows, own.indices, cycle, coupling)
+        rows = layout.pattern.cache.get(("rows", position), lambda: _Rows.of(layout, part))
+        return _PartPlan(position, rows, own.indices, cycle, coupling)
 
     rows = [part.rows[part.rows < layout.num_dofs] for part in layout.parts if part.is_global]
     plans = list(map(plan, range(len(ranked))))
     return _BlockPlan(plans, np.concatenate(rows) if rows else None, layout.symmetric)
-
-
-def _restrict(x: Vector, rows: Int[AnyArray, " dof"]) -> Vector:
-    return take(jnp.append(x, 0), rows)
 
 
 def _through(A: Matrix, transposed: Matrix, pivots: Vector) -> Vector:
@@ -116,7 +134,7 @@ def _through(A: Matrix, transposed: Matrix, pivots: Vector) -> Vector:
 def _invert(part: _PartPlan, A: Matrix, diagonal: Vector, shift: Vector | None) -> Inverse:
     if part.cycle is None:
         return Scaling(
-            jnp.where(diagonal == 0, _restrict(A.units, part.rows) ** 2, reciprocal(diagonal))
+            jnp.where(diagonal == 0, part.rows.of_vector(A.units) ** 2, reciprocal(diagonal))
         )
     (entries, coarse, _), indices = A.parts[part.position], part.indices
     if shift is not None:
@@ -143,7 +161,7 @@ class _Signed(Inverse):
 
 
 class _Step(NamedTuple):
-    rows: Int[np.ndarray, " dof"]
+    rows: _Rows
     inverse: Inverse
     coupling: _Coupling | None
     coupled: Ell | None  # Its values.
@@ -165,7 +183,7 @@ class _Sweep(Inverse):
         x = jnp.zeros_like(b)
         for rows, inverse, _, coupled in self.steps:
             left = b if coupled is None else coupled.add_product(x, b, -1)
-            x = add_at(x, rows, inverse(_restrict(left, rows)))
+            x = rows.added(x, inverse(rows.of_vector(left)))
         return x
 
     def transposed(self) -> Inverse:

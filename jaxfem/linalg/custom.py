@@ -13,6 +13,7 @@ import numpy as np
 from jaxfem.core import Staged, as_float, float_dtype, largest, safe_divide, stage
 from jaxfem.linalg.border import Bordered, held_by_springs, released
 from jaxfem.linalg.ell import Entries, Operator, Vector, fill
+from jaxfem.linalg.gathered import GatheredPlan
 from jaxfem.linalg.layout import Indices, Layout
 from jaxfem.linalg.matrix import Matrix
 from jaxfem.linalg.solver import BuiltIn, Inverse, Plan, Solver
@@ -23,7 +24,10 @@ def plan_for(solver: Solver, layout: Layout, exact: bool) -> Plan:
     """The plan of any solver. It is not `exact` if it only serves as a preconditioner."""
     if isinstance(solver, BuiltIn) and type(solver).prepare is BuiltIn.prepare:
         return solver._plan(layout)
-    layout = layout.as_one()
+    return GatheredPlan.of(layout.as_one(), functools.partial(_staged_plan, solver, exact))
+
+
+def _staged_plan(solver: Solver, exact: bool, layout: Layout) -> Plan:
     name, coarse = f"{type(solver).__name__}.prepare(A)", layout.coarse
     vector = jax.ShapeDtypeStruct((layout.num_dofs,), float_dtype())
 

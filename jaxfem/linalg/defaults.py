@@ -1,7 +1,8 @@
 """The solver for a problem that names none, chosen from what the host knows.
 
 A factorisation is taken where it is expected to be no slower than multigrid, and fits with room to
-spare. The times are those of two CPU cores, and only their ratios matter.
+spare. The times are those of two CPU cores, and only their ratios matter. A matrix that is split
+over devices is iterated on, since its factors would be whole on each.
 """
 
 from typing import NamedTuple
@@ -15,6 +16,7 @@ from jaxfem.linalg.custom import plan_for
 from jaxfem.linalg.dense import DENSE_LIMIT, Dense
 from jaxfem.linalg.direct.plans import FrontalPlan, fits, plan_fronts, schedule_for
 from jaxfem.linalg.ell import Operator, Vector
+from jaxfem.linalg.gathered import GatheredPlan
 from jaxfem.linalg.krylov.methods import RESTART
 from jaxfem.linalg.krylov.plans import CG, GMRES, BiCGStab
 from jaxfem.linalg.layout import Layout
@@ -46,9 +48,9 @@ class Traits(NamedTuple):
 def default_plans(layout: Layout, traits: Traits) -> list[Plan]:
     """The plan to try first, and perhaps one for when that fails."""
     if layout.num_dofs <= DENSE_LIMIT:
-        return [Dense()]
-    slender = is_too_slender_to_factorise(layout)
-    if not slender and _factorising_pays(layout, traits):
+        return [GatheredPlan.of(layout, lambda _: Dense())]
+    slender, split = is_too_slender_to_factorise(layout), layout.pattern.team.is_split
+    if not (slender or split) and _factorising_pays(layout, traits):
         return [plan_fronts(layout, schedule_for(layout))]
     # CG can stall on a slender body's float32 matrix. BiCGStab hands over to it once the products
     # come from the form.
@@ -57,11 +59,18 @@ def default_plans(layout: Layout, traits: Traits) -> list[Plan]:
     )
     conjugate = conjugate and not layout.parts
     iteration = GMRES if _bulk(layout).parts else CG if conjugate else BiCGStab
-    if traits.elliptic or not fits(layout, schedule_for(layout, rarely=True), _MEMORY_SHARE):
+    if traits.elliptic or not _has_room_for_factors(layout):
         return [plan_for(iteration(), layout, exact=True)]
     limit = _BEFORE_FALLBACK // (RESTART if iteration is GMRES else 1)
-    fallback = _DeferredPlan(plan_fronts(layout, schedule_for(layout, rarely=True)))
+    fallback = GatheredPlan.of(layout, _DeferredPlan.of)
     return [plan_for(iteration(maxiter=None if slender else limit), layout, exact=True), fallback]
+
+
+def _has_room_for_factors(layout: Layout) -> bool:
+    """XLA sets memory aside for a fallback, on every device, whether or not it runs."""
+    if layout.pattern.team.is_split:
+        return layout.num_dofs <= _SMALL
+    return fits(layout, schedule_for(layout, rarely=True), _MEMORY_SHARE)
 
 
 def is_too_slender_to_factorise(layout: Layout) -> bool:
@@ -109,6 +118,10 @@ class _DeferredPlan(NamedTuple):
     plan: FrontalPlan
     method: Method = Method.DIRECT
     needs_coarse: bool = False
+
+    @staticmethod
+    def of(layout: Layout) -> "_DeferredPlan":
+        return _DeferredPlan(plan_fronts(layout, schedule_for(layout, rarely=True)))
 
     def prepare(self, A: Matrix) -> Inverse:
         return _Deferred(self.plan, A)

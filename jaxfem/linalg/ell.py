@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxfem.core import AnyArray, add_at, settled, take, total, vary_alike
+from jaxfem.core import NO_HALO, AnyArray, Halo, Team, add_at, settled, take, total, vary_alike
 from jaxfem.linalg.pattern import Pattern
 
 Entries = Float[Array, "entry b c"]
@@ -34,14 +34,20 @@ class Tier(NamedTuple):
     columns: Int[np.ndarray, "width row"]
     starts: Int[np.ndarray, " row"]  # The entries that each row takes, if they fit.
     stops: Int[np.ndarray, " row"]
+    halo: Halo = NO_HALO  # Of the columns. It is the same in each tier.
 
     @staticmethod
     def of(
-        pattern: Pattern, rows: np.ndarray | None, starts: np.ndarray, stops: np.ndarray, width: int
+        columns: np.ndarray,
+        rows: np.ndarray | None,
+        starts: np.ndarray,
+        stops: np.ndarray,
+        width: int,
     ) -> "Tier":
         # Padding reads the row's last column, which is in the cache already.
         source = np.minimum(starts + np.arange(width, dtype=np.int32)[:, None], stops - 1)
-        return Tier(rows, pattern.columns.take(source, mode="clip"), starts, stops)
+        columns = columns if len(columns) else np.zeros(1, np.int32)
+        return Tier(rows, columns.take(source, mode="clip"), starts, stops)
 
 
 class Ell(NamedTuple):
@@ -61,16 +67,27 @@ class Ell(NamedTuple):
         return self._replace(values=[jnp.abs(values) for values in self.values])
 
     def row_sums(self) -> Vector:
-        def of_tier(values: Array) -> Array:
-            if values.ndim == 2:
-                return _sum_of_slots(lambda x: x, values)
-            return sum_of_blocks(lambda block: total(list(block)), values)
+        return team_of(self.tiers).each(_row_sums)(self)
 
-        return _gathered(list(map(of_tier, self.values)), self.tiers)
+
+def team_of(tiers: list[Tier]) -> Team:
+    return tiers[0].halo.team
 
 
 def fill(tiers: list[Tier], entries: Entries) -> Ell:
-    return Ell(tiers, [_slots(t.starts, t.stops, entries, len(t.columns)) for t in tiers])
+    def values(tiers: list[Tier], entries: Entries) -> list[Array]:
+        return [_slots(t.starts, t.stops, entries, len(t.columns)) for t in tiers]
+
+    return Ell(tiers, team_of(tiers).each(values)(tiers, entries))
+
+
+def _row_sums(A: Ell) -> Vector:
+    def of_tier(values: Array) -> Array:
+        if values.ndim == 2:
+            return _sum_of_slots(lambda x: x, values)
+        return sum_of_blocks(lambda block: total(list(block)), values)
+
+    return _gathered(list(map(of_tier, A.values)), A.tiers)
 
 
 @functools.partial(jax.jit, static_argnames="width")
@@ -85,6 +102,14 @@ def _slots(starts: Array, stops: Array, entries: Entries, width: int) -> Array:
 
 @functools.partial(jax.jit, static_argnames="sign")
 def _add_product(A: Ell, x: Vector, base: Vector | None, sign: int) -> Vector:
+    return team_of(A.tiers).each(_own_product)(A, x, base, sign)
+
+
+def _own_product(A: Ell, x: Vector, base: Vector | None, sign: int) -> Vector:
+    if (halo := A.tiers[0].halo).size:
+        x = jnp.ravel(
+            halo.extended(x if A.values[0].ndim == 2 else x.reshape(-1, A.values[0].shape[1]))
+        )
     x = settled(x)
     y, *rest = (sign * _tier_product(t.columns, v, x) for t, v in zip(A.tiers, A.values))
     return settled(_gathered([y if base is None else base.reshape(y.shape) + y, *rest], A.tiers))
@@ -131,33 +156,48 @@ def _sum_of_slots(term: Callable[..., Array], *arrays: AnyArray) -> Vector:
 
 
 def plan_tiers(pattern: Pattern) -> list[Tier]:
-    first, second = _widths(pattern.lengths)
-    starts, stops = pattern.starts[:-1], pattern.starts[1:]
-    tiers = [Tier.of(pattern, None, starts, stops, first)]
+    team, (columns, halo) = pattern.team, pattern.local_columns
+    widths = _widths(team.completed(pattern.lengths), team.size)
+    shares = [
+        _tiers(
+            columns[entries], pattern.starts[rows.start : rows.stop + 1] - entries.start, *widths
+        )
+        for rows, entries in zip(team.spans(pattern.shape[0]), pattern.spans)
+    ]
+
+    def placed(*parts: np.ndarray) -> np.ndarray:
+        return team.place(parts, axis=-1)
+
+    return [tier._replace(halo=halo) for tier in jax.tree.map(placed, *shares)]
+
+
+def _tiers(columns: np.ndarray, bounds: np.ndarray, first: int, second: int) -> list[Tier]:
+    starts, stops = bounds[:-1], bounds[1:]
+    tiers = [Tier.of(columns, None, starts, stops, first)]
     if second:
-        pieces = -(-np.maximum(pattern.lengths - first, 0) // second)
+        pieces = -(-np.maximum(stops - starts - first, 0) // second)
         rows = np.repeat(np.arange(len(pieces), dtype=np.int32), pieces)
         within = (
             np.arange(len(rows), dtype=np.int32)
             - (np.cumsum(pieces, dtype=np.int32) - pieces)[rows]
         )
         tiers.append(
-            Tier.of(pattern, rows, starts[rows] + first + second * within, stops[rows], second)
+            Tier.of(columns, rows, starts[rows] + first + second * within, stops[rows], second)
         )
     return tiers
 
 
-def _widths(lengths: Int[np.ndarray, " row"]) -> tuple[int, int]:
+def _widths(lengths: Int[np.ndarray, " row"], devices: int) -> tuple[int, int]:
     """The two widths that cost least. The second is zero if one serves."""
     sizes, counts = np.unique(lengths, return_counts=True)
-    longest = int(sizes[-1])
-    if len(lengths) * longest <= _SMALL:
+    longest, rows = int(sizes[-1]), len(lengths) // devices
+    if rows * longest <= _SMALL:
         return longest, 0
-    options = [(len(lengths) * longest, longest, 0)] if longest <= 2 * _WIDEST else []
+    options = [(rows * longest, longest, 0)] if longest <= 2 * _WIDEST else []
     for first in range(1, min(longest, 2 * _WIDEST)):
         for second in range(1, _WIDEST + 1):
-            pieces = counts @ -(-np.maximum(sizes - first, 0) // second)
+            pieces = counts @ -(-np.maximum(sizes - first, 0) // second) // devices
             options.append(
-                (_SMALL // 4 + len(lengths) * first + pieces * (second + _ADDING), first, second)
+                (_SMALL // 4 + rows * first + pieces * (second + _ADDING), first, second)
             )
     return min(options)[1:]

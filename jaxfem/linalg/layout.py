@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from jaxfem.core import add_at, einsum, replace, safe_divide, segment_sum, take
+from jaxfem.core import NO_HALO, Halo, Team, add_at, einsum, replace, safe_divide, segment_sum
 from jaxfem.linalg.ell import Entries, Tier, Vector, plan_tiers
 from jaxfem.linalg.pattern import Pattern
 
@@ -35,21 +35,36 @@ class Indices(NamedTuple):
     diagonal: Int[np.ndarray, " row"]
     mirror: Int[np.ndarray, " entry"]  # The entry that each becomes in the transpose.
     tiers: list[Tier]
+    across: Halo = NO_HALO  # Of the entries that `mirror` reads.
+
+    @staticmethod
+    def of(p: Pattern) -> "Indices":
+        (_, mirror, across), team = p.mirrored, p.team
+        diagonal = team.place(np.split(p.local(p.diagonal), len(team.own)))
+        rows, columns = p.place(p.local_rows), p.place(p.local_columns[0])
+        return Indices(
+            rows, columns, diagonal, p.place(mirror, fill=p.room - 1), plan_tiers(p), across
+        )
+
+    @property
+    def team(self) -> Team:
+        return self.across.team
 
     def transpose(self, entries: Entries) -> Entries:
-        return take(entries, self.mirror).mT
+        return self.across.take(entries, self.mirror).mT
 
     def diagonal_of(self, entries: Entries) -> Vector:
-        return jnp.diagonal(take(entries, self.diagonal), axis1=1, axis2=2).ravel()
+        return jnp.diagonal(self.team.take(entries, self.diagonal), axis1=1, axis2=2).ravel()
 
     def scaled(self, entries: Entries, left: Vector, right: Vector) -> Entries:
         """The entries of diag(left) A diag(right)."""
         left, right = (x.reshape(-1, entries.shape[1]) for x in (left, right))
-        return take(left, self.rows)[:, :, None] * entries * take(right, self.columns)[:, None]
+        left, right = self.team.take(left, self.rows), self.tiers[0].halo.take(right, self.columns)
+        return left[:, :, None] * entries * right[:, None]
 
     def plus_diagonal(self, entries: Entries, diagonal: Vector) -> Entries:
         blocks = jax.vmap(jnp.diag)(diagonal.reshape(-1, entries.shape[1]))
-        return add_at(entries, self.diagonal, blocks)
+        return self.team.each(add_at)(entries, self.diagonal, blocks)
 
     def stiffened(self, entries: Entries, share: float) -> Entries:
         return self.plus_diagonal(entries, share * self.diagonal_of(entries))
@@ -76,6 +91,9 @@ class Layout:
     thin: bool = False  # Whether the body or its cells are so flat that multigrid slows down.
     find_coarse: Callable[[], Coarse | None] | None = None
     parts: Sequence["Part"] = ()
+    present: Bool[np.ndarray, " row"] | None = (
+        None  # If it is split, the rows that are not padding.
+    )
     symmetric: bool = False
     solves: int = 2  # That are expected with each matrix.
     copies: int = 1  # The matrices that are held at once, under `vmap`.
@@ -99,11 +117,7 @@ class Layout:
 
     @property
     def indices(self) -> Indices:
-        p = self.pattern
-        return p.cache.get(
-            "indices",
-            lambda: Indices(p.rows, p.columns, p.diagonal, p.transposed[1], plan_tiers(p)),
-        )
+        return self.pattern.cache.get("indices", lambda: Indices.of(self.pattern))
 
 
 class Part(NamedTuple):

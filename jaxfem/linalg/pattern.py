@@ -7,11 +7,13 @@ import numpy as np
 from jaxtyping import Bool, Int
 from scipy import sparse
 
-from jaxfem.core import Static, check_size
+from jaxfem.core import ALONE, NO_HALO, Halo, Packed, Static, check_size, pack
 
 
 class Pattern(Static):
     """Compressed rows. The values that go with it are one array, in the same order."""
+
+    team = ALONE
 
     def __init__(self, matrix: sparse.sparray) -> None:
         matrix = sparse.csr_array(matrix)
@@ -51,12 +53,12 @@ class Pattern(Static):
         return sparse.csr_array((values, self.columns, self.starts), shape=self.shape)
 
     def __matmul__(self, other: "Pattern") -> "Pattern":
-        return Pattern(self.to_scipy() @ other.to_scipy())
+        return self.alike(self.to_scipy() @ other.read_by(self).to_scipy())
 
     def where(self, keep: Bool[np.ndarray, " entry"]) -> "Pattern":
         starts = np.append(np.int32(0), np.cumsum(keep, dtype=np.int32))[self.starts]
         ones = np.ones(starts[-1], bool)
-        return Pattern(sparse.csr_array((ones, self.columns[keep], starts), shape=self.shape))
+        return self.alike(sparse.csr_array((ones, self.columns[keep], starts), shape=self.shape))
 
     def find(self, rows: np.ndarray, columns: np.ndarray) -> Int[np.ndarray, "..."]:
         """The entry at each (row, column), or `size` if there is none, as one past the edge."""
@@ -69,6 +71,49 @@ class Pattern(Static):
         found = np.asarray(table[rows.ravel(), columns.ravel()], np.int32)
         return np.subtract(self.size, found, out=found).reshape(rows.shape)
 
+    # What a plan needs to serve a `SplitPattern` too, which explains these.
+
+    @property
+    def room(self) -> int:
+        return self.size
+
+    @property
+    def spans(self) -> list[slice]:
+        return [slice(0, self.size)]
+
+    @property
+    def local_rows(self) -> Int[np.ndarray, " entry"]:
+        return self.rows
+
+    @property
+    def local_columns(self) -> tuple[Int[np.ndarray, " entry"], Halo]:
+        return self.columns, NO_HALO
+
+    @property
+    def mirrored(self) -> tuple["Pattern", Int[np.ndarray, " entry"], Halo]:
+        return *self.transposed, NO_HALO
+
+    def alike(self, matrix: sparse.sparray) -> "Pattern":
+        return Pattern(matrix)
+
+    def with_diagonal(self) -> "Pattern":
+        return self
+
+    def read_by(self, left: "Pattern") -> "Pattern":
+        return self
+
+    def positions(self, rows: np.ndarray, columns: np.ndarray) -> Int[np.ndarray, "..."]:
+        return self.find(rows, columns)
+
+    def local(self, entries: np.ndarray) -> np.ndarray:
+        return entries
+
+    def place(self, values: np.ndarray, fill: int = 0) -> np.ndarray:
+        return values
+
+    def pack(self, indices: Int[np.ndarray, " entry"]) -> Packed:
+        return pack([indices])
+
 
 def incidence(tables: Sequence[Int[np.ndarray, "item k"]], count: int) -> sparse.csr_array:
     """A matrix with a row for each row of the tables, true at its numbers below `count`."""
@@ -76,11 +121,3 @@ def incidence(tables: Sequence[Int[np.ndarray, "item k"]], count: int) -> sparse
     columns = np.concatenate([table.ravel() for table in tables])
     entries = np.ones(len(columns), bool), columns, np.cumsum(np.append(0, widths), dtype=np.int32)
     return sparse.csr_array(entries, shape=(len(widths), count + 1))[:, :count]
-
-
-def couplings(
-    rows: Sequence[np.ndarray], columns: Sequence[np.ndarray], shape: tuple[int, int]
-) -> Pattern:
-    """An entry wherever a row and a column appear in the same item of their tables."""
-    check_size(sum(r.size * c.shape[1] for r, c in zip(rows, columns)), "element matrix entries")
-    return Pattern(incidence(rows, shape[0]).T.tocsr() @ incidence(columns, shape[1]))

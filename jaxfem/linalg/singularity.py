@@ -6,12 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
+from scipy import sparse
 
 from jaxfem.core import AnyArray, einsum, epsilon, float_dtype, segment_sum, take, vary_alike, when
 from jaxfem.linalg.dense import singular_below
 from jaxfem.linalg.ell import Operator, Vector
+from jaxfem.linalg.layout import Layout
 from jaxfem.linalg.matrix import Matrix
-from jaxfem.linalg.pattern import Pattern
 
 Candidates = Float[Array, "mode row b"]
 
@@ -24,14 +25,13 @@ class Suspects(NamedTuple):
     num_pieces: int
 
     @staticmethod
-    def of(pattern: Pattern, modes: Float[AnyArray, "row b mode"]) -> "Suspects":
-        from scipy.sparse.csgraph import connected_components
-
-        def build() -> tuple[np.ndarray, int]:
-            count, pieces = connected_components(pattern.to_scipy(), directed=False)
-            return pieces.astype(np.int32), int(count)
-
-        return Suspects(modes, *pattern.cache.get("pieces", build))
+    def of(layout: Layout, moved: Float[AnyArray, "row b mode"] | None) -> "Suspects":
+        """With the layout's modes, unless they have `moved`."""
+        cache, team = layout.pattern.cache, layout.pattern.team
+        modes = (
+            cache.get("modes", lambda: team.place_rows(layout.modes)) if moved is None else moved
+        )
+        return Suspects(modes, *cache.get("pieces", lambda: _pieces(layout)))
 
     def include_null_vector(
         self, matrix: Matrix, sizes: Vector, action: Operator
@@ -81,6 +81,23 @@ class Suspects(NamedTuple):
         gram = segment_sum(einsum("jnb,knb->njk", candidates, images), self.pieces, self.num_pieces)
         mixtures = take(jnp.linalg.svd(jnp.nan_to_num(gram))[2], self.pieces)
         return tuple((mixtures.T[..., None] * x[:, None]).sum(0) for x in (candidates, images))
+
+
+def _pieces(layout: Layout) -> tuple[Int[np.ndarray, " row"], int]:
+    from scipy.sparse.csgraph import connected_components
+
+    pattern, team = layout.pattern, layout.pattern.team
+    count, pieces = connected_components(pattern.to_scipy(), directed=False)
+    if team.spans_processes:  # Each has found what its own rows join, and links that to a leader.
+        seen, leaders = np.unique(pattern.columns), np.unique(pieces, return_index=True)[1]
+        links = team.pooled(np.stack([seen, leaders[pieces[seen]]], axis=1))
+        graph = sparse.coo_array((np.ones(len(links), bool), tuple(links.T)), shape=pattern.shape)
+        count, pieces = connected_components(graph, directed=False)
+    if layout.present is not None:  # Padding joins any piece.
+        some = pieces[layout.present.argmax()]
+        kept, pieces = np.unique(np.where(layout.present, pieces, some), return_inverse=True)
+        count = len(kept)
+    return team.place_rows(pieces.astype(np.int32)), int(count)
 
 
 def _on_rows(product: Operator, z: Float[Array, "row b"]) -> Float[Array, "row b"]:

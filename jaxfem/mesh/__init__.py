@@ -1,4 +1,4 @@
-"""Topology, groups and places, geometry, generators, refinement and point location.
+"""Topology, groups and places, geometry, generators, refinement, partitions and point location.
 
 A `Mesh` is what users hold. Other packages reach its parts with `topology_of`, `groups_of` and
 `coordinates`.
@@ -27,13 +27,17 @@ from jaxfem.mesh.mesh import (
     groups_of,
     members,
     moved_points,
+    partition_of,
     preferring_moved,
     regrouped,
     topology_of,
     unmoved,
+    unsharded,
 )
+from jaxfem.mesh.partition import Partition
 from jaxfem.mesh.patches import (
     Patch,
+    SplitPatch,
     all_cells,
     cell_patches,
     facet_patches,

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, TypeAlias, TypeVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -12,6 +13,7 @@ from numpy.typing import ArrayLike
 from jaxfem.core import AnyArray, MeshError, concrete, is_traced, replace, whole_number
 from jaxfem.mesh import geometry, validation
 from jaxfem.mesh.export import to_meshio
+from jaxfem.mesh.partition import Partition, team_for
 from jaxfem.mesh.places import ByPlace, GroupName, Groups, Members, Place, new_group, select
 from jaxfem.mesh.refinement import refine
 from jaxfem.mesh.topology import Block, Topology, centroids
@@ -45,13 +47,15 @@ class Mesh(eqx.Module):
     _topology: Topology = eqx.field(static=True)
     _groups: Groups = eqx.field(static=True)
     _moved: Float[Array, "point dim"] | None
+    _partition: Partition | None = eqx.field(static=True, default=None)
 
     def __init__(self, points: ArrayLike, cells: ArrayLike | Mapping[str, ArrayLike]) -> None:
         self._topology = validation.checked_topology(points, cells)
-        self._groups, self._moved = Groups(), None
+        self._groups, self._moved, self._partition = Groups(), None, None
 
     def __repr__(self) -> str:
-        return f"<Mesh of {self._topology}. {self._groups}>"
+        split = "" if self._partition is None else f", on {self._partition.team}"
+        return f"<Mesh of {self._topology}{split}. {self._groups}>"
 
     @property
     def points(self) -> Float[AnyArray, "point dim"]:
@@ -197,7 +201,36 @@ class Mesh(eqx.Module):
         """
         times = whole_number(times, "times", 0, MeshError)
         topology, groups, moved = refine(self._topology, self._groups, self._moved, times)
-        return replace(self, _topology=topology, _groups=groups, _moved=moved)
+        partition = self._partition and Partition.of(topology, self._partition.team)
+        return replace(self, _topology=topology, _groups=groups, _moved=moved, _partition=partition)
+
+    def sharded(self, devices: Sequence[jax.Device] | None = None) -> "Mesh":
+        """The same mesh, with its assembly and solves split over several devices.
+
+        Coefficients and results stay whole arrays, in the order that they had. Every process that
+        has one of the devices must run the same program.
+
+        Args:
+            devices: By default `jax.devices()`, which are those of every process.
+
+        Returns:
+            A mesh with the same points, cells and groups. It stays sharded when it is moved,
+            refined or given more groups.
+
+        Raises:
+            TypeError: If `devices` is not a list of JAX's devices.
+            ValueError: If one is repeated, they differ in kind, or none is this process's.
+            MeshError: If the processes have different meshes.
+
+        Examples:
+            >>> V = fem.FunctionSpace(fem.interval(4).sharded())
+            >>> print(f"{fem.solve_poisson(V, f=8.0, dirichlet=0.0)(0.5):.3f}")
+            1.000
+        """
+        team = team_for(devices)
+        return replace(
+            self, _partition=Partition.of(self._topology, team) if team.is_split else None
+        )
 
     def to_meshio(self) -> "meshio.Mesh":
         """A `meshio.Mesh`, with the groups as its cell sets and point sets."""
@@ -234,6 +267,14 @@ def topology_of(mesh: Mesh) -> Topology:
 
 def groups_of(mesh: Mesh) -> Groups:
     return mesh._groups
+
+
+def partition_of(mesh: Mesh) -> Partition | None:
+    return mesh._partition
+
+
+def unsharded(mesh: Mesh) -> Mesh:
+    return replace(mesh, _partition=None)
 
 
 def moved_points(mesh: Mesh) -> Float[AnyArray, "point dim"] | None:

@@ -5,6 +5,7 @@ from jaxtyping import Int
 
 from jaxfem.core import Static, digest
 from jaxfem.mesh.mesh import Mesh, members
+from jaxfem.mesh.partition import Partition
 from jaxfem.mesh.places import BOUNDARY, Place
 from jaxfem.mesh.topology import Topology
 from jaxfem.reference import facet_shapes
@@ -30,6 +31,44 @@ class Patch(Static):
         return Patch(
             self.block, self.cells[items], None if self.sides is None else self.sides[items]
         )
+
+
+class SplitPatch(Patch):
+    """The items of a patch, in an equal share for each device.
+
+    A share is filled up with copies of a true item, on which no computation can newly fail.
+    """
+
+    def __init__(
+        self, patch: Patch, devices: Int[np.ndarray, " item"], partition: Partition
+    ) -> None:
+        self.partition, self.team = partition, partition.team
+        self.positions, self.share = self.team.deal(devices)  # Of the true items.
+        counts = np.bincount(devices, minlength=self.team.size).astype(np.int32)
+        items = np.full((self.team.size, self.share), -1, np.int32)
+        items.ravel()[self.positions] = np.arange(len(devices))
+        dealt = patch.subset(np.where(items < 0, items[:, :1].clip(0), items).ravel())
+        super().__init__(patch.block, dealt.cells, dealt.sides)
+        self.counts = self.team.place_rows(counts)
+        self.placed_sides = None if self.sides is None else self.team.place_rows(self.sides)
+
+    @staticmethod
+    def of(patch: Patch, partition: Partition, devices: np.ndarray | None = None) -> "SplitPatch":
+        """By default, each item goes to the device of its cell."""
+
+        def build() -> SplitPatch:
+            own = partition.devices[global_cells(partition.topology, patch)]
+            return SplitPatch(patch, own if devices is None else devices, partition)
+
+        return partition.cache.get(("patch", patch, digest(devices)), build)
+
+    def content(self) -> tuple[object, ...]:
+        return *super().content(), self.team
+
+    @property
+    def own_cells(self) -> Int[np.ndarray, "device item"]:
+        """Those of this process's devices."""
+        return self.cells.reshape(self.team.size, -1)[self.team.own]
 
 
 def all_cells(topology: Topology) -> list[Patch]:

@@ -11,7 +11,7 @@ from jaxtyping import PyTree
 from numpy.typing import ArrayLike
 
 from jaxfem.core import as_float, as_tuple, is_required, nested_like, parameters_of
-from jaxfem.forms import Form, bind_weak
+from jaxfem.forms import Form
 from jaxfem.linalg import Info, Solver
 from jaxfem.problems.options import Options
 from jaxfem.problems.times import checked_times, scheme_name
@@ -107,18 +107,19 @@ def solve_dynamics(
         [0. 1. 4.]
     """
     name, instants = scheme_name(scheme, [*SECOND_ORDER, _EXPLICIT]), checked_times(times)
-    constraints, start = Constraints.around(u0, dirichlet, "u0")
-    bound = functools.partial(bind_weak, spaces=constraints.spaces, timed=True)
+    constraints, start = Constraints.around(u0, dirichlet, "u0", whole=name == _EXPLICIT)
+    bound = functools.partial(constraints.bind, timed=True)
     inertia, forces = bound(m, "m", kind="bilinear"), bound(F, "F", kind="residual")
     friction = [] if damping is None else bound(damping, "damping", kind="bilinear")
 
     def observed(*state: Values) -> PyTree:
         if observe is None:
-            return nested_like(u0, state[0])
+            return nested_like(u0, constraints.order.outward(state[0]))
         count = sum(map(is_required, parameters_of(observe).values()))
         return observe(*map(constraints.functions, state[: max(count, 1)]))
 
-    run = Run.of(constraints, instants, [start, _velocity(v0, constraints.parts)], observed)
+    velocity = constraints.order.inward(_velocity(v0, constraints.parts))
+    run = Run.of(constraints, instants, [start, velocity], observed)
     if name != _EXPLICIT:
         forms = [form for form in (inertia, friction, forces) if form]
         return solve_in_time(forms, constraints, run, SECOND_ORDER[name], solver).deliver(

@@ -7,7 +7,7 @@ from jaxtyping import Array
 from numpy.typing import ArrayLike
 
 from jaxfem.core import as_float, whole_number
-from jaxfem.forms import Form, bind_weak
+from jaxfem.forms import Form
 from jaxfem.linalg import Info, Solver
 from jaxfem.problems.options import Options
 from jaxfem.spaces import Function, FunctionSpace, Spaces
@@ -107,9 +107,9 @@ def eigenpairs(
         >>> print(f"{values[0]:.1f}")  # It falls to π² on finer meshes.
         10.4
     """
-    constraints, k = Constraints(V, dirichlet), whole_number(k, "k", 1)
-    stiffness = bind_weak(a, "a", constraints.spaces, "bilinear")
-    mass = bind_weak(m, "m", constraints.spaces, "bilinear")
+    constraints, k = Constraints(V, dirichlet, whole=True), whole_number(k, "k", 1)
+    stiffness = constraints.bind(a, "a", "bilinear")
+    mass = constraints.bind(m, "m", "bilinear")
     centre = None if near is None else as_float(near, "near")
     if centre is not None and centre.ndim:
         raise ValueError(f"near must be one number, but has shape {centre.shape}.")

@@ -72,9 +72,11 @@ def minimize(
         >>> print(f"{fem.minimize(wells, fem.interpolate(1.5, V))(0.5):.3f}")
         2.000
     """
-    constraints, start = Constraints.around(guess, dirichlet, "guess")
+    constraints, start = Constraints.around(guess, dirichlet, "guess", whole=bounds is not None)
     check_fields(energy, 1, "energy")
-    integrals = bind(energy, [constraints.spaces], constraints.parts[0].mesh)
+    integrals = bind(
+        energy, [constraints.spaces], constraints.parts[0].mesh, partition=constraints.partition
+    )
     varying = [integral for integral in integrals if integral.bases]
     forces = [integral.variation() for integral in varying]
     limits = None if bounds is None else Bounds.of(bounds, constraints)

@@ -9,7 +9,7 @@ import numpy as np
 from jax.tree_util import PyTreeDef
 
 from jaxfem.core import AnyArray, Static, replace
-from jaxfem.linalg import Info, Solver
+from jaxfem.linalg import Info, Solver, SparseMatrix
 from jaxfem.problems.linear import Bilinear, Load, load_terms, matrix_terms
 from jaxfem.spaces import Spaces, Values
 from jaxfem.systems import Constraints, Dirichlet, Functions, Kept, NullVectors, solve_kept
@@ -49,13 +49,14 @@ def factorized(
         >>> print(f"{solve(fem.dx(lambda v: 8 * v.value), dirichlet=1.0)(0.5):.3f}")
         2.000
     """
-    constraints = Constraints(V, dirichlet)
-    kept = Kept.of(matrix_terms(a, constraints.spaces), constraints, solver, nullspace)
+    whole = isinstance(a, SparseMatrix)
+    constraints = Constraints(V, dirichlet, whole)
+    kept = Kept.of(matrix_terms(a, constraints), constraints, solver, nullspace)
     leaves, structure = jax.tree.flatten(kept)
     arrays, rest = eqx.partition(leaves, eqx.is_array)
     fixed = _Fixed(constraints.fixed)
     return Factorized(
-        constraints.spaces, constraints.values(), arrays, (structure, tuple(rest)), fixed
+        constraints.spaces, constraints.values(), arrays, (structure, tuple(rest)), fixed, whole
     )
 
 
@@ -75,6 +76,7 @@ class Factorized(eqx.Module):
     _arrays: list[AnyArray | None]
     _rest: tuple[PyTreeDef, tuple[Hashable, ...]] = eqx.field(static=True)
     _fixed: _Fixed = eqx.field(static=True)
+    _whole: bool = eqx.field(static=True)
 
     def __repr__(self) -> str:
         count = sum(int((~mask).sum()) for mask in self._fixed.masks)
@@ -91,7 +93,7 @@ class Factorized(eqx.Module):
     def __call__(
         self, L: Load, dirichlet: Dirichlet = None, *, full_output: bool = False
     ) -> Functions | tuple[Functions, Info]:
-        constraints, g = Constraints(self._spaces, dirichlet), self._g
+        constraints, g = Constraints(self._spaces, dirichlet, self._whole), self._g
         if dirichlet is None:
             constraints = replace(constraints, fixed=self._fixed.masks)
         elif _Fixed(constraints.fixed) == self._fixed:
@@ -106,4 +108,4 @@ class Factorized(eqx.Module):
             )
         structure, rest = self._rest
         kept = jax.tree.unflatten(structure, eqx.combine(self._arrays, list(rest)))
-        return solve_kept(kept, load_terms(L, self._spaces), constraints, g).deliver(full_output)
+        return solve_kept(kept, load_terms(L, constraints), constraints, g).deliver(full_output)

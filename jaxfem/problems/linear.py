@@ -8,10 +8,10 @@ import jax
 import numpy as np
 
 from jaxfem.core import AnyArray, as_float, as_tuple, nested_like
-from jaxfem.forms import Form, Integral, bind_weak, whole_pattern
+from jaxfem.forms import Form, Integral, whole_pattern
 from jaxfem.linalg import Info, Solver, SparseMatrix, Traits, contents
 from jaxfem.problems.options import Options
-from jaxfem.spaces import Function, FunctionSpace, Spaces, value_shape
+from jaxfem.spaces import Function, FunctionSpace, Spaces, Values, value_shape
 from jaxfem.systems import (
     Addend,
     Constraints,
@@ -109,20 +109,20 @@ def solve(
         >>> print(f"{u(1.0):.3f}")
         0.500
     """
-    constraints = Constraints(V, dirichlet)
-    terms = matrix_terms(a, constraints.spaces) + load_terms(L, constraints.spaces)
+    constraints = Constraints(V, dirichlet, whole=isinstance(a, SparseMatrix))
+    terms = matrix_terms(a, constraints) + load_terms(L, constraints)
     return solve_linear(terms, constraints, solver, Traits(), nullspace).deliver(full_output)
 
 
-def bind_equation(a: Form, L: Form, spaces: Spaces) -> list[Integral]:
+def bind_equation(a: Form, L: Form, constraints: Constraints) -> list[Integral]:
     """The integrals of the residual a − L."""
-    return bind_weak(a, "a", spaces, "bilinear") + _bind_load(L, spaces)
+    return constraints.bind(a, "a", "bilinear") + _bind_load(L, constraints)
 
 
-def matrix_terms(a: Bilinear, spaces: Spaces) -> list[Addend]:
+def matrix_terms(a: Bilinear, constraints: Constraints) -> list[Addend]:
     if not isinstance(a, SparseMatrix):
-        return [*bind_weak(a, "a", spaces, "bilinear")]
-    parts = as_tuple(spaces)
+        return [*constraints.bind(a, "a", "bilinear")]
+    parts = constraints.parts
     (pattern, entries), expected = contents(a), whole_pattern(parts, parts)[2]
     if pattern != expected or entries.shape != (expected.size,):
         raise ValueError(
@@ -132,16 +132,16 @@ def matrix_terms(a: Bilinear, spaces: Spaces) -> list[Addend]:
     return [jax.tree.map(lambda x: as_float(x, "the matrix"), a)]
 
 
-def load_terms(L: Load, spaces: Spaces) -> list[Addend]:
+def load_terms(L: Load, constraints: Constraints) -> list[Addend]:
     """Those of the residual, with their minus sign."""
     if isinstance(L, int | float) and L == 0:
         return []
     if isinstance(L, jax.Array | np.ndarray | tuple | list):
-        return [_stored_load(L, spaces)]
-    return [*_bind_load(cast(Form, L), spaces)]
+        return [StoredLoad(constraints.order.inward(_load_values(L, constraints.spaces)))]
+    return [*_bind_load(cast(Form, L), constraints)]
 
 
-def _stored_load(L: AnyArray | Sequence[AnyArray], spaces: Spaces) -> StoredLoad:
+def _load_values(L: AnyArray | Sequence[AnyArray], spaces: Spaces) -> Values:
     """From an array for each space. Each may be flat, and so may all of them together."""
     shapes = [value_shape(V) for V in as_tuple(spaces)]
     sizes = list(map(math.prod, shapes))
@@ -158,8 +158,8 @@ def _stored_load(L: AnyArray | Sequence[AnyArray], spaces: Spaces) -> StoredLoad
             f"or be flat, but has {', '.join(str(x.shape) for x in parts)}. "
             "Solve a batch under jax.vmap."
         )
-    return StoredLoad(tuple(x.reshape(shape) for x, shape in zip(parts, shapes)))
+    return tuple(x.reshape(shape) for x, shape in zip(parts, shapes))
 
 
-def _bind_load(L: Form, spaces: Spaces) -> list[Integral]:
-    return [load.scaled(-1) for load in bind_weak(L, "L", spaces, "load")]
+def _bind_load(L: Form, constraints: Constraints) -> list[Integral]:
+    return [load.scaled(-1) for load in constraints.bind(L, "L", "load")]

@@ -2,7 +2,7 @@
 
 from typing import Literal, Unpack, overload
 
-from jaxfem.forms import Form, bind_weak
+from jaxfem.forms import Form
 from jaxfem.linalg import Info, Solver
 from jaxfem.problems.options import Options, U
 from jaxfem.systems import MAXITER, Constraints, Dirichlet, Functions, NullVectors, solve_by_newton
@@ -60,7 +60,7 @@ def solve_nonlinear(
         2.000
     """
     constraints, start = Constraints.around(guess, dirichlet, "guess")
-    integrals = bind_weak(F, "F", constraints.spaces, "residual")
+    integrals = constraints.bind(F, "F", "residual")
     return solve_by_newton(integrals, constraints, start, maxiter, solver, nullspace).deliver(
         full_output
     )

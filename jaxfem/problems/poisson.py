@@ -186,7 +186,7 @@ def solve_poisson(
     numbering, constraints = numbering_of(V), Constraints(V, dirichlet)
     if any(len(e.entity_nodes[e.cell.dim][0]) == len(e.nodes) for e in numbering.elements):
         raise ValueError("solve_poisson needs cells that share nodes, but this space has none.")
-    integrals = bind_equation(*poisson_forms(alpha, f, outflux, robin), V)
+    integrals = bind_equation(*poisson_forms(alpha, f, outflux, robin), constraints)
     diffusion, exchange, sources, outflows = (
         [integral for integral in integrals if list(integral.coefficients) == [name]]
         for name in ("alpha", "h", "f", "outflux")
@@ -195,10 +195,13 @@ def solve_poisson(
     checks += [sign_check(i, "h", strictly=False, message=_BAD_H) for i in exchange]
 
     fixed, nullspace = np.flatnonzero(constraints.fixed[0]), []
-    held = np.concatenate([fixed, *(integral.bases[0][0].columns[0] for integral in exchange)])
+    patches = [integral.region.patch for integral in exchange]
+    held = np.concatenate([fixed, *(numbering.cell_nodes[p.block][p.cells, 0] for p in patches)])
     if not len(held) and not numbering.pieces.any():
         nullspace = [Function(V, np.ones(V.num_nodes))]
-        checks.append(_balance_check(sources, outflows, V))
+        checks.append(
+            _balance_check(sources, outflows, constraints.order.shapes([(V.num_nodes,)])[0][0])
+        )
     elif loose := floating_piece(numbering, held):
         message = f"nothing holds {loose}. Give each piece a dirichlet or a robin condition."
         checks.append(Check(np.False_, lambda: message))
@@ -209,8 +212,8 @@ def solve_poisson(
     return found.deliver(full_output)
 
 
-def _balance_check(sources: list[Integral], outflows: list[Integral], V: FunctionSpace) -> Check:
-    holds, source, outflow = _balance(sources, outflows, V.num_nodes)
+def _balance_check(sources: list[Integral], outflows: list[Integral], nodes: int) -> Check:
+    holds, source, outflow = _balance(sources, outflows, nodes)
     return Check(
         holds,
         lambda: (

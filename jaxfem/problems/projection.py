@@ -71,4 +71,6 @@ def project(
         coefficient=as_coefficient(coefficient, name).onto(V.mesh),
     )
     traits = Traits(symmetric=True, elliptic=True, regular=True)
-    return solve_linear(bind_equation(a, L, V), constraints, solver, traits).deliver(full_output)
+    return solve_linear(bind_equation(a, L, constraints), constraints, solver, traits).deliver(
+        full_output
+    )

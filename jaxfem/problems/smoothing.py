@@ -48,10 +48,11 @@ def smooth(function: Function, radius: float | AnyArray) -> Function:
 
 
 def solve_helmholtz(L: Load, V: FunctionSpace, radius: float | AnyArray) -> Function:
-    terms = matrix_terms(dx(_helmholtz, radius=radius), V) + load_terms(L, V)
+    constraints = Constraints(V, None)
+    terms = matrix_terms(dx(_helmholtz, radius=radius), constraints) + load_terms(L, constraints)
     traits = Traits(symmetric=True, elliptic=True, regular=True)
     valid = jnp.all(radius >= 0) if is_traced(radius) else np.True_
-    solution = solve_linear(terms, Constraints(V, None), None, traits, valid=valid)
+    solution = solve_linear(terms, constraints, None, traits, valid=valid)
     return cast(Function, solution.deliver(full_output=False))
 
 

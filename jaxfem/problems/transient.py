@@ -7,7 +7,7 @@ from jaxtyping import PyTree
 from numpy.typing import ArrayLike
 
 from jaxfem.core import nested_like
-from jaxfem.forms import Form, bind_weak
+from jaxfem.forms import Form
 from jaxfem.linalg import Info, Solver
 from jaxfem.problems.options import Options
 from jaxfem.problems.times import checked_times, scheme_name
@@ -95,11 +95,13 @@ def solve_transient(
     """
     name, instants = scheme_name(scheme, list(FIRST_ORDER)), checked_times(times)
     constraints, start = Constraints.around(u0, dirichlet, "u0")
-    inertia = bind_weak(m, "m", constraints.spaces, "bilinear", timed=True)
-    forces = bind_weak(F, "F", constraints.spaces, "residual", timed=True)
+    inertia = constraints.bind(m, "m", "bilinear", timed=True)
+    forces = constraints.bind(F, "F", "residual", timed=True)
 
     def observed(u: Values) -> PyTree:
-        return observe(constraints.functions(u)) if observe else nested_like(u0, u)
+        if observe is None:
+            return nested_like(u0, constraints.order.outward(u))
+        return observe(constraints.functions(u))
 
     run = Run.of(constraints, instants, [start], observed)
     found = solve_in_time([inertia, forces], constraints, run, FIRST_ORDER[name], solver, nullspace)

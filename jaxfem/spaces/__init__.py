@@ -43,6 +43,7 @@ from jaxfem.spaces.numbering import Numbering, Periodic
 from jaxfem.spaces.points import as_points, located, on_mesh_points, spot_regions
 from jaxfem.spaces.region import Region
 from jaxfem.spaces.selection import every_node_on, node_ids, nodes_on
+from jaxfem.spaces.shares import Order, Shares
 from jaxfem.spaces.space import (
     ConstantSpace,
     FunctionSpace,

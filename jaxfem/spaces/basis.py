@@ -1,5 +1,6 @@
 """A space at the points of a region. This is the only code that evaluates a field."""
 
+import functools
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
@@ -9,9 +10,12 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxfem.core import (
+    NO_HALO,
     AnyArray,
     Gathered,
+    Halo,
     Static,
+    Team,
     compiled,
     digest,
     einsum,
@@ -21,9 +25,11 @@ from jaxfem.core import (
     padded,
     take,
 )
+from jaxfem.mesh import SplitPatch
 from jaxfem.reference import FiniteElement, has_constants, is_simplex
 from jaxfem.spaces.numbering import Numbering
 from jaxfem.spaces.region import Region
+from jaxfem.spaces.shares import Shares
 
 
 class Table(eqx.Module):
@@ -104,6 +110,8 @@ _traced_table = compiled(Table.at)
 class Basis(NamedTuple):
     columns: Int[np.ndarray, "node item"]  # Items last, the order in which loops read them.
     tables: SideTables | SpotTables
+    halo: Halo = NO_HALO  # On a split region, these three are its `Reach`.
+    used: Int[np.ndarray, " local"] | None = None
 
     @staticmethod
     def of(numbering: Numbering | None, region: Region) -> "Basis":
@@ -113,29 +121,50 @@ class Basis(NamedTuple):
         if numbering is not None:
             element, nodes = numbering.elements[patch.block], numbering.cell_nodes[patch.block]
             cache = cache if nodes is region.block.nodes else numbering.cache
-        columns = cache.get(("nodes", patch), lambda: nodes.take(patch.cells, 0).T.copy())
+        halo, used = NO_HALO, None
+        if isinstance(patch, SplitPatch):
+            columns, halo, used = Shares.of(patch.partition, numbering).reach(patch)
+        else:
+            columns = cache.get(("nodes", patch), lambda: nodes.take(patch.cells, 0).T.copy())
         if region.spots is not None:
             return Basis(region.picked(columns), SpotTables.of(element, region.X[:, 0]))
         constant = (
             region.is_affine if numbering is None else element.degree <= is_simplex(element.cell)
         )
         key = digest(region.X, constant)
-        return Basis(
-            columns, element.cache.get(key, lambda: SideTables(element, region.X, constant))
-        )
+        tables = element.cache.get(key, lambda: SideTables(element, region.X, constant))
+        return Basis(columns, tables, halo, used)
 
     @property
     def nodes(self) -> Int[np.ndarray, "item node"]:
         return self.columns.T
+
+    @property
+    def team(self) -> Team:
+        return self.halo.team
+
+    def at_hand(self, values: Float[AnyArray, "node *shape"]) -> Float[AnyArray, "local *shape"]:
+        """From values in the user's order, those that the columns number."""
+        return values if self.used is None else _at_hand(self.team, self.used, values)
 
     def padded(self, size: int) -> "Basis":
         return self._replace(columns=padded(self.columns, size, axis=1))
 
 
 @compiled
+def _at_hand(team: Team, used: Array, values: Array) -> Array:
+    return team.each(functools.partial(take, values))(used)
+
+
+@compiled
 def values_on(
-    basis: Basis, sides: Int[AnyArray, " item"] | None, values: Float[AnyArray, "node *shape"]
+    basis: Basis, sides: Int[AnyArray, " item"] | None, values: Float[AnyArray, "local *shape"]
 ) -> Float[Array, "item #point *shape"]:
+    """For values that are `at_hand`."""
+    return basis.team.each(_own_values)(basis, sides, values)
+
+
+def _own_values(basis: Basis, sides: AnyArray | None, values: AnyArray) -> Array:
     local = Gathered(values, basis.nodes)
     if basis.nodes.shape[1] == 1 or basis.tables.are_nodal:
         return take(*local)

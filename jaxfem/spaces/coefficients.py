@@ -19,6 +19,7 @@ from numpy.typing import ArrayLike
 from jaxfem.core import (
     AnyArray,
     MeshError,
+    Team,
     and_more,
     as_float,
     check_indices,
@@ -37,7 +38,7 @@ from jaxfem.reference import is_simplex
 from jaxfem.spaces.basis import Basis, values_on
 from jaxfem.spaces.function import Function, Gradient, nodal_values
 from jaxfem.spaces.mapping import CellMap, exact_positions, gradients_on, samples_on
-from jaxfem.spaces.region import Region
+from jaxfem.spaces.region import Places, Region
 
 # What a user may give: a constant, a callable of one point (or of t), a Function, its gradient, a
 # derived field, or a dict of these by place of cells.
@@ -152,9 +153,10 @@ class Nodal(Coefficient):
             return (u.grad if self.gradient else u)(exact_positions(region))
         check_mesh(u.space.mesh, region.mesh, self.name)
         basis = Basis.of(u.space._numbering, region)
+        values = basis.at_hand(nodal_values(u))
         if self.gradient:
-            return gradients_on(basis, CellMap.of(region), nodal_values(u))
-        return values_on(basis, region.sides, nodal_values(u))
+            return gradients_on(basis, CellMap.of(region), values)
+        return values_on(basis, region.sides, values)
 
     def shape_on(self, region: Region, t: Time) -> tuple[int, ...]:
         V = self.function.space
@@ -210,11 +212,9 @@ class Piecewise(Coefficient):
             return _selected(take(self._entries(region.mesh), cells), self._alike(each))
         choice = self.choices(region.mesh, cells)
         chosen = {k: np.flatnonzero(choice == k) for k in np.unique(choice)}
-        parts = [
-            (items, self.pieces[k].sample(region.subset(items), t)) for k, items in chosen.items()
-        ]
-        self._alike([samples for _, samples in parts])
-        return _merged(parts)
+        parts, places = region.dealt([(items, region.subset(items)) for items in chosen.values()])
+        samples = self._alike([self.pieces[k].sample(part, t) for k, part in zip(chosen, parts)])
+        return _merged(region, samples, places)
 
     def _alike(self, parts: list[Samples]) -> list[Samples]:
         shapes = {samples.shape[2:] for samples in parts}
@@ -255,17 +255,19 @@ class Jump(Coefficient):
     inner: Coefficient
 
     def sample(self, region: Region, t: Time = None) -> Samples:
-        beyond = [(items, self.inner.sample(other, t)) for items, other in region.opposite()]
-        return self.inner.sample(region, t) - _merged(beyond)
+        others, places = region.dealt(region.opposite())
+        beyond = _merged(region, [self.inner.sample(other, t) for other in others], places)
+        return self.inner.sample(region, t) - beyond
 
 
-def _merged(parts: list[tuple[Int[np.ndarray, " item"], Samples]]) -> Samples:
-    """The samples of a whole region, from those of subsets of its items."""
-    index, count = np.empty(sum(len(items) for items, _ in parts), np.int32), 0
-    for items, samples in parts:
-        index[items] = count + np.arange(len(samples))
-        count += len(samples)
-    return _pick([samples for _, samples in parts], index)
+def _merged(region: Region, parts: list[Samples], places: list[Places]) -> Samples:
+    """The samples of a whole region, from those of its parts."""
+    team, count = region.team, 0
+    index = np.empty(sum(len(items) for items, _ in places), np.int32)
+    for samples, (items, ranks) in zip(parts, places):
+        index[items] = count + (ranks if len(samples) > 1 else 0)
+        count += max(len(samples) // team.size, 1)
+    return _pick(team, parts, team.place_rows(index))
 
 
 @compiled
@@ -276,10 +278,10 @@ def _selected(choice: Int[Array, " item"], parts: list[Samples]) -> Samples:
 
 
 @compiled
-def _pick(parts: list[Samples], index: Int[AnyArray, " item"]) -> Samples:
+def _pick(team: Team, parts: list[Samples], index: Int[AnyArray, " item"]) -> Samples:
     points = max(part.shape[1] for part in parts)
-    full = [jnp.broadcast_to(part, (len(part), points, *part.shape[2:])) for part in parts]
-    return take(jnp.concatenate(full), index)
+    full = [jnp.broadcast_to(x, (max(len(x), team.size), points, *x.shape[2:])) for x in parts]
+    return team.each(lambda own, at: take(jnp.concatenate(own), at))(full, index)
 
 
 def as_coefficient(value: CoefficientLike, name: str) -> Coefficient:

@@ -1,6 +1,6 @@
 """The map from the reference cell into the cells of a region, and what follows from it."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, Int
 from jaxfem.core import (
     AnyArray,
     Gathered,
+    Placed,
     Staged,
     compiled,
     einsum,
@@ -57,17 +58,17 @@ class CellMap(NamedTuple):
 
     @staticmethod
     def of(region: Region) -> "CellMap":
-        points, basis, remainders = region.points, Basis.of(None, region), None
-        if len(points) >= _UNCACHED and region.spots is None:
+        basis, whole = Basis.of(None, region), region.points
+        if len(whole) >= _UNCACHED and region.spots is None and basis.used is None:
             key = "compact", region.patch
-            used, columns = region.topology.cache.get(key, lambda: _by_visit(basis, len(points)))
-            points = points.take(used, 0) if isinstance(points, np.ndarray) else take(points, used)
+            used, columns = region.topology.cache.get(key, lambda: _by_visit(basis, len(whole)))
+            whole = whole.take(used, 0) if isinstance(whole, np.ndarray) else take(whole, used)
             basis = basis._replace(columns=columns)
-        if isinstance(points, np.ndarray) and points.dtype != float_dtype():
-            remainders = (points - points.astype(float_dtype())).astype(float_dtype())
-        normals = facet_normals(region.block.cell)
+        normals = np.tile(facet_normals(region.block.cell), (region.team.size, 1))
         weights = None if region.spots is None else region.spots.weights
-        return CellMap(points, remainders, basis, region.sides, normals, weights)
+        return CellMap(
+            *_points_at_hand(region, basis, whole), basis, region.sides, normals, weights
+        )
 
     def padded(self, size: int) -> "CellMap":
         points, remainders = jax.tree.map(padded_values, (self.points, self.remainders))
@@ -97,6 +98,25 @@ class CellMap(NamedTuple):
         return LocalMap(table.value(nodes), inverse, measure, normal)
 
 
+def _points_at_hand(
+    region: Region, basis: Basis, points: AnyArray
+) -> tuple[Float[AnyArray, "local dim"], Float[np.ndarray, "local dim"] | None]:
+    """With their remainders. Known points are split on the host, so that no device has them all."""
+    if not isinstance(points, np.ndarray):
+        return basis.at_hand(points), None
+
+    def build() -> tuple[np.ndarray, np.ndarray | None]:
+        shares = [points] if basis.used is None else list(points[cast(Placed, basis.used).parts])
+        if points.dtype == float_dtype():
+            return region.team.place(shares), None
+        lost = [(x - x.astype(float_dtype())).astype(float_dtype()) for x in shares]
+        return region.team.place(shares), region.team.place(lost)
+
+    if basis.used is None or points is not region.topology.points:
+        return build()
+    return region.patch.cache.get(("points", float_dtype()), build)
+
+
 def _by_visit(basis: Basis, count: int) -> tuple[np.ndarray, np.ndarray]:
     """The points in the order in which the items use them, and the basis's columns among those."""
     visits, place = basis.nodes.ravel(), np.empty(count, np.int32)
@@ -107,14 +127,23 @@ def _by_visit(basis: Basis, count: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def positions_on(region: Region) -> Float[Array, "item point dim"]:
-    return values_on(Basis.of(None, region), region.sides, region.points)
+    return values_on(*_corners_on(region))
+
+
+def _corners_on(region: Region) -> tuple[Basis, Int[np.ndarray, " item"] | None, AnyArray]:
+    basis, points = Basis.of(None, region), region.points
+    return (
+        basis,
+        region.sides,
+        points if basis.used is None else _points_at_hand(region, basis, points)[0],
+    )
 
 
 def samples_on(function: Staged[AnyArray], region: Region) -> Float[Array, "item point *shape"]:
     """A function of the position, at the region's points."""
-    basis, sides, points = Basis.of(None, region), region.sides, region.points
-    count, cost = len(basis.nodes), region.X.shape[1] * function.program.cost
-    if not (is_small(count, cost) and may_pad((function, points))):
+    basis, sides, points = _corners_on(region)
+    count, cost = basis.columns.shape[1], region.X.shape[1] * function.program.cost
+    if not (is_small(count, cost) and may_pad((function, basis, points))):
         return _samples(function, basis, sides, points)
     size = standard_size(count, cost)
     sides = None if sides is None else padded(sides, size)
@@ -128,7 +157,8 @@ def _samples(
     sides: Int[AnyArray, " item"] | None,
     points: Float[AnyArray, "point dim"],
 ) -> Float[Array, "item point *shape"]:
-    return jnp.asarray(jax.vmap(jax.vmap(function.__call__))(values_on(basis, sides, points)))
+    at_each = basis.team.each(lambda x: jnp.asarray(jax.vmap(jax.vmap(function.__call__))(x)))
+    return at_each(values_on(basis, sides, points))
 
 
 def projectors_on(region: Region) -> Float[Array, "item #point dim dim"]:
@@ -139,8 +169,13 @@ def projectors_on(region: Region) -> Float[Array, "item #point dim dim"]:
 
 @compiled
 def gradients_on(
-    basis: Basis, cell_map: CellMap, values: Float[AnyArray, "node *shape"]
+    basis: Basis, cell_map: CellMap, values: Float[AnyArray, "local *shape"]
 ) -> Float[Array, "item #point *shape dim"]:
+    """For values that are `at_hand`."""
+    return basis.team.each(_own_gradients)(basis, cell_map, values)
+
+
+def _own_gradients(basis: Basis, cell_map: CellMap, values: AnyArray) -> Array:
     def gradient(local: Array, corners: Corners, side: Array | None) -> Array:
         return basis.tables.on(side).gradient(local, cell_map.on_item(corners, side).inverse)
 

@@ -1,16 +1,19 @@
 """Where values are wanted and terms are summed: cells, reference points and weights."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxfem.core import AnyArray, digest, namespace
+from jaxfem.core import ALONE, AnyArray, Team, digest, namespace
 from jaxfem.mesh import (
     SIDES,
     Block,
     Mesh,
+    Partition,
     Patch,
+    SplitPatch,
     Topology,
     global_cells,
     has_affine_cells,
@@ -19,6 +22,9 @@ from jaxfem.mesh import (
     topology_of,
 )
 from jaxfem.reference import facet_shape, on_facets, quadrature, vertex_weights
+
+# Some items of a region, and the number of each among the items of a part on its own device.
+Places = tuple[Int[np.ndarray, " item"], Int[np.ndarray, " item"]]
 
 
 class Spots(NamedTuple):
@@ -68,7 +74,19 @@ class Region(NamedTuple):
         return moved_points(self.mesh) is None and has_affine_cells(self.topology, self.patch.block)
 
     @property
+    def team(self) -> Team:
+        return self.patch.team if isinstance(self.patch, SplitPatch) else ALONE
+
+    def split(self, partition: Partition | None) -> "Region":
+        """With each item on the device of its cell. Single points stay whole on every device."""
+        if partition is None or self.spots is not None:
+            return self
+        return self._replace(patch=SplitPatch.of(self.patch, partition))
+
+    @property
     def sides(self) -> Int[np.ndarray, " item"] | None:
+        if isinstance(self.patch, SplitPatch):
+            return self.patch.placed_sides
         return self.patch.sides if self.spots is None else np.arange(len(self.X), dtype=np.int32)
 
     @property
@@ -86,6 +104,20 @@ class Region(NamedTuple):
         if self.spots is None:
             return self._replace(patch=self.patch.subset(items))
         return self._replace(X=self.X[items], spots=Spots(*(x[items] for x in self.spots)))
+
+    def dealt(
+        self, parts: Sequence[tuple[Int[np.ndarray, " item"], "Region"]]
+    ) -> tuple[list["Region"], list[Places]]:
+        """Regions that each stand for some of these items, put on the devices of those."""
+        if not isinstance(whole := self.patch, SplitPatch):
+            return [part for _, part in parts], [(at, np.arange(len(at))) for at, _ in parts]
+        split = [
+            SplitPatch.of(part.patch, whole.partition, at // whole.share) for at, part in parts
+        ]
+        return (
+            [part._replace(patch=own) for (_, part), own in zip(parts, split)],
+            [(at, own.positions % own.share) for (at, _), own in zip(parts, split)],
+        )
 
     def opposite(self) -> list[tuple[Int[np.ndarray, " item"], "Region"]]:
         """For facets of `INTERIOR`, the same points in the cells beyond, by those cells' type."""

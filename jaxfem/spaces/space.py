@@ -18,6 +18,7 @@ from jaxfem.mesh import (
     coordinates,
     groups_of,
     moved_points,
+    partition_of,
     sides_on,
     topology_of,
 )
@@ -226,7 +227,8 @@ class StaticSpace:
         ours, theirs = self.space.mesh, other.space.mesh
         # Points that have passed through `jit` are rounded to the working precision.
         dtype = None if ours.points.dtype == theirs.points.dtype else float_dtype()
-        return groups_of(ours) == groups_of(theirs) and (
+        alike = groups_of(ours) == groups_of(theirs) and partition_of(ours) == partition_of(theirs)
+        return alike and (
             ours.points is theirs.points
             or np.array_equal(np.asarray(ours.points, dtype), np.asarray(theirs.points, dtype))
         )

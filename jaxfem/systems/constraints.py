@@ -8,12 +8,14 @@ import numpy as np
 from jaxtyping import Bool
 
 from jaxfem.core import as_tuple, nested_like
-from jaxfem.mesh import ByPlace, Place, by_place
+from jaxfem.forms import Form, Integral, Kind, bind_weak
+from jaxfem.mesh import ByPlace, Place, by_place, check_mesh, partition_of
 from jaxfem.spaces import (
     Assignment,
     CoefficientLike,
     Function,
     FunctionSpace,
+    Order,
     Spaces,
     Time,
     Values,
@@ -36,13 +38,23 @@ Functions = Function | tuple[Function, ...]
 
 
 class Constraints:
-    """A solve's unknowns as the user gave them. It also turns the result back into Functions."""
+    """A solve's unknowns as the user gave them. It also turns the result back into Functions.
 
-    def __init__(self, spaces: Spaces, dirichlet: Dirichlet) -> None:
+    Values that it takes or gives are in the solve's `order`. On a sharded mesh a solve is split,
+    unless it must be `whole` or has global unknowns, whose rows would reach every device.
+    """
+
+    def __init__(self, spaces: Spaces, dirichlet: Dirichlet, whole: bool = False) -> None:
         self.parts = as_tuple(spaces)
         if not self.parts or not all(isinstance(V, FunctionSpace) for V in self.parts):
             raise TypeError(f"this takes a FunctionSpace or a tuple of them, not {spaces!r:.80}.")
         self.spaces = nested_like(spaces, self.parts)
+        numberings = list(map(numbering_of, self.parts))
+        whole = whole or any(numbering.is_global for numbering in numberings)
+        self.partition = None if whole else partition_of(self.parts[0].mesh)
+        for k, V in enumerate(self.parts):
+            check_mesh(V.mesh, self.parts[0].mesh, f"space {k + 1} of the tuple")
+        self.order = Order.of(self.partition, numberings)
         conditions = self.for_each_space(dirichlet, "dirichlet")
         self.assignments = [list(_assignments(V, g)) for V, g in zip(self.parts, conditions)]
         self.fixed = list(map(assigned, self.parts, self.assignments))
@@ -60,11 +72,17 @@ class Constraints:
     @cached_property
     def structure(self) -> Structure:
         if len(self.parts) > 1:
-            return MixedStructure.of(self.parts, self.fixed)
-        return MatrixStructure.of(self.parts[0], self.fixed[0])
+            return MixedStructure.of(self.parts, self.fixed, self.partition)
+        return MatrixStructure.of(self.parts[0], self.fixed[0], self.partition)
+
+    def bind(self, form: Form, name: str, kind: Kind, timed: bool = False) -> list[Integral]:
+        """`bind_weak` on these spaces."""
+        return bind_weak(form, name, self.spaces, kind, timed, self.partition)
 
     @staticmethod
-    def around(start: Functions, dirichlet: Dirichlet, name: str) -> tuple["Constraints", Values]:
+    def around(
+        start: Functions, dirichlet: Dirichlet, name: str, whole: bool = False
+    ) -> tuple["Constraints", Values]:
         """The constraints on the spaces of a Function or a tuple of them, and its values."""
         parts = as_tuple(start)
         if not all(isinstance(u, Function) for u in parts):
@@ -73,16 +91,17 @@ class Constraints:
                 "with fem.interpolate(0.0, V)."
             )
         spaces = nested_like(start, [u.space for u in parts])
-        return Constraints(spaces, dirichlet), tuple(map(nodal_values, parts))
+        constraints = Constraints(spaces, dirichlet, whole)
+        return constraints, constraints.order.inward(list(map(nodal_values, parts)))
 
     def values(self, t: Time = None) -> Values:
         """The Dirichlet values, with a later condition winning, and zero where none holds."""
-        return tuple(
-            assign(V, assignments, t) for V, assignments in zip(self.parts, self.assignments)
+        return self.order.inward(
+            [assign(V, assignments, t) for V, assignments in zip(self.parts, self.assignments)]
         )
 
     def functions(self, values: Values) -> Functions:
-        return nested_like(self.spaces, list(map(Function, self.parts, values)))
+        return nested_like(self.spaces, list(map(Function, self.parts, self.order.outward(values))))
 
 
 def assigned(V: FunctionSpace, assignments: Sequence[Assignment]) -> Bool[np.ndarray, "node ..."]:

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxfem.core import largest, take
+from jaxfem.core import ALONE, Team, largest, take
 from jaxfem.linalg import Fields, PerField, Vector
-from jaxfem.spaces import FunctionSpace, Values, value_shape
+from jaxfem.spaces import FunctionSpace, Order, Values, value_shape
 
 
 class DofMap(NamedTuple):
@@ -27,10 +27,12 @@ class DofMap(NamedTuple):
     shapes: tuple[tuple[int, ...], ...]
     fields: Fields
     g: Values = ()
+    team: Team = ALONE
 
     @staticmethod
     def of(spaces: Sequence[FunctionSpace], free: np.ndarray, units: np.ndarray) -> "DofMap":
-        row_of = np.full(len(free), len(units) - 1, np.int32)
+        """A unit of −1 is a row of padding."""
+        row_of = np.full(len(free) + 1, len(units) - 1, np.int32)
         row_of[units] = np.arange(len(units))
         counts = [math.prod(V.shape) for V in spaces]
         starts, space = np.cumsum([0, *counts]), np.repeat(range(len(counts)), counts)
@@ -38,11 +40,57 @@ class DofMap(NamedTuple):
             np.tile(np.arange(a, b), V.num_nodes) for a, b, V in zip(starts, starts[1:], spaces)
         ]
         labels = np.concatenate(parts).astype(np.int32).reshape(free.shape)
-        mask = None if free[units].all() else free[units].ravel()
+        present = (units >= 0).repeat(free.shape[1])
         lone = np.array([V.num_nodes == 1 for V in spaces])[space]
-        same_space = space[None] == space[:, None]
-        fields = Fields(labels[units].ravel(), same_space, mask, lone=lone if lone.any() else None)
-        return DofMap(units, row_of, free, tuple(map(value_shape, spaces)), fields)
+        fields = Fields(
+            labels[units].ravel(),
+            same_space=space[None] == space[:, None],
+            free=None if (moving := free[units].ravel() & present).all() else moving,
+            present=None if present.all() else present,
+            lone=lone if lone.any() else None,
+        )
+        return DofMap(units, row_of[:-1], free, tuple(map(value_shape, spaces)), fields)
+
+    def on_devices(self, order: Order) -> "DofMap":
+        """For values in that order. Each row must be on the device of its unit."""
+        if order.shares is None:
+            return self
+        team, shapes = order.team, order.shapes(self.shapes)
+        widths = [math.prod(shape[1:]) // self.block for shape in shapes]  # Units at a node.
+        starts = np.cumsum([0, *(own.size * k for own, k in zip(order.shares, widths))])
+        size, rows = int(starts[-1]), len(self.units) // team.size
+        places = np.concatenate(
+            [
+                (size * own.devices + start + k * (own.positions % own.size))[:, None]
+                + np.arange(k)
+                for own, start, k in zip(order.shares, starts, widths)
+            ],
+            axis=None,
+        )
+
+        def by_unit(x: np.ndarray) -> np.ndarray:
+            spread = np.zeros((team.size * size, *x.shape[1:]), x.dtype)
+            spread[places] = x
+            return team.place_rows(spread)
+
+        units = np.where(self.units < 0, size - 1, places[self.units] % size).astype(np.int32)
+        labels, free, present = jax.tree.map(
+            team.place_rows, (self.fields.labels, self.fields.free, self.fields.present)
+        )
+        fields = self.fields._replace(labels=labels, free=free, present=present)
+        return DofMap(
+            team.place_rows(units),
+            by_unit(self.row_of % rows),
+            by_unit(self.free),
+            shapes,
+            fields,
+            (),
+            team,
+        )
+
+    @property
+    def free_rows(self) -> Bool[np.ndarray, "row b"]:
+        return self.free[self.units] & (self.units >= 0)[:, None]
 
     @property
     def block(self) -> int:
@@ -69,17 +117,22 @@ class DofMap(NamedTuple):
 
     def restrict(self, values: Values) -> Vector:
         """Cᵀ times the values."""
-        return take(jnp.where(self.free, self.join(values), 0), self.units).ravel()
+        return self.team.take(jnp.where(self.free, self.join(values), 0), self.units).ravel()
 
     def sizes(self, values: Values) -> PerField:
         return jnp.concatenate([largest(v.reshape(len(v), -1), 0) for v in values])
 
     def join(self, values: Values) -> Float[Array, "unit b"]:
-        return jnp.concatenate([v.reshape(-1, self.block) for v in values])
+        """If they are split, each device lays its own shares end to end."""
+        flat = [v.reshape(-1, self.block) for v in values]
+        return jnp.asarray(flat[0]) if len(flat) == 1 else self.team.each(jnp.concatenate)(flat)
 
     def split(self, joined: Float[Array, "unit b"]) -> Values:
-        ends = list(itertools.accumulate(map(math.prod, self.shapes)))[:-1]
-        return tuple(v.reshape(s) for v, s in zip(jnp.split(joined.ravel(), ends), self.shapes))
+        sizes = (math.prod(shape) // self.team.size for shape in self.shapes)
+        ends, flat = list(itertools.accumulate(sizes))[:-1], joined.ravel()
+        parts = self.team.each(jnp.split)(flat, ends) if ends else [flat]
+        return tuple(v.reshape(shape) for v, shape in zip(parts, self.shapes))
 
     def _extend(self, x: Vector, fixed: Array | int) -> Values:
-        return self.split(jnp.where(self.free, take(x.reshape(-1, self.block), self.row_of), fixed))
+        rows = self.team.take(x.reshape(-1, self.block), self.row_of)
+        return self.split(jnp.where(self.free, rows, fixed))

@@ -69,7 +69,8 @@ def offender(integral: Integral, name: str, where: Bool[AnyArray, "#item #point"
     cells = integral.region.cells[items]
     item = items[cells.argmin()]
     value = np.array2string(samples[item, bad[item].argmax()], precision=4, separator=", ")
-    place = f" in cell {cells.min()}{and_more(len(cells))}" if len(samples) > 1 else ""
+    count = len(np.unique(cells))
+    place = f" in cell {cells.min()}{and_more(count)}" if len(samples) > 1 else ""
     return f"is {' '.join(value.split())}{place}"
 
 

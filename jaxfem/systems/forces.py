@@ -14,8 +14,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxfem.core import Target, settled, total, vary_alike
-from jaxfem.forms import Input, Integral, Separated, entry_slots, is_symmetric
+from jaxfem.core import settled, total, vary_alike
+from jaxfem.forms import Input, Integral, Separated, Slots, entry_slots, is_symmetric
 from jaxfem.linalg import Stencil, StencilPlan, couplings, symmetric_product
 from jaxfem.spaces import FunctionSpace, Values, numbering_of, value_shape
 
@@ -26,7 +26,7 @@ class _Pair(NamedTuple):
     test: int
     trial: int
     plan: StencilPlan
-    targets: list[Target]  # For each integral.
+    targets: list[Slots]  # For each integral.
 
     @staticmethod
     def of(

@@ -17,12 +17,11 @@ def lumped(integrals: list[Integral], shapes: Shapes, t: Array) -> Values:
     """
 
     def of_one(integral: Integral) -> list[Array]:
-        targets = [(basis.columns, shape[0]) for basis, shape in zip(integral.bases[-1], shapes)]
         return integral.at(t).sum_matrices(
             [None, None],
             (-2, -1),
             (shapes, shapes),
-            targets,
+            integral.node_slots(-1, shapes),
             lambda blocks: [_scaled_diagonal(row[k]) for k, row in enumerate(blocks)],
         )
 

@@ -13,35 +13,68 @@ import numpy as np
 from jaxtyping import Array, Int
 from scipy import sparse
 
-from jaxfem.core import ABSENT, add_at, digest, take, vary_alike
+from jaxfem.core import ABSENT, Halo, add_at, digest, take, vary_alike
 from jaxfem.forms import space_key
-from jaxfem.linalg import Entries, Layout, LevelEntries, Part, Pattern, couplings, incidence
-from jaxfem.spaces import FunctionSpace, numbering_of
+from jaxfem.linalg import (
+    Entries,
+    Layout,
+    LevelEntries,
+    Part,
+    Pattern,
+    couplings,
+    incidence,
+    pattern_on,
+)
+from jaxfem.mesh import Partition
+from jaxfem.spaces import FunctionSpace, Order, numbering_of
 from jaxfem.systems.dofmap import DofMap
 from jaxfem.systems.structure import Joining, MatrixStructure, Piece
 
 
 class MixedStructure:
-    """The free values of each space follow each other, in the order that it has alone."""
+    """On each device the free values of each space follow each other, in its own order."""
 
-    def __init__(self, spaces: Sequence[FunctionSpace], fixed: Sequence[np.ndarray]) -> None:
-        self.parts = list(map(MatrixStructure.of, spaces, fixed))
-        self.scalars, units, self.size = [], [], 0  # For each part's values: their rows, or −1.
+    def __init__(
+        self,
+        spaces: Sequence[FunctionSpace],
+        fixed: Sequence[np.ndarray],
+        partition: Partition | None,
+    ) -> None:
+        self.parts = [MatrixStructure.of(V, mask, partition) for V, mask in zip(spaces, fixed)]
+        self.order = Order.of(partition, list(map(numbering_of, spaces)))
+        self.team, units, devices = self.order.team, [], []
         for part, start in zip(self.parts, np.cumsum([0, *(V.num_dofs for V in spaces)])):
-            nodes, b = part.dofmap.units, part.dofmap.block
-            free = part.dofmap.free[nodes]
-            units.append((start + b * nodes[:, None] + np.arange(b))[free])
-            self.scalars.append(
-                np.where(free, self.size + np.cumsum(free).reshape(free.shape) - 1, -1)
-            )
-            self.size += len(units[-1])
+            rows, components = np.nonzero(part.dofmap.free_rows)
+            units.append(start + part.dofmap.block * part.dofmap.units[rows] + components)
+            devices.append(rows * self.team.size // max(part.size, 1))
+        self.positions, share = self.team.deal(np.concatenate(devices))
+        self.size, ends = self.team.size * share, np.cumsum(list(map(len, units)))
+        self.scalars = []  # For each part's values: their rows, or −1.
+        for part, rows in zip(self.parts, np.split(self.positions, ends[:-1])):
+            self.scalars.append(np.full((part.size, part.dofmap.block), -1))
+            self.scalars[-1][part.dofmap.free_rows] = rows
         free = ~np.concatenate([mask.reshape(-1, 1) for mask in fixed])
-        self.dofmap = DofMap.of(spaces, free, np.concatenate(units).astype(np.int32))
+        self.dofmap = DofMap.of(
+            spaces, free, self._by_row(np.concatenate(units), -1).astype(np.int32)
+        )
 
     @staticmethod
-    def of(spaces: Sequence[FunctionSpace], fixed: Sequence[np.ndarray]) -> "MixedStructure":
+    def of(
+        spaces: Sequence[FunctionSpace], fixed: Sequence[np.ndarray], partition: Partition | None
+    ) -> "MixedStructure":
         key = ("mixed structure", space_key(spaces), digest(list(fixed)))
-        return numbering_of(spaces[0]).cache.get(key, lambda: MixedStructure(spaces, fixed))
+        cache = (partition or numbering_of(spaces[0])).cache
+        return cache.get(key, lambda: MixedStructure(spaces, fixed, partition))
+
+    def _by_row(self, values: np.ndarray, fill: int) -> np.ndarray:
+        """From one for each free value of each space in turn."""
+        rows = np.full((self.size, *values.shape[1:]), fill, values.dtype)
+        rows[self.positions] = values
+        return rows
+
+    @cached_property
+    def on_devices(self) -> DofMap:
+        return self.dofmap.on_devices(self.order)
 
     @cached_property
     def present(self) -> list[int]:
@@ -55,7 +88,11 @@ class MixedStructure:
             if i == j:
                 return Piece(i, j, test, trial, test.pattern)
             return Piece(
-                i, j, test, trial, couplings(test.rows, trial.rows, (test.size, trial.size))
+                i,
+                j,
+                test,
+                trial,
+                couplings(test.rows, trial.rows, (test.size, trial.size), self.team),
             )
 
         return [piece(i, j) for i in self.present for j in self.present]
@@ -72,7 +109,11 @@ class MixedStructure:
         ]
         count = len(self.present)
         rows = [sparse.hstack(blocks[k : k + count], "csr") for k in range(0, len(blocks), count)]
-        return Pattern(sparse.vstack(rows, "csr"))
+        matrix = sparse.vstack(rows, "csr")
+        if self.team.is_split:
+            placing = incidence([self.positions[:, None]], self.size)
+            matrix = placing.T.tocsr() @ matrix @ placing
+        return pattern_on(self.team, matrix).with_diagonal()
 
     def pieces(self, coarse: bool) -> list[Piece]:
         """With `coarse`, the diagonal blocks are also assembled at degree 1."""
@@ -92,7 +133,7 @@ class MixedStructure:
             )
             for k in self.present
         ]
-        return _Spreading(self._spreads, self.pattern.size, parts)
+        return _Spreading(self._spreads, self.pattern.room, parts)
 
     @cached_property
     def _spreads(self) -> list["_Spread"]:
@@ -101,14 +142,17 @@ class MixedStructure:
             pattern = piece.pattern
             last_row, last_column = rows.max(1)[pattern.rows], columns.max(1, keepdims=True)
             found = self.pattern.find(last_row, last_column[pattern.columns, 0])
-            arrays = (
-                found - self.pattern.starts[last_row],
-                pattern.rows,
-                pattern.columns,
-                np.where(rows < 0, ABSENT, self.pattern.starts[rows]),
-                np.where(columns < 0, ABSENT, columns - last_column),
+            offsets, (local, halo) = found - self.pattern.starts[last_row], pattern.local_columns
+            starts = np.where(rows < 0, ABSENT, self.pattern.local(self.pattern.starts[rows]))
+            behind = np.where(columns < 0, ABSENT, columns - last_column).astype(np.int32)
+            return _Spread(
+                offsets=pattern.place(offsets),
+                rows=pattern.place(pattern.local_rows),
+                columns=pattern.place(local),
+                starts=self.team.place_rows(starts),
+                behind=self.team.place_rows(behind),
+                halo=halo,
             )
-            return _Spread(*(x.astype(np.int32, copy=False) for x in arrays))
 
         return list(map(spread, self._pairs))
 
@@ -127,8 +171,10 @@ class MixedStructure:
             for k, own, rows in zip(self.present, layouts, scalars)
         ]
         kinds, thin = self.dofmap.fields.labels, any(own.thin for own in layouts)
-        modes = np.eye(self.dofmap.fields.number)[kinds][:, None]
-        return Layout(self.pattern, modes, np.concatenate(points), kinds, thin, parts=parts)
+        modes = np.eye(self.dofmap.fields.number)[kinds][:, None] * self.dofmap.free_rows[..., None]
+        present = self.dofmap.units >= 0 if self.team.is_split else None
+        places = self._by_row(np.concatenate(points), 0)
+        return Layout(self.pattern, modes, places, kinds, thin, parts=parts, present=present)
 
 
 Structure = MatrixStructure | MixedStructure
@@ -142,10 +188,11 @@ class _Spread(NamedTuple):
     columns: Int[np.ndarray, " entry"]
     starts: Int[np.ndarray, "row b"]
     behind: Int[np.ndarray, "column c"]  # From the node's last column.
+    halo: Halo  # Of the columns.
 
     def places(self) -> Int[Array, " number"]:
         starts = take(self.starts, self.rows)[:, :, None]
-        behind = take(self.behind, self.columns)[:, None]
+        behind = self.halo.take(self.behind, self.columns)[:, None]
         fixed = (starts == ABSENT) | (behind == ABSENT)
         return jnp.where(fixed, ABSENT, starts + self.offsets[:, None, None] + behind).ravel()
 
@@ -156,8 +203,12 @@ class _Spreading(NamedTuple):
     parts: list[tuple[list[int], Joining]]  # The pieces of each diagonal block.
 
     def __call__(self, sums: list[Entries]) -> LevelEntries:
-        entries = vary_alike(jnp.zeros(self.size), sums)
-        for spread, blocks in zip(self.spreads, sums):
-            entries = add_at(entries, spread.places(), blocks.ravel())
+        def own_entries(spreads: list[_Spread], sums: list[Entries]) -> Array:
+            entries = vary_alike(jnp.zeros(self.size), sums)
+            for spread, blocks in zip(spreads, sums):
+                entries = add_at(entries, spread.places(), blocks.ravel())
+            return entries
+
+        entries = self.spreads[0].halo.team.each(own_entries)(self.spreads, sums)
         parts = tuple(join([sums[k] for k in own]) for own, join in self.parts)
         return LevelEntries(entries[:, None, None], None, parts)

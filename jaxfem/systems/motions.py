@@ -20,7 +20,7 @@ def rigid_motions(
     ends = np.cumsum([part.shape[2] for part in parts])
     widths = [[(0, 0), (0, 0), (end - p.shape[2], ends[-1] - end)] for p, end in zip(parts, ends)]
     padded = [xp.pad(p, w).reshape(-1, dofmap.block, ends[-1]) for p, w in zip(parts, widths)]
-    return xp.concatenate(padded)[dofmap.units] * dofmap.free[dofmap.units][..., None]
+    return xp.concatenate(padded)[dofmap.units] * dofmap.free_rows[..., None]
 
 
 def _of_one_space(x: AnyArray, shape: tuple[int, ...]) -> Float[AnyArray, "node b mode"]:

@@ -7,7 +7,7 @@ problem in stages: the Dirichlet values go part of the way, and so does the gues
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -27,6 +27,7 @@ from jaxfem.core import (
 )
 from jaxfem.linalg import Info, PerField, Status, Vector, Work, error_limit, first_fault
 from jaxfem.spaces import FunctionSpace, Values, numbering_of, value_shape
+from jaxfem.systems.constraints import Constraints
 from jaxfem.systems.damping import Aim, Direction, Energy, Trial, find_direction, line_search
 from jaxfem.systems.problem import Problem
 
@@ -220,7 +221,7 @@ class Newton(NamedTuple):
         return jax.tree.map(scaled, self.tilt, u, problem.dofmap.g)
 
 
-def tilts(spaces: Sequence[FunctionSpace]) -> Values:
+def tilts(constraints: Constraints) -> Values:
     """Positive values of about one, with a constant gradient that has no symmetry."""
 
     def plane(V: FunctionSpace) -> np.ndarray:
@@ -230,8 +231,9 @@ def tilts(spaces: Sequence[FunctionSpace]) -> Values:
             value_shape(V)
         )
 
-    return tuple(
-        numbering_of(V).cache.get(("tilt", V.shape), functools.partial(plane, V)) for V in spaces
+    spaces = constraints.parts
+    return constraints.order.inward(
+        [numbering_of(V).cache.get(("tilt", V.shape), functools.partial(plane, V)) for V in spaces]
     )
 
 

@@ -35,7 +35,7 @@ def solve_by_newton(
         traits = Traits(symmetric=True if energy else None, altered=bounds is not None)
         problem = Problem.of(integrals, constraints, solver, traits, nullspace).fixing(g)
         active_set = None if bounds is None else ActiveSet.of(bounds, constraints)
-        newton = Newton(steps, tilts(constraints.parts))
+        newton = Newton(steps, tilts(constraints))
         values, info, share = _root(problem, guess, newton, energy, active_set, valid)
     else:
         (values, info), share = all_fixed(g, valid), jnp.ones(())

@@ -1,6 +1,6 @@
 """Functions that a form does not see, and to which the solution is L2-orthogonal."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple, cast
 
 import jax
@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float
 
-from jaxfem.core import all_finite, as_tuple, epsilon, largest, matmul, norm
+from jaxfem.core import AnyArray, all_finite, as_tuple, epsilon, largest, matmul, norm
 from jaxfem.forms import assemble, dx
 from jaxfem.linalg import Balance, Border, Matrix, Status, Vector, combination, components
 from jaxfem.spaces import Function, FunctionSpace, Values, nodal_values, same_space, value_shape
@@ -33,13 +33,17 @@ class Nullspace(NamedTuple):
         if not given:
             return None
         mass = dx(lambda z, v: jnp.sum(z.value * v.value))
-        spaces, dofmap, Z, W = constraints.parts, constraints.structure.dofmap, [], []
+        spaces, Z, W = constraints.parts, [], []
+
+        def joined(values: Iterable[AnyArray]) -> Array:
+            return constraints.structure.on_devices.join(constraints.order.inward(list(values)))
+
         for entry in given:
             parts = _parts(entry, spaces)
-            size = jax.lax.stop_gradient(largest(dofmap.join(tuple(map(nodal_values, parts)))))
+            size = jax.lax.stop_gradient(largest(joined(map(nodal_values, parts))))
             parts = [z / size for z in parts]  # Or squares could overflow in float32.
-            Z.append(dofmap.join(tuple(map(nodal_values, parts))))
-            W.append(dofmap.join(tuple(assemble(mass, z, V) for z, V in zip(parts, spaces))))
+            Z.append(joined(map(nodal_values, parts)))
+            W.append(joined(assemble(mass, z, V) for z, V in zip(parts, spaces)))
         return Nullspace(*(jnp.stack(vectors).reshape(len(Z), -1) for vectors in (Z, W)))
 
     def orthonormal(self) -> "Nullspace":

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxfem.core import AnyArray, Target, may_pad, padded, padded_values
-from jaxfem.forms import Integral
+from jaxfem.core import may_pad, padded, padded_values
+from jaxfem.forms import Integral, Slots
 from jaxfem.linalg import (
     CheckedSolver,
     Traits,
@@ -61,8 +61,8 @@ def _dofmap(dofmap: DofMap, rows: int) -> DofMap:
 def _summand(summand: Integrated, entries: int) -> Integrated:
     integral = summand.integral.padded()
 
-    def moved(slots: AnyArray, dropped: int) -> Target:
-        slots = np.where(slots == dropped, entries, slots)
-        return padded(slots, len(integral.cell_map.basis.nodes), axis=-1), entries
+    def moved(slots: Slots) -> Slots:
+        indices = np.where(slots.indices == slots.size, entries, slots.indices)
+        return Slots(padded(indices, len(integral.cell_map.basis.nodes), axis=-1), entries)
 
-    return Integrated(integral, [s._replace(target=moved(*s.target)) for s in summand.shares])
+    return Integrated(integral, [s._replace(target=moved(s.target)) for s in summand.shares])

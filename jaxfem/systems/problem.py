@@ -61,7 +61,7 @@ class Problem(NamedTuple):
     ) -> "Problem":
         structure = constraints.structure
         layout = layout_for(terms, structure, traits)
-        fields, enough = structure.dofmap.fields, expecting.value.rtol
+        fields, enough = structure.on_devices.fields, expecting.value.rtol
         checked = CheckedSolver.of(solver, traits, layout, fields, enough)
         if not (traits.regular or checked.finds_singular):
             checked = checked._replace(suspects=_suspects(constraints))
@@ -155,9 +155,9 @@ def layout_for(terms: Sequence[Addend], structure: Structure, traits: Traits) ->
 def _suspects(constraints: Constraints) -> Suspects:
     """The rigid motions of the mesh where it is now, which may not be where it was built."""
     structure, spaces, mesh = constraints.structure, constraints.parts, constraints.parts[0].mesh
-    modes: AnyArray = structure.layout.modes
+    modes: AnyArray | None = None
     turns = any(V.shape == (mesh.dim,) for V in spaces)
     if turns and (moved_points(mesh) is not None or len(spaces) > 1):
         places = [stop_gradient(V.points) if is_traced(V) else V.points for V in spaces]
         modes = rigid_motions(spaces, places, structure.dofmap)
-    return Suspects.of(structure.pattern, modes)
+    return Suspects.of(structure.layout, modes)

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxfem.core import Target, einsum, total, vary_alike
-from jaxfem.forms import Blocks, Integral, Shapes
+from jaxfem.core import einsum, total, vary_alike
+from jaxfem.forms import Blocks, Integral, Shapes, Slots
 from jaxfem.linalg import Border, Entries, LevelEntries, Operator, SparseMatrix, Vector
 from jaxfem.spaces import Values
 from jaxfem.systems.dofmap import DofMap
@@ -53,7 +53,7 @@ class _Share(NamedTuple):
     test: int
     trial: int
     interpolation: Float[np.ndarray, "node vertex"] | None  # From the coarse level, in one cell.
-    target: Target
+    target: Slots
 
 
 class Integrated(NamedTuple):
@@ -116,7 +116,7 @@ class Residual(NamedTuple):
                 return StoredMatrix.of(term, structure.dofmap.shapes, pieces)
             return Integrated.of(term, pieces) if isinstance(term, Integral) else term
 
-        return Residual(list(map(summand, terms)), structure.dofmap, structure.joining(coarse))
+        return Residual(list(map(summand, terms)), structure.on_devices, structure.joining(coarse))
 
     @property
     def integrated(self) -> list[Integrated]:

@@ -21,7 +21,7 @@ class Run(NamedTuple):
     u0: Values
     v0: list[Values]  # Empty if the equation is of first order.
     g: Staged[Values]  # Of the time.
-    fixed: tuple[Bool[np.ndarray, "node ..."], ...]
+    fixed: tuple[Bool[AnyArray, "node ..."], ...]
     observe: Staged[PyTree]  # Of u, and of its velocity if there is a `v0`.
 
     @staticmethod
@@ -34,7 +34,7 @@ class Run(NamedTuple):
         """`start` is u and perhaps its velocity, and `observe` takes the same."""
         u0, *v0 = start
         g, seen = stage(constraints.values, as_float(0, "t")), stage(observe, *start)
-        return Run(times, u0, v0, g, tuple(constraints.fixed), seen)
+        return Run(times, u0, v0, g, constraints.order.inward(constraints.fixed), seen)
 
     def faults(self) -> list[tuple[Flag, Status]]:
         return input_faults((jnp.diff(self.times) > 0).all(), self.u0, *self.v0, (self.times,))

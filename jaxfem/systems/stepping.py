@@ -67,7 +67,7 @@ def solve_in_time(
         stepper = _Stepper(
             Problem.of(integrals, constraints, solver, traits, nullspace),
             counts=tuple(map(len, forms)),
-            newton=None if linear else Newton(np.int32(MAXITER), tilts(constraints.parts)),
+            newton=None if linear else Newton(np.int32(MAXITER), tilts(constraints)),
             constant=constant,
             one_matrix=scheme.has_one_matrix and run.has_equal_steps(),
         )

@@ -6,15 +6,15 @@ from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 from scipy import sparse
 
-from jaxfem.core import Target, digest, replace
-from jaxfem.forms import CellDofs, entry_slots
+from jaxfem.core import digest, replace
+from jaxfem.forms import CellDofs, Slots, entry_slots, space_key
 from jaxfem.linalg import Coarse, Entries, Layout, LevelEntries, Pattern, couplings
-from jaxfem.mesh import Topology, unmoved
+from jaxfem.mesh import Partition, Topology, unmoved
 from jaxfem.reference import vertex_weights
-from jaxfem.spaces import FunctionSpace, Region, at_degree_one, numbering_of
+from jaxfem.spaces import FunctionSpace, Order, Region, at_degree_one, numbering_of
 from jaxfem.systems.dofmap import DofMap
 from jaxfem.systems.motions import rigid_motions
 
@@ -31,7 +31,7 @@ class Piece(NamedTuple):
     pattern: Pattern
     interpolations: list[Float[np.ndarray, "node vertex"]] | None = None  # If it is at degree 1.
 
-    def slots(self, region: Region) -> Target:
+    def slots(self, region: Region) -> Slots:
         return entry_slots(self.test_rows.rows, self.trial_rows.rows, self.pattern, region)
 
 
@@ -52,31 +52,38 @@ class Masks(NamedTuple):
 class MatrixStructure:
     """The pattern, and where each cell's entries go. Neighbours are numbered near each other."""
 
-    def __init__(self, V: FunctionSpace, fixed: np.ndarray) -> None:
-        from scipy.sparse.csgraph import reverse_cuthill_mckee
-
+    def __init__(self, V: FunctionSpace, fixed: np.ndarray, partition: Partition | None) -> None:
         # What is cached must not keep a traced mesh alive.
         self.space, self.numbering = replace(V, mesh=unmoved(V.mesh)), numbering_of(V)
-        free = ~fixed.reshape(-1, math.prod(V.shape))
+        self.partition, self.order = partition, Order.of(partition, [self.numbering])
+        self.team, free = self.order.team, ~fixed.reshape(-1, math.prod(V.shape))
         units = np.flatnonzero(free.any(1)).astype(np.int32)
+        if self.order.shares is not None:
+            units = self.team.dealt(units, self.order.shares[0].devices[units], fill=-1)
         self.size = len(units)
 
         def cell_rows(units: np.ndarray) -> CellDofs:
-            row_of = np.full(len(free), self.size, np.int32)  # One past the end, for a fixed unit.
+            row_of = np.full(len(free) + 1, self.size, np.int32)  # Past the end, for a fixed unit.
             row_of[units] = np.arange(self.size)
             return [row_of.take(table) for table in self.numbering.cell_nodes]
 
         rows = cell_rows(units)
-        self.pattern = couplings(rows, rows, (self.size, self.size))
+        self.pattern = couplings(rows, rows, (self.size, self.size), self.team).with_diagonal()
         if self.size:
-            order = reverse_cuthill_mckee(self.pattern.to_scipy(), symmetric_mode=True)
-            units, self.pattern = units[order], Pattern(self.pattern.to_scipy()[order][:, order])
+            order, matrix = _banded_order(self.pattern), self.pattern.to_scipy()
+            units, self.pattern = units[order], self.pattern.alike(matrix[order][:, order])
         self.rows, self.dofmap = cell_rows(units), DofMap.of([V], free, units)
 
     @staticmethod
-    def of(V: FunctionSpace, fixed: np.ndarray) -> "MatrixStructure":
-        key = ("structure", V.shape, digest(fixed))
-        return numbering_of(V).cache.get(key, lambda: MatrixStructure(V, fixed))
+    def of(V: FunctionSpace, fixed: np.ndarray, partition: Partition | None) -> "MatrixStructure":
+        key = ("structure", space_key([V]), digest(fixed))
+        cache = (partition or numbering_of(V)).cache
+        return cache.get(key, lambda: MatrixStructure(V, fixed, partition))
+
+    @cached_property
+    def on_devices(self) -> DofMap:
+        """The map that a solve uses. `dofmap` is the host's, for values in the user's order."""
+        return self.dofmap.on_devices(self.order)
 
     def pieces(self, coarse: bool) -> list[Piece]:
         """With `coarse`, the matrix is also assembled at degree 1."""
@@ -92,11 +99,11 @@ class MatrixStructure:
     def kept(self) -> Bool[np.ndarray, "entry b b"] | None:
         """A fixed component of a free node keeps its diagonal alone. None if there is no such."""
         free, pattern = self.dofmap.free[self.dofmap.units], self.pattern
-        if free.all():
+        if free[self.dofmap.units >= 0].all():
             return None
         kept = free[pattern.rows][:, :, None] & free[pattern.columns][:, None, :]
         kept[pattern.diagonal] |= np.eye(self.dofmap.block, dtype=bool)
-        return kept
+        return pattern.place(kept)
 
     @cached_property
     def layout(self) -> Layout:
@@ -105,7 +112,10 @@ class MatrixStructure:
         modes = np.asarray(rigid_motions([self.space], [points], dofmap))
         kinds = np.zeros(self.size, np.int32)
         thin = dofmap.block > 1 and _is_thin(self.numbering.topology)
-        return Layout(self.pattern, modes, points[dofmap.units], kinds, thin, self._coarse)
+        present = dofmap.units >= 0 if self.team.is_split else None
+        return Layout(
+            self.pattern, modes, points[dofmap.units], kinds, thin, self._coarse, present=present
+        )
 
     @cached_property
     def interpolations(self) -> list[Float[np.ndarray, "node vertex"]]:
@@ -127,22 +137,35 @@ class MatrixStructure:
         fixed = np.empty((W.num_nodes, self.dofmap.block), bool)
         for coarse, nodes, local in zip(numbering_of(W).cell_nodes, fine.cell_nodes, corners):
             fixed[coarse] = ~self.dofmap.free[nodes[:, np.ravel(local)]]
-        return None if fixed.all() else MatrixStructure(W, fixed)
+        return None if fixed.all() else MatrixStructure(W, fixed, self.partition)
 
     def _coarse(self) -> Coarse | None:
         if (linear := self.linear) is None:
             return None
-        parts = []
+        parts, owned = [], np.append(self.team.owns(self.size), False)
         for patch in self.numbering.owners:
             weights = self.interpolations[patch.block][patch.sides]
             columns = linear.rows[patch.block][patch.cells]
             own = self.rows[patch.block][patch.cells, patch.sides]
             rows = np.broadcast_to(own[:, None], columns.shape)
-            keep = (weights != 0) & (rows < self.size) & (columns < linear.size)
+            keep = (weights != 0) & owned[rows] & (columns < linear.size)
             parts.append((weights[keep], rows[keep], columns[keep]))
         weights, *at = map(np.concatenate, zip(*parts))
         P = sparse.csr_array((weights, tuple(at)), shape=(self.size, linear.size))
-        return Coarse(linear.layout, Pattern(P), P.data, sweeps=min(self.numbering.degree - 1, 4))
+        sweeps = min(self.numbering.degree - 1, 4)
+        return Coarse(linear.layout, self.pattern.alike(P), P.data, sweeps)
+
+
+def _banded_order(pattern: Pattern) -> Int[np.ndarray, " row"]:
+    """Each device's rows among themselves."""
+    from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+    team, matrix = pattern.team, pattern.to_scipy()
+    shares = [
+        own.start + reverse_cuthill_mckee(matrix[own, own] if team.is_split else matrix, True)
+        for own in team.spans(pattern.shape[0])
+    ]
+    return np.concatenate(team.shared(shares))
 
 
 def _stretch(topology: Topology) -> float:

@@ -13,7 +13,7 @@ def test_indices_come_back_from_the_fewest_bits_that_hold_them(spread, share, pa
     indices = 2_000_000_000 + random.integers(spread, size=200_003).astype(np.int32)
     indices[:2] = 2_000_000_000, 2_000_000_000 + spread
     indices[1000:1200] = indices[5::97] = ABSENT
-    packed = pack(indices, parts)
+    packed = pack([indices], parts=parts)
     assert packed.words.nbytes == pytest.approx(indices.nbytes / share, rel=0.01)
     unpack = lambda p: p.unpack()
     found = np.ravel(jax.jit(jax.vmap(unpack) if parts else unpack)(packed))

@@ -32,6 +32,7 @@ from jaxfem.linalg.direct.stages import UNREACHED, Stages, plan_stages
 from jaxfem.linalg.direct.substitution import substitute
 from jaxfem.linalg.ell import Vector
 from jaxfem.linalg.equilibration import equilibrate
+from jaxfem.linalg.gathered import GatheredPlan
 from jaxfem.linalg.layout import Layout, scattered
 from jaxfem.linalg.matrix import Matrix
 from jaxfem.linalg.solver import BuiltIn, Inverse, Plan
@@ -66,9 +67,12 @@ class Direct(BuiltIn):
             raise TypeError(f"host must be True or False, but is {self.host!r:.80}.")
 
     def _plan(self, layout: Layout) -> Plan:
-        if self.host:
-            return HostPlan(layout.pattern.starts)
-        return plan_fronts(layout, schedule_for(layout))
+        def plan(whole: Layout) -> Plan:
+            if self.host:
+                return HostPlan(whole.pattern.starts)
+            return plan_fronts(whole, schedule_for(whole))
+
+        return GatheredPlan.of(layout, plan)
 
 
 def schedule_for(layout: Layout, rarely: bool = False) -> Schedule:

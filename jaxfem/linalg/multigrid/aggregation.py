@@ -1,7 +1,8 @@
 """The fixed part of smoothed-aggregation multigrid: aggregates and patterns, on the host.
 
 The matrix's values are not known here, so distance stands in for the strength of a coupling.
-That makes aggregates follow stretched cells.
+That makes aggregates follow stretched cells. In a split matrix each device aggregates its own rows,
+and the prolongator is smoothed across their borders.
 """
 
 from typing import NamedTuple
@@ -10,15 +11,20 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import sparse
 
-from jaxfem.core import Packed, concurrently, pack
+from jaxfem.core import Halo, Packed, Team, concurrently
 from jaxfem.linalg.ell import Tier, plan_tiers
+from jaxfem.linalg.gathered import Gathering
 from jaxfem.linalg.layout import COARSEST, Indices, Layout
-from jaxfem.linalg.multigrid.triples import Triples, plan_product
-from jaxfem.linalg.pattern import Pattern
+from jaxfem.linalg.multigrid.triples import Product, plan_product
+from jaxfem.linalg.pattern import Pattern, incidence
+from jaxfem.linalg.split_pattern import SplitPattern
 
 # A neighbour is strong within this many times the distance to the nearest. Coarse matrices also
 # couple second neighbours, weakly, and need the stricter bound.
 _NEAR, _NEAR_ON_COARSE = 2.0, 1.6
+# A coarse level is whole on every device if it has no more unknowns than the first of these, or
+# than the second for each device. Exchanging its halos would take longer than its products.
+_GATHERED, _LEAST_SHARE = 2000, 100
 
 
 class Transfer(NamedTuple):
@@ -27,23 +33,26 @@ class Transfer(NamedTuple):
     up: list[Tier]
     down: list[Tier]
     mirror: Packed  # The entry of P that each entry of its transpose is.
+    across: Halo  # Of those entries.
 
     @staticmethod
     def of(pattern: Pattern) -> "Transfer":
-        transposed, mirror = pattern.transposed
-        return Transfer(plan_tiers(pattern), plan_tiers(transposed), pack(mirror))
+        transposed, mirror, across = pattern.mirrored
+        return Transfer(
+            plan_tiers(pattern), plan_tiers(transposed), transposed.pack(mirror), across
+        )
 
 
 class Aggregation(NamedTuple):
     """One level's recipe for P = (I − ωD⁻¹A) T and for Pᵀ A P."""
 
-    tentative: Float[np.ndarray, "row b mode"] | None  # None stands for ones.
-    own: Int[np.ndarray, " row"]  # The entry of P where T has each row's block.
-    rows: Int[np.ndarray, " entry"]
-    AT: Triples | Packed  # If T is ones, only the entry of P that each entry of A adds to.
+    tentative: Float[np.ndarray, "entry b mode"] | None  # The entries of T. None stands for ones.
+    own: Int[np.ndarray, " entry"]  # The entry of P that is in the place of each.
+    rows: Int[np.ndarray, " entry"]  # Those of P.
+    AT: Product | Packed  # If T is ones, only the entry of P that each entry of A adds to.
     transfer: Transfer
-    AP: Triples
-    RAP: Triples
+    AP: Product
+    RAP: Product
     smoothed: "Smoothed | None"
 
 
@@ -57,14 +66,25 @@ class Smoothed(NamedTuple):
 class Level(NamedTuple):
     indices: Indices
     aggregation: Aggregation | None
+    gathering: Gathering | None = None  # If the level above is split, and this one is whole.
 
 
-def hierarchy(layout: Layout, near: float = _NEAR) -> list[Level]:
-    """Levels down to one that is small, or that has no couplings left to coarsen."""
+def hierarchy(layout: Layout, near: float = _NEAR, gathered: int = COARSEST) -> list[Level]:
+    """Levels down to one that is small, or that has no couplings left to coarsen.
+
+    A split layout is made whole if it has no more unknowns than `gathered`.
+    """
+    gathering = None
+    if layout.pattern.team.is_split and layout.num_dofs <= gathered:
+        gathering, layout = Gathering.of(layout)
     step = _coarsen(layout, near) if layout.num_dofs > COARSEST else None
     if step is None:
-        return [Level(layout.indices, None)]
-    return [Level(layout.indices, step[0]), *hierarchy(step[1], _NEAR_ON_COARSE)]
+        return [Level(layout.indices, None, gathering)]
+    gathered = max(_GATHERED, _LEAST_SHARE * layout.pattern.team.size)
+    return [
+        Level(layout.indices, step[0], gathering),
+        *hierarchy(step[1], _NEAR_ON_COARSE, gathered),
+    ]
 
 
 def strong_couplings(layout: Layout, near: float) -> Bool[np.ndarray, " entry"]:
@@ -73,57 +93,92 @@ def strong_couplings(layout: Layout, near: float) -> Bool[np.ndarray, " entry"]:
     if layout.modes.shape[1] > 1:
         return alike  # Lumping a weak block would spoil the rigid rotations.
     squares = sum((np.repeat(x, A.lengths) - x.take(A.columns)) ** 2 for x in layout.points.T)
-    squares = np.where(alike, squares, np.inf)
-    nearest = np.minimum.reduceat(squares, A.starts[:-1])
+    squares, nearest, known = np.where(alike, squares, np.inf), np.empty(A.shape[0]), A.lengths > 0
+    nearest[known] = np.minimum.reduceat(squares, A.starts[:-1][known])
+    nearest = A.team.completed(nearest)
     return alike & (squares <= near**2 * np.maximum(nearest.take(A.rows), nearest.take(A.columns)))
 
 
+def _aggregates(graph: Pattern) -> tuple[Int[np.ndarray, " row"], int]:
+    """Each row's aggregate, and their number. That number stands for a row that is in none.
+
+    Such a row has no neighbours, and the smoother solves it.
+    """
+    from pyamg.aggregation import standard_aggregation
+
+    team, n = graph.team, graph.shape[0]
+    within = graph.where(graph.is_inner) if isinstance(graph, SplitPattern) else graph
+    members = sparse.csr_array(standard_aggregation(within.to_scipy())[0])
+    count, aggregate = members.shape[1], np.full(n, -1, np.int32)
+    aggregate[np.diff(members.indptr) > 0] = members.indices
+    if team.is_split:
+        aggregate, count = _dealt(team, team.completed(aggregate))
+        # A row whose neighbours are all on other devices joins one of them.
+        joins = (aggregate[graph.rows] < 0) & (aggregate[graph.columns] >= 0)
+        aggregate[graph.rows[joins]] = aggregate[graph.columns[joins]]
+        aggregate = team.completed(aggregate)
+    return np.where(aggregate < 0, np.int32(count), aggregate), count
+
+
+def _dealt(team: Team, aggregate: Int[np.ndarray, " row"]) -> tuple[np.ndarray, int]:
+    """Renumbered as the rows of a split vector, each on the device of its members."""
+    n, members = len(aggregate), np.flatnonzero(aggregate >= 0)
+    keys = members // (n // team.size) * n + aggregate[members]
+    distinct, numbers = np.unique(keys, return_inverse=True)
+    (positions, share), dealt = team.deal(distinct // n), np.full(n, -1, np.int32)
+    dealt[members] = positions[numbers]
+    return dealt, team.size * share
+
+
 def _coarsen(layout: Layout, near: float) -> tuple[Aggregation, Layout] | None:
-    from pyamg.aggregation import fit_candidates, standard_aggregation
+    from pyamg.aggregation import fit_candidates
 
     A, (n, b, k) = layout.pattern, layout.modes.shape
     strong = strong_couplings(layout, near)
-    if not strong.any():
+    if not A.team.most(strong.any()):
         return None
-    members = sparse.csr_array(standard_aggregation(A.where(strong).to_scipy())[0])
-    count = members.shape[1]
-    # A row with no neighbours is in no aggregate: the smoother solves it.
-    aggregate = np.full(n, count, np.int32)
-    aggregate[np.diff(members.indptr) > 0] = members.indices
-    sizes = np.bincount(aggregate)[:count]
+    aggregate, count = _aggregates(A.where(strong))
+    if not count:
+        return None
+    members, sizes = incidence([aggregate[:, None]], count), np.bincount(aggregate, None, count + 1)
 
     def mean(values: np.ndarray) -> np.ndarray:
-        return np.bincount(aggregate, values)[:count] / sizes
+        return (np.bincount(aggregate, values, count + 1) / np.maximum(sizes, 1))[:count]
 
-    tentative, modes = None, np.ones((count, 1, 1))
+    T, tentative, modes = A.alike(members), None, np.ones((count, 1, 1))
+    own = A.team.owns(n)[T.rows]
+    T = T.where(own)
     if b > 1:
-        T, coarse_modes = fit_candidates(members, layout.modes.reshape(n * b, k))
-        tentative, modes = np.zeros((n, b, k)), coarse_modes.reshape(count, k, k)
-        tentative[aggregate < count] = T.data
+        blocks, coarse_modes = fit_candidates(members, layout.modes.reshape(n * b, k))
+        tentative, modes = T.place(blocks.data[own]), coarse_modes.reshape(count, k, k)
 
     # A weak coupling is lumped onto the diagonal, which keeps P as sparse as the strong ones.
     reached = aggregate.take(np.where(strong, A.columns, A.rows))
     spread = sparse.csr_array((np.ones(A.size, bool), reached, A.starts), shape=(n, count + 1))
-    P = Pattern(spread[:, :count])
+    P = A.alike(spread[:, :count])
     AP = A @ P
-    RAP = P.transposed[0] @ AP
+    RAP = (P.mirrored[0] @ AP).with_diagonal()
 
-    def times_tentative() -> Triples | Packed:
-        targets = P.find(A.rows, reached)
+    def times_tentative() -> Product | Packed:
         if tentative is None:
-            return pack(targets)
-        return Triples.of(np.arange(A.size), A.columns, targets, P.size, b * k)
+            return A.pack(P.local(P.find(A.rows, reached)))
+        return plan_product(A, T, P, b * k)
+
+    def smoothed() -> Smoothed:
+        return Smoothed(plan_tiers(AP), P.pack(AP.local(AP.find(P.rows, P.columns))))
 
     steps = concurrently(
-        A.size,
+        0 if A.team.spans_processes else A.size,  # Processes must ask each other in one order.
         times_tentative,
         lambda: Transfer.of(P),
         lambda: plan_product(A, P, AP, b * k),
         lambda: plan_product(P, AP, RAP, k * k, transpose=True),
-        lambda: Smoothed(plan_tiers(AP), pack(AP.find(P.rows, P.columns))) if b == 1 else None,
+        lambda: smoothed() if b == 1 else None,
     )
     points = np.stack([mean(x) for x in layout.points.T], axis=1)
+    kinds = np.rint(mean(layout.kinds)).astype(np.int32)
+    places = T.place(P.local(P.find(T.rows, T.columns)), fill=P.room)
     return (
-        Aggregation(tentative, P.find(np.arange(n), aggregate), P.rows, *steps),
-        Layout(RAP, modes, points, np.rint(mean(layout.kinds)).astype(np.int32)),
+        Aggregation(tentative, places, P.place(P.local_rows), *steps),
+        Layout(RAP, modes, points, kinds, present=sizes[:count] > 0 if A.team.is_split else None),
     )

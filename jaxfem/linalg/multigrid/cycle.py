@@ -12,6 +12,9 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxfem.core import (
+    ABSENT,
+    Halo,
+    Packed,
     add_at,
     epsilon,
     float_dtype,
@@ -24,12 +27,12 @@ from jaxfem.core import (
 )
 from jaxfem.linalg.blocks import plan_blocks
 from jaxfem.linalg.border import Bordered
-from jaxfem.linalg.ell import Ell, Entries, Vector, fill
+from jaxfem.linalg.ell import Ell, Entries, Vector, fill, team_of
+from jaxfem.linalg.gathered import GatheredPlan, Gathering
 from jaxfem.linalg.layout import COARSEST, Indices, Layout, reciprocal, scattered
 from jaxfem.linalg.matrix import Matrix
 from jaxfem.linalg.multigrid.aggregation import Aggregation, Level, Smoothed, Transfer, hierarchy
 from jaxfem.linalg.multigrid.coarsest import dense_inverse
-from jaxfem.linalg.multigrid.triples import Triples
 from jaxfem.linalg.solver import BuiltIn, Inverse, Plan
 from jaxfem.linalg.status import Method
 
@@ -52,11 +55,15 @@ class Multigrid(BuiltIn):
     def _plan(self, layout: Layout) -> Plan:
         if layout.parts:
             return plan_blocks(layout, self)
+        if layout.pattern.team.is_split and layout.num_dofs <= COARSEST:
+            return GatheredPlan.of(layout, self._plan)
 
         def build() -> Hierarchy:
             if (coarse := layout.coarse) is None:
                 return Hierarchy(None, hierarchy(layout))
-            first = Interpolation(Transfer.of(coarse.pattern), coarse.weights, coarse.sweeps)
+            first = Interpolation(
+                Transfer.of(P := coarse.pattern), P.place(coarse.weights), coarse.sweeps
+            )
             return Hierarchy(first, hierarchy(coarse.layout))
 
         return layout.pattern.cache.get(("hierarchy", layout.coarse is None), build)
@@ -75,6 +82,7 @@ class Grid(eqx.Module):
 
     entries: Entries
     mirror: Int[np.ndarray, " entry"]  # See `Indices`.
+    across: Halo
     A: Ell
     weights: Vector  # The smoother's diagonal, scaled so that weights * A has no eigenvalue over 1.
     sweeps: int = eqx.field(static=True)
@@ -82,20 +90,26 @@ class Grid(eqx.Module):
     down: Ell | None = None
     fused: Ell | None = None  # (I − S A) P, for one sweep of S.
     tail: Float[Array, "dof dof"] | None = None  # The whole cycle from here down, except on a CPU.
+    gathering: Gathering | None = None  # That of the next level.
 
     @staticmethod
     def of(indices: Indices, entries: Entries, sweeps: int | None = None) -> "Grid":
         blocks = entries.shape[1] > 1
         A, weights = _smoother(indices, entries, estimate=blocks or sweeps is not None)
-        return Grid(entries, indices.mirror, A, weights, sweeps or 1 + blocks)
+        return Grid(entries, indices.mirror, indices.across, A, weights, sweeps or 1 + blocks)
 
     def above(self, transfer: Transfer, P: Entries, fused: Ell | None = None) -> "Grid":
         """With the prolongator P from the next level."""
-        down = fill(transfer.down, take(P, transfer.mirror.unpack(len(P))).mT)
+
+        def flipped(transfer: Transfer, P: Entries) -> Entries:
+            at = transfer.mirror.unpack()
+            return take(transfer.across.extended(P), jnp.where(at == ABSENT, 0, at)).mT
+
+        down = fill(transfer.down, self.across.team.each(flipped)(transfer, P))
         return replace(self, up=fill(transfer.up, P), down=down, fused=fused)
 
     def transposed(self) -> "Grid":
-        entries = take(self.entries, self.mirror).mT
+        entries = self.across.take(self.entries, self.mirror).mT
         A, tail = fill(self.A.tiers, entries), None if self.tail is None else self.tail.T
         return replace(self, entries=entries, A=A, fused=None, tail=tail)
 
@@ -116,11 +130,18 @@ class Hierarchy(NamedTuple):
             P = jnp.asarray(self.first.weights)[:, None, None]
             grid = Grid.of(A.indices, entries, self.first.sweeps)
             grids.append(grid.above(self.first.transfer, P))
-            entries = _stiffened(self.levels[0].indices, A.coarse)
-        for indices, plan in self.levels:
+            entries = A.coarse
+        for k, (indices, plan, gathering) in enumerate(self.levels):
+            if gathering is not None:
+                entries, grids[-1] = (
+                    gathering.entries(entries),
+                    replace(grids[-1], gathering=gathering),
+                )
+            if self.first is not None and k == 0:
+                entries = _stiffened(indices, entries)
             if plan is not None:
                 grid = Grid.of(indices, entries)
-                P = _prolongator(plan, entries, grid.weights)
+                P = indices.team.each(_prolongator)(plan, entries, grid.weights)
                 AP = plan.AP.multiply(entries, P)
                 fused = _smoothed(plan.smoothed, P, AP, grid.weights) if plan.smoothed else None
                 grids.append(grid.above(plan.transfer, P, fused))
@@ -159,7 +180,8 @@ def _cycle(grids: list[Grid], coarsest: Float[Array, "n n"] | None, b: Vector) -
 
 
 def _on_grid(grids: list[Grid], coarsest: Float[Array, "n n"] | None, b: Vector) -> Vector:
-    grid, below = grids[0], functools.partial(_cycle, grids[1:], coarsest)
+    grid, rest = grids[0], functools.partial(_cycle, grids[1:], coarsest)
+    below = rest if grid.gathering is None else grid.gathering.around(rest)
     A, weights, block = grid.A, grid.weights, grid.entries.shape[1]
     x = _chebyshev(A, weights, b, grid.sweeps)
     if grid.up is None or grid.down is None:
@@ -178,6 +200,7 @@ _traced_once = jax.jit(_cycle)
 def _with_tail(grids: list[Grid], coarsest: Float[Array, "n n"] | None) -> list[Grid]:
     """The small levels fused into one dense matrix, which is no larger than the finest is."""
     fit = [len(g.weights) ** 2 <= min(grids[0].entries.size, _TAIL) for g in grids]
+    fit = [small and not g.across.team.is_split for small, g in zip(fit, grids)]
     if not any(fit):
         return grids
     k = fit.index(True)
@@ -200,10 +223,13 @@ def _transfer(P: Ell, x: Vector, block: int) -> Vector:
 
 
 def _smoothed(plan: Smoothed, P: Entries, AP: Entries, weights: Vector) -> Ell:
-    scales = [weights if t.rows is None else take(weights, t.rows) for t in plan.tiers]
-    spread = segment_sum(P, plan.places.unpack(len(P)), len(AP))
-    tiers = zip(fill(plan.tiers, spread).values, fill(plan.tiers, AP).values, scales)
-    return Ell(plan.tiers, [p - _DAMPING * scale[None] * ap for p, ap, scale in tiers])
+    def values(plan: Smoothed, P: Entries, AP: Entries, weights: Vector) -> list[Array]:
+        scales = [weights if t.rows is None else take(weights, t.rows) for t in plan.tiers]
+        spread = segment_sum(P, plan.places.unpack(len(P)), len(AP))
+        tiers = zip(fill(plan.tiers, spread).values, fill(plan.tiers, AP).values, scales)
+        return [p - _DAMPING * scale[None] * ap for p, ap, scale in tiers]
+
+    return Ell(plan.tiers, team_of(plan.tiers).each(values)(plan, P, AP, weights))
 
 
 def _smoother(indices: Indices, entries: Entries, estimate: bool) -> tuple[Ell, Vector]:
@@ -242,10 +268,10 @@ def _chebyshev(A: Ell, weights: Vector, r: Vector, sweeps: int) -> Vector:
 
 
 def _prolongator(plan: Aggregation, A: Entries, weights: Vector) -> Entries:
-    if isinstance(plan.AT, Triples):
-        sums = plan.AT.multiply(A, T := jnp.asarray(plan.tentative))
-    else:
-        T = jnp.ones((len(weights), 1, 1), A.dtype)
+    if isinstance(plan.AT, Packed):
+        T = jnp.ones((len(plan.own), 1, 1), A.dtype)
         sums = segment_sum(A, plan.AT.unpack(len(A)), len(plan.rows))
-    scales = take(weights.reshape(len(T), -1), plan.rows)
+    else:
+        sums = plan.AT.multiply(A, T := jnp.asarray(plan.tentative))
+    scales = take(weights.reshape(-1, A.shape[1]), plan.rows)
     return add_at(-_DAMPING * scales[..., None] * sums, plan.own, T)
