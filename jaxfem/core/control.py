@@ -33,6 +33,11 @@ def vary_everywhere(tree: T) -> T:
     return _vary(tree, frozenset(jax.sharding.get_abstract_mesh().manual_axes) - {TEAM_AXIS})
 
 
+def team_size() -> int:
+    """The devices of the `Team.each` around the caller, or one."""
+    return jax.sharding.get_abstract_mesh().shape.get(TEAM_AXIS, 1)
+
+
 def vary_as(leaf: T, aval: jax.core.ShapedArray) -> T:
     return _vary(leaf, aval.manual_axis_type.varying)
 

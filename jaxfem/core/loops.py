@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Int
 
 from jaxfem.core.arrays import AnyArray, add_at, take
-from jaxfem.core.control import vary_alike
+from jaxfem.core.control import team_size, vary_alike
 from jaxfem.core.lanes import run_on_lanes
 from jaxfem.core.program import stage
 from jaxfem.core.scalars import Unsuitable, run_on_columns, unknown_numbers
@@ -92,7 +92,8 @@ def scatter_sum(
     from `onto`, or from zero.
     """
     count = targets[0][0].shape[-1]
-    many, few = (-(-count // max(1, size // cost)) for size in (_CHUNK, _DEVICE_CHUNK))
+    sizes = _CHUNK // team_size(), _DEVICE_CHUNK  # A CPU's devices share its cache.
+    many, few = (-(-count // max(1, size // cost)) for size in sizes)
     summed = functools.partial(_sum_in_chunks, compute, data, targets, onto)
     if many == few:
         return summed(many)

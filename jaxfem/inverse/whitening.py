@@ -19,7 +19,10 @@ class Whitening:
         self.covered, self.spans, self._dtype = priors.covered, priors.spans, priors.mean.dtype
         scales = parameters.scales(parameters.flat) * parameters.weights**-0.5
         self.gain = np.where(self.covered, np.asarray(priors.gain, float), scales)
-        self._mean, on_device = np.asarray(priors.mean, float), jax.device_put(priors)
+        self._mean = np.asarray(priors.mean, float)
+        on_device = jax.tree.map(
+            lambda x: x if isinstance(x, jax.Array) else jax.device_put(x), priors
+        )
         # Each `partial` has a cache of its own in `jit`, which ends with this object.
         programs = [
             jax.jit(functools.partial(method))

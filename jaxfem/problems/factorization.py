@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax.tree_util import PyTreeDef
 
-from jaxfem.core import AnyArray, Static, replace
+from jaxfem.core import AnyArray, Placed, Static, operand, replace
 from jaxfem.linalg import Info, Solver, SparseMatrix
 from jaxfem.problems.linear import Bilinear, Load, load_terms, matrix_terms
 from jaxfem.spaces import Spaces, Values
@@ -53,6 +53,7 @@ def factorized(
     constraints = Constraints(V, dirichlet, whole)
     kept = Kept.of(matrix_terms(a, constraints), constraints, solver, nullspace)
     leaves, structure = jax.tree.flatten(kept)
+    leaves = [operand(leaf) if isinstance(leaf, Placed) else leaf for leaf in leaves]
     arrays, rest = eqx.partition(leaves, eqx.is_array)
     fixed = _Fixed(constraints.fixed)
     return Factorized(

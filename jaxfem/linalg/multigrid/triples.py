@@ -25,7 +25,7 @@ from jaxfem.linalg.ell import Entries
 from jaxfem.linalg.pattern import Pattern
 from jaxfem.linalg.split_pattern import SplitPattern
 
-_CHUNK = 2**19  # The numbers in the terms that are formed at once on a CPU.
+_CHUNK = 2**19  # The numbers in the terms that are formed at once, by all of a CPU's devices.
 _Terms = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
@@ -40,7 +40,8 @@ class Triples(NamedTuple):
     @staticmethod
     def of(shares: Sequence[_Terms], size: int, block: int, team: Team = ALONE) -> "Triples":
         """From the terms of each of this process's devices."""
-        chunks = max(1, round(team.most([len(terms[0]) for terms in shares]) * block / _CHUNK))
+        count = team.size * team.most([len(terms[0]) for terms in shares])
+        chunks = max(1, round(count * block / _CHUNK))
         left, right, out = (pack(indices, team, chunks) for indices in zip(*shares))
         return Triples(left, right, out, size)
 
