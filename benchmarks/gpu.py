@@ -3,20 +3,25 @@
 It needs CUDA's `ptxas`, and jax-cuda13-plugin and jax-cuda13-pjrt at JAX's own version.
 
     python benchmarks/gpu.py [DIVISIONS] [--direct]
+    python benchmarks/gpu.py DIVISIONS --sharded {poisson,elasticity} [--devices 8]
 """
 
 import argparse
 import json
-import re
 import time
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
+from devices import coefficient, gradient_step
+from hlo import Program
 from jax.experimental.topologies import get_topology_desc
 
 import jaxfem as fem
+from jaxfem.core import Placed
 
 ITERATIONS = 17  # In each solve by CG, as on a CPU.
+SPLIT_ITERATIONS = 28
 H100 = {
     "core_count": 132,
     "fpus_per_core": 128,
@@ -38,7 +43,7 @@ H100 = {
 }
 
 
-def absent_gpu():
+def absent_gpus(count):
     jax.config.update("jax_platforms", "cpu")
     jax.devices()  # This loads the plug-in.
     limits = " ".join(f"{name}: {value}" for name, value in H100.items())
@@ -46,49 +51,45 @@ def absent_gpu():
         f"gpu_device_info {{ {limits} cuda_compute_capability {{ major: 9 }} }} "
         'platform_name: "CUDA" runtime_version { major: 13 } dnn_version_info { major: 9 }'
     )
-    topology = get_topology_desc(platform="cuda", target_config=target, topology="1x1x1")
-    return jax.sharding.NamedSharding(jax.sharding.Mesh(topology.devices, ["gpu"]), jax.P())
+    return get_topology_desc(platform="cuda", target_config=target, topology=f"1x1x{count}").devices
 
 
-def count_launches(hlo, iterations):
-    """Kernels, library calls and copies in one run, by the costlier side of every branch.
+def lower_sharded(step, argument):
+    """No array can be put on these devices, so the plans' arrays are made arguments of the step."""
+    plans = {}
 
-    A loop of unknown length runs once if it holds another such, and `iterations` times if not.
-    """
-    computations = {}
-    for line in hlo.splitlines():
-        if header := re.match(r"(ENTRY )?%(\S+) .*\{$", line):
-            lines = computations["entry" if header[1] else header[2]] = []
-        elif computations:
-            lines.append(line)
+    def describe(placed, traced):
+        dtype = jax.dtypes.canonicalize_dtype(placed.parts.dtype)
+        plans[placed] = jax.ShapeDtypeStruct(placed.shape, dtype, sharding=placed.sharding)
+        return jnp.zeros(placed.shape, dtype)
 
-    def called(line):
-        lists = re.findall(r"(?:body|to_apply|_computations?)=(\{.*?\}|\S+)", line)
-        return re.findall(r"%([\w.\-]+)", " ".join(lists))
+    def with_plans(x, arrays):
+        given = dict(zip(plans, arrays))
+        with mock.patch.object(Placed, "read", lambda placed, traced: given[placed]):
+            return step(x)
 
-    def callers(name):
-        return [x for x in computations[name] if re.search(r" (while|conditional|call)\(", x)]
+    with mock.patch.object(Placed, "read", describe):
+        jax.eval_shape(lambda x: step(x), argument)
+    whole = jax.NamedSharding(next(iter(plans)).sharding.mesh, jax.P())
+    argument = jax.ShapeDtypeStruct(argument.shape, argument.dtype, sharding=whole)
+    return jax.jit(with_plans, keep_unused=True).lower(argument, list(plans.values()))
 
-    def is_open(line):
-        return " while(" in line and "known_trip_count" not in line
 
-    def holds_open(line):
-        return any(is_open(x) or holds_open(x) for name in called(line) for x in callers(name))
-
-    def trips(line):
-        if known := re.search(r"known_trip_count\D+(\d+)", line):
-            return int(known[1])
-        return iterations if is_open(line) and not holds_open(line) else 1
-
-    def launches(name):
-        own = sum(bool(re.search(r" (fusion|custom-call|copy)\(", x)) for x in computations[name])
-        return own + sum(trips(x) * max(map(launches, called(x))) for x in callers(name))
-
-    return launches("entry")
+def measure_sharded(divisions, problem, count):
+    mesh = fem.unit_cube(divisions).sharded(absent_gpus(count))
+    lowered = lower_sharded(gradient_step(problem, mesh), coefficient(mesh))
+    start, program = time.process_time(), Program(lowered.compile())
+    return {
+        "seconds": round(time.process_time() - start, 1),
+        "launches": program.launches(SPLIT_ITERATIONS),
+        "gigabytes": round(program.memory() / 1e9, 3),
+        "iteration": program.iteration(),
+    }
 
 
 def measure(divisions, direct):
-    sharding, V = absent_gpu(), fem.FunctionSpace(fem.unit_square(divisions))
+    sharding = jax.NamedSharding(jax.sharding.Mesh(absent_gpus(1), ["gpu"]), jax.P())
+    V = fem.FunctionSpace(fem.unit_square(divisions))
 
     def loss(alpha):
         solver = fem.Direct() if direct else None
@@ -100,7 +101,7 @@ def measure(divisions, direct):
     program = lowered.compile()
     return {
         "seconds": round(time.process_time() - start, 1),
-        "launches": count_launches(program.as_text(), 1 if direct else ITERATIONS),
+        "launches": Program(program).launches(1 if direct else ITERATIONS),
         "gigabytes": round(program.memory_analysis().temp_size_in_bytes / 1e9, 2),
     }
 
@@ -109,5 +110,11 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("divisions", nargs="?", type=int, default=1000)
     parser.add_argument("--direct", action="store_true")
+    parser.add_argument("--sharded", choices=["poisson", "elasticity"], help="on the unit cube")
+    parser.add_argument("--devices", type=int, default=8)
+    given = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    print(json.dumps(measure(**vars(parser.parse_args()))))
+    if given.sharded:
+        print(json.dumps(measure_sharded(given.divisions, given.sharded, given.devices)))
+    else:
+        print(json.dumps(measure(given.divisions, given.direct)))

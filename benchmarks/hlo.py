@@ -8,8 +8,8 @@ _COLLECTIVE = r" (?:all-to-all|all-reduce|all-gather|collective-permute|reduce-s
 
 class Program:
     def __init__(self, compiled):
-        self.compiled, self.computations = compiled, {}
-        for line in compiled.as_text().splitlines():
+        self.compiled, self.lines, self.computations = compiled, compiled.as_text().splitlines(), {}
+        for line in self.lines:
             if header := re.match(r"(ENTRY )?%(\S+) .*\{$", line):
                 lines = self.computations["entry" if header[1] else header[2]] = []
             elif self.computations:
@@ -24,18 +24,17 @@ class Program:
 
     def memory(self):
         """The bytes of one device: arguments, results, working memory and constants."""
-        plan, lines = self.compiled.memory_analysis(), sum(self.computations.values(), [])
-        constants = sum(_bytes(line, r" constant\(") for line in lines)
+        plan = self.compiled.memory_analysis()
+        constants = sum(_bytes(line, r" constant\(") for line in self.lines)
         results = plan.output_size_in_bytes - plan.alias_size_in_bytes
         return plan.argument_size_in_bytes + results + plan.temp_size_in_bytes + constants
 
     def iteration(self):
         """The launches, the collectives, and the bytes that a device receives in the latter.
 
-        They are those of the busiest innermost loop of unknown length, which is the Krylov method's.
+        They are those of the busiest innermost loop of unknown length: the Krylov method's.
         """
-        lines = sum(self.computations.values(), [])
-        loops = [x for x in lines if _is_open(x) and not self._holds_open(x)]
+        loops = [x for x in self.lines if _is_open(x) and not self._holds_open(x)]
         measures = {
             "launches": _is_launch,
             "collectives": lambda line: bool(re.search(_COLLECTIVE, line)),

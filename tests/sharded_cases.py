@@ -13,6 +13,7 @@ import sys
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from helpers import MASS, STIFFNESS, curved, hybrid, mixed, unstructured
 
 import jaxfem as fem
@@ -218,6 +219,63 @@ def assembly(shard):
         fem.total_variation(fem.per_cell(mesh, mesh.centroids[:, 0])),
         fem.project(flux, fem.FunctionSpace(mesh, 0, (2,), fem.DiscontinuousElement)),
     )
+
+
+@case
+def within_other_work(shard):
+    """An integral inside an integrand, a callable, and a user's own `shard_map`."""
+    u = fem.interpolate(lambda x: x[0], fem.FunctionSpace(shard(fem.unit_square(5))))
+    centred = lambda x: x[1] - fem.integrate(u)
+    form = fem.dx(lambda v, f: f * fem.integrate(u) * v.value, f=centred)
+    devices, split = jax.sharding.Mesh(jax.devices(), ["batch"]), jax.P("batch")
+    scaled = jax.vmap(lambda k: fem.integrate(k * u))
+    batch = jax.shard_map(scaled, mesh=devices, in_specs=split, out_specs=split)
+    return fem.assemble(form, u.space), jax.jit(lambda k: batch(k).sum())(np.arange(devices.size))
+
+
+@case
+def a_coefficient_that_the_user_has_split(shard):
+    mesh = shard(fem.unit_square(12))
+    devices = jax.sharding.Mesh(jax.devices(), ["cells"])
+    alpha = jax.device_put(1 + mesh.centroids[:, 0], jax.NamedSharding(devices, jax.P("cells")))
+    V = fem.FunctionSpace(mesh)
+    solve = lambda alpha: fem.solve_poisson(V, fem.per_cell(mesh, alpha), 1.0, dirichlet=0.0)
+    return solve(alpha)(np.array([0.5, 0.5])), jax.jit(lambda x: fem.integrate(solve(x)))(alpha)
+
+
+@case
+def a_loop_of_the_user(shard):
+    V = fem.FunctionSpace(shard(fem.unit_square(22)))
+
+    @jax.checkpoint
+    def step(u, k):
+        source = fem.dx(lambda v, u: jnp.cos(u) * v.value, u=u)
+        return fem.solve(MASS + k * STIFFNESS, source, V, solver=fem.CG()), None
+
+    start = fem.interpolate(lambda x: x[0], V)
+    return with_gradient(lambda ks: jax.lax.scan(step, start, ks)[0], np.array([0.1, 0.2]))
+
+
+@case
+def failures(shard):
+    """One cell is bad, and so only one device sees it."""
+    mesh = shard(shuffled(fem.unit_square(22)))
+    V, bad = fem.FunctionSpace(mesh), np.arange(mesh.num_cells) == 77
+    with pytest.raises(fem.SolveError, match=r"positive and finite, but is -1\. in cell 77\."):
+        fem.solve_poisson(V, fem.per_cell(mesh, np.where(bad, -1, 1)), dirichlet=0.0)
+
+    def solve(f, shift):
+        L = fem.dx(lambda v, f: f * v.value, f=fem.per_cell(mesh, f))
+        return fem.solve(STIFFNESS + shift * MASS, L, V, solver=fem.CG())
+
+    with pytest.raises(fem.SolveError, match=r"f must be finite, but is nan in cell 77\."):
+        solve(np.where(bad, np.nan, 1), 1.0)
+    with pytest.raises(fem.SolveError, match="singular"):
+        solve(np.ones(mesh.num_cells), 0.0)
+    step = jax.value_and_grad(lambda f: solve(f, 1.0).values[0])
+    values, gradients = jax.jit(jax.vmap(step))(np.where([bad, 0 * bad], np.inf, 1))
+    assert np.isnan(values[0]) and np.isnan(gradients[0]).all()
+    return values[1], gradients[1]
 
 
 @case

@@ -12,6 +12,7 @@ from jaxfem.core.trees import choose
 
 T = TypeVar("T")
 TEAM_AXIS = "jaxfem"  # That of our own `shard_map`, under which JAX does not track what varies.
+on_one_device = jax.make_user_context(False)  # `jit` traces anew under it.
 
 
 def _varying(leaf: Array) -> frozenset[Hashable]:
@@ -31,6 +32,11 @@ def vary_alike(tree: T, *others: object) -> T:
 def vary_everywhere(tree: T) -> T:
     """Vary over all axes. A gradient with respect to anything less is summed over devices."""
     return _vary(tree, frozenset(jax.sharding.get_abstract_mesh().manual_axes) - {TEAM_AXIS})
+
+
+def may_split() -> bool:
+    """Not within a `shard_map`, nor in a callable that is staged to run within ours."""
+    return not (on_one_device.value or jax.sharding.get_abstract_mesh().manual_axes)
 
 
 def team_size() -> int:

@@ -29,7 +29,7 @@ class Placed:
 
     def __init__(self, parts: np.ndarray, own: Sequence[int], sharding: NamedSharding) -> None:
         """`parts` has a share for each of the devices at the positions `own`."""
-        self.parts, self._own, self._sharding = parts, own, sharding
+        self.parts, self._own, self.sharding = parts, own, sharding
         self.shape = (sharding.mesh.size * parts.shape[1], *parts.shape[2:])
         self.size, self.ndim = math.prod(self.shape), len(self.shape)
         self._held: dict[np.dtype, Array | jax.Ref] = {}  # For each precision.
@@ -48,12 +48,12 @@ class Placed:
         return held[...] if isinstance(held, jax.Ref) else held
 
     def on_devices(self) -> Array:
-        devices = self._sharding.mesh.devices
+        devices = self.sharding.mesh.devices
         with jax.core.eval_context():
             shares = [
                 jax.device_put(narrowed(x), devices[k]) for k, x in zip(self._own, self.parts)
             ]
-            return jax.make_array_from_single_device_arrays(self.shape, self._sharding, shares)
+            return jax.make_array_from_single_device_arrays(self.shape, self.sharding, shares)
 
     @staticmethod
     def behind(ref: object) -> "Placed | None":

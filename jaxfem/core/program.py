@@ -4,6 +4,7 @@ A callable may close over tracers, so it cannot be a static argument. Staging se
 structure, which is hashable and decides what gets compiled, from its numbers, which are leaves.
 """
 
+import contextlib
 import functools
 import sys
 from collections.abc import Callable, Hashable, Mapping, Sequence
@@ -19,7 +20,7 @@ from jaxtyping import Array
 
 from jaxfem.core.arrays import AnyArray, is_float, is_split, is_traced
 from jaxfem.core.compilation import operand
-from jaxfem.core.control import vary_alike, vary_as, vary_everywhere
+from jaxfem.core.control import on_one_device, vary_alike, vary_as, vary_everywhere
 from jaxfem.core.elimination import written_out
 from jaxfem.core.placed import Placed
 from jaxfem.core.sealing import floats_of, operations_within, sealed, with_some
@@ -259,11 +260,15 @@ class Staged(eqx.Module, Generic[T]):
         return jax.tree.unflatten(self.structure, outputs)
 
 
-def stage(function: Callable[..., T], *examples: object) -> Staged[T]:
-    """Trace `function` for arguments with the shapes and types of `examples`."""
+def stage(function: Callable[..., T], *examples: object, pointwise: bool = False) -> Staged[T]:
+    """Trace `function` for arguments with the shapes and types of `examples`.
+
+    A user's `pointwise` function runs on each device for its own points, and so splits nothing.
+    """
     specs = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), examples)
     # The lambda is new each time: JAX would remember what `function` closed over last time.
     trace = jax.make_jaxpr(lambda *args: function(*vary_everywhere(args)), return_shape=True)
-    closed, result = trace(*specs)
+    with on_one_device(True) if pointwise else contextlib.nullcontext():
+        closed, result = trace(*specs)
     numbers: list[AnyArray] = []
     return Staged(numbers, Program(closed, numbers), jax.tree.structure(result))

@@ -16,6 +16,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int, Shaped
 
 from jaxfem.core import (
+    ABSENT,
     AnyArray,
     Gathered,
     HostOnly,
@@ -137,9 +138,8 @@ class Integral(NamedTuple):
         cost: int,
         onto: Values | None = None,
     ) -> list[Array]:
-        sizes = [own.size + own.halo.size for own in targets]
-        kept = [(self._unless_padding(own.indices, n), n) for own, n in zip(targets, sizes)]
-        sums = scatter_sum(compute, self._items(), kept, cost, onto)
+        extended = [(own.indices, own.size + own.halo.size) for own in targets]
+        sums = scatter_sum(compute, self._items(), extended, cost, onto)
         return [own.halo.folded(x) for own, x in zip(targets, sums)]
 
     @property
@@ -199,7 +199,11 @@ class Integral(NamedTuple):
     def node_slots(self, field: int, shapes: Shapes) -> list[Slots]:
         """Where the element vectors of each space go."""
         return [
-            Slots(basis.columns, shape[0] // self.team.size, basis.halo)
+            Slots(
+                self._unless_padding(basis.columns, int(ABSENT)),
+                shape[0] // self.team.size,
+                basis.halo,
+            )
             for basis, shape in zip(self.bases[field], shapes)
         ]
 

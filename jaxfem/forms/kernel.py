@@ -138,4 +138,5 @@ class Kernel(eqx.Module):
 
 
 def _stage_on(density: Callable[[list[Array]], Array], inputs: Sequence[Input]) -> Staged[Array]:
-    return stage(density, [jax.ShapeDtypeStruct(input.shape, float_dtype()) for input in inputs])
+    specs = [jax.ShapeDtypeStruct(input.shape, float_dtype()) for input in inputs]
+    return stage(density, specs, pointwise=True)

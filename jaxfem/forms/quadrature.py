@@ -110,7 +110,7 @@ def _piece_degree(coefficient: Coefficient, region: Region) -> float:
         if not isinstance(part, Formula):
             return part.degree(region.patch.block)
         x, t = np.zeros(region.mesh.dim, float_dtype()), np.zeros((), float_dtype())
-        program = stage(part.at_point, x, t).program
+        program = stage(part.at_point, x, t, pointwise=True).program
         return max(output_degrees(program, [Degrees(0, 1), CONSTANT], piecewise=True)[0].highest, 0)
 
     return max(map(of_part, coefficient.parts()))

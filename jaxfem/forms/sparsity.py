@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Int
 
-from jaxfem.core import NO_HALO, AnyArray, Halo, is_traced
+from jaxfem.core import ABSENT, NO_HALO, AnyArray, Halo, is_traced
 from jaxfem.linalg import Pattern, SplitPattern, couplings
 from jaxfem.mesh import SplitPatch
 from jaxfem.spaces import FunctionSpace, Region, numbering_of
@@ -16,7 +16,7 @@ CellDofs = list[Int[np.ndarray, "cell dof"]]
 
 
 class Slots(NamedTuple):
-    """The sum that each term of each item is added to. An index past the last drops its term."""
+    """The sum that each term of each item is added to. Those of padding are past the last."""
 
     indices: Int[AnyArray, "... item"]
     size: int  # The sums that are a device's own. Its ghosts follow.
@@ -52,6 +52,7 @@ def entry_slots(rows: CellDofs, columns: CellDofs, pattern: Pattern, region: Reg
 
     def split(pattern: SplitPattern, patch: SplitPatch) -> Slots:
         found, halo = pattern.reach(*pairs(patch.own_cells), np.reshape(team.own, (-1, 1, 1, 1)))
+        found[~patch.is_true[team.own]] = ABSENT
         return Slots(team.place(list(np.moveaxis(found, 1, -1))), pattern.room, halo)
 
     if isinstance(pattern, SplitPattern) and isinstance(patch, SplitPatch):

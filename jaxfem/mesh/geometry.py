@@ -5,11 +5,14 @@ from collections.abc import Iterator
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxfem.core import (
+    ALONE,
     AnyArray,
     MeshError,
+    Team,
     and_more,
     compiled,
     einsum,
@@ -21,6 +24,7 @@ from jaxfem.core import (
     take,
     total,
 )
+from jaxfem.mesh.partition import Partition
 from jaxfem.mesh.topology import Block, Topology
 from jaxfem.reference import FiniteElement, centre, is_simplex, mode_degrees, vertex_weights
 
@@ -203,17 +207,31 @@ def format_point(x: np.ndarray) -> str:
 
 
 def nan_unless_valid(
-    topology: Topology, points: Float[Array, "point dim"], signs: list[np.ndarray]
+    topology: Topology, points: Float[Array, "point dim"], partition: Partition | None
 ) -> Float[Array, "point dim"]:
     """Traced points, all NaN if a cell on them is flat, folded or inverted."""
-    blocks = [(b.nodes, *_probes(b.element), s) for b, s in zip(topology.blocks, signs)]
-    return _nan_unless_valid(points, blocks)
+    blocks = [(block.nodes, signs) for block, signs in zip(topology.blocks, topology.signs)]
+    probes = [_probes(block.element) for block in topology.blocks]
+    if partition is None:
+        return _nan_unless_valid(ALONE, points, blocks, probes)
+    split = partition.cache.get(
+        "signs", lambda: list(map(partition.place, topology.blocks, blocks))
+    )
+    return _nan_unless_valid(partition.team, points, split, probes)
 
 
 @compiled
-def _nan_unless_valid(points: Array, blocks: list[tuple[np.ndarray, ...]]) -> Array:
-    ok = jnp.array(True)
-    for nodes, gradients, inside, sign in blocks:
-        measures, error = _signed_measures(take(points, nodes), gradients, epsilon() / 8)
-        ok &= _is_valid(measures * sign[:, None], error, inside).all()
+def _nan_unless_valid(
+    team: Team,
+    points: Array,
+    blocks: list[tuple[Array, Array]],
+    probes: list[tuple[Array, np.ndarray]],
+) -> Array:
+    def valid(nodes: Array, sign: Array, gradients: Array, inside: np.ndarray) -> AnyArray:
+        measures, error = _signed_measures(take(known, nodes), gradients, epsilon() / 8)
+        return _is_valid(measures * sign[:, None], error, inside) | (sign == 0)  # As padding has.
+
+    ok, known = jnp.array(True), lax.stop_gradient(points)
+    for cells, (gradients, inside) in zip(blocks, probes):
+        ok &= team.each(functools.partial(valid, gradients=gradients, inside=inside))(*cells).all()
     return nan_unless(points, ok)

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 from numpy.typing import ArrayLike
 
-from jaxfem.core import AnyArray, MeshError, concrete, is_traced, replace, whole_number
+from jaxfem.core import AnyArray, MeshError, concrete, is_traced, may_split, replace, whole_number
 from jaxfem.mesh import geometry, validation
 from jaxfem.mesh.export import to_meshio
 from jaxfem.mesh.partition import Partition, team_for
@@ -254,7 +254,7 @@ def coordinates(mesh: Mesh) -> Float[AnyArray, "point dim"]:
     if moved.shape != topology.points.shape:
         raise MeshError(f"the mesh's points have shape {moved.shape}. Use a batch under jax.vmap.")
     if is_traced(moved):
-        return geometry.nan_unless_valid(topology, moved, topology.signs)
+        return geometry.nan_unless_valid(topology, moved, partition_of(mesh))
     # An optimizer can change this leaf without going through `with_points`.
     points = np.asarray(moved, float)
     geometry.check_cells(topology, validation.checked_points(points), topology.signs)
@@ -270,7 +270,8 @@ def groups_of(mesh: Mesh) -> Groups:
 
 
 def partition_of(mesh: Mesh) -> Partition | None:
-    return mesh._partition
+    """None also where the caller's own work is on one device, and cannot be split further."""
+    return mesh._partition if may_split() else None
 
 
 def unsharded(mesh: Mesh) -> Mesh:

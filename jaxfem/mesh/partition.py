@@ -1,5 +1,8 @@
 """Which device each cell belongs to."""
 
+import os
+import sys
+import warnings
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -8,7 +11,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxfem.core import ALONE, Cache, MeshError, Static, Team
-from jaxfem.mesh.topology import Topology
+from jaxfem.mesh.topology import Block, Topology
 
 _PLANS = 512  # Many, since a process that has dropped a plan cannot make it again on its own.
 
@@ -39,6 +42,11 @@ class Partition(Static):
     @cached_property
     def cache(self) -> Cache:
         return Cache(_PLANS)
+
+    def place(self, block: Block, tables: tuple[np.ndarray, ...]) -> tuple[np.ndarray, ...]:
+        """Each has a row for each of the block's cells. Padding is zero."""
+        devices = self.devices[block.start : block.start + len(block.nodes)]
+        return tuple(self.team.place([x[devices == k] for k in self.team.own]) for x in tables)
 
     def _bisect(self, cells: Int[np.ndarray, " cell"], first: int, count: int) -> None:
         """Share cells among `count` devices, by the plane that cuts through the fewest points."""
@@ -101,4 +109,18 @@ def team_for(devices: Sequence[jax.Device] | None) -> Team:
             f"process {jax.process_index()} has none of the devices. Only those that have one can "
             "use this mesh."
         )
+    if team.spans_processes and given[0].platform == "cpu":
+        _warn_if_crowded()
     return ALONE if given == jax.local_devices()[:1] else team
+
+
+def _warn_if_crowded() -> None:
+    """Gloo's thread wakes ahead of the one that holds its lock, and spins for a time slice."""
+    if sys.platform != "linux":
+        return
+    if len(os.sched_getaffinity(0)) == 1 and os.sched_getscheduler(0) == os.SCHED_OTHER:
+        warnings.warn(
+            "this process has one core, on which each exchange between CPU processes stalls for "
+            "milliseconds. Start it with `chrt --batch 0 python ...`, or give it two cores.",
+            stacklevel=4,
+        )

@@ -44,12 +44,12 @@ class SplitPatch(Patch):
     ) -> None:
         self.partition, self.team = partition, partition.team
         self.positions, self.share = self.team.deal(devices)  # Of the true items.
-        counts = np.bincount(devices, minlength=self.team.size).astype(np.int32)
         items = np.full((self.team.size, self.share), -1, np.int32)
         items.ravel()[self.positions] = np.arange(len(devices))
-        dealt = patch.subset(np.where(items < 0, items[:, :1].clip(0), items).ravel())
+        self.is_true = items >= 0
+        dealt = patch.subset(np.where(self.is_true, items, items[:, :1].clip(0)).ravel())
         super().__init__(patch.block, dealt.cells, dealt.sides)
-        self.counts = self.team.place_rows(counts)
+        self.counts = self.team.place_rows(self.is_true.sum(1, dtype=np.int32))
         self.placed_sides = None if self.sides is None else self.team.place_rows(self.sides)
 
     @staticmethod

@@ -130,7 +130,7 @@ class Formula(Coefficient):
             return self.at_point(None, t)[None, None]
         x = jax.ShapeDtypeStruct((region.mesh.dim,), float_dtype())
         try:
-            staged = stage(functools.partial(self.at_point, t=t), x)
+            staged = stage(functools.partial(self.at_point, t=t), x, pointwise=True)
         except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
             raise TypeError(
                 f"{self.name} is traced by JAX at one point x. Use jax.numpy in place of numpy or "

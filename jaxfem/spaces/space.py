@@ -16,9 +16,7 @@ from jaxfem.mesh import (
     Place,
     by_type,
     coordinates,
-    groups_of,
     moved_points,
-    partition_of,
     sides_on,
     topology_of,
 )
@@ -227,8 +225,8 @@ class StaticSpace:
         ours, theirs = self.space.mesh, other.space.mesh
         # Points that have passed through `jit` are rounded to the working precision.
         dtype = None if ours.points.dtype == theirs.points.dtype else float_dtype()
-        alike = groups_of(ours) == groups_of(theirs) and partition_of(ours) == partition_of(theirs)
-        return alike and (
+        static = {jax.tree.structure(mesh) for mesh in (ours, theirs)}  # Groups, and devices.
+        return len(static) == 1 and (
             ours.points is theirs.points
             or np.array_equal(np.asarray(ours.points, dtype), np.asarray(theirs.points, dtype))
         )

@@ -63,6 +63,6 @@ def _summand(summand: Integrated, entries: int) -> Integrated:
 
     def moved(slots: Slots) -> Slots:
         indices = np.where(slots.indices == slots.size, entries, slots.indices)
-        return Slots(padded(indices, len(integral.cell_map.basis.nodes), axis=-1), entries)
+        return Slots(padded(indices, len(integral.cell_map.basis.nodes), -1, fill=entries), entries)
 
     return Integrated(integral, [s._replace(target=moved(s.target)) for s in summand.shares])
