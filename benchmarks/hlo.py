@@ -25,9 +25,11 @@ class Program:
     def memory(self):
         """The bytes of one device: arguments, results, working memory and constants."""
         plan = self.compiled.memory_analysis()
-        constants = sum(_bytes(line, r" constant\(") for line in self.lines)
         results = plan.output_size_in_bytes - plan.alias_size_in_bytes
-        return plan.argument_size_in_bytes + results + plan.temp_size_in_bytes + constants
+        return plan.argument_size_in_bytes + results + plan.temp_size_in_bytes + self.constants()
+
+    def constants(self):
+        return sum(_bytes(line, r" constant\(") for line in self.lines)
 
     def iteration(self):
         """The launches, the collectives, and the bytes that a device receives in the latter.

@@ -1,11 +1,11 @@
-"""Spread a fit with many experiments over two processes, with JAX's own runtime.
+"""Fit the conductivity of a buried block, on one mesh that two processes share.
 
     python examples/two_processes.py
 
-It starts both workers on this machine. On a cluster, run `worker` once on each host instead.
+That starts both on this machine. Under Slurm, `srun` starts one for each task instead.
 """
 
-import json
+import os
 import socket
 import subprocess
 import sys
@@ -13,56 +13,43 @@ import sys
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import PartitionSpec as P
 
 import jaxfem as fem
 
-jax.config.update("jax_enable_x64", True)
-
-
-def fit_conductivities():
-    """Each device takes its share of eight experiments. Only the loss and its gradient travel."""
-    mesh = fem.unit_square(12)
-    V, sensors = fem.FunctionSpace(mesh), mesh.centroids[::7]
-
-    def predict(log_alpha, wave):
-        alpha = lambda x: jnp.exp(jnp.where(x[0] < 0.5, *log_alpha))
-        f = lambda x: jnp.sin(wave * x[0] + x[1])
-        return fem.solve_poisson(V, alpha, f, dirichlet=0.0)(sensors)
-
-    waves = np.arange(1.0, 9)
-    readings = np.asarray(jax.jit(jax.vmap(predict, (None, 0)))(np.log([2.0, 0.5]), waves))
-
-    def share(log_alpha, waves, readings):
-        errors = jax.vmap(predict, (None, 0))(log_alpha, waves) - readings
-        return jax.lax.psum(jnp.sum(errors**2), "experiments")
-
-    devices = jax.sharding.Mesh(jax.devices(), ("experiments",))
-    split = P("experiments")
-    total = jax.shard_map(share, mesh=devices, in_specs=(P(), split, split), out_specs=P())
-    result = fem.fit(lambda m: total(m, waves, readings), np.zeros(2), progress=False)
-    return np.exp(result.params).tolist()
-
-
-def worker(address, rank):
-    jax.config.update("jax_cpu_collectives_implementation", "gloo")
-    jax.distributed.initialize(address, 2, rank, coordinator_bind_address=address)
-    print(json.dumps(fit_conductivities()))
-
-
 if len(sys.argv) == 3:
-    worker(sys.argv[1], int(sys.argv[2]))
+    address, rank = sys.argv[1], int(sys.argv[2])
+    jax.distributed.initialize(address, 2, rank, coordinator_bind_address=address)
+elif "SLURM_PROCID" in os.environ:
+    jax.distributed.initialize()
 else:
     with socket.create_server(("127.0.0.1", 0)) as free:
         address = f"127.0.0.1:{free.getsockname()[1]}"
-    commands = [[sys.executable, __file__, address, str(rank)] for rank in range(2)]
-    workers = [subprocess.Popen(command, stdout=subprocess.PIPE, text=True) for command in commands]
-    try:
-        alone = fit_conductivities()
-        outputs = [process.communicate(timeout=600)[0] for process in workers]
-    finally:
-        for process in workers:
-            process.kill()
-    together = [json.loads(output.splitlines()[-1]) for output in outputs]
-    print(f"one process:   α = {np.round(alone, 8)} (true [2, 0.5])")
-    print(f"two processes: α = {np.round(together[0], 8)}")
+    workers = [subprocess.Popen([sys.executable, __file__, address, rank]) for rank in "01"]
+    sys.exit(max(abs(worker.wait()) for worker in workers))
+
+jax.config.update("jax_enable_x64", True)
+mesh = fem.unit_cube(16).sharded()  # The only line that differs from a program for one device.
+V, buried = fem.FunctionSpace(mesh), (np.abs(mesh.centroids - 0.5) < 0.25).all(1)
+sensors = np.array([[x, y, 1.0] for x in (0.3, 0.5, 0.7) for y in (0.3, 0.5, 0.7)])
+
+
+@jax.jit
+def temperature(log_alpha):
+    alpha = fem.per_cell(mesh, jnp.exp(jnp.where(buried, *log_alpha)))
+    return fem.solve_poisson(V, alpha, f=1.0, dirichlet={"front": 0.0})
+
+
+readings = temperature(np.log([5.0, 0.5]))(sensors)
+misfit = lambda log_alpha: jnp.sum((temperature(log_alpha)(sensors) - readings) ** 2)
+result = fem.fit(misfit, np.zeros(2), progress=False)
+u = temperature(result.params)
+fem.write("two_processes.vtu", temperature=u)
+
+if jax.process_index() == 0:
+    block, ground = np.exp(result.params)
+    print(f"{mesh.num_cells} cells in {jax.process_count()} processes")
+    print(f"α = {block:.3f} in the block (true 5), and {ground:.3f} around it (true 0.5)")
+    ax = fem.plot.function(u, slice=([0.5, 0.5, 0.5], [0, 1, 0]), cmap="inferno")
+    ax.set_title("Temperature through the block")
+    ax.figure.savefig("two_processes.png", dpi=90)
+    print("saved two_processes.png and two_processes.vtu")

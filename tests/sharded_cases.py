@@ -9,6 +9,8 @@ import argparse
 import socket
 import subprocess
 import sys
+import tempfile
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -279,6 +281,24 @@ def failures(shard):
 
 
 @case
+def files(shard):
+    """Every process writes to one path and reads it. Then one of them writes on its own."""
+    mesh = shard(shuffled(fem.unit_square(6)))
+    u = fem.project(lambda x: x[0] ** 2, fem.FunctionSpace(mesh, 2))
+    stored = fem.interpolate(u, fem.QuadratureSpace(mesh, 2))
+    with tempfile.TemporaryDirectory() as own:
+        path = Path(own if jax.process_count() == 1 else "") / f"{shard.__name__}.xdmf"
+        fem.write(path, u=u, slope=u.grad)
+        if jax.process_index() == 0:
+            fem.write(Path(own) / "alone.vtu", stored=stored)
+        with pytest.raises(FileNotFoundError):
+            fem.write(Path(own) / "absent" / "u.vtu", u=u)
+        again = fem.read_fields(path, mesh)["u"]
+    np.testing.assert_array_equal(again.values, u.values)
+    return fem.integrate(again)
+
+
+@case
 def gathered_solvers(shard):
     V = fem.FunctionSpace(shard(fem.unit_square(22)))
     a = STIFFNESS + fem.dx(lambda u, v: 3 * u.grad[0] * v.value)
@@ -350,22 +370,26 @@ def field_with_a_prior(shard):
 
 def compare(name, rtol):
     """Each array to this share of its largest number."""
-    expected, found = (CASES[name](shard) for shard in (lambda mesh: mesh, fem.Mesh.sharded))
+
+    def plain(mesh):
+        return mesh
+
+    expected, found = (CASES[name](shard) for shard in (plain, fem.Mesh.sharded))
     for a, b in zip(jax.tree.leaves(expected), jax.tree.leaves(found), strict=True):
         a, b = np.asarray(a), np.asarray(b)
         assert np.isfinite(a).all() and a.any() and a.dtype == b.dtype
         np.testing.assert_allclose(b, a, rtol=0, atol=rtol * np.abs(a).max(), err_msg=name)
 
 
-def launch(arguments, processes, timeout=3000):
+def launch(arguments, processes, folder=None):
     """The output of each process. They are given `--address` and `--rank` too."""
     with socket.create_server(("127.0.0.1", 0)) as free:
         address = f"127.0.0.1:{free.getsockname()[1]}"
     command = [sys.executable, *map(str, arguments), "--address", address, "--rank"]
-    options = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
+    options = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True, "cwd": folder}
     workers = [subprocess.Popen([*command, str(k)], **options) for k in range(processes)]
     try:
-        return [worker.communicate(timeout=timeout)[0] for worker in workers]
+        return [worker.communicate(timeout=3000)[0] for worker in workers]
     finally:
         for worker in workers:
             worker.kill()

@@ -37,7 +37,8 @@ def write(
 ) -> None:
     """Write a mesh, its groups and named fields, for ParaView and for `read_fields`.
 
-    If writing fails, files that were there stay whole.
+    If writing fails, files that were there stay whole. Several processes may write the same fields
+    to one path: each has all the values, puts whole files in place, and waits for no other.
 
     Args:
         path: A `.vtu`, `.xdmf` or `.pvd` file. A series needs one of the last two.
