@@ -33,6 +33,7 @@ bench: $(VENV)/.installed-bench
 	$(BIN)/python benchmarks/jobs.py
 	$(BIN)/python benchmarks/modelling.py
 	$(BIN)/python benchmarks/inverse.py
+	$(BIN)/python benchmarks/devices.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -12,6 +12,7 @@ import socket
 import subprocess
 import sys
 import time
+import timeit
 
 import jax
 import jax.numpy as jnp
@@ -75,27 +76,24 @@ def plans():
 
 
 def worker(problem, address, count, rank):
-    """Print the seconds to plan and compile, those of a warm step, and the peak memory in GB."""
+    """Print the seconds to plan and trace, the GB that this takes, and a warm step's seconds."""
     import resource
 
     if int(count) > 1:
         jax.distributed.initialize(address, int(count), int(rank), coordinator_bind_address=address)
     mesh = fem.unit_cube(TIMED[problem])
-    k, seconds = coefficient(mesh), []
-    start = time.perf_counter()
-    step = jax.jit(gradient_step(problem, mesh.sharded()))
-    for _ in range(5):
-        jax.block_until_ready(step(k))
-        seconds.append(time.perf_counter() - start)
-        start = time.perf_counter()
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-    print(json.dumps([seconds[0], float(np.median(seconds[1:])), peak]))
+    k, start = coefficient(mesh), time.perf_counter()
+    lowered = jax.jit(gradient_step(problem, mesh.sharded())).lower(k)
+    planning = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    step = lowered.compile()
+    seconds = timeit.repeat(lambda: jax.block_until_ready(step(k)), number=1, repeat=4)
+    print(json.dumps([*planning, np.median(seconds[1:])]))
 
 
-def timed(problem, count):
+def timed(problem, count, launcher=()):
     with socket.create_server(("127.0.0.1", 0)) as free:
         address = f"127.0.0.1:{free.getsockname()[1]}"
-    command = [sys.executable, __file__, "worker", problem, address, str(count)]
+    command = [*launcher, sys.executable, __file__, "worker", problem, address, str(count)]
     workers = [
         subprocess.Popen(["taskset", "-c", str(core), *command, str(rank)], stdout=subprocess.PIPE)
         for rank, core in enumerate(sorted(os.sched_getaffinity(0))[:count])
@@ -110,12 +108,12 @@ def timed(problem, count):
 
 def processes():
     for problem in TIMED:
-        one, two = timed(problem, 1), timed(problem, 2)
-        names = "first step, s", "warm step, s", "peak of a process, GB"
-        for name, a, b in zip(names, one, two):
-            print(
-                f"{problem}, {name}: {a:.2f} alone, {b:.2f} in two, ratio {a / b:.2f}", flush=True
-            )
+        one = timed(problem, 1)
+        for launcher in ["chrt", "--batch", "0"], []:
+            print(f"{problem}: one process, and two started by {' '.join([*launcher, 'python'])}")
+            names = "planning, s", "planning, GB", "warm step, s"
+            for name, a, b in zip(names, one, timed(problem, 2, launcher)):
+                print(f"    {name}: {a:.2f}, {b:.2f}, ratio {a / b:.2f}", flush=True)
 
 
 if __name__ == "__main__":

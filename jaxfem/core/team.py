@@ -7,7 +7,7 @@ Only what reads or writes by index is written for one device, and runs under `Te
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -19,6 +19,7 @@ from numpy.typing import ArrayLike
 
 from jaxfem.core.arrays import AnyArray, replicated, take
 from jaxfem.core.control import TEAM_AXIS
+from jaxfem.core.padding import padded
 from jaxfem.core.placed import Placed
 from jaxfem.core.static import Static
 
@@ -116,19 +117,21 @@ class Team(Static):
     def owns(self, count: int) -> Bool[np.ndarray, " item"]:
         return np.repeat(np.isin(np.arange(self.size), self.own), count // self.size)
 
-    def place(self, parts: Sequence[np.ndarray], fill: float = 0, axis: int = 0) -> np.ndarray:
-        """A split array from this process's shares, which are filled up to one length.
+    def place(self, parts: Sequence[np.ndarray]) -> np.ndarray:
+        """A split array from this process's shares, which have one shape in every process.
 
         It is typed as what stands in its place in a plan that is not split.
         """
         if not self.is_split:
             return parts[0]
-        shape = list(parts[0].shape)
-        shape[axis] = self.most([1, *(part.shape[axis] for part in parts)])
-        stacked = np.full((len(parts), *shape), fill, parts[0].dtype)
-        for own, part in zip(stacked, parts):
-            own[tuple(map(slice, part.shape))] = part
-        return Placed(stacked, self.own, self.sharding)  # type: ignore[return-value]
+        return cast(np.ndarray, Placed(np.stack(parts), self.own, self.sharding))
+
+    def place_uneven(self, parts: Sequence[np.ndarray], axis: int = 0) -> np.ndarray:
+        """As `place`, for shares that zeros must first bring to one length."""
+        if not self.is_split:
+            return parts[0]
+        length = self.most([1, *(part.shape[axis] for part in parts)])
+        return self.place([padded(part, length, axis, fill=0) for part in parts])
 
     def place_rows(self, rows: np.ndarray) -> np.ndarray:
         """A split array from a whole one, of which only this process's shares are read."""

@@ -36,6 +36,8 @@ from jaxfem.forms.sparsity import Slots
 from jaxfem.spaces import Basis, CellMap, Corners, Region, Samples, Time, Values
 
 T = TypeVar("T")
+# The parts of an integral that are split over devices. Each device has all of the others.
+_Shares = tuple[CellMap, list[list[Basis]], dict[str, Samples], AnyArray | None]
 
 
 class Items(NamedTuple):
@@ -117,19 +119,20 @@ class Integral(NamedTuple):
     def _on_each_device(self, work: Callable[..., T], given: Given, *split: object) -> T:
         """`work(integral, given, *split)` for its own items, with its ghosts among the values."""
 
-        def own_work(
-            own: dict[str, object], varying: dict[str, Samples], given: Given, *rest: object
-        ) -> T:
-            integral = self._replace(coefficients=self.coefficients | varying, **own)  # type: ignore[arg-type]
+        def own_work(shares: _Shares, given: Given, *rest: object) -> T:
+            cell_map, bases, varying, unpadded = shares
+            coefficients = self.coefficients | varying
+            own = self._replace(
+                cell_map=cell_map, bases=bases, coefficients=coefficients, unpadded=unpadded
+            )
             extended = [
                 values and tuple(basis.halo.extended(x) for basis, x in zip(field, values))
-                for field, values in zip(integral.bases, given)
+                for field, values in zip(bases, given)
             ]
-            return work(integral, extended, *rest)
+            return work(own, extended, *rest)
 
-        own = {"cell_map": self.cell_map, "bases": self.bases, "unpadded": self.unpadded}
-        read = given[len(given) - len(self.bases) :]
-        return self.team.each(own_work)(own, self._varying, read, *split)
+        shares = self.cell_map, self.bases, self._varying, self.unpadded
+        return self.team.each(own_work)(shares, given[len(given) - len(self.bases) :], *split)
 
     def _sum(
         self,

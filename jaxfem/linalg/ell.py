@@ -166,7 +166,7 @@ def plan_tiers(pattern: Pattern) -> list[Tier]:
     ]
 
     def placed(*parts: np.ndarray) -> np.ndarray:
-        return team.place(parts, axis=-1)
+        return team.place_uneven(parts, axis=-1)
 
     return [tier._replace(halo=halo) for tier in jax.tree.map(placed, *shares)]
 

@@ -28,9 +28,10 @@ class Suspects(NamedTuple):
     def of(layout: Layout, moved: Float[AnyArray, "row b mode"] | None) -> "Suspects":
         """With the layout's modes, unless they have `moved`."""
         cache, team = layout.pattern.cache, layout.pattern.team
-        modes = (
-            cache.get("modes", lambda: team.place_rows(layout.modes)) if moved is None else moved
-        )
+        if moved is None:
+            modes: AnyArray = cache.get("modes", lambda: team.place_rows(layout.modes))
+        else:
+            modes = team.place_rows(moved) if isinstance(moved, np.ndarray) else moved
         return Suspects(modes, *cache.get("pieces", lambda: _pieces(layout)))
 
     def include_null_vector(

@@ -46,7 +46,9 @@ class Partition(Static):
     def place(self, block: Block, tables: tuple[np.ndarray, ...]) -> tuple[np.ndarray, ...]:
         """Each has a row for each of the block's cells. Padding is zero."""
         devices = self.devices[block.start : block.start + len(block.nodes)]
-        return tuple(self.team.place([x[devices == k] for k in self.team.own]) for x in tables)
+        return tuple(
+            self.team.place_uneven([x[devices == k] for k in self.team.own]) for x in tables
+        )
 
     def _bisect(self, cells: Int[np.ndarray, " cell"], first: int, count: int) -> None:
         """Share cells among `count` devices, by the plane that cuts through the fewest points."""

@@ -199,9 +199,8 @@ def solve_poisson(
     held = np.concatenate([fixed, *(numbering.cell_nodes[p.block][p.cells, 0] for p in patches)])
     if not len(held) and not numbering.pieces.any():
         nullspace = [Function(V, np.ones(V.num_nodes))]
-        checks.append(
-            _balance_check(sources, outflows, constraints.order.shapes([(V.num_nodes,)])[0][0])
-        )
+        ((nodes,),) = constraints.order.shapes([(V.num_nodes,)])
+        checks.append(_balance_check(sources, outflows, nodes))
     elif loose := floating_piece(numbering, held):
         message = f"nothing holds {loose}. Give each piece a dirichlet or a robin condition."
         checks.append(Check(np.False_, lambda: message))

@@ -132,11 +132,9 @@ def positions_on(region: Region) -> Float[Array, "item point dim"]:
 
 def _corners_on(region: Region) -> tuple[Basis, Int[np.ndarray, " item"] | None, AnyArray]:
     basis, points = Basis.of(None, region), region.points
-    return (
-        basis,
-        region.sides,
-        points if basis.used is None else _points_at_hand(region, basis, points)[0],
-    )
+    if basis.used is not None:
+        points, _ = _points_at_hand(region, basis, points)
+    return basis, region.sides, points
 
 
 def samples_on(function: Staged[AnyArray], region: Region) -> Float[Array, "item point *shape"]:

@@ -48,11 +48,16 @@ class Shares:
     @staticmethod
     def of(partition: Partition, numbering: Numbering | None) -> "Shares":
         """A space on the mesh's own points has theirs, so that the two share their tables."""
-        topology = partition.topology
-        if numbering is not None and numbering.count == len(topology.points):
-            pairs = zip(numbering.cell_nodes, topology.blocks)
-            numbering = None if all(np.array_equal(t, b.nodes) for t, b in pairs) else numbering
-        return partition.cache.get(("shares", numbering), lambda: Shares(partition, numbering))
+
+        def build() -> Shares:
+            topology = partition.topology
+            if numbering is not None and numbering.count == len(topology.points):
+                pairs = zip(numbering.cell_nodes, topology.blocks)
+                if all(np.array_equal(table, block.nodes) for table, block in pairs):
+                    return Shares.of(partition, None)
+            return Shares(partition, numbering)
+
+        return partition.cache.get(("shares", numbering), build)
 
     def reach(self, patch: SplitPatch) -> Reach:
         def build() -> Reach:

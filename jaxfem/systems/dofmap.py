@@ -59,14 +59,11 @@ class DofMap(NamedTuple):
         widths = [math.prod(shape[1:]) // self.block for shape in shapes]  # Units at a node.
         starts = np.cumsum([0, *(own.size * k for own, k in zip(order.shares, widths))])
         size, rows = int(starts[-1]), len(self.units) // team.size
-        places = np.concatenate(
-            [
-                (size * own.devices + start + k * (own.positions % own.size))[:, None]
-                + np.arange(k)
-                for own, start, k in zip(order.shares, starts, widths)
-            ],
-            axis=None,
-        )
+        firsts = [
+            size * own.devices + start + k * (own.positions % own.size)
+            for own, start, k in zip(order.shares, starts, widths)
+        ]
+        places = np.concatenate([np.add.outer(x, range(k)).ravel() for x, k in zip(firsts, widths)])
 
         def by_unit(x: np.ndarray) -> np.ndarray:
             spread = np.zeros((team.size * size, *x.shape[1:]), x.dtype)
@@ -78,15 +75,8 @@ class DofMap(NamedTuple):
             team.place_rows, (self.fields.labels, self.fields.free, self.fields.present)
         )
         fields = self.fields._replace(labels=labels, free=free, present=present)
-        return DofMap(
-            team.place_rows(units),
-            by_unit(self.row_of % rows),
-            by_unit(self.free),
-            shapes,
-            fields,
-            (),
-            team,
-        )
+        row_of, movable = by_unit(self.row_of % rows), by_unit(self.free)
+        return DofMap(team.place_rows(units), row_of, movable, shapes, fields, team=team)
 
     @property
     def free_rows(self) -> Bool[np.ndarray, "row b"]:

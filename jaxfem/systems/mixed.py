@@ -54,9 +54,8 @@ class MixedStructure:
             self.scalars.append(np.full((part.size, part.dofmap.block), -1))
             self.scalars[-1][part.dofmap.free_rows] = rows
         free = ~np.concatenate([mask.reshape(-1, 1) for mask in fixed])
-        self.dofmap = DofMap.of(
-            spaces, free, self._by_row(np.concatenate(units), -1).astype(np.int32)
-        )
+        by_row = self._by_row(np.concatenate(units).astype(np.int32), fill=-1)
+        self.dofmap = DofMap.of(spaces, free, by_row)
 
     @staticmethod
     def of(
@@ -87,13 +86,8 @@ class MixedStructure:
             test, trial = self.parts[i], self.parts[j]
             if i == j:
                 return Piece(i, j, test, trial, test.pattern)
-            return Piece(
-                i,
-                j,
-                test,
-                trial,
-                couplings(test.rows, trial.rows, (test.size, trial.size), self.team),
-            )
+            pattern = couplings(test.rows, trial.rows, (test.size, trial.size), self.team)
+            return Piece(i, j, test, trial, pattern)
 
         return [piece(i, j) for i in self.present for j in self.present]
 
@@ -173,7 +167,7 @@ class MixedStructure:
         kinds, thin = self.dofmap.fields.labels, any(own.thin for own in layouts)
         modes = np.eye(self.dofmap.fields.number)[kinds][:, None] * self.dofmap.free_rows[..., None]
         present = self.dofmap.units >= 0 if self.team.is_split else None
-        places = self._by_row(np.concatenate(points), 0)
+        places = self._by_row(np.concatenate(points), fill=0)
         return Layout(self.pattern, modes, places, kinds, thin, parts=parts, present=present)
 
 

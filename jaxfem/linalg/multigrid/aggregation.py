@@ -145,9 +145,8 @@ def _coarsen(layout: Layout, near: float) -> tuple[Aggregation, Layout] | None:
     def mean(values: np.ndarray) -> np.ndarray:
         return (np.bincount(aggregate, values, count + 1) / np.maximum(sizes, 1))[:count]
 
-    T, tentative, modes = A.alike(members), None, np.ones((count, 1, 1))
-    own = A.team.owns(n)[T.rows]
-    T = T.where(own)
+    own = A.team.owns(n)[aggregate < count]
+    T, tentative, modes = A.alike(members).where(own), None, np.ones((count, 1, 1))
     if b > 1:
         blocks, coarse_modes = fit_candidates(members, layout.modes.reshape(n * b, k))
         tentative, modes = T.place(blocks.data[own]), coarse_modes.reshape(count, k, k)

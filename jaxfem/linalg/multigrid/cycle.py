@@ -61,9 +61,8 @@ class Multigrid(BuiltIn):
         def build() -> Hierarchy:
             if (coarse := layout.coarse) is None:
                 return Hierarchy(None, hierarchy(layout))
-            first = Interpolation(
-                Transfer.of(P := coarse.pattern), P.place(coarse.weights), coarse.sweeps
-            )
+            weights = coarse.pattern.place(coarse.weights)
+            first = Interpolation(Transfer.of(coarse.pattern), weights, coarse.sweeps)
             return Hierarchy(first, hierarchy(coarse.layout))
 
         return layout.pattern.cache.get(("hierarchy", layout.coarse is None), build)
@@ -133,10 +132,8 @@ class Hierarchy(NamedTuple):
             entries = A.coarse
         for k, (indices, plan, gathering) in enumerate(self.levels):
             if gathering is not None:
-                entries, grids[-1] = (
-                    gathering.entries(entries),
-                    replace(grids[-1], gathering=gathering),
-                )
+                entries = gathering.entries(entries)
+                grids[-1] = replace(grids[-1], gathering=gathering)
             if self.first is not None and k == 0:
                 entries = _stiffened(indices, entries)
             if plan is not None:
@@ -199,8 +196,10 @@ _traced_once = jax.jit(_cycle)
 
 def _with_tail(grids: list[Grid], coarsest: Float[Array, "n n"] | None) -> list[Grid]:
     """The small levels fused into one dense matrix, which is no larger than the finest is."""
-    fit = [len(g.weights) ** 2 <= min(grids[0].entries.size, _TAIL) for g in grids]
-    fit = [small and not g.across.team.is_split for small, g in zip(fit, grids)]
+    fit = [
+        len(g.weights) ** 2 <= min(grids[0].entries.size, _TAIL) and not g.across.team.is_split
+        for g in grids
+    ]
     if not any(fit):
         return grids
     k = fit.index(True)
