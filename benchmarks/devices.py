@@ -90,10 +90,10 @@ def worker(problem, address, count, rank):
     print(json.dumps([*planning, np.median(seconds[1:])]))
 
 
-def timed(problem, count, launcher=()):
+def timed(problem, count):
     with socket.create_server(("127.0.0.1", 0)) as free:
         address = f"127.0.0.1:{free.getsockname()[1]}"
-    command = [*launcher, sys.executable, __file__, "worker", problem, address, str(count)]
+    command = [sys.executable, __file__, "worker", problem, address, str(count)]
     workers = [
         subprocess.Popen(["taskset", "-c", str(core), *command, str(rank)], stdout=subprocess.PIPE)
         for rank, core in enumerate(sorted(os.sched_getaffinity(0))[:count])
@@ -108,12 +108,11 @@ def timed(problem, count, launcher=()):
 
 def processes():
     for problem in TIMED:
-        one = timed(problem, 1)
-        for launcher in ["chrt", "--batch", "0"], []:
-            print(f"{problem}: one process, and two started by {' '.join([*launcher, 'python'])}")
-            names = "planning, s", "planning, GB", "warm step, s"
-            for name, a, b in zip(names, one, timed(problem, 2, launcher)):
-                print(f"    {name}: {a:.2f}, {b:.2f}, ratio {a / b:.2f}", flush=True)
+        names = "planning, s", "planning, GB", "warm step, s"
+        for name, a, b in zip(names, timed(problem, 1), timed(problem, 2)):
+            print(
+                f"{problem}, {name}: {a:.2f} alone, {b:.2f} in two, ratio {a / b:.2f}", flush=True
+            )
 
 
 if __name__ == "__main__":

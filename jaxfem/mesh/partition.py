@@ -1,8 +1,5 @@
 """Which device each cell belongs to."""
 
-import os
-import sys
-import warnings
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -10,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxfem.core import ALONE, Cache, MeshError, Static, Team
+from jaxfem.core import ALONE, Cache, MeshError, Static, Team, take_turns_on_one_core
 from jaxfem.mesh.topology import Block, Topology
 
 _PLANS = 512  # Many, since a process that has dropped a plan cannot make it again on its own.
@@ -112,17 +109,5 @@ def team_for(devices: Sequence[jax.Device] | None) -> Team:
             "use this mesh."
         )
     if team.spans_processes and given[0].platform == "cpu":
-        _warn_if_crowded()
+        take_turns_on_one_core()
     return ALONE if given == jax.local_devices()[:1] else team
-
-
-def _warn_if_crowded() -> None:
-    """Gloo's thread wakes ahead of the one that holds its lock, and spins for a time slice."""
-    if sys.platform != "linux":
-        return
-    if len(os.sched_getaffinity(0)) == 1 and os.sched_getscheduler(0) == os.SCHED_OTHER:
-        warnings.warn(
-            "this process has one core, on which each exchange between CPU processes stalls for "
-            "milliseconds. Start it with `chrt --batch 0 python ...`, or give it two cores.",
-            stacklevel=4,
-        )

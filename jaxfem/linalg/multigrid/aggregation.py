@@ -67,6 +67,7 @@ class Level(NamedTuple):
     indices: Indices
     aggregation: Aggregation | None
     gathering: Gathering | None = None  # If the level above is split, and this one is whole.
+    is_dense: bool = False  # Whether it is small enough to be inverted.
 
 
 def hierarchy(layout: Layout, near: float = _NEAR, gathered: int = COARSEST) -> list[Level]:
@@ -74,17 +75,17 @@ def hierarchy(layout: Layout, near: float = _NEAR, gathered: int = COARSEST) -> 
 
     A split layout is made whole if it has no more unknowns than `gathered`.
     """
-    gathering = None
+    gathering, most = None, COARSEST
     if layout.pattern.team.is_split and layout.num_dofs <= gathered:
         gathering, layout = Gathering.of(layout)
-    step = _coarsen(layout, near) if layout.num_dofs > COARSEST else None
-    if step is None:
-        return [Level(layout.indices, None, gathering)]
+        # The borders have added aggregates. One more level for those would have too few to bend.
+        most *= 2 if layout.modes.shape[1] > 1 else 1
+    small = layout.num_dofs <= most
+    if small or (step := _coarsen(layout, near)) is None:
+        return [Level(layout.indices, None, gathering, is_dense=small)]
     gathered = max(_GATHERED, _LEAST_SHARE * layout.pattern.team.size)
-    return [
-        Level(layout.indices, step[0], gathering),
-        *hierarchy(step[1], _NEAR_ON_COARSE, gathered),
-    ]
+    below = hierarchy(step[1], _NEAR_ON_COARSE, gathered)
+    return [Level(layout.indices, step[0], gathering), *below]
 
 
 def strong_couplings(layout: Layout, near: float) -> Bool[np.ndarray, " entry"]:
