@@ -281,6 +281,26 @@ def failures(shard):
 
 
 @case
+def processes_that_differ(shard):
+    """Each has its own mesh, or its own readings, as with noise that was not seeded."""
+    mesh, own = shard(fem.interval(4)), 2.0 + jax.process_index()
+    total = lambda k: fem.assemble(fem.dx(lambda k: k, k=k), mesh=mesh)
+    loss = lambda k: (total(k) - own) ** 2
+    fits = [
+        lambda: fem.fit(loss, 1.0, progress=False),
+        lambda: fem.fit(loss, 1.0, constraints=lambda k: k - 9, progress=False),
+        lambda: fem.invert(total, own, 1.0, noise=1.0, progress=False),
+    ]
+    if shard is fem.Mesh.sharded and jax.process_count() > 1:
+        with pytest.raises(fem.MeshError, match="process 1 has other points"):
+            fem.interval(int(own)).sharded()
+        for fit in fits:
+            with pytest.raises(ValueError, match="differs between the processes"):
+                fit()
+    return total(3.0)
+
+
+@case
 def files(shard):
     """Every process writes to one path and reads it. Then one of them writes on its own."""
     mesh = shard(shuffled(fem.unit_square(6)))

@@ -35,7 +35,7 @@ def agree(names, devices, processes, folder):
 
 @pytest.mark.long
 def test_two_processes_plan_fail_and_write_together(tmp_path):
-    agree(["several_split_levels", "failures", "files"], 2, 2, tmp_path)
+    agree(["several_split_levels", "failures", "processes_that_differ", "files"], 2, 2, tmp_path)
 
 
 @pytest.mark.slow
@@ -91,6 +91,16 @@ def test_it_stays_sharded_and_is_otherwise_the_same_mesh():
     for other in mesh, *later, pickle.loads(pickle.dumps(mesh)):
         assert "on 2 device(s)" in repr(other)
     assert repr(mesh.sharded(jax.devices()[:1])) == repr(plain)
+
+
+def test_under_a_users_own_mesh_of_devices():
+    mesh = fem.unit_square(2).sharded()
+    area = lambda: fem.assemble(fem.dx(lambda: 1.0), mesh=mesh)
+    with jax.set_mesh(jax.sharding.Mesh(jax.devices(), ["own"])):
+        assert np.isclose(area(), 1)
+    explicit = jax.make_mesh([2], ["own"], axis_types=(jax.sharding.AxisType.Explicit,))
+    with jax.set_mesh(explicit), pytest.raises(ValueError, match="with the explicit axes"):
+        area()
 
 
 def test_one_other_device_gets_all_the_work():

@@ -62,14 +62,17 @@ class Team(Static):
             return function
 
         def call(*args: object) -> T:
+            _check_context()
             (arrays, rest), split = eqx.partition(args, eqx.is_array), self.sharding.spec
-            return jax.shard_map(
+            on_each = jax.shard_map(
                 lambda arrays: function(*eqx.combine(arrays, rest)),
                 mesh=self.sharding.mesh,
                 in_specs=(split,),
                 out_specs=split,
                 check_vma=False,  # Integrands were traced outside, with no such types.
-            )(arrays)
+            )
+            with jax.sharding.use_abstract_mesh(self.sharding.mesh.abstract_mesh):
+                return on_each(arrays)
 
         return call
 
@@ -170,6 +173,27 @@ class Team(Static):
 
 
 ALONE = Team()
+
+
+def check_agreement(x: Array, what: str) -> None:
+    """JAX takes on trust that what is not split is the same in every process that holds it."""
+    if x.is_fully_addressable or not x.is_fully_replicated:
+        return
+    team = Team(sorted(x.sharding.device_set, key=lambda device: device.id))
+    sizes = team.pooled(np.array([np.abs(np.asarray(x, float)).sum()]))
+    if not np.allclose(sizes, sizes[0], np.finfo(x.dtype).eps ** 0.5, 0, equal_nan=True):
+        raise ValueError(
+            f"{what} differs between the processes: its sizes are {sizes}. Each must have the same "
+            "readings and the same first guess, so seed whatever is random."
+        )
+
+
+def _check_context() -> None:
+    if axes := jax.sharding.get_abstract_mesh().explicit_axes:
+        raise ValueError(
+            f"a sharded mesh cannot be used under jax.set_mesh with the explicit axes {axes}. Make "
+            "those devices' mesh with jax.sharding.Mesh, whose axes are automatic."
+        )
 
 
 def _with_ids(ids: Sequence[tuple[str, int]]) -> Team:

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxfem.core import check_agreement
 from jaxfem.inverse.asymptotes import (
     FIRST_REACH,
     Approximation,
@@ -126,7 +127,9 @@ class Constrained:
 
     def _at(self, x: HostFlat) -> _Design:
         x, (lower, upper) = x.astype(self.dtype), self.box
-        values, gradients = (np.asarray(a, float) for a in self._evaluate(x))
+        found = self._evaluate(x)
+        check_agreement(found[0], "the loss or a constraint")
+        values, gradients = (np.asarray(a, float) for a in found)
         # Without bounds, or with far ones, a parameter's size stands in for its range.
         own = np.maximum(self.parameters.scales(x), self.parameters.scales(self.parameters.flat))
         ranges = np.where(np.isfinite(upper - lower) & (upper > lower), upper - lower, own)

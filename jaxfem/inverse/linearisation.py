@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxfem.core import check_agreement
 from jaxfem.inverse.batches import MODEL_SIZE, batch_for
 from jaxfem.inverse.parameters import Flat, HostFlat
 from jaxfem.inverse.priors import Priors
@@ -74,6 +75,7 @@ class LeastSquares:
     def at(self, x: HostFlat) -> Point:
         x = x.astype(self.dtype)
         misfit, tangent = self._linearise(x, *self._data)
+        check_agreement(misfit, "the misfit")
         x = x.astype(float)
         return Point(x, _on_host(misfit), self.prior.white_of(x), tangent)
 

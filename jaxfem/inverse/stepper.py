@@ -11,7 +11,7 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
-from jaxfem.core import choose
+from jaxfem.core import check_agreement, choose
 from jaxfem.inverse.lbfgs import LBFGS, Evaluate, Iterate, Memory, held
 from jaxfem.inverse.metric import Metric
 from jaxfem.inverse.parameters import Box, Flat, HostFlat, Parameters
@@ -55,6 +55,7 @@ class Stepper:
         rounding = float(np.finfo(x.dtype).eps) ** (2 / 3)
         flatness = Flatness(slow=_FLAT if self.is_default else rounding, ever=rounding)
         now, state = self.start(x)
+        check_agreement(now.loss, "the loss")
         if not np.isfinite(now.loss) or not np.isfinite(now.gradient).all():
             raise FailedStart
         losses, stalls, examined = [float(now.loss)], 0, 0
