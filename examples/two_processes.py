@@ -16,19 +16,20 @@ import numpy as np
 
 import jaxfem as fem
 
-if len(sys.argv) == 3:
-    address, rank = sys.argv[1], int(sys.argv[2])
+if "--worker" in sys.argv:
+    address, rank = sys.argv[-2], int(sys.argv[-1])
     jax.distributed.initialize(address, 2, rank, coordinator_bind_address=address)
 elif "SLURM_PROCID" in os.environ:
     jax.distributed.initialize()
 else:
     with socket.create_server(("127.0.0.1", 0)) as free:
-        address = f"127.0.0.1:{free.getsockname()[1]}"
-    workers = [subprocess.Popen([sys.executable, __file__, address, rank]) for rank in "01"]
+        command = [sys.executable, *sys.argv, "--worker", f"127.0.0.1:{free.getsockname()[1]}"]
+    workers = [subprocess.Popen([*command, rank]) for rank in "01"]
     sys.exit(max(abs(worker.wait()) for worker in workers))
 
 jax.config.update("jax_enable_x64", True)
-mesh = fem.unit_cube(16).sharded()  # The only line that differs from a program for one device.
+mesh = fem.unit_cube(8 if "--quick" in sys.argv else 16)
+mesh = mesh.sharded()  # The only line that a program for one device lacks.
 V, buried = fem.FunctionSpace(mesh), (np.abs(mesh.centroids - 0.5) < 0.25).all(1)
 sensors = np.array([[x, y, 1.0] for x in (0.3, 0.5, 0.7) for y in (0.3, 0.5, 0.7)])
 

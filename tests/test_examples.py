@@ -109,8 +109,8 @@ def test_the_demo_runs_on_another_mesh(tmp_path, monkeypatch):
 
 @pytest.mark.long
 def test_two_processes_share_one_mesh(tmp_path):
-    command = [sys.executable, ROOT / "examples/two_processes.py"]
+    command = [sys.executable, ROOT / "examples/two_processes.py", "--quick"]
     output = subprocess.run(command, capture_output=True, text=True, timeout=600, cwd=tmp_path)
     found = "α = 5.000 in the block (true 5), and 0.500 around it"
     assert found in output.stdout and not output.returncode, output.stdout + output.stderr
-    assert fem.read_fields(tmp_path / "two_processes.vtu")["temperature"].values.shape == (17**3,)
+    assert fem.read_fields(tmp_path / "two_processes.vtu")["temperature"].values.shape == (9**3,)
