@@ -18,11 +18,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from hlo import Program
+from jax.experimental.multihost_utils import sync_global_devices
 
 import jaxfem as fem
 
 DIVISIONS = {"poisson": (32, 64), "elasticity": (18, 36)}
 TIMED = {"poisson": 80, "elasticity": 54}  # About 500,000 unknowns.
+TURNS = 7
 
 
 def hooke(u, v, E):
@@ -76,7 +78,10 @@ def plans():
 
 
 def worker(problem, address, count, rank):
-    """Print the seconds to plan and trace, the GB that this takes, and a warm step's seconds."""
+    """Print the seconds and GB to plan and trace. Of two, the first also prints warm steps.
+
+    Its own steps, during which the other sleeps, take turns with those that they share.
+    """
     import resource
 
     if int(count) > 1:
@@ -85,9 +90,17 @@ def worker(problem, address, count, rank):
     k, start = coefficient(mesh), time.perf_counter()
     lowered = jax.jit(gradient_step(problem, mesh.sharded())).lower(k)
     planning = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-    step = lowered.compile()
-    seconds = timeit.repeat(lambda: jax.block_until_ready(step(k)), number=1, repeat=4)
-    print(json.dumps([*planning, np.median(seconds[1:])]))
+
+    def seconds(step):
+        sync_global_devices("turn")
+        return timeit.timeit(lambda: jax.block_until_ready(step(k)), number=1)
+
+    turns = []
+    if int(count) > 1:
+        alone = jax.jit(gradient_step(problem, mesh)) if rank == "0" else lambda k: None
+        together = lowered.compile()
+        turns = [(seconds(alone), seconds(together)) for _ in range(1 + TURNS)][1:]
+    print(json.dumps([planning, turns]))
 
 
 def timed(problem, count):
@@ -103,16 +116,20 @@ def timed(problem, count):
     finally:
         for own in workers:
             own.kill()
-    return np.max([json.loads(output.splitlines()[-1]) for output in outputs], axis=0)
+    plannings, turns = zip(*(json.loads(output.splitlines()[-1]) for output in outputs))
+    return np.max(plannings, axis=0), np.array(turns[0])
 
 
 def processes():
     for problem in TIMED:
-        names = "planning, s", "planning, GB", "warm step, s"
-        for name, a, b in zip(names, timed(problem, 1), timed(problem, 2)):
-            print(
-                f"{problem}, {name}: {a:.2f} alone, {b:.2f} in two, ratio {a / b:.2f}", flush=True
-            )
+        (one, _), (two, turns) = timed(problem, 1), timed(problem, 2)
+        ratios = np.percentile(turns[:, 0] / turns[:, 1], [50, 0, 100]).round(2)
+        print(
+            f"{problem}, alone and in two: planning {one[0]:.1f} and {two[0]:.1f} s, "
+            f"{one[1]:.2f} and {two[1]:.2f} GB, a warm step {np.median(turns, 0).round(2)} s, "
+            f"whose ratio is {ratios[0]} ({ratios[1]} to {ratios[2]})",
+            flush=True,
+        )
 
 
 if __name__ == "__main__":
