@@ -20,11 +20,13 @@ from jaxfem.linalg.pattern import Pattern, incidence
 from jaxfem.linalg.split_pattern import SplitPattern
 
 # A neighbour is strong within this many times the distance to the nearest. Coarse matrices also
-# couple second neighbours, weakly, and need the stricter bound.
-_NEAR, _NEAR_ON_COARSE = 2.0, 1.6
+# couple second neighbours, weakly, and need the stricter bound. The last is for `_finer`.
+_NEAR, _NEAR_ON_COARSE, _NEAREST = 2.0, 1.6, 1.3
 # A coarse level is whole on every device if it has no more unknowns than the first of these, or
 # than the second for each device. Exchanging its halos would take longer than its products.
 _GATHERED, _LEAST_SHARE = 2000, 100
+
+Aggregates = tuple[Int[np.ndarray, " row"], int]
 
 
 class Transfer(NamedTuple):
@@ -67,7 +69,6 @@ class Level(NamedTuple):
     indices: Indices
     aggregation: Aggregation | None
     gathering: Gathering | None = None  # If the level above is split, and this one is whole.
-    is_dense: bool = False  # Whether it is small enough to be inverted.
 
 
 def hierarchy(layout: Layout, near: float = _NEAR, gathered: int = COARSEST) -> list[Level]:
@@ -75,24 +76,31 @@ def hierarchy(layout: Layout, near: float = _NEAR, gathered: int = COARSEST) -> 
 
     A split layout is made whole if it has no more unknowns than `gathered`.
     """
-    gathering, most = None, COARSEST
+    gathering = None
     if layout.pattern.team.is_split and layout.num_dofs <= gathered:
         gathering, layout = Gathering.of(layout)
-        # The borders have added aggregates. One more level for those would have too few to bend.
-        most *= 2 if layout.modes.shape[1] > 1 else 1
-    small = layout.num_dofs <= most
-    if small or (step := _coarsen(layout, near)) is None:
-        return [Level(layout.indices, None, gathering, is_dense=small)]
+    step = _coarsen(layout, near) if layout.num_dofs > COARSEST else None
+    if step is None:
+        return [Level(layout.indices, None, gathering)]
     gathered = max(_GATHERED, _LEAST_SHARE * layout.pattern.team.size)
-    below = hierarchy(step[1], _NEAR_ON_COARSE, gathered)
-    return [Level(layout.indices, step[0], gathering), *below]
+    return [
+        Level(layout.indices, step[0], gathering),
+        *hierarchy(step[1], _NEAR_ON_COARSE, gathered),
+    ]
 
 
 def strong_couplings(layout: Layout, near: float) -> Bool[np.ndarray, " entry"]:
+    # Lumping a weak block would spoil the rigid rotations.
+    return _alike(layout) if layout.modes.shape[1] > 1 else _within(layout, near)
+
+
+def _alike(layout: Layout) -> Bool[np.ndarray, " entry"]:
     A = layout.pattern
-    alike = (A.rows != A.columns) & (layout.kinds.take(A.rows) == layout.kinds.take(A.columns))
-    if layout.modes.shape[1] > 1:
-        return alike  # Lumping a weak block would spoil the rigid rotations.
+    return (A.rows != A.columns) & (layout.kinds.take(A.rows) == layout.kinds.take(A.columns))
+
+
+def _within(layout: Layout, near: float) -> Bool[np.ndarray, " entry"]:
+    A, alike = layout.pattern, _alike(layout)
     squares = sum((np.repeat(x, A.lengths) - x.take(A.columns)) ** 2 for x in layout.points.T)
     squares, nearest, known = np.where(alike, squares, np.inf), np.empty(A.shape[0]), A.lengths > 0
     nearest[known] = np.minimum.reduceat(squares, A.starts[:-1][known])
@@ -100,7 +108,7 @@ def strong_couplings(layout: Layout, near: float) -> Bool[np.ndarray, " entry"]:
     return alike & (squares <= near**2 * np.maximum(nearest.take(A.rows), nearest.take(A.columns)))
 
 
-def _aggregates(graph: Pattern) -> tuple[Int[np.ndarray, " row"], int]:
+def _aggregates(graph: Pattern) -> Aggregates:
     """Each row's aggregate, and their number. That number stands for a row that is in none.
 
     Such a row has no neighbours, and the smoother solves it.
@@ -121,7 +129,19 @@ def _aggregates(graph: Pattern) -> tuple[Int[np.ndarray, " row"], int]:
     return np.where(aggregate < 0, np.int32(count), aggregate), count
 
 
-def _dealt(team: Team, aggregate: Int[np.ndarray, " row"]) -> tuple[np.ndarray, int]:
+def _finer(layout: Layout, usual: Aggregates) -> Aggregates:
+    """Smaller aggregates of a coarse level of blocks, if the level below is still the last.
+
+    The usual ones can leave it only three or four, which cannot follow a solid that bends.
+    """
+    _, b, k = layout.modes.shape
+    if not 1 < b == k or usual[1] * k > COARSEST:
+        return usual
+    finer = _aggregates(layout.pattern.where(_within(layout, _NEAREST)))
+    return finer if usual[1] < finer[1] <= COARSEST // k else usual
+
+
+def _dealt(team: Team, aggregate: Int[np.ndarray, " row"]) -> Aggregates:
     """Renumbered as the rows of a split vector, each on the device of its members."""
     n, members = len(aggregate), np.flatnonzero(aggregate >= 0)
     keys = members // (n // team.size) * n + aggregate[members]
@@ -138,7 +158,7 @@ def _coarsen(layout: Layout, near: float) -> tuple[Aggregation, Layout] | None:
     strong = strong_couplings(layout, near)
     if not A.team.most(strong.any()):
         return None
-    aggregate, count = _aggregates(A.where(strong))
+    aggregate, count = _finer(layout, _aggregates(A.where(strong)))
     if not count:
         return None
     members, sizes = incidence([aggregate[:, None]], count), np.bincount(aggregate, None, count + 1)

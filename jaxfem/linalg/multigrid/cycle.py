@@ -130,7 +130,7 @@ class Hierarchy(NamedTuple):
             grid = Grid.of(A.indices, entries, self.first.sweeps)
             grids.append(grid.above(self.first.transfer, P))
             entries = A.coarse
-        for k, (indices, plan, gathering, is_dense) in enumerate(self.levels):
+        for k, (indices, plan, gathering) in enumerate(self.levels):
             if gathering is not None:
                 entries = gathering.entries(entries)
                 grids[-1] = replace(grids[-1], gathering=gathering)
@@ -143,7 +143,7 @@ class Hierarchy(NamedTuple):
                 fused = _smoothed(plan.smoothed, P, AP, grid.weights) if plan.smoothed else None
                 grids.append(grid.above(plan.transfer, P, fused))
                 entries = plan.RAP.multiply(P, AP, transpose=True)
-            elif is_dense:
+            elif len(indices.diagonal) * entries.shape[1] <= COARSEST:
                 coarsest = dense_inverse(indices.dense(entries), singular=A.border is not None)
             else:
                 grids.append(Grid.of(indices, entries))
