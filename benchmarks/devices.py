@@ -24,7 +24,7 @@ import jaxfem as fem
 
 DIVISIONS = {"poisson": (32, 64), "elasticity": (18, 36)}
 TIMED = {"poisson": 80, "elasticity": 54}  # About 500,000 unknowns.
-TURNS = 7
+TURNS = 5
 
 
 def hooke(u, v, E):
@@ -80,7 +80,8 @@ def plans():
 def worker(problem, address, count, rank):
     """Print the seconds and GB to plan and trace. Of two, the first also prints warm steps.
 
-    Its own steps, during which the other sleeps, take turns with those that they share.
+    They take turns: one step that it makes while the other sleeps, one that they share, and one
+    that each makes for itself. The last shows what this machine can gain from a second core.
     """
     import resource
 
@@ -97,9 +98,9 @@ def worker(problem, address, count, rank):
 
     turns = []
     if int(count) > 1:
-        alone = jax.jit(gradient_step(problem, mesh)) if rank == "0" else lambda k: None
-        together = lowered.compile()
-        turns = [(seconds(alone), seconds(together)) for _ in range(1 + TURNS)][1:]
+        whole = jax.jit(gradient_step(problem, mesh))
+        steps = whole if rank == "0" else lambda k: None, lowered.compile(), whole
+        turns = [list(map(seconds, steps)) for _ in range(1 + TURNS)][1:]
     print(json.dumps([planning, turns]))
 
 
@@ -126,8 +127,9 @@ def processes():
         ratios = np.percentile(turns[:, 0] / turns[:, 1], [50, 0, 100]).round(2)
         print(
             f"{problem}, alone and in two: planning {one[0]:.1f} and {two[0]:.1f} s, "
-            f"{one[1]:.2f} and {two[1]:.2f} GB, a warm step {np.median(turns, 0).round(2)} s, "
-            f"whose ratio is {ratios[0]} ({ratios[1]} to {ratios[2]})",
+            f"{one[1]:.2f} and {two[1]:.2f} GB, a warm step {np.median(turns, 0)[:2].round(2)} s, "
+            f"whose ratio is {ratios[0]} ({ratios[1]} to {ratios[2]}), "
+            f"and {np.median(2 * turns[:, 0] / turns[:, 2]):.2f} for two that exchange nothing",
             flush=True,
         )
 

@@ -92,7 +92,7 @@ def test_a_warm_step_makes_no_transfer():
     assert again == expected
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_batch_shards_over_four_devices():
     assert run(SHARDED) == "equal\n"
 

@@ -76,12 +76,18 @@ LONG = (
     "buckling_column",
     "subsurface_flow",
     "mbb_beam",
-    "sampling",
 )
 
 
 # Their features are in other examples too.
-SLOW = ("heat_source", "neural_conductivity", "recover_stiffness", "heat_sink", "bracket")
+SLOW = (
+    "heat_source",
+    "neural_conductivity",
+    "recover_stiffness",
+    "heat_sink",
+    "bracket",
+    "sampling",
+)
 marked = lambda name: slow(name) if name in SLOW else long(name) if name in LONG else name
 
 

@@ -17,7 +17,9 @@ pytestmark = [
 
 
 @pytest.mark.parametrize(
-    ("arguments", "most"), [(["1000"], 1300), (["60", "--direct"], 1000)], ids=["cg", "direct"]
+    ("arguments", "most"),
+    [(["1000"], 1300), (["60", "--direct"], 1000), (["24", "--sharded", "poisson"], 2200)],
+    ids=["cg", "direct", "sharded"],
 )
 def test_it_compiles_into_few_launches(arguments, most):
     command = [sys.executable, ROOT / "benchmarks" / "gpu.py", *arguments]

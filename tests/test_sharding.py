@@ -22,7 +22,7 @@ def test_results_and_derivatives_are_those_of_one_device(name):
     compare(name, 1e-6)
 
 
-@pytest.mark.parametrize("name", [long("nonlinear"), *map(slow, QUICK + LONG)])
+@pytest.mark.parametrize("name", [long("poisson"), *map(slow, ["nonlinear", *QUICK[1:], *LONG])])
 def test_in_float32(name, float32):
     compare(name, 2e-3)
 
