@@ -4,15 +4,20 @@ import sys
 import pytest
 
 POLICIES = """
-import os, jax
+import contextlib, os, threading, jax
 from jaxfem.core import take_turns_on_one_core
+
+jax.devices()
+pythons = {thread.native_id for thread in threading.enumerate()}  # JAX has a timer.
 
 def policies():
     take_turns_on_one_core()
-    others = set(map(int, os.listdir("/proc/self/task"))) - {os.getpid()}
-    return os.sched_getscheduler(0), set(map(os.sched_getscheduler, others))
+    others = set()
+    for thread in set(map(int, os.listdir("/proc/self/task"))) - pythons:
+        with contextlib.suppress(ProcessLookupError):
+            others.add(os.sched_getscheduler(thread))
+    return os.sched_getscheduler(0), others
 
-jax.devices()
 if len(cores := os.sched_getaffinity(0)) > 1:
     assert policies() == (os.SCHED_OTHER, {os.SCHED_OTHER})
 os.sched_setaffinity(0, [min(cores)])
