@@ -65,13 +65,9 @@ LONG = (
     "recover_conductivity",
     "hyperelastic_block",
     "lid_driven_cavity",
-    "tomography",
     "aristoff_bangerth",
     "optimal_shape",
-    "recover_material_law",
     "plastic_sphere",
-    "hertz_ball",
-    "notched_plate",
     "seismograms",
     "buckling_column",
     "subsurface_flow",
@@ -79,7 +75,7 @@ LONG = (
 )
 
 
-# Their features are in other examples too.
+# Their features are in other tests too.
 SLOW = (
     "heat_source",
     "neural_conductivity",
@@ -87,6 +83,10 @@ SLOW = (
     "heat_sink",
     "bracket",
     "sampling",
+    "tomography",
+    "recover_material_law",
+    "hertz_ball",
+    "notched_plate",
 )
 marked = lambda name: slow(name) if name in SLOW else long(name) if name in LONG else name
 
