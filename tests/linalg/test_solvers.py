@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import MASS, STIFFNESS, slow
+from helpers import MASS, STIFFNESS, elastic, slow
 from numpy.testing import assert_allclose
 from scipy.sparse import bsr_array, linalg
 
@@ -128,3 +128,10 @@ def test_huge_rows_do_not_hide_the_others():
     V = fem.FunctionSpace(fem.interval(30))
     u = fem.solve_poisson(V, f=1.0, robin=(1e14, 1.0), solver=fem.CG(preconditioner=fem.Jacobi()))
     assert_allclose(u.values[15], 1 + 1 / 8, rtol=1e-7)
+
+
+def test_the_last_level_of_a_solid_has_enough_aggregates_to_bend():
+    """The second level is only just too large to invert, and would coarsen to a few nodes."""
+    V, weight = fem.FunctionSpace(fem.unit_cube(12), shape=(3,)), fem.dx(lambda v: -v.value[2])
+    options = {"dirichlet": {"left": 0.0}, "solver": fem.CG(), "full_output": True}
+    assert fem.solve(elastic(1.0), weight, V, **options)[1].iterations <= 22
