@@ -119,5 +119,6 @@ def incidence(tables: Sequence[Int[np.ndarray, "item k"]], count: int) -> sparse
     """A matrix with a row for each row of the tables, true at its numbers below `count`."""
     widths = np.concatenate([np.full(len(table), table.shape[1], np.int32) for table in tables])
     columns = np.concatenate([table.ravel() for table in tables])
-    entries = np.ones(len(columns), bool), columns, np.cumsum(np.append(0, widths), dtype=np.int32)
+    starts = np.cumsum(np.append(np.int32(0), widths), dtype=np.int32)
+    entries = np.ones(len(columns), bool), columns, starts
     return sparse.csr_array(entries, shape=(len(widths), count + 1))[:, :count]
