@@ -5,7 +5,7 @@ from types import ModuleType
 from typing import TYPE_CHECKING
 
 from jaxfem.core import MeshError, SolveError
-from jaxfem.forms import assemble, derived, dp, ds, dx, errornorm, integrate
+from jaxfem.forms import assemble, derived, dp, dS, ds, dx, errornorm, integrate, jump, mean
 from jaxfem.inverse import (
     GaussianField,
     fit,
@@ -37,6 +37,8 @@ from jaxfem.reference import (
     DiscontinuousElement,
     FiniteElement,
     LagrangeElement,
+    NedelecElement,
+    RaviartThomasElement,
     ReferenceCell,
     quadrature,
     vandermonde_matrix,
@@ -71,13 +73,16 @@ __all__ = [
     "Mesh",
     "MeshError",
     "Multigrid",
+    "NedelecElement",
     "QuadratureSpace",
+    "RaviartThomasElement",
     "ReferenceCell",
     "SolveError",
     "Solver",
     "assemble",
     "box",
     "cell_size",
+    "dS",
     "derived",
     "disk",
     "dp",
@@ -93,7 +98,9 @@ __all__ = [
     "interpolate",
     "interval",
     "invert",
+    "jump",
     "laplace_posterior",
+    "mean",
     "minimize",
     "per_cell",
     "poisson_forms",

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 from numpy.typing import ArrayLike
 
 AnyArray = Array | np.ndarray
@@ -73,6 +73,14 @@ def namespace(*arrays: object) -> ModuleType:
 
 def as_float(value: object, name: str) -> Float[AnyArray, "..."]:
     """Real numbers in the working precision. Host data stays on the host."""
+    array = as_number(value, name, "real numbers")
+    if is_complex(array):
+        raise TypeError(f"{name} must be real numbers, but is {value!r:.80}.")
+    return array
+
+
+def as_number(value: object, name: str, kind: str = "numbers") -> Inexact[AnyArray, "..."]:
+    """As `as_float`, but they may be complex."""
     xp = jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value)) else np
     # A pytree that only NumPy can convert, as it can a Function, is not meant as an array.
     items = jax.tree.leaves(value, lambda item: not isinstance(item, list | tuple))
@@ -81,9 +89,29 @@ def as_float(value: object, name: str) -> Float[AnyArray, "..."]:
         array = xp.asarray(value) if plain else np.asarray(None)
     except (TypeError, ValueError):
         array = np.asarray(None)
-    if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer, bool)):
-        raise TypeError(f"{name} must be real numbers, but is {value!r:.80}.")
-    return array if array.dtype == float_dtype() else array.astype(float_dtype())
+    if not any(jnp.issubdtype(array.dtype, own) for own in (jnp.number, bool)):
+        raise TypeError(f"{name} must be {kind}, but is {value!r:.80}.")
+    dtype = number_dtype(is_complex(array))
+    return array if array.dtype == dtype else array.astype(dtype)
+
+
+def is_complex(tree: object) -> bool:
+    """Whether any of its arrays is."""
+    dtypes = (x.dtype for x in jax.tree.leaves(tree) if hasattr(x, "dtype"))
+    return any(jnp.issubdtype(dtype, jnp.complexfloating) for dtype in dtypes)
+
+
+def number_dtype(complex: bool) -> np.dtype:
+    return np.result_type(float_dtype(), np.complex64) if complex else float_dtype()
+
+
+def as_pair(x: Inexact[AnyArray, "n *shape"]) -> Float[AnyArray, "n 2 *shape"]:
+    """The real and the imaginary parts of each row."""
+    return (jnp if isinstance(x, jax.Array) else np).stack([x.real, x.imag], axis=1)
+
+
+def from_pair(x: Float[AnyArray, "n 2 *shape"]) -> Complex[Array, "n *shape"]:
+    return lax.complex(x[:, 0], x[:, 1])
 
 
 def take(values: Float[AnyArray, "n ..."], indices: Int[AnyArray, "..."]) -> Float[Array, "..."]:

@@ -85,10 +85,10 @@ class Program:
 
         def constant(value: AnyArray, aval: jax.core.ShapedArray) -> int:
             slot, kind = new_slot(aval), getattr(aval.dtype, "kind", "key")
-            if kind in "biuf" and _is_plain(value):
+            if kind in "biufc" and _is_plain(value):
                 value = np.asarray(value, aval.dtype)
                 # Zeros and integers are structure: they decide what is linear, and what is picked.
-                if not value.any() if kind == "f" else not aval.shape:
+                if not value.any() if kind in "fc" else not aval.shape:
                     self.literals[slot] = value
                     return slot
             self.number_slots.append(slot)

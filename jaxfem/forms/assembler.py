@@ -6,23 +6,25 @@ from typing import cast, overload
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from jaxfem.core import as_tuple, compiled, may_pad, nested_like, padded_values, total
+from jaxfem.forms.bilinear import links_of
 from jaxfem.forms.binding import bind, functions_in
 from jaxfem.forms.form import Form, check_fields
-from jaxfem.forms.integral import Integral
+from jaxfem.forms.integral import Integral, in_parts
 from jaxfem.forms.item import Given, Shapes, flattened
-from jaxfem.forms.sparsity import Slots, cell_dofs, entry_slots, whole_pattern
-from jaxfem.linalg import SparseMatrix
-from jaxfem.mesh import Mesh, by_type, partition_of, preferring_moved, topology_of
+from jaxfem.forms.shares import shares_of_cells
+from jaxfem.forms.sparsity import Slots, entry_slots, space_key, whole_pattern
+from jaxfem.linalg import Origin, SparseMatrix
+from jaxfem.mesh import Mesh, by_type, partition_of, preferring_moved
 from jaxfem.spaces import (
     Function,
     FunctionSpace,
     Order,
     Spaces,
     Values,
+    as_real,
     nodal_values,
     numbering_of,
     value_shape,
@@ -60,11 +62,11 @@ def assemble(
             mixed field takes a tuple.
         mesh: Needed only if no space or Function names it.
         local: Whether to give each cell's share, in the order of `mesh.cells` and flat in each open
-            field.
+            field. `dS` gives each cell half of a number, or its own part of a vector.
 
     Returns:
         With no open field a number, with one an array shaped like that field's values, and with two
-        a `SparseMatrix` whose rows belong to the last.
+        a `SparseMatrix` whose rows belong to the last. It is complex if the integrand is.
 
     Raises:
         TypeError: If the fields are not as many as the form's.
@@ -94,27 +96,26 @@ def assemble(
     orders = [Order.of(partition, list(map(numbering_of, as_tuple(field)))) for field in spaces]
     given = tuple(values and order.inward(values) for order, values in zip(orders, given))
     shapes = [orders[k].shapes(list(map(value_shape, as_tuple(spaces[k])))) for k in opened]
-    if local:
-        dofs, results = [cell_dofs(field) for field in reversed(open_spaces)], []
-        for k, block in enumerate(topology_of(mesh).blocks):
-            shape = (len(block.nodes), *(tables[k].shape[1] for tables in dofs))
-            here = [
-                (i, i.region.cells - block.start) for i in integrals if i.region.patch.block == k
-            ]
-            results.append(_by_cell(here, given, opened, shapes, shape))
-        return by_type(mesh, results)
-    if not opened:
+    if not (opened or local):
         if all(integral.is_small for integral in integrals) and may_pad((integrals, given)):
             integrals, given = [i.padded() for i in integrals], jax.tree.map(padded_values, given)
         return integrate_all(integrals, given)
+    if local:
+        return by_type(mesh, shares_of_cells(integrals, given, opened, open_spaces, mesh))
     if len(opened) == 1:
         (k,) = opened
-        vectors = orders[k].outward(_vector(integrals, given, k, shapes[0]))
-        return nested_like(spaces[k], cast(tuple[Array, ...], vectors))
-    rows, columns, pattern = whole_pattern(test=open_spaces[1], trial=open_spaces[0])
-    targets = [entry_slots(rows, columns, pattern, i.region) for i in integrals]
+        vectors = in_parts(integrals, lambda own: _vector(own, given, k, shapes[0]))
+        return nested_like(spaces[k], cast(tuple[Array, ...], orders[k].outward(vectors)))
+    keys = tuple(map(space_key, reversed(open_spaces)))
+    links = links_of(integrals, opened, square=keys[0] == keys[1])
+    rows, columns, pattern = whole_pattern(open_spaces[1], open_spaces[0], links)
+
+    def entries(own: list[Integral]) -> Array:
+        targets = [entry_slots(rows, columns, pattern, i.region) for i in own]
+        return _matrix(own, given, opened, shapes, targets) if own else jnp.zeros(pattern.size)
+
     test, trial = (s[0] if len(s) == 1 else (n,) for s, n in zip(shapes[::-1], pattern.shape))
-    return SparseMatrix(_matrix(integrals, given, opened, shapes, targets), pattern, (test, trial))
+    return SparseMatrix(in_parts(integrals, entries), pattern, (test, trial), Origin(keys, links))
 
 
 def _spaces_and_values(field: Filling) -> tuple[Spaces, Values | None]:
@@ -122,6 +123,7 @@ def _spaces_and_values(field: Filling) -> tuple[Spaces, Values | None]:
     if parts and len(spaces := [V for V in parts if isinstance(V, FunctionSpace)]) == len(parts):
         return nested_like(field, spaces), None
     if parts and len(functions := [u for u in parts if isinstance(u, Function)]) == len(parts):
+        functions = list(map(as_real, functions))
         return nested_like(field, [u.space for u in functions]), tuple(map(nodal_values, functions))
     raise TypeError(
         "each field takes a Function, a FunctionSpace, or a tuple of one of the two, but got "
@@ -148,7 +150,8 @@ def integrate_all(integrals: list[Integral], given: Given) -> Float[Array, ""]:
 def _vector(
     integrals: list[Integral], given: Given, field: int, shapes: Shapes
 ) -> tuple[Array, ...]:
-    return total(integral.sum_vectors(given, field, shapes) for integral in integrals)
+    vectors = [integral.sum_vectors(given, field, shapes) for integral in integrals]
+    return total(vectors) if vectors else tuple(map(jnp.zeros, shapes))
 
 
 @compiled
@@ -163,24 +166,3 @@ def _matrix(
         i.sum_matrices(given, fields, shapes, [at], lambda K: [flattened(K)])[0]
         for i, at in zip(integrals, targets)
     )
-
-
-@compiled
-def _by_cell(
-    parts: list[tuple[Integral, np.ndarray]],
-    given: Given,
-    fields: Sequence[int],
-    shapes: Sequence[Shapes],
-    shape: tuple[int, ...],
-) -> Array:
-    result = jnp.zeros(shape)
-    for integral, cells in parts:
-        if len(fields) == 2:
-            share = flattened(integral.matrices(given, fields, shapes))
-        elif fields:
-            vectors = integral.vectors(given, fields[0], shapes[0])
-            share = jnp.concatenate([v.reshape(len(v), -1) for v in vectors], axis=1)
-        else:
-            share = integral.numbers(given)
-        result = result.at[cells].add(share)
-    return result

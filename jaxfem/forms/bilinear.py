@@ -21,6 +21,7 @@ from jaxfem.core import (
 from jaxfem.forms.degrees import CONSTANT, LINEAR, ZERO, Degrees
 from jaxfem.forms.integral import Integral
 from jaxfem.forms.kernel import Input, Kernel
+from jaxfem.forms.sparsity import Link, Links
 from jaxfem.spaces import Samples
 
 
@@ -43,7 +44,7 @@ def is_symmetric(integrals: Sequence[Integral]) -> bool:
 def acts_like_a_mass(integral: Integral) -> bool:
     """Whether it is sure to read no gradient, and to couple each component to itself alone."""
     kernel, source = integral.kernel, random.Random(0)
-    if kernel.uses(lambda input: input.kind == "grad"):
+    if kernel.uses(lambda input: input.order > 0) or integral.region.beyond is not None:
         return False
     fields = {k for k, input in enumerate(kernel.inputs) if input.field}
 
@@ -55,7 +56,7 @@ def acts_like_a_mass(integral: Integral) -> bool:
             if input.kind == "value" and input.space == trial.space:
                 chosen[component] = True
             kept = {-2: chosen, -1: ~chosen}.get(input.field, True)
-            return np.asarray(kept * random_fractions(input.shape, source))
+            return np.asarray(random_fractions(input.shape, source, input.is_complex) * kept)
 
         (result,) = run_exactly(kernel.staged, list(map(value, kernel.inputs)), fields, source)
         assert result is not None
@@ -68,21 +69,33 @@ def acts_like_a_mass(integral: Integral) -> bool:
     return False
 
 
+def links_of(
+    integrals: Sequence[Integral], fields: Sequence[int] = (-2, -1), square: bool = True
+) -> Links:
+    """Where the (trial, test) fields are coupled across facets. If `square`, that is both ways."""
+    links = {
+        Link(v.space, u.space, integral.region.patch)
+        for integral in integrals
+        if integral.region.beyond is not None and len(integral.bases) >= -fields[0]
+        for pair in integral.kernel.couplings(*reversed(fields))
+        for v, u in [(integral.kernel.inputs[k] for k in pair)]
+        if v.side != u.side
+    }
+    return frozenset(links | {link.T for link in links if square})
+
+
 def own_orders(integrals: Sequence[Integral], count: int) -> list[int]:
     """For each space, its diagonal block's `Part.order`."""
     kernels = [_tangent(integral.kernel) for integral in integrals if len(integral.bases) == 2]
 
-    def has_terms(space: int, kinds: tuple[str, ...]) -> bool:
+    def has_terms(space: int, order: int) -> bool:
         def degree(input: Input) -> Degrees:
-            own = input.space == space and input.kind in kinds
+            own = input.space == space and input.order >= order
             return ZERO if input.field in (-2, -1) and not own else CONSTANT
 
         return any(kernel.degree(degree) != ZERO for kernel in kernels)
 
-    return [
-        2 if has_terms(k, ("grad",)) else 0 if has_terms(k, ("value", "grad")) else -1
-        for k in range(count)
-    ]
+    return [next((2 * n for n in (2, 1, 0) if has_terms(k, n)), -1) for k in range(count)]
 
 
 def _tangent(kernel: Kernel) -> Kernel:
@@ -96,9 +109,9 @@ def _sample(integral: Integral, seed: int, exchanged: bool) -> Fraction:
 
     def value(input: Input) -> np.ndarray:
         if input.field in (-2, -1):
-            name = f"{(input.field == -1) == exchanged} {input.space} {input.kind}"
+            name = f"{(input.field == -1) == exchanged} {input.space} {input.side} {input.kind}"
             return random_fractions(input.shape, random.Random(name))
-        numbers = random_fractions(input.shape, source)
+        numbers = random_fractions(input.shape, source, input.is_complex)
         if input.kind == "coefficient" and _has_major_symmetry(
             integral.coefficients.get(input.name)
         ):

@@ -6,7 +6,17 @@ from typing import Literal
 
 import numpy as np
 
-from jaxfem.core import HostOnly, MeshError, as_float, as_tuple, namespace, stage
+from jaxfem.core import (
+    HostOnly,
+    MeshError,
+    as_float,
+    as_tuple,
+    digest,
+    float_dtype,
+    is_complex,
+    namespace,
+    stage,
+)
 from jaxfem.forms.form import Form, Term, check_fields
 from jaxfem.forms.integral import Integral
 from jaxfem.forms.kernel import Kernel
@@ -15,13 +25,25 @@ from jaxfem.mesh import (
     SIDES,
     Mesh,
     Partition,
+    Periodic,
     SplitPatch,
     check_mesh,
     coordinates,
     topology_of,
     warn_of_hanging_nodes,
 )
-from jaxfem.spaces import Basis, CellMap, Nodal, Numbering, Region, Shares, Spaces, numbering_of
+from jaxfem.spaces import (
+    Basis,
+    CellMap,
+    Nodal,
+    Numbering,
+    Region,
+    Shares,
+    Spaces,
+    map_order,
+    numbering_of,
+    on_each_side,
+)
 
 Kind = Literal["load", "residual", "bilinear"]
 
@@ -32,10 +54,12 @@ def bind(
     mesh: Mesh,
     timed: bool = False,
     partition: Partition | None = None,
+    weak: bool = False,
 ) -> list[Integral]:
     """One integral for each term and cell type. Coefficients are evaluated here, uncompiled.
 
-    With a partition they are split, and take and give the values of fields in its `Order`.
+    With a partition they are split, and take and give the values of fields in its `Order`. The last
+    field of a `weak` form is a test function.
     """
     for k, spaces in enumerate(fields):
         for V in as_tuple(spaces):
@@ -44,11 +68,11 @@ def bind(
         if not part.foreign:
             check_mesh(part.function.space.mesh, mesh, part.name)
     warn_of_hanging_nodes(topology_of(mesh))
-    points = coordinates(mesh)
+    points, periodic = coordinates(mesh), _periodic_sides(form, fields)
     return [
-        _integral(term, fields[len(fields) - len(term.fields) :], region, timed, partition)
+        _integral(term, fields[len(fields) - len(term.fields) :], region, timed, partition, weak)
         for term in form._terms
-        for region in term.measure.regions(mesh, points)
+        for region in term.measure.regions(mesh, points, periodic)
     ]
 
 
@@ -63,7 +87,7 @@ def bind_weak(
     """`bind` for a form whose last field is a test function. `name` is the user's argument."""
     count = 1 if kind == "load" else 2
     check_fields(form, count, name)
-    integrals = bind(form, [spaces] * count, as_tuple(spaces)[0].mesh, timed, partition)
+    integrals = bind(form, [spaces] * count, as_tuple(spaces)[0].mesh, timed, partition, True)
     for kernel in (integral.kernel for integral in integrals):
         kernel.require_linear(-1, "Every part must have the test function as a factor.")
         if kind == "bilinear":
@@ -75,38 +99,56 @@ def functions_in(form: Form) -> list[Nodal]:
     return [u for term in form._terms for c in term.coefficients.values() for u in c.sources()]
 
 
+def _periodic_sides(form: Form, fields: Sequence[Spaces]) -> Periodic:
+    """Those of any of the fields or, if there are none, of the coefficients."""
+    spaces = [V for field in fields for V in as_tuple(field)]
+    spaces = spaces or [u.function.space for u in functions_in(form) if not u.foreign]
+    return tuple({digest(pair): pair for V in spaces for pair in numbering_of(V).periodic}.values())
+
+
 def _integral(
-    term: Term, fields: Sequence[Spaces], rough: Region, timed: bool, partition: Partition | None
+    term: Term,
+    fields: Sequence[Spaces],
+    rough: Region,
+    timed: bool,
+    partition: Partition | None,
+    weak: bool,
 ) -> Integral:
     """The kernel decides the quadrature, and needs only the coefficients' shapes for that."""
-    mesh, probe, t = rough.mesh, rough.subset(slice(1)), as_float(0, "t") if timed else None
-    shapes = {name: c.shape_on(probe, t) for name, c in term.coefficients.items()}
-    kernel = Kernel.of(term, fields, shapes, timed, mesh.dim)
+    probe, t = rough.subset(slice(1)).halves[0], as_float(0, "t") if timed else None
+    specs = {name: c.spec_on(probe, t) for name, c in term.coefficients.items()}
+    kernel = Kernel.of(term, fields, specs, timed, rough.mesh.dim, "weak" if weak else "density")
     numberings = [list(map(numbering_of, as_tuple(spaces))) for spaces in fields]
     if _has_interior_facets(rough):
         _check_one_sided(term, kernel, numberings)
-
     region = with_rule(term, kernel, numberings, rough).split(partition)
-    varying = {name: c for name, c in term.coefficients.items() if timed and c.uses_time}
+    read = [(i, numberings[i.field][i.space].elements[0]) for i in kernel.read if i.field]
+
+    def basis(field: int, space: int) -> Basis:
+        orders = [i.order for i, _ in read if (i.field, i.space) == (field, space)]
+        return _basis(numberings[field][space], region, partition, max([1, *orders]))
+
+    samplers = {k: functools.partial(on_each_side, c, region) for k, c in term.coefficients.items()}
+    varying = [name for name, c in term.coefficients.items() if timed and c.uses_time]
+    weights = region.weights.astype(float_dtype())
     return Integral(
         kernel=kernel,
-        weights=term.scale * region.weights.astype(term.scale.dtype),
-        cell_map=CellMap.of(region),
+        weights=weights if is_complex(term.scale) else term.scale * weights,  # Else the kernel's.
+        cell_map=CellMap.of(region, max([1, *(map_order(own, i.kind) for i, own in read)])),
         bases=[
-            [_basis(numbering, region, partition) for numbering in field] for field in numberings
+            [basis(field, space) for space in range(len(own))]
+            for field, own in enumerate(numberings, -len(fields))
         ],
-        coefficients={
-            k: c.sample(region) for k, c in term.coefficients.items() if k not in varying
-        },
-        timed={k: stage(functools.partial(c.sample, region), t) for k, c in varying.items()},
+        coefficients={name: sample() for name, sample in samplers.items() if name not in varying},
+        timed={name: stage(samplers[name], t) for name in varying},
         host=HostOnly(region),
         unpadded=region.patch.counts if isinstance(region.patch, SplitPatch) else None,
     )
 
 
-def _basis(numbering: Numbering, region: Region, partition: Partition | None) -> Basis:
+def _basis(numbering: Numbering, region: Region, partition: Partition | None, order: int) -> Basis:
     """Single points read and write split values by position, which XLA splits by itself."""
-    basis = Basis.of(numbering, region)
+    basis = Basis.of(numbering, region, order)
     if partition is None or region.spots is None:
         return basis
     positions = Shares.of(partition, numbering).positions
@@ -114,7 +156,7 @@ def _basis(numbering: Numbering, region: Region, partition: Partition | None) ->
 
 
 def _has_interior_facets(region: Region) -> bool:
-    if region.patch.sides is None:
+    if region.patch.sides is None or region.beyond is not None:
         return False
     sides = region.cells.astype(np.int64) * SIDES + region.patch.sides
     return not np.isin(sides, region.topology.boundary.sides).all()
@@ -128,11 +170,11 @@ def _check_one_sided(term: Term, kernel: Kernel, numberings: list[list[Numbering
         elif input.kind == "coefficient":
             jumps = not term.coefficients[input.name].is_continuous
         else:
-            jumps = input.kind in ("grad", "n")
+            jumps = input.order > 0 or input.kind == "n"
         if jumps and kernel.uses(input.__eq__):
             name = f"{input.name}.{input.kind}" if input.field else input.name
             raise MeshError(
                 f"{term.measure.place!r} has interior facets, where {name} differs between the "
                 "two sides. There, ds offers only x and the values of continuous fields and "
-                "coefficients."
+                "coefficients. dS has both sides."
             )

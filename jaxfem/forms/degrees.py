@@ -29,7 +29,8 @@ NOT_POLYNOMIAL = Degrees(0, math.inf)
 _SUMS = frozenset(
     """add add_any sub neg reduce_sum cumsum broadcast_in_dim reshape transpose squeeze expand_dims
     slice dynamic_slice dynamic_update_slice gather scatter scatter-add scatter_add concatenate
-    stack unstack split tile pad rev copy copy_p real convert_element_type""".split()  # noqa: SIM905
+    stack unstack split tile pad rev copy copy_p real imag complex conj
+    convert_element_type""".split()  # noqa: SIM905
 )
 # These only run the jaxpr in the named parameter. Others, such as `reduce`, do more with theirs.
 _CALLS = {
@@ -94,7 +95,7 @@ def _apply(step: Step, operands: list[Degrees], piecewise: bool) -> Degrees | li
         others_fixed = all(fixed[i] for i in range(len(operands)) if i not in at)
         return _sum([operands[i] for i in at]) if others_fixed else NOT_POLYNOMIAL
 
-    rounds = name == "convert_element_type" and np.dtype(params["new_dtype"]).kind != "f"
+    rounds = name == "convert_element_type" and np.dtype(params["new_dtype"]).kind not in "fc"
     if name in ("mul", "dot_general"):
         return _product(*operands)
     if name in ("dynamic_slice", "gather", "div"):

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import cast
 
 import equinox as eqx
 import jax
@@ -17,10 +18,12 @@ from jaxfem.core import (
     as_tuple,
     compiled,
     float_dtype,
+    is_complex,
     is_required,
     map_items,
     narrowed,
     nested_like,
+    number_dtype,
     parameters_of,
     replace,
 )
@@ -37,14 +40,16 @@ from jaxfem.spaces import (
     Gradient,
     Index,
     Nodal,
+    Quantity,
     Region,
     Samples,
     Time,
     as_factor,
     as_points,
+    as_real,
     at_each,
     check_function,
-    exact_positions,
+    foreign_points,
     located,
     positions_on,
     spot_regions,
@@ -80,10 +85,14 @@ class Derived(Coefficient):
         Raises:
             MeshError: If a point lies outside the mesh. Traced, that gives NaN.
         """
+        return self._at(points, beside=None)
+
+    def _at(self, points: ArrayLike, beside: ArrayLike | None) -> Float[Array, "..."]:
         own, mesh_points = self.onto(self.mesh), coordinates(self.mesh)
         x = as_points(self.mesh, points, "points")
         flat = x.reshape(-1, self.mesh.dim)
-        found, result = located(self.mesh, mesh_points, flat), jnp.zeros((len(flat), *self.shape))
+        found = located(self.mesh, mesh_points, flat, beside)
+        result = jnp.zeros((len(flat), *self.shape), self._dtype)
         for which, region in spot_regions(self.mesh, mesh_points, found, as_float(1, "weight")):
             assert region.spots is not None
             result = _filled(result, which, own.sample(region), region.spots.weights)
@@ -94,6 +103,16 @@ class Derived(Coefficient):
             raise TypeError("a scalar derived field has no components. Call it for its values.")
         chosen = np.arange(math.prod(self.shape)).reshape(self.shape)[index]
         return derived(lambda whole: whole.ravel()[chosen], whole=self)
+
+    @property
+    def real(self) -> "Derived":
+        """The real part."""
+        return derived(lambda whole: whole.real, whole=self)
+
+    @property
+    def imag(self) -> "Derived":
+        """The imaginary part."""
+        return derived(lambda whole: whole.imag, whole=self)
 
     def __mul__(self, factor: ArrayLike) -> "Derived":
         return replace(self, scale=narrowed(self.scale) * as_factor(factor, "a derived field"))
@@ -112,7 +131,7 @@ class Derived(Coefficient):
 
     def sample(self, region: Region, t: Time = None) -> Samples:
         if self.foreign:
-            return self(exact_positions(region))
+            return self._at(*foreign_points(region))
         check_mesh(self.mesh, region.mesh, self.name)
         samples = [self._read(k, region, t) for k in range(len(self.inputs))]
         return _computed(region.team, self.kernel, self.scale, samples)
@@ -129,8 +148,12 @@ class Derived(Coefficient):
             raise ValueError(f"{self.name} {NO_TIME}")
         return now[None, None]
 
-    def shape_on(self, region: Region, t: Time) -> tuple[int, ...]:
-        return self.shape
+    def spec_on(self, region: Region, t: Time) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct(self.shape, self._dtype)
+
+    @property
+    def _dtype(self) -> np.dtype:
+        return number_dtype(self.kernel.is_complex or is_complex(self.scale))
 
     def degree(self, block: int) -> float:
         if self.foreign:
@@ -193,18 +216,18 @@ def derived(
     """
     term = term_of(function, Cells(None), None, coefficients)
     check_fields(Form((term,)), len(fields), "the function of derived")
-    functions = [[_as_field(u) for u in as_tuple(field)] for field in fields]
+    functions = [[as_real(_as_field(u)) for u in as_tuple(field)] for field in fields]
     mesh = _common_mesh(term, [u for field in functions for u in field])
 
     probe, zero = Cells(None).regions(mesh, mesh.points)[0].subset(slice(1)), as_float(0, "t")
-    shapes = {name: c.shape_on(probe, zero) for name, c in term.coefficients.items()}
+    specs = {name: c.spec_on(probe, zero) for name, c in term.coefficients.items()}
     spaces = [nested_like(f, [u.space for u in own]) for f, own in zip(fields, functions)]
-    kernel = Kernel.of(term, spaces, shapes, timed=True, dim=mesh.dim, scalar=False)
+    kernel = Kernel.of(term, spaces, specs, timed=True, dim=mesh.dim, result="array")
 
     def source(input: Input) -> Coefficient | None:
         if input.field:
             u = functions[input.field][input.space]
-            return Nodal(input.name, u, gradient=input.kind == "grad", foreign=False)
+            return Nodal(input.name, u, cast(Quantity, input.kind), foreign=False)
         return term.coefficients.get(input.name)
 
     inputs = [source(x) if kernel.reads(k) else None for k, x in enumerate(kernel.inputs)]

@@ -16,8 +16,10 @@ Shown = Function | Gradient | Derived
 
 def as_shown(field: Shown, call: str) -> Function:
     """A derived field's values at the nodes of each cell, or for stored values each cell's mean."""
-    if isinstance(field, Function) and not numbering_of(field.space).is_at_rule:
-        return field
+    if isinstance(field, Function):
+        own = numbering_of(field.space)
+        if not (own.is_at_rule or own.has_moments):
+            return field
     field = as_derived(field, call)
     mesh, numberings = field.mesh, [numbering_of(u.function.space) for u in field.sources()]
     if any(numbering.is_at_rule for numbering in numberings):

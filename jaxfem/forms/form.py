@@ -2,13 +2,11 @@
 
 import inspect
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import cast
 
 import equinox as eqx
-import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Inexact
 from numpy.typing import ArrayLike
 
 from jaxfem.core import (
@@ -22,27 +20,18 @@ from jaxfem.core import (
     replace,
     whole_number,
 )
-from jaxfem.forms.measures import Cells, Measure, Sides, SinglePoints
+from jaxfem.forms.measures import Cells, InteriorFacets, Measure, Sides, SinglePoints
 from jaxfem.mesh import Place, as_place
 from jaxfem.spaces import Coefficient, CoefficientLike, as_coefficient, as_factor
 
 RESERVED = ("x", "n", "t")
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Field:
-    """What an integrand sees of a function at one point: its `value` and its `grad`."""
-
-    value: Float[Array, "*shape"]
-    grad: Float[Array, "*shape dim"]
-
-
 Integrand = Callable[..., ArrayLike]
 
 
 class Term(eqx.Module):
-    scale: Float[AnyArray, ""]
+    scale: Inexact[AnyArray, ""]
     coefficients: dict[str, Coefficient]
     measure: Measure
     integrand: Integrand = eqx.field(static=True)
@@ -61,7 +50,7 @@ class Term(eqx.Module):
 
 
 class Form(eqx.Module):
-    """A sum of `dx`, `ds` and `dp` terms. Forms add, subtract and scale by numbers.
+    """A sum of `dx`, `ds`, `dS` and `dp` terms. Forms add, subtract and scale by numbers.
 
     A term with fewer fields than the others takes the last ones.
     """
@@ -108,9 +97,9 @@ def dx(
     """An integral over cells.
 
     Args:
-        integrand: A function that gives a scalar at one point. A parameter is a field, with
-            `.value` and `.grad`, unless it is a coefficient, has a default, or is the position `x`
-            or the time `t`. The last field is the test function.
+        integrand: A function that gives a scalar at one point. A parameter is a field
+            unless it is a coefficient, has a default, or is the position `x` or the time `t`. A
+            field has `.value`, `.grad`, `.hess`, `.div` and `.curl`. The last is the test function.
         on: A place of cells. By default all.
         degree: That of the quadrature. By default it is read from the integrand.
         **coefficients: Each a constant, a callable of one point, a Function or its gradient, a
@@ -155,6 +144,39 @@ def ds(
         1.0
     """
     return Form((term_of(integrand, Sides(_optional(on)), degree, coefficients),))
+
+
+def dS(
+    integrand: Integrand,
+    /,
+    on: Place | None = None,
+    degree: int | None = None,
+    **coefficients: CoefficientLike,
+) -> Form:
+    """An integral over the facets between cells, and between the periodic sides of its spaces.
+
+    Side 0 is the cell with the lower number, or that on the first of two periodic places. On the
+    border of a group of cells, it is the cell inside.
+
+    Args:
+        integrand: As for `dx`, but fields and coefficients have a leading axis for the two sides.
+            It may also take `n`, the normal from side 0 to side 1. `x` is that of side 0.
+        on: A place of facets, or a group of cells for its border. By default all interior facets.
+        degree: That of the quadrature. By default it is read from the integrand.
+        **coefficients: As for `dx`.
+
+    Returns:
+        A form, for `assemble` or a solve.
+
+    Raises:
+        TypeError: If a coefficient is not a parameter of the integrand, or has a reserved name.
+
+    Examples:
+        >>> steps = fem.per_cell(fem.interval(3), [1, 4, 2])
+        >>> print(fem.assemble(fem.dS(lambda u: fem.jump(u.value) ** 2), steps))
+        13.0
+    """
+    return Form((term_of(integrand, InteriorFacets(_optional(on)), degree, coefficients),))
 
 
 def dp(
@@ -233,8 +255,8 @@ def term_of(
                 f"{', '.join(names) or 'nothing'}."
             )
     required = [p.name for p in parameters if is_required(p)]
-    if "n" in required and not isinstance(measure, Sides):
-        raise TypeError("n is the outward normal, which only ds has. Use ds, or another name.")
+    if "n" in required and not isinstance(measure, Sides | InteriorFacets):
+        raise TypeError("n is the normal, which only ds and dS have. Use one, or another name.")
     return Term(
         scale=as_float(1, "scale"),
         coefficients={name: as_coefficient(value, name) for name, value in coefficients.items()},
@@ -249,7 +271,7 @@ def term_of(
 def check_fields(form: Form, count: int, name: str) -> None:
     """Refuse anything but a form whose longest term has `count` fields."""
     if not isinstance(form, Form):
-        raise TypeError(f"{name} must be made with fem.dx, fem.ds or fem.dp, but is {form!r:.80}.")
+        raise TypeError(f"{name} must be made with fem.dx, ds, dS or dp, but is {form!r:.80}.")
     fields = max((term.fields for term in form._terms), key=len)
     if len(fields) != count:
         raise TypeError(

@@ -33,19 +33,21 @@ from jaxfem.core import (
 from jaxfem.forms.item import Blocks, Given, Item, Shapes, element_matrix
 from jaxfem.forms.kernel import Kernel
 from jaxfem.forms.sparsity import Slots
-from jaxfem.spaces import Basis, CellMap, Corners, Region, Samples, Time, Values
+from jaxfem.spaces import Basis, CellMap, Corners, Region, Samples, Side, Time, Values
 
 T = TypeVar("T")
 # The parts of an integral that are split over devices. Each device has all of the others.
 _Shares = tuple[CellMap, list[list[Basis]], dict[str, Samples], AnyArray | None]
+_Turns = list[list[Array | None]]  # The factors of one item, for each space of each field.
 
 
 class Items(NamedTuple):
     """What varies from one item of a region to the next."""
 
     corners: Int[AnyArray, "item node"]
-    sides: Int[AnyArray, " item"] | None
+    sides: Int[AnyArray, "item *half"] | None
     nodes: list[list[Int[np.ndarray, "item node"]]]
+    turns: list[list[Float[np.ndarray, "item factor node"] | None]]
     coefficients: dict[str, Samples]
 
 
@@ -76,6 +78,10 @@ class Integral(NamedTuple):
     def scaled(self, factor: float) -> "Integral":
         return self if factor == 1 else self._replace(weights=factor * self.weights)
 
+    def parts(self) -> list["Integral"]:
+        """The real part and, if it has one, the imaginary. Only those have vectors and matrices."""
+        return [self._replace(kernel=kernel) for kernel in self.kernel.parts()]
+
     def variation(self) -> "Integral":
         """The derivative in the first field, along a new last one of the same spaces."""
         return self._replace(kernel=self.kernel.variation(), bases=[*self.bases, self.bases[0]])
@@ -103,7 +109,7 @@ class Integral(NamedTuple):
         """Of one item, roughly. Its vector or matrix is passed over many times."""
         sizes = [0] * len(self.bases)
         for input in self.kernel.inputs:
-            if input.kind == "value":
+            if (input.kind, input.side) == ("value", 0):
                 nodes = len(self.bases[input.field][input.space].columns) // self.team.size
                 sizes[input.field] += nodes * math.prod(input.shape)
         at_point = self.kernel.staged.program.cost + sum(sizes)
@@ -247,15 +253,16 @@ class Integral(NamedTuple):
 
     def _items(self) -> Items:
         nodes = [[basis.nodes for basis in field] for field in self.bases]
-        return Items(self.cell_map.basis.nodes, self.cell_map.sides, nodes, self._varying)
+        turns = [[basis.turns for basis in field] for field in self.bases]
+        return Items(self.cell_map.basis.nodes, self.cell_map.sides, nodes, turns, self._varying)
 
     def _map(self, share: Callable[[Item, Given], T], given: Given, items: Items) -> T:
         """For each item, `share` of it and of the local values that are given."""
 
         def on_item(
-            corners: Corners, side: Array | None, varying: dict[str, Samples], local: Given
+            corners: Corners, side: Side, turns: _Turns, varying: dict[str, Samples], local: Given
         ) -> T:
-            return share(self._on_item(corners, side, varying), local)
+            return share(self._on_item(corners, side, turns, varying), local)
 
         own = given[len(given) - len(self.bases) :]
         local = [
@@ -263,14 +270,28 @@ class Integral(NamedTuple):
             for v, nodes in zip(own, items.nodes)
         ]
         corners = self.cell_map.corners(items.corners)
-        return map_items(on_item, corners, items.sides, items.coefficients, local)
+        return map_items(on_item, corners, items.sides, items.turns, items.coefficients, local)
 
-    def _on_item(self, corners: Corners, side: Array | None, varying: dict[str, Samples]) -> Item:
+    def _on_item(
+        self, corners: Corners, side: Side, turns: _Turns, varying: dict[str, Samples]
+    ) -> Item:
         here = self.cell_map.on_item(corners, side)
         t = jnp.zeros(1, here.x.dtype) if self.t is None else self.t[None]
         uniform = {
             name: samples[0] for name, samples in self.coefficients.items() if len(samples) == 1
         }
         known = uniform | varying | {"x": here.x, "n": here.normal, "t": t}
-        tables = [[basis.tables.on(side) for basis in field] for field in self.bases]
-        return Item(self.kernel, self.weights, here, tables, known)
+        bases = [
+            [basis.in_cells(side, here.frames, factors) for basis, factors in zip(field, own)]
+            for field, own in zip(self.bases, turns)
+        ]
+        return Item(self.kernel, self.weights, here, bases, known)
+
+
+def in_parts(integrals: Sequence[Integral], summed: Callable[[list[Integral]], T]) -> T:
+    """A linear function of real integrals, for some that may be complex."""
+    parts = [integral.parts() for integral in integrals]
+    real, imaginary = [own[0] for own in parts], [own[1] for own in parts if own[1:]]
+    if not imaginary:
+        return summed(real)
+    return jax.tree.map(lax.complex, summed(real), summed(imaginary))

@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxfem.core import AnyArray, as_float, is_required, parameters_of
-from jaxfem.forms.form import RESERVED, Field, Term
-from jaxfem.spaces import NO_TIME
+from jaxfem.core import AnyArray, as_number, is_required, parameters_of
+from jaxfem.forms.field import Field
+from jaxfem.forms.form import RESERVED, Term
+from jaxfem.spaces import NO_TIME, ORDERS
 
 Argument = Array | Field | tuple[Field, ...]
 
@@ -17,7 +18,7 @@ Argument = Array | Field | tuple[Field, ...]
 def call_integrand(
     term: Term, given: Mapping[str, Argument], timed: bool
 ) -> Float[AnyArray, "..."]:
-    """The integrand at one point, as real numbers."""
+    """The integrand at one point, as numbers."""
     named, parameters = dict(given), parameters_of(term.integrand)
     if "t" in named and not timed:
         if is_required(parameters["t"]):
@@ -38,7 +39,7 @@ def call_integrand(
             "fem.per_cell or fem.Function."
         )
         raise
-    return as_float(result, "an integrand's value")
+    return as_number(result, "an integrand's value")
 
 
 def as_density(value: AnyArray, shapes: Mapping[str, tuple[int, ...]]) -> Float[AnyArray, ""]:
@@ -56,7 +57,7 @@ def _right_spelling(error: Exception, term: Term, given: Mapping[str, Argument])
     """Advice for the slips that habits from other libraries lead to."""
     if type(error) not in (TypeError, ValueError, AttributeError):
         return None
-    if isinstance(error, AttributeError) and error.name in ("value", "grad"):
+    if isinstance(error, AttributeError) and error.name in ORDERS:
         for name, argument in given.items():
             if argument is not error.obj:
                 continue
@@ -69,8 +70,8 @@ def _right_spelling(error: Exception, term: Term, given: Mapping[str, Argument])
                     f"{name} is an array already, and not a field. Write {name} for {name}.value."
                 )
             return (
-                f"the coefficient {name} is an array, and has no .grad. Give the Function's "
-                f"gradient as a coefficient of its own, as in grad_{name}={name}.grad."
+                f"the coefficient {name} is an array, and has no .{error.name}. Give that as a "
+                f"coefficient of its own, as in grad_{name}={name}.grad, or with fem.derived."
             )
     if re.search(r"\bField\b", str(error)) and term.fields:
         names = term.fields[-2:]

@@ -1,17 +1,37 @@
 """One cell or facet of an integral: its number and its matrix."""
 
+import itertools
 import math
 from collections import defaultdict
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Float, Inexact
 
-from jaxfem.core import AnyArray, einsum, is_traced, matmul, namespace, total, vary_everywhere
+from jaxfem.core import (
+    AnyArray,
+    einsum,
+    float_dtype,
+    is_traced,
+    namespace,
+    total,
+    vary_everywhere,
+)
 from jaxfem.forms.kernel import Input, Kernel
-from jaxfem.spaces import LocalMap, Table, Values, at_each
+from jaxfem.spaces import (
+    CellBasis,
+    Frame,
+    LocalMap,
+    Quantity,
+    Values,
+    at_each,
+    over_points,
+    pushed,
+    quantity_shapes,
+)
 
 # For each field of a form: its nodal values or, if it is left open, None. An integral with fewer
 # fields takes the last.
@@ -27,30 +47,34 @@ class Item(NamedTuple):
     kernel: Kernel
     weights: Float[AnyArray, " point"]
     here: LocalMap
-    tables: list[list[Table]]  # For each field, one for each of its spaces.
-    known: dict[str, Float[AnyArray, "#point ..."]]
+    bases: list[list[list[CellBasis]]]  # For each field, each of its spaces, and each cell.
+    known: dict[str, Inexact[AnyArray, "#point ..."]]
 
-    def read(self, input: Input, local: Given) -> Float[AnyArray, "#point ..."]:
-        """An open field is zero."""
-        if not input.field:
-            return self.known[input.name]
-        table, values = self.tables[input.field][input.space], local[input.field]
-        if values is None:
-            return vary_everywhere(jnp.zeros((1, *input.shape)))
-        if input.kind == "grad":
-            return table.gradient(values[input.space], self.here.inverse)
-        return table.value(values[input.space])
+    def basis(self, input: Input) -> CellBasis:
+        return self.bases[input.field][input.space][input.side]
 
-    def integral(self, local: Given) -> Float[Array, ""]:
-        arrays = [
-            at_each(self.read(input, local), len(self.weights)) for input in self.kernel.inputs
-        ]
-        return jnp.sum(self.weights * self.here.measure * jax.vmap(self.kernel.__call__)(arrays))
+    def read(self, local: Given) -> list[Inexact[AnyArray, "#point ..."]]:
+        """The kernel's inputs. An open field is zero, and so is what the kernel does not read."""
 
-    def basis(self, input: Input) -> Float[AnyArray, "#point node ref"]:
-        """What a field's input is made of on the reference cell. A value has one `ref`."""
-        table = self.tables[input.field][input.space]
-        return table.gradients if input.kind == "grad" else table.values[..., None]
+        def of_input(position: int, input: Input) -> AnyArray:
+            if not input.field:
+                found = self.known[input.name]
+                return found if self.kernel.reads(position) else found[:1]
+            if (values := local[input.field]) is None or not self.kernel.reads(position):
+                return vary_everywhere(np.zeros((1, *input.shape), float_dtype()))
+            return self.basis(input).read(input.kind, values[input.space])
+
+        return list(itertools.starmap(of_input, enumerate(self.kernel.inputs)))
+
+    def integral(self, local: Given) -> Inexact[Array, ""]:
+        reads, count = (
+            list(map(self.kernel.reads, range(len(self.kernel.inputs)))),
+            len(self.weights),
+        )
+        arrays = [at_each(x, count) if read else x[0] for x, read in zip(self.read(local), reads)]
+        axes = [0 if read else None for read in reads]
+        densities = jax.vmap(self.kernel.__call__, (axes,), axis_size=count)(arrays)
+        return jnp.sum(self.weights * self.here.measure * densities)
 
 
 def element_matrix(
@@ -62,16 +86,38 @@ def element_matrix(
     """
     inputs, (trial, test) = item.kernel.inputs, fields
     terms = defaultdict(list)
-    for (k, l), D in _tangents(item, local, item.kernel.couplings(test, trial)).items():
-        bases = item.basis(inputs[k]), item.basis(inputs[l])
-        terms[inputs[k].space, inputs[l].space].append(_summed(D, item.weights, *bases))
+    for pair, D in _tangents(item, local, item.kernel.couplings(test, trial)).items():
+        v, u = (inputs[k] for k in pair)
+        references = (item.basis(input).reference(input.kind) for input in (v, u))
+        terms[v.space, v.side, u.space, u.side].append(_summed(D, item.weights, *references))
 
     def block(i: int, j: int) -> Array:
-        nodes = (item.tables[field][k].values.shape[1] for field, k in ((test, i), (trial, j)))
-        size = *nodes, math.prod(shapes[1][i][1:]), math.prod(shapes[0][j][1:])
-        return total(terms[i, j]) if terms[i, j] else vary_everywhere(jnp.zeros(size))
+        components = math.prod(shapes[1][i][1:]), math.prod(shapes[0][j][1:])
+        rows = [
+            _joined([_in_cells(terms[i, a, j, b], v, u, components) for b, u in trials], axis=1)
+            for trials in [list(enumerate(item.bases[trial][j]))]
+            for a, v in enumerate(item.bases[test][i])
+        ]
+        return _joined(rows, axis=0)
 
     return [[block(i, j) for j in range(len(shapes[0]))] for i in range(len(shapes[1]))]
+
+
+def _in_cells(
+    terms: list[Array], test: CellBasis, trial: CellBasis, components: tuple[int, int]
+) -> Array:
+    """The block between two cells' nodes, in the directions that all cells share."""
+    if not terms:
+        nodes = (basis.table.values.shape[1] for basis in (test, trial))
+        return vary_everywhere(jnp.zeros((*nodes, *components)))
+    block = total(terms)
+    for axis, basis in enumerate((test, trial)):
+        block = block if basis.turn is None else jnp.asarray(basis.turn.T(block, axis))
+    return block
+
+
+def _joined(blocks: list[Array], axis: int) -> Array:
+    return jnp.concatenate(blocks, axis) if blocks[1:] else blocks[0]
 
 
 def flattened(blocks: Blocks) -> Float[Array, "item test trial"]:
@@ -85,22 +131,29 @@ def _tangents(
     item: Item, local: Given, pairs: list[tuple[int, int]]
 ) -> dict[tuple[int, int], Float[Array, "#point test_component ref trial_component ref"]]:
     """For each pair of inputs, the kernel's second derivative, times the measure."""
-    kernel, inputs, ref = item.kernel, item.kernel.inputs, item.here.inverse.shape[1]
+    kernel, inputs = item.kernel, item.kernel.inputs
 
-    def zeros(side: int) -> dict[int, Array]:
+    def zeros(end: int) -> dict[int, Array]:
         def like(input: Input) -> Array:
-            if input.kind == "grad":
-                return jnp.zeros((math.prod(input.shape[:-1]), ref))
-            return jnp.zeros((math.prod(input.shape), 1))
+            basis = item.basis(input)
+            rank = len(
+                quantity_shapes(basis.table.mapping, item.here.x.shape[1])[
+                    cast(Quantity, input.kind)
+                ]
+            )
+            components = math.prod(input.shape[: len(input.shape) - rank])
+            return jnp.zeros((components, basis.reference(input.kind).shape[2]))
 
-        return vary_everywhere({pair[side]: like(inputs[pair[side]]) for pair in pairs})
+        return vary_everywhere({pair[end]: like(inputs[pair[end]]) for pair in pairs})
 
-    def at_point(inverse: Array, measure: Array, *arrays: Array) -> dict[tuple[int, int], Array]:
+    def at_point(
+        frames: list[Frame], measure: Array, arrays: list[Array]
+    ) -> dict[tuple[int, int], Array]:
         def density(test: dict[int, Array], trial: dict[int, Array]) -> Array:
             moved = list(arrays)
             for k, change in (test | trial).items():
-                change = matmul(change, inverse) if inputs[k].kind == "grad" else change
-                moved[k] += change.reshape(inputs[k].shape)
+                own, mapping = inputs[k], item.basis(inputs[k]).table.mapping
+                moved[k] += pushed(mapping, own.kind, change, frames[own.side]).reshape(own.shape)
             return measure * kernel(moved)
 
         second = jax.jacfwd(jax.grad(density), 1)(zeros(0), zeros(1))
@@ -108,13 +161,7 @@ def _tangents(
 
     if not pairs:
         return {}
-    read = [item.read(input, local) for input in inputs]
-    arrays = [x if kernel.reads(k) else x[:1] for k, x in enumerate(read)]
-    arrays = [item.here.inverse, item.here.measure, *arrays]
-    if all(len(x) == 1 for x in arrays):  # It is the same at every point.
-        return jax.tree.map(lambda D: D[None], at_point(*(jnp.asarray(x[0]) for x in arrays)))
-    axes = [0 if len(x) > 1 else None for x in arrays]
-    return jax.vmap(at_point, axes)(*(jnp.asarray(x if len(x) > 1 else x[0]) for x in arrays))
+    return over_points(at_point, item.here.frames, item.here.measure, item.read(local))
 
 
 def _summed(

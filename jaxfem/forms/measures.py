@@ -7,7 +7,15 @@ import equinox as eqx
 from jaxtyping import Float
 
 from jaxfem.core import AnyArray
-from jaxfem.mesh import Location, Mesh, Place, cell_patches, facet_patches
+from jaxfem.mesh import (
+    Location,
+    Mesh,
+    Periodic,
+    Place,
+    cell_patches,
+    facet_patches,
+    interior_patches,
+)
 from jaxfem.spaces import Region, as_points, located, on_mesh_points, spot_regions
 
 
@@ -16,22 +24,30 @@ class Measure(eqx.Module):
     name: eqx.AbstractClassVar[str]
 
     @abstractmethod
-    def regions(self, mesh: Mesh, points: AnyArray) -> list[Region]:
+    def regions(self, mesh: Mesh, points: AnyArray, periodic: Periodic = ()) -> list[Region]:
         """One for each type of cell. Where a rule is still to be chosen, the coarsest."""
 
 
 class Cells(Measure):
     name: ClassVar[str] = "dx"
 
-    def regions(self, mesh: Mesh, points: AnyArray) -> list[Region]:
+    def regions(self, mesh: Mesh, points: AnyArray, periodic: Periodic = ()) -> list[Region]:
         return [Region.of_degree(mesh, points, p, 0) for p in cell_patches(mesh, self.place)]
 
 
 class Sides(Measure):
     name: ClassVar[str] = "ds"
 
-    def regions(self, mesh: Mesh, points: AnyArray) -> list[Region]:
+    def regions(self, mesh: Mesh, points: AnyArray, periodic: Periodic = ()) -> list[Region]:
         return [Region.of_degree(mesh, points, p, 0) for p in facet_patches(mesh, self.place)]
+
+
+class InteriorFacets(Measure):
+    name: ClassVar[str] = "dS"
+
+    def regions(self, mesh: Mesh, points: AnyArray, periodic: Periodic = ()) -> list[Region]:
+        patches = interior_patches(mesh, self.place, periodic)
+        return [Region.of_degree(mesh, points, patch, 0) for patch in patches]
 
 
 class SinglePoints(Measure):
@@ -41,7 +57,7 @@ class SinglePoints(Measure):
     weights: Float[AnyArray, "*spot"]
     name: ClassVar[str] = "dp"
 
-    def regions(self, mesh: Mesh, points: AnyArray) -> list[Region]:
+    def regions(self, mesh: Mesh, points: AnyArray, periodic: Periodic = ()) -> list[Region]:
         found = self._located(mesh, points)
         count = len(found[0].cells)
         if self.weights.shape not in ((), (count,)):

@@ -4,10 +4,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxfem.core import as_float, compiled, safe_sqrt
+from jaxfem.core import AnyArray, as_number, compiled, is_complex, safe_sqrt
 from jaxfem.forms.assembler import assemble
 from jaxfem.forms.derived_fields import Derived, as_derived, tested
-from jaxfem.forms.form import Field, dx
+from jaxfem.forms.field import Field
+from jaxfem.forms.form import dx
 from jaxfem.mesh import Place, topology_of
 from jaxfem.spaces import (
     Coefficient,
@@ -52,7 +53,7 @@ def integrate(u: Function | Gradient | Derived, on: Place | None = None) -> Floa
         >>> print(fem.integrate(u))
         0.5
     """
-    if isinstance(u, Function):
+    if isinstance(u, Function) and not numbering_of(u.space).has_moments:
         weights = assemble(dx(lambda v: jnp.sum(v.value), on=on), u.space)
         return (weights * nodal_values(u)).sum(0)
     field = as_derived(u, "integrate")
@@ -89,11 +90,11 @@ def errornorm(u: Function, exact: CoefficientLike, norm: str = "L2") -> Float[Ar
     degree = None if any(numbering.is_at_rule for numbering in numberings) else fine
 
     def value(u: Field, exact: Array) -> Array:
-        return jnp.sum((u.value - shaped(exact, V.shape, "exact", 0)) ** 2)
+        return squares(u.value - shaped(exact, u.value.shape, "exact", 0))
 
     def slope(u: Field, exact: Array, grad: Array) -> Array:
         grad = grad.reshape(u.grad.shape) if grad.size == u.grad.size else grad
-        return value(u, exact) + jnp.sum((u.grad - jnp.broadcast_to(grad, u.grad.shape)) ** 2)
+        return value(u, exact) + squares(u.grad - jnp.broadcast_to(grad, u.grad.shape))
 
     if norm == "L2":
         return _root(assemble(dx(value, degree=degree, exact=target), u))
@@ -101,13 +102,18 @@ def errornorm(u: Function, exact: CoefficientLike, norm: str = "L2") -> Float[Ar
     return _root(assemble(dx(slope, degree=degree, exact=target, grad=grad), u))
 
 
+def squares(x: AnyArray) -> Float[Array, ""]:
+    """The sum of the squared magnitudes."""
+    return jnp.sum(x.real**2 + x.imag**2 if is_complex(x) else x**2)
+
+
 def _gradient(c: Coefficient) -> Coefficient:
     if isinstance(c, Piecewise):
         return Piecewise(c.name, c.places, tuple(map(_gradient, c.pieces)))
-    if isinstance(c, Nodal) and not c.gradient:
-        return Nodal(c.name, c.function, True, c.foreign)
+    if isinstance(c, Nodal) and c.quantity == "value":
+        return Nodal(c.name, c.function, "grad", c.foreign)
     if isinstance(c, Formula):
-        return as_coefficient(jax.jacfwd(lambda x: as_float(c.function(x), c.name)), c.name)
+        return as_coefficient(jax.jacfwd(lambda x: as_number(c.function(x), c.name)), c.name)
     if isinstance(c, Constant):
         return as_coefficient(lambda x: jnp.zeros((*c.value.shape, len(x))), c.name)
     raise ValueError("the H1 norm needs the gradient of exact. Project it onto a space first.")

@@ -11,7 +11,15 @@ from jaxfem.forms.form import Term
 from jaxfem.forms.kernel import Input, Kernel
 from jaxfem.forms.measures import Cells
 from jaxfem.reference import is_simplex, quadrature
-from jaxfem.spaces import Coefficient, Formula, Nodal, Numbering, Region, numbering_of
+from jaxfem.spaces import (
+    Coefficient,
+    Formula,
+    Nodal,
+    Numbering,
+    Region,
+    numbering_of,
+    quantity_degree,
+)
 
 _MOST_POINTS = 512  # In one cell, for the exact integral of a polynomial of unusual degree.
 
@@ -22,7 +30,8 @@ def with_rule(
     degree = _fixed_degree(term, numberings, rough)
     if rough.spots is not None:
         return rough
-    degree = _default_degree(term, kernel, numberings, rough) if degree is None else degree
+    if degree is None:
+        degree = max(_default_degree(term, kernel, numberings, half) for half in rough.halves)
     return Region.of_degree(rough.mesh, rough.points, rough.patch, degree)
 
 
@@ -62,21 +71,26 @@ def _default_degree(
     k, geometry = region.patch.block, region.block.element
     drop = int(is_simplex(geometry.cell))  # What a gradient lowers a degree by.
     g = 1 if region.is_affine else geometry.degree
-    orders = [[numbering.elements[k].degree for numbering in field] for field in numberings]
+    elements = [[numbering.elements[k] for numbering in field] for field in numberings]
 
     def degree_with(coefficients: dict[str, float], piecewise: bool) -> float:
         known = {"x": g, "n": g - drop, "t": 0} | coefficients
 
         def of_input(input: Input) -> Degrees:
-            own = orders[input.field][input.space] if input.field else known[input.name]
-            return Degrees(0, max(own - drop * (input.kind == "grad"), 0))
+            if not input.field:
+                return Degrees(0, max(known[input.name], 0))
+            return Degrees(0, quantity_degree(elements[input.field][input.space], input.kind))
 
         return max(kernel.degree(of_input, piecewise).highest, 0)
 
     degree = degree_with({name: c.degree(k) for name, c in term.coefficients.items()}, False)
     given = [u.degree(k) for c in term.coefficients.values() for u in c.sources()]
     p = max(
-        [geometry.degree, *(p for field in orders for p in field), *filter(math.isfinite, given)]
+        [
+            geometry.degree,
+            *(e.degree for own in elements for e in own),
+            *filter(math.isfinite, given),
+        ]
     )
     dim = geometry.cell.dim - (region.patch.sides is not None)
     determinant = dim * (g - 1) if drop else max(dim * g - 1, 0)
@@ -91,7 +105,7 @@ def _default_degree(
     if drop or g > 1:
         return int((2 * p + 2 if math.isinf(degree) else degree) + determinant + curved)
 
-    stiff = kernel.degree_in(lambda input: input.kind == "grad").highest >= 2
+    stiff = kernel.degree_in(lambda input: input.order > 0).highest >= 2
     raised = 0 if region.is_affine or stiff else determinant
     if math.isfinite(degree):
         return int(degree + raised)

@@ -7,9 +7,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxfem.core import AnyArray, safe_sqrt, small
-from jaxfem.forms import assemble, ds, dx
-from jaxfem.mesh import INTERIOR, topology_of
-from jaxfem.spaces import Function, Jump, as_coefficient, check_function, numbering_of, per_cell
+from jaxfem.forms import assemble, derived, dS, dx, jump, squares
+from jaxfem.mesh import topology_of
+from jaxfem.spaces import Function, check_function, numbering_of, per_cell
 
 
 def tikhonov(function: Function) -> Float[Array, ""]:
@@ -32,8 +32,8 @@ def tikhonov(function: Function) -> Float[Array, ""]:
         9.0
     """
     m = check_function(function, "tikhonov")
-    inside = assemble(dx(lambda m: jnp.sum(m.grad**2)), m) if numbering_of(m.space).degree else 0
-    return inside + _across(m, lambda squares, distance: squares / distance)
+    inside = assemble(dx(lambda m: squares(m.grad)), m) if numbering_of(m.space).degree else 0
+    return inside + _across(m, lambda square, distance: square / distance)
 
 
 def total_variation(function: Function, smoothing: float | Array | None = None) -> Float[Array, ""]:
@@ -56,30 +56,29 @@ def total_variation(function: Function, smoothing: float | Array | None = None) 
     """
     m = check_function(function, "total_variation")
     if smoothing is None:
-        smoothing = 1e-3 * safe_sqrt(jnp.mean(m.values**2))
-    result = _across(m, lambda squares, distance: _rounded(squares, smoothing))
+        smoothing = 1e-3 * safe_sqrt(squares(m.values) / m.values.size)
+    result = _across(m, lambda square, distance: _rounded(square, smoothing))
     if numbering_of(m.space).degree:
         slope = smoothing / float(np.linalg.norm(np.ptp(topology_of(m.space.mesh).points, axis=0)))
-        result += assemble(dx(lambda m, slope: _rounded(jnp.sum(m.grad**2), slope), slope=slope), m)
+        result += assemble(dx(lambda m, slope: _rounded(squares(m.grad), slope), slope=slope), m)
     return result
 
 
-def _rounded(squares: Array, smoothing: float | Array) -> Array:
-    return safe_sqrt(squares + smoothing**2) - smoothing
+def _rounded(square: Array, smoothing: float | Array) -> Array:
+    return safe_sqrt(square + smoothing**2) - smoothing
 
 
 def _across(m: Function, penalty: Callable[[Array, AnyArray], Array]) -> Float[Array, ""]:
     """The integral over interior facets of `penalty(jump², distance between centroids)`."""
     numbering, mesh = numbering_of(m.space), m.space.mesh
-    if numbering.is_continuous or not len(numbering.topology.neighbours):
+    if numbering.is_continuous:
         return jnp.zeros(())
     blocks = numbering.topology.blocks
     curved = max(block.element.degree for block in blocks) - 1
-    form = ds(
-        lambda jump, offset: penalty(jnp.sum(jump**2), small.length(offset)),
-        on=INTERIOR,
+    offset = derived(lambda x, centroid: x - centroid, centroid=per_cell(mesh, mesh.centroids))
+    form = dS(
+        lambda m, offset: penalty(squares(jump(m.value)), small.length(jump(offset))),
         degree=2 * (numbering.degree + curved) + (4 in numbering.topology.facet_widths),
-        jump=Jump("jump", as_coefficient(m, "the function")),
-        offset=Jump("offset", as_coefficient(per_cell(mesh, mesh.centroids), "the centroids")),
+        offset=offset,
     )
-    return assemble(form, mesh=mesh)
+    return assemble(form, m)

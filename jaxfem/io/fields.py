@@ -13,9 +13,9 @@ from jaxfem.io.building import Built
 from jaxfem.io.contents import Contents, gathered, in_3d, joined
 from jaxfem.io.labels import is_field, is_label
 from jaxfem.io.source import Source
-from jaxfem.mesh import Mesh, format_point, positions, topology_of
+from jaxfem.mesh import Mesh, Periodic, format_point, positions, topology_of
 from jaxfem.reference import DiscontinuousElement, FiniteElement, LagrangeElement, positions_in
-from jaxfem.spaces import Function, Periodic, numbering_of, space_of
+from jaxfem.spaces import Function, Numbering, numbering_of, redirected, space_of
 
 _SAME = 1e-6  # As a share of the largest coordinate, which leaves room for a file in float32.
 
@@ -47,6 +47,7 @@ class Local(NamedTuple):
     elements: Sequence[FiniteElement]
     values: list[Float[np.ndarray, "cell node *shape"]]
     periodic: Periodic = ()
+    numbering: Numbering | None = None  # If they are moments, the one whose directions they have.
 
     def on(self, mesh: Mesh) -> Function:
         """It is discontinuous if cells that share a node in this mesh differ there."""
@@ -59,13 +60,21 @@ class Local(NamedTuple):
                 stacklevel=2,
             )
             V = space_of(mesh, self.elements, self.values[0].shape[2:], ())
-        tables = numbering_of(V).cell_nodes
-        values = np.empty((V.num_nodes, *V.shape))
-        for nodes, local in zip(tables, self.values):
+        new, old = numbering_of(V), self.numbering or numbering_of(V)
+        tables, own = (
+            new.cell_nodes,
+            [redirected(x, old.turn(k), new.turn(k)) for k, x in enumerate(self.values)],
+        )
+        values = np.empty((V.num_nodes, *V.shape), np.result_type(float, *own))
+        for nodes, local in zip(tables, own):
             values[nodes] = local
-        noise = 1e-9 * np.abs(values[np.isfinite(values)]).max(initial=0)
-        if all(np.allclose(values[t], v, 0, noise, True) for t, v in zip(tables, self.values)):
+        noise = (1e-5 if new.has_moments else 1e-9) * np.abs(values[np.isfinite(values)]).max(
+            initial=0
+        )
+        if all(np.allclose(values[t], v, 0, noise, True) for t, v in zip(tables, own)):
             return Function(V, values)
+        if new.has_moments:
+            raise MeshError("mesh= joins cells between which a field jumps. Read it without that.")
         broken = [DiscontinuousElement(element.cell, element.degree) for element in self.elements]
         return Local(broken, list(map(_resampled, self.elements, broken, self.values))).on(mesh)
 
@@ -73,7 +82,7 @@ class Local(NamedTuple):
 def _resampled(old: FiniteElement, new: FiniteElement, values: np.ndarray) -> np.ndarray:
     """From values at one element's nodes in each cell, those at another's."""
     at = positions_in(old.nodes, new.nodes)
-    result = values[:, at].astype(float)
+    result = values[:, at].astype(np.result_type(float, values))
     if (at < 0).any():
         result[:, at < 0] = np.einsum("pn,cn...->cp...", old.tabulate(new.nodes[at < 0]), values)
     return result

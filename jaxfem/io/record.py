@@ -13,7 +13,7 @@ from typing import NotRequired, TypedDict, cast
 
 import numpy as np
 
-from jaxfem.core import MeshError, frozen
+from jaxfem.core import MeshError, frozen, is_complex
 from jaxfem.io.contents import Contents, in_3d, joined
 from jaxfem.io.drawing import Drawing, Frame
 from jaxfem.io.fields import Local
@@ -25,6 +25,7 @@ from jaxfem.mesh import (
     GroupName,
     Groups,
     Mesh,
+    Periodic,
     coordinates,
     groups_of,
     regrouped,
@@ -35,10 +36,12 @@ from jaxfem.reference import (
     DiscontinuousElement,
     FiniteElement,
     LagrangeElement,
+    NedelecElement,
     QuadratureElement,
+    RaviartThomasElement,
     ReferenceCell,
 )
-from jaxfem.spaces import Function, Numbering, Periodic, nodal_values, numbering_of
+from jaxfem.spaces import Function, Numbering, nodal_values, numbering_of, redirected
 
 VERSION = 2
 MESH, FIELDS = "jaxfem_mesh", "jaxfem_fields"
@@ -47,6 +50,8 @@ _FAMILIES: dict[str, Callable[[ReferenceCell, int], FiniteElement]] = {
     "discontinuous": DiscontinuousElement,
     "constant": ConstantElement,
     "quadrature": QuadratureElement,
+    "raviart-thomas": RaviartThomasElement,
+    "nedelec": NedelecElement,
 }
 _NAMES = {family: name for name, family in _FAMILIES.items()}
 
@@ -198,10 +203,15 @@ def _unfolded(numbering: Numbering, values: np.ndarray) -> np.ndarray:
     if not numbering.periodic:
         return values
     plain = Numbering.of(numbering.topology, numbering.elements, ())
-    source = np.empty(plain.count, int)
-    for nodes, folded in zip(plain.cell_nodes, numbering.cell_nodes):
-        source[nodes] = folded
-    return values[source]
+    unfolded = np.empty((plain.count, *values.shape[1:]), values.dtype)
+    for k, (nodes, folded) in enumerate(zip(plain.cell_nodes, numbering.cell_nodes)):
+        unfolded[nodes] = redirected(values[folded], numbering.turn(k), plain.turn(k))
+    return unfolded
+
+
+def titles(name: str, values: object) -> list[str]:
+    """Those of a field's arrays in the drawing. Viewers know only real numbers."""
+    return [f"{name}_real", f"{name}_imag"] if is_complex(values) else [name]
 
 
 def of_fields(functions: Mapping[str, Function], frame: Frame) -> bytes:
@@ -210,13 +220,14 @@ def of_fields(functions: Mapping[str, Function], frame: Frame) -> bytes:
     def described(name: str, u: Function) -> _Field:
         numbering = numbering_of(u.space)
         values = _unfolded(numbering, np.asarray(nodal_values(u)))
+        is_drawn = not numbering.has_moments and np.array_equal(in_3d(values), drawn.get(name, ()))
         return _Field(
             name=name,
-            drawn=_checksum([drawn[name]], "<f8"),
+            drawn=_checksum([drawn[title] for title in titles(name, values)], "<f8"),
             elements=list(map(_described, numbering.elements)),
             periodic=numbering.periodic,
             shape=u.space.shape,
-            values=None if np.array_equal(in_3d(values), drawn[name]) else values,
+            values=None if is_drawn else values,
         )
 
     return _packed({"fields": [described(name, u) for name, u in functions.items()]})
@@ -228,8 +239,11 @@ def fields_in(contents: Contents, mesh: Mesh, source: Source) -> dict[str, Local
     drawn = {t: v for t, v in (frame.on_points | frame.on_cells).items() if is_field(t, v)}
     stored = _unpacked(contents.record[FIELDS]) if FIELDS in contents.record else None
     fields = cast(list[_Field], stored["fields"] if stored else [])
-    checksums = {title: _checksum([values], "<f8") for title, values in drawn.items()}
-    if {field["name"]: field["drawn"] for field in fields} != checksums:
+    listed = [titles(field["name"], field["values"]) for field in fields]
+    if {title for own in listed for title in own} != set(drawn) or any(
+        field["drawn"] != _checksum(map(drawn.__getitem__, own), "<f8")
+        for field, own in zip(fields, listed)
+    ):
         source.warn("its fields were changed after fem.write, so they are read as a viewer would.")
         return None
 
@@ -238,8 +252,8 @@ def fields_in(contents: Contents, mesh: Mesh, source: Source) -> dict[str, Local
         elements = [_element(block.cell, element) for block, element in described]
         periodic, values = tuple((a, b) for a, b in field["periodic"]), field["values"]
         values = _unpadded(drawn[field["name"]], field["shape"]) if values is None else values
-        tables = Numbering.of(topology, elements, ()).cell_nodes
-        return Local(elements, [values[nodes] for nodes in tables], periodic)
+        plain = Numbering.of(topology, elements, ())
+        return Local(elements, [values[nodes] for nodes in plain.cell_nodes], periodic, plain)
 
     return {field["name"]: local(field) for field in fields}
 

@@ -3,13 +3,13 @@
 import os
 import re
 import uuid
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxfem.core import is_traced
+from jaxfem.core import is_complex, is_traced
 from jaxfem.forms import Shown, as_shown, frames_of
 from jaxfem.io import encoders, record
 from jaxfem.io.drawing import Drawing, Frame
@@ -46,7 +46,7 @@ def write(
         times: The increasing times of a series. By default 0, 1, 2 and so on.
         **fields: Each a Function, a derived field, an array with a row for each cell or each
             point, or a list of the first two, which is a series. A viewer shows the values of a
-            `QuadratureSpace` as each cell's mean.
+            `QuadratureSpace` as each cell's mean, and a complex `u` as `u_real` and `u_imag`.
 
     Raises:
         ValueError: If the extension, a name, a field's shape or the times do not fit.
@@ -90,18 +90,17 @@ def write(
     shown = [numbering for numbering in numberings if not numbering.is_at_rule]
     drawing = Drawing(mesh, shown, highest=2 if suffix in (".xdmf", ".xmf") else None)
     reserved = [*drawing.groups.on_points, *drawing.groups.on_cells]
-    for name in [*series, *steady, *reserved]:
-        if not name or _NOT_XML.search(name) or (name in series | steady and name in reserved):
+    titles = [title for name, u in (series | steady).items() for title in record.titles(name, u)]
+    for name in [*series, *steady, *titles, *reserved]:
+        if not name or _NOT_XML.search(name) or titles.count(name) > (name not in reserved):
             raise ValueError(f"the name {name!r} is empty, has a control character, or is taken.")
     indices = range(1 if times is None else len(times))
     mesh_record = np.frombuffer(record.of_mesh(mesh, drawing), np.uint8)
-    steady_shown = {name: as_shown(u, "write") for name, u in steady.items()}
+    steady_shown = _shown(steady)
 
     def step(k: int) -> tuple[Frame, dict[str, np.ndarray]]:
         now = {name: us[k] for name, us in series.items()}
-        frame = drawing.frame(
-            steady_shown | {name: as_shown(u, "write") for name, u in now.items()}
-        )
+        frame = drawing.frame(steady_shown | _shown(now))
         fields_record = np.frombuffer(record.of_fields(steady | now, frame), np.uint8)
         return frame, {record.MESH: mesh_record, record.FIELDS: fields_record}
 
@@ -122,6 +121,16 @@ def write(
     _replace_all(files())
 
 
+def _shown(functions: Mapping[str, Function]) -> dict[str, Function]:
+    """By the titles of their arrays."""
+    shown = {name: as_shown(u, "write") for name, u in functions.items()}
+    return {
+        title: part
+        for name, u in shown.items()
+        for title, part in zip(record.titles(name, u), (u.real, u.imag) if is_complex(u) else [u])
+    }
+
+
 def _stored(field: Shown) -> Function:
     """A Function as it is, unless only the user's own code can make its element."""
     u = field if isinstance(field, Function) else as_shown(field, "write")
@@ -137,7 +146,8 @@ def _as_function(name: str, value: Written, mesh: Mesh) -> Function:
         return value
     if callable(value):
         raise TypeError(f"the field {name!r} is not a Function. Use fem.interpolate on it first.")
-    values = np.asarray(value, float)
+    values = np.asarray(value)
+    values = values.astype(complex if is_complex(values) else float)
     on_cells, on_points = (values.shape[:1] == (n,) for n in (mesh.num_cells, len(mesh.points)))
     if on_cells == on_points:
         raise ValueError(

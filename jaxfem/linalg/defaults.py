@@ -92,6 +92,8 @@ def _bulk(layout: Layout) -> Layout:
 
 
 def _factorising_pays(layout: Layout, traits: Traits) -> bool:
+    if not layout.coarsens:
+        return fits(layout, schedule_for(layout), _MEMORY_SHARE)
     own = _bulk(layout)
     numbers = own.pattern.size * own.modes.shape[1] ** 2
     iterating = numbers * (_SET_UP + layout.solves * _iterations(own, traits) * _ITERATION)

@@ -95,6 +95,7 @@ class Layout:
         None  # If it is split, the rows that are not padding.
     )
     symmetric: bool = False
+    coarsens: bool = True  # Whether multigrid can be expected to converge quickly.
     solves: int = 2  # That are expected with each matrix.
     copies: int = 1  # The matrices that are held at once, under `vmap`.
 

@@ -1,7 +1,8 @@
 """The sparse matrix that `assemble` gives to users."""
 
 import math
-from typing import TYPE_CHECKING
+from collections.abc import Hashable
+from typing import TYPE_CHECKING, NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,11 +12,18 @@ from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from jaxfem.core import AnyArray, as_float, compiled, replace, segment_sum, take
+from jaxfem.core import AnyArray, as_number, compiled, replace, segment_sum, take, total
 from jaxfem.linalg.pattern import Pattern
 
 if TYPE_CHECKING:
     from jax.experimental.sparse import BCSR
+
+
+class Origin(NamedTuple):
+    """What a pattern was made for. Those of the same `spaces` differ only by their `links`."""
+
+    spaces: tuple[Hashable, ...]  # Of the rows and of the columns.
+    links: frozenset
 
 
 class SparseMatrix(eqx.Module):
@@ -27,6 +35,7 @@ class SparseMatrix(eqx.Module):
     _entries: Float[Array, " entry"]
     _pattern: Pattern = eqx.field(static=True)
     _shapes: tuple[tuple[int, ...], tuple[int, ...]] = eqx.field(static=True)
+    _origin: Origin = eqx.field(static=True)
 
     __array_ufunc__ = None
 
@@ -42,7 +51,8 @@ class SparseMatrix(eqx.Module):
     def T(self) -> "SparseMatrix":
         """The transpose."""
         pattern, source = self._pattern.transposed
-        return SparseMatrix(take(self._entries, source), pattern, self._shapes[::-1])
+        origin = self._origin._replace(spaces=self._origin.spaces[::-1])
+        return SparseMatrix(take(self._entries, source), pattern, self._shapes[::-1], origin)
 
     def __matmul__(self, values: ArrayLike) -> Float[Array, "..."]:
         """The product with a Function's values, a flat vector, or a matrix of flat columns."""
@@ -62,12 +72,21 @@ class SparseMatrix(eqx.Module):
             return self
         if not isinstance(other, SparseMatrix):
             return NotImplemented
-        if (other._pattern, other._shapes) != (self._pattern, self._shapes):
+        if (other._pattern, other._shapes) == (self._pattern, self._shapes):
+            return replace(self, _entries=self._entries + other._entries)
+        if other._origin.spaces != self._origin.spaces:
             raise ValueError(
                 f"only matrices of the same spaces can be added, but these have {self._pattern} "
                 f"and {other._pattern}."
             )
-        return replace(self, _entries=self._entries + other._entries)
+        pattern, places = self._pattern.cache.get(
+            ("union", other._pattern), lambda: _union(self._pattern, other._pattern)
+        )
+        entries = (
+            segment_sum(A._entries, at, pattern.size) for A, at in zip((self, other), places)
+        )
+        origin = self._origin._replace(links=self._origin.links | other._origin.links)
+        return SparseMatrix(total(entries), pattern, self._shapes, origin)
 
     __radd__ = __add__
 
@@ -106,6 +125,16 @@ class SparseMatrix(eqx.Module):
         return self._pattern.to_scipy(np.asarray(self._entries)).copy()
 
 
+def _union(*patterns: Pattern) -> tuple[Pattern, list[np.ndarray]]:
+    """Also where the entries of each lie in it."""
+    union = Pattern(patterns[0].to_scipy() + patterns[1].to_scipy())
+    return union, [union.find(pattern.rows, pattern.columns) for pattern in patterns]
+
+
+def origin_of(A: SparseMatrix) -> Origin:
+    return A._origin
+
+
 def contents(A: SparseMatrix) -> tuple[Pattern, Float[Array, " entry"]]:
     return A._pattern, A._entries
 
@@ -122,7 +151,7 @@ def as_bcsr(
 
 
 def _number(factor: ArrayLike) -> Float[AnyArray, ""]:
-    if isinstance(factor, SparseMatrix) or (number := as_float(factor, "a matrix's factor")).ndim:
+    if isinstance(factor, SparseMatrix) or (number := as_number(factor, "a matrix's factor")).ndim:
         raise TypeError("a matrix scales by one number. For its product with values, use @.")
     return number
 

@@ -17,7 +17,8 @@ from jaxfem.mesh.entities import mesh_points_at, number_nodes
 from jaxfem.mesh.export import teach_meshio
 from jaxfem.mesh.generators import box, disk, interval, rectangle, unit_cube, unit_square
 from jaxfem.mesh.geometry import diameters, format_point, has_affine_cells, is_affine, positions
-from jaxfem.mesh.location import Location, image_offset, inverse_jacobians, locate
+from jaxfem.mesh.interfaces import Interfaces, Periodic, interior_patches, translates
+from jaxfem.mesh.location import Location, image_offset, inverse_jacobians, locate, locate_beside
 from jaxfem.mesh.mesh import (
     ByType,
     Mesh,
@@ -48,7 +49,6 @@ from jaxfem.mesh.patches import (
 )
 from jaxfem.mesh.places import (
     BOUNDARY,
-    INTERIOR,
     KINDS,
     ByPlace,
     GroupName,

@@ -63,6 +63,27 @@ def locate(topology: Topology, points: Points, x: Points) -> list[Location]:
     return found
 
 
+def locate_beside(
+    topology: Topology, points: Points, x: Points, beside: Points | None
+) -> list[Location]:
+    """As `locate`, but the cell of a nearby point is taken wherever it has x too."""
+    found = locate(topology, points, x)
+    if beside is None:
+        return found
+    xp, preferred = namespace(points, x, beside), []
+    if xp is jnp:
+        points, x = lax.stop_gradient((jnp.asarray(narrowed(points)), jnp.asarray(narrowed(x))))
+    for block, (cells, _) in zip(topology.blocks, locate(topology, points, beside)):
+        with np.errstate(all="ignore"):
+            X, distance = _pull_back(block.element, points[xp.asarray(block.nodes)[cells]], x)
+        preferred.append(Location(xp.where(distance <= 1, cells, -1), X))
+    taken = xp.stack([cells >= 0 for cells, _ in preferred]).any(0)
+    return [
+        Location(xp.where(taken, new.cells, old.cells), xp.where(taken[:, None], new.X, old.X))
+        for new, old in zip(preferred, found)
+    ]
+
+
 def _tolerance(nodes: Nodes) -> Float[AnyArray, "point dim"]:
     """How far outside a cell a point may lie: rounding in the coordinates, and a little more."""
     xp = namespace(nodes)

@@ -12,9 +12,10 @@ from numpy.typing import ArrayLike
 
 from jaxfem.core import AnyArray, MeshError, concrete, is_traced, may_split, replace, whole_number
 from jaxfem.mesh import geometry, validation
+from jaxfem.mesh.bisection import refine_locally
 from jaxfem.mesh.export import to_meshio
 from jaxfem.mesh.partition import Partition, team_for
-from jaxfem.mesh.places import ByPlace, GroupName, Groups, Members, Place, new_group, select
+from jaxfem.mesh.places import ByPlace, GroupName, Groups, Members, Place, members_given, select
 from jaxfem.mesh.refinement import refine
 from jaxfem.mesh.topology import Block, Topology, centroids
 
@@ -169,7 +170,8 @@ class Mesh(eqx.Module):
 
         Args:
             cells: A dict from each name to a place, to indices or to a mask.
-            facets: A dict from each name to a place, or to rows of vertices.
+            facets: A dict from each name to a place, or to rows of vertices. A predicate that no
+                exterior facet passes selects the interior ones that do.
             points: As `cells`.
 
         Returns:
@@ -187,20 +189,38 @@ class Mesh(eqx.Module):
                     raise MeshError(
                         f"a group's name is a string or an integer, but this one is {name!r}."
                     )
-                members[kind][name] = new_group(self._topology, old, kind, name, given)
+                members[kind][name] = members_given(
+                    self._topology, old, kind, f"the {kind} group {name!r}", given
+                )
         return replace(self, _groups=Groups(members, old.numbers, old.source))
 
-    def refined(self, times: int = 1) -> "Mesh":
+    def refined(self, times: int = 1, cells: Place | ArrayLike | None = None) -> "Mesh":
         """Each cell halved along every edge. A pyramid gives six pyramids and four tetrahedra.
 
         Args:
             times: How often.
+            cells: A place, a mask or indices. Only these simplices are then refined, each into 2ᵈ
+                or more, and as many others as keep the mesh conforming.
 
         Returns:
-            A mesh of the same geometry, with the same groups.
+            A mesh of the same geometry, with the same groups. Old points keep their numbers.
+
+        Raises:
+            MeshError: If `cells` is given for a mesh that is not of simplices, or does not fit it.
+
+        Examples:
+            >>> fem.interval(4).refined(cells=[0]).num_cells
+            5
         """
         times = whole_number(times, "times", 0, MeshError)
-        topology, groups, moved = refine(self._topology, self._groups, self._moved, times)
+        old = self._topology, self._groups, self._moved
+        if cells is None:
+            topology, groups, moved = refine(*old, times)
+        elif is_traced(cells):
+            raise MeshError("cells= is traced, but a mesh's cells are fixed. Refine outside jit.")
+        else:
+            chosen = members_given(*old[:2], "cell", "cells=", cells)
+            topology, groups, moved = refine_locally(*old, chosen, times)
         partition = self._partition and Partition.of(topology, self._partition.team)
         return replace(self, _topology=topology, _groups=groups, _moved=moved, _partition=partition)
 

@@ -1,7 +1,11 @@
 """The cells or facets of a place, split by cell type."""
 
+from collections.abc import Sequence
+from functools import cached_property
+from typing import cast
+
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Int, Shaped
 
 from jaxfem.core import Static, digest
 from jaxfem.mesh.mesh import Mesh, members
@@ -10,27 +14,53 @@ from jaxfem.mesh.places import BOUNDARY, Place
 from jaxfem.mesh.topology import Topology
 from jaxfem.reference import facet_shapes
 
+Index = np.ndarray | slice
+
 
 class Patch(Static):
-    """Some cells of one block, numbered within it. With `sides`, one part of each."""
+    """Some cells of one block, numbered within it. With `sides`, one part of each.
+
+    Where these are interior facets, `beyond` has the cells on their other side.
+    """
 
     def __init__(
         self,
         block: int,
         cells: Int[np.ndarray, " item"],
         sides: Int[np.ndarray, " item"] | None = None,
+        beyond: "Patch | None" = None,
     ) -> None:
-        self.block = block
+        self.block, self.beyond = block, beyond
         self.cells = cells.astype(np.int32)
         self.sides = None if sides is None else sides.astype(np.int32)
 
     def content(self) -> tuple[object, ...]:
-        return self.block, self.cells, self.sides
+        return self.block, self.cells, self.sides, self.beyond
 
-    def subset(self, items: np.ndarray | slice) -> "Patch":
+    def subset(self, items: Index) -> "Patch":
+        sides = None if self.sides is None else self.sides[items]
         return Patch(
-            self.block, self.cells[items], None if self.sides is None else self.sides[items]
+            self.block, self.cells[items], sides, self.beyond and self.beyond.subset(items)
         )
+
+    @cached_property
+    def halves(self) -> list["Patch"]:
+        """A patch for each of the two cells of the items."""
+        assert self.beyond is not None
+        return [Patch(self.block, self.cells, self.sides), self.beyond]
+
+    @cached_property
+    def item_sides(self) -> Int[np.ndarray, "item *half"] | None:
+        if self.beyond is None:
+            return self.sides
+        return np.stack(cast(list[np.ndarray], [self.sides, self.beyond.sides]), axis=1)
+
+    def rows(
+        self, tables: Sequence[Shaped[np.ndarray, "cell ... node"]], items: Index = slice(None)
+    ) -> Shaped[np.ndarray, "... node"]:
+        """From a table for each block, each item's row. Those of two cells follow each other."""
+        rows = [tables[p.block].take(p.cells[items], 0) for p in (self, self.beyond) if p]
+        return np.concatenate(rows, axis=-1) if self.beyond else rows[0]
 
 
 class SplitPatch(Patch):
@@ -42,15 +72,16 @@ class SplitPatch(Patch):
     def __init__(
         self, patch: Patch, devices: Int[np.ndarray, " item"], partition: Partition
     ) -> None:
-        self.partition, self.team = partition, partition.team
+        self.partition, self.team, self._given = partition, partition.team, (patch, devices)
         self.positions, self.share = self.team.deal(devices)  # Of the true items.
         items = np.full((self.team.size, self.share), -1, np.int32)
         items.ravel()[self.positions] = np.arange(len(devices))
         self.is_true = items >= 0
         dealt = patch.subset(np.where(self.is_true, items, items[:, :1].clip(0)).ravel())
-        super().__init__(patch.block, dealt.cells, dealt.sides)
+        super().__init__(patch.block, dealt.cells, dealt.sides, dealt.beyond)
         self.counts = self.team.place_rows(self.is_true.sum(1, dtype=np.int32))
-        self.placed_sides = None if self.sides is None else self.team.place_rows(self.sides)
+        sides = self.item_sides
+        self.placed_sides = None if sides is None else self.team.place_rows(sides)
 
     @staticmethod
     def of(patch: Patch, partition: Partition, devices: np.ndarray | None = None) -> "SplitPatch":
@@ -65,10 +96,15 @@ class SplitPatch(Patch):
     def content(self) -> tuple[object, ...]:
         return *super().content(), self.team
 
+    @cached_property
+    def halves(self) -> list[Patch]:
+        patch, devices = self._given
+        return [SplitPatch.of(half, self.partition, devices) for half in patch.halves]
+
     @property
-    def own_cells(self) -> Int[np.ndarray, "device item"]:
+    def own_items(self) -> Int[np.ndarray, "device item"]:
         """Those of this process's devices."""
-        return self.cells.reshape(self.team.size, -1)[self.team.own]
+        return np.arange(len(self.cells)).reshape(self.team.size, -1)[self.team.own]
 
 
 def all_cells(topology: Topology) -> list[Patch]:

@@ -36,10 +36,9 @@ _ONE_BY_ONE = 5000  # Up to this many points, a predicate is not worth tracing.
 
 
 class Facing(enum.Enum):
-    """The places of every exterior facet, and of every interior one."""
+    """The place of every exterior facet."""
 
     BOUNDARY = enum.auto()
-    INTERIOR = enum.auto()
 
     def __repr__(self) -> str:
         return f"fem.{self.name}"
@@ -47,7 +46,6 @@ class Facing(enum.Enum):
 
 BOUNDARY = Facing.BOUNDARY
 """The place of every exterior facet."""
-INTERIOR = Facing.INTERIOR
 
 
 @dataclass(frozen=True)
@@ -123,7 +121,7 @@ def select(topology: Topology, groups: Groups, place: Place, kinds: tuple[str, .
     elif isinstance(place, Facing):
         if "facet" not in kinds:
             raise MeshError(f"{place!r} is a place of facets, but this takes {kinds[0]}s.")
-        found["facet"] = topology.boundary.sides if place is BOUNDARY else topology.neighbours[:, 0]
+        found["facet"] = topology.boundary.sides
     elif callable(place):
         found[kinds[0]] = passing(topology, place, kinds[0])
     elif isinstance(place, str | int):
@@ -157,8 +155,14 @@ def passing(topology: Topology, predicate: Predicate, kind: str) -> np.ndarray:
         points = topology.centroids if kind == "cell" else topology.points
         return np.flatnonzero(passes(predicate, points))
     vertices, sides = topology.boundary
-    used, position = np.unique(vertices, return_inverse=True)
-    return sides[passes(predicate, topology.points[used])[position].all(1)]
+    return sides[all_passing(topology, predicate, vertices)]
+
+
+def all_passing(
+    topology: Topology, predicate: Predicate, rows: Int[np.ndarray, "... vertex"]
+) -> Bool[np.ndarray, "..."]:
+    used, position = np.unique(rows, return_inverse=True)
+    return np.asarray(passes(predicate, topology.points[used])[position].all(-1))
 
 
 def passes(
@@ -185,14 +189,20 @@ def passes(
     return passed.ravel()
 
 
-def new_group(
-    topology: Topology, groups: Groups, kind: str, name: GroupName, given: Place | ArrayLike
+def members_given(
+    topology: Topology, groups: Groups, kind: str, what: str, given: Place | ArrayLike
 ) -> np.ndarray:
     """The members of a group that is given as a place, a mask, indices or rows of vertices."""
     parts = given if isinstance(given, tuple) else (given,)
+    if kind == "facet" and callable(given):
+        check_takes_one_point(given, "a predicate")
+        if not len(sides := passing(topology, given, kind)):
+            inner = topology.neighbours.min(1)
+            sides = inner[all_passing(topology, given, topology.side_vertices(inner))]
+        if len(sides):
+            return frozen(np.sort(sides), np.int64)
     if any(isinstance(part, Facing | str) or callable(part) for part in parts):
         return frozen(select(topology, groups, cast(Place, given), (kind,))[kind], np.int64)
-    what = f"the {kind} group {name!r}"
     count = topology.num_cells if kind == "cell" else len(topology.points)
     widths = topology.facet_widths
     if kind == "facet" and widths[1:] and isinstance(given, list):

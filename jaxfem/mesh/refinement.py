@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from typing import Protocol
 
 import numpy as np
 from jaxtyping import Int
@@ -20,6 +21,17 @@ from jaxfem.reference import (
     parent_facets,
     positions_in,
 )
+
+
+class Descendants(Protocol):
+    """What the cells and the sides of a topology are cut into."""
+
+    @property
+    def topology(self) -> Topology: ...
+
+    def cells(self, cells: Int[np.ndarray, " cell"]) -> Int[np.ndarray, " child"]: ...
+
+    def sides(self, sides: Int[np.ndarray, " facet"]) -> Int[np.ndarray, " part"]: ...
 
 
 class Children:
@@ -88,7 +100,7 @@ def refine(
             for cut in halves(block.cell)
         ]
         topology, moved = _split(children := Children(topology, cuts), degree, moved)
-        groups = _inherit(children, groups, topology)
+        groups = inherited(children, groups, topology)
     return topology, groups, moved
 
 
@@ -126,7 +138,7 @@ def _split(
     return fine, None if moved is None else carry(moved)
 
 
-def _inherit(children: Children, groups: Groups, fine: Topology) -> Groups:
+def inherited(children: Descendants, groups: Groups, fine: Topology) -> Groups:
     def points(members: np.ndarray) -> np.ndarray:
         """A point group stands for the exterior facets in it, so it gains their new vertices."""
         vertices, sides = children.topology.boundary

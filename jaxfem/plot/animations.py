@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from jaxfem.forms import Shown, as_series
 from jaxfem.plot.canvas import Style, frame
 from jaxfem.plot.colour_bars import colour_bar
-from jaxfem.plot.fields import axes_for, draw, sampled
+from jaxfem.plot.fields import axes_for, draw, labelled, sampled
 from jaxfem.plot.samples import Plane, Sampled
 
 _INTERVAL = 50  # Milliseconds for each frame.
@@ -64,6 +64,8 @@ def animate(
         raise ValueError(
             f"there are {len(fields)} frames, but {len(titles)} times and {len(moves)} of deform."
         )
+
+    style["label"] = labelled(fields[0], style.get("label"))
 
     def picture(k: int) -> Sampled:
         return sampled(fields[k], moves[k], slice, ax)

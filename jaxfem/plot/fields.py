@@ -9,6 +9,7 @@ from matplotlib.tri import Triangulation
 from mpl_toolkits.mplot3d import Axes3D
 from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
+from jaxfem.core import is_complex
 from jaxfem.forms import Shown, as_shown
 from jaxfem.mesh import check_mesh
 from jaxfem.plot.canvas import Style, add_lines, axes, frame
@@ -35,7 +36,7 @@ def function(
     """Draw a field: a curve in 1D, colours in 2D, and the boundary of a solid.
 
     A vector is drawn as its length, with arrows. Values of a `QuadratureSpace` are drawn as each
-    cell's mean.
+    cell's mean, and a complex field as its real part.
 
     Args:
         u: A Function, its gradient, or a derived field.
@@ -60,12 +61,19 @@ def function(
     Examples:
         >>> ax = fem.plot.function(fem.per_cell(fem.unit_square(1), [1, 2]), label="α")
     """
-    picture = sampled(as_shown(u, "plot.function"), deform, slice, ax)
+    u = as_shown(u, "plot.function")
+    picture, label = sampled(u, deform, slice, ax), labelled(u, label)
     ax = axes_for(picture, ax, surface)
     artist = draw(ax, picture, surface=surface, streamlines=streamlines, label=label, **style)
     if colorbar and artist is not None:
         colour_bar(ax, artist, label)
     return ax
+
+
+def labelled(u: Function, label: str | None) -> str | None:
+    if not is_complex(u):
+        return label
+    return f"Re {label}" if label else "real part"
 
 
 def sampled(u: Function, deform: Shown | None, plane: Plane | None, ax: Axes | None) -> Sampled:
@@ -77,7 +85,7 @@ def sampled(u: Function, deform: Shown | None, plane: Plane | None, ax: Axes | N
                 f"deform must be a displacement, of shape ({mesh.dim},), but has shape "
                 f"{moves.space.shape}. To draw a scalar as a height, use surface=True."
             )
-    picture = Sampled.of(u, moves, plane)
+    picture = Sampled.of(u.real, None if moves is None else moves.real, plane)
     if plane is None or isinstance(ax, Axes3D):
         return picture
     return picture.seen_along(plane[1])

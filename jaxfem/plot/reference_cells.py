@@ -6,9 +6,9 @@ from matplotlib.axes import Axes
 from jaxfem.mesh import Mesh, type_name
 from jaxfem.plot.canvas import Style, add_lines, add_text, axes, flat, frame
 from jaxfem.plot.fields import function
-from jaxfem.reference import FiniteElement, QuadratureRule, ReferenceCell, as_cell
+from jaxfem.reference import FiniteElement, MomentElement, QuadratureRule, ReferenceCell, as_cell
 from jaxfem.reference import quadrature as rule_of
-from jaxfem.spaces import Function, FunctionSpace
+from jaxfem.spaces import Function, FunctionSpace, numbering_of
 
 _BY_DIMENSION = {
     1: ("interval",),
@@ -75,11 +75,17 @@ def basis(
     cell, count = element.cell, len(element.nodes)
     if index is not None and not 0 <= index < count:
         raise ValueError(f"index must be from 0 to {count - 1}, but is {index}.")
-    alone = FiniteElement(cell, element.degree, element.nodes, {cell.dim: {0: range(count)}})
+    alone = element
+    if not isinstance(element, MomentElement):  # Its nodes need not be ones that cells can share.
+        alone = FiniteElement(cell, element.degree, element.nodes, {cell.dim: {0: range(count)}})
     mesh = Mesh(cell.vertices, {type_name(cell, 1): [range(len(cell.vertices))]})
     V = FunctionSpace(mesh, element.degree, family=lambda cell, degree: alone)
     for i in range(count) if index is None and cell.dim == 1 else [index or 0]:
-        ax = function(Function(V, np.arange(count) == i), ax, **{"label": f"φ{i}", **style})
+        values, turn = np.empty(count), numbering_of(V).turn(0, 0)
+        values[numbering_of(V).cell_nodes[0][0]] = (
+            np.eye(count)[i] if turn is None else turn.inverse()(np.eye(count)[i])
+        )
+        ax = function(Function(V, values), ax, **{"label": f"φ{i}", **style})
     assert ax is not None
     if cell.dim == 1 or (cell.dim == 2 and ax.name != "3d"):
         ax.plot(*flat(element.nodes).T, "ko", markerfacecolor="white", markersize=4, clip_on=False)

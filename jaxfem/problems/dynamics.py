@@ -10,8 +10,15 @@ import numpy as np
 from jaxtyping import PyTree
 from numpy.typing import ArrayLike
 
-from jaxfem.core import as_float, as_tuple, is_required, nested_like, parameters_of
-from jaxfem.forms import Form
+from jaxfem.core import (
+    as_number,
+    as_tuple,
+    is_complex,
+    is_required,
+    nested_like,
+    parameters_of,
+)
+from jaxfem.forms import Form, Integral
 from jaxfem.linalg import Info, Solver
 from jaxfem.problems.options import Options
 from jaxfem.problems.times import checked_times, scheme_name
@@ -22,6 +29,7 @@ from jaxfem.systems import (
     Dirichlet,
     Functions,
     Run,
+    posed,
     solve_explicitly,
     solve_in_time,
 )
@@ -107,19 +115,25 @@ def solve_dynamics(
         [0. 1. 4.]
     """
     name, instants = scheme_name(scheme, [*SECOND_ORDER, _EXPLICIT]), checked_times(times)
-    constraints, start = Constraints.around(u0, dirichlet, "u0", whole=name == _EXPLICIT)
-    bound = functools.partial(constraints.bind, timed=True)
-    inertia, forces = bound(m, "m", kind="bilinear"), bound(F, "F", kind="residual")
-    friction = [] if damping is None else bound(damping, "damping", kind="bilinear")
+    constraints = Constraints.around(u0, dirichlet, "u0", whole=name == _EXPLICIT)
+    velocity = _velocity(v0, constraints.given)
+
+    def bound(own: Constraints) -> list[list[Integral]]:
+        bind = functools.partial(own.bind, timed=True)
+        inertia, forces = bind(m, "m", "bilinear"), bind(F, "F", "residual")
+        return [inertia, [] if damping is None else bind(damping, "damping", "bilinear"), forces]
+
+    constraints = constraints.in_pairs() if is_complex(velocity) else constraints
+    constraints, (inertia, friction, forces) = posed(constraints, bound, timed=True)
 
     def observed(*state: Values) -> PyTree:
         if observe is None:
-            return nested_like(u0, constraints.order.outward(state[0]))
+            return nested_like(u0, constraints.outward(state[0]))
         count = sum(map(is_required, parameters_of(observe).values()))
         return observe(*map(constraints.functions, state[: max(count, 1)]))
 
-    velocity = constraints.order.inward(_velocity(v0, constraints.parts))
-    run = Run.of(constraints, instants, [start, velocity], observed)
+    start = [constraints.values_of(u0), constraints.inward(velocity)]
+    run = Run.of(constraints, instants, start, observed)
     if name != _EXPLICIT:
         forms = [form for form in (inertia, friction, forces) if form]
         return solve_in_time(forms, constraints, run, SECOND_ORDER[name], solver).deliver(
@@ -131,8 +145,8 @@ def solve_dynamics(
 
 
 def _velocity(given: Functions | float, spaces: Sequence[FunctionSpace]) -> Values:
-    if isinstance(given, int | float | np.ndarray | jax.Array) and not np.ndim(given):
-        return tuple(jnp.full(value_shape(V), as_float(given, "v0")) for V in spaces)
+    if isinstance(given, int | float | complex | np.ndarray | jax.Array) and not np.ndim(given):
+        return tuple(jnp.full(value_shape(V), as_number(given, "v0")) for V in spaces)
     parts = cast(tuple[Function, ...], as_tuple(given))
     fitting = (isinstance(v, Function) and same_space(v.space, V) for v, V in zip(parts, spaces))
     if len(parts) != len(spaces) or not all(fitting):

@@ -11,7 +11,7 @@ from jaxfem.forms import Form
 from jaxfem.linalg import Info, Solver
 from jaxfem.problems.options import Options
 from jaxfem.spaces import Function, FunctionSpace, Spaces
-from jaxfem.systems import Constraints, Dirichlet, Eigenpairs, Functions, solve_for_modes
+from jaxfem.systems import Constraints, Dirichlet, Eigenpairs, Functions, posed, solve_for_modes
 
 _AnyPairs = tuple[Array, Sequence[Functions]]
 
@@ -78,7 +78,7 @@ def eigenpairs(
     """Find the lowest eigenvalues of a(u, v) = λ m(u, v), and their modes.
 
     Args:
-        a: A symmetric form of two fields.
+        a: A symmetric form of two fields. If it is complex, its matrix must be Hermitian.
         m: Another. It may be semidefinite. If it takes negative values, the eigenvalues are those
             nearest zero.
         V: A space, or a tuple of them.
@@ -92,7 +92,7 @@ def eigenpairs(
         full_output: Whether to return `(result, info)`, and never raise `SolveError`.
 
     Returns:
-        The `k` values, and a list of their modes, each with m(u, u) = ±1.
+        The `k` values, and a list of their modes, each with m(u, ū) = ±1.
 
     Raises:
         SolveError: If the forms are not of this kind, or the pairs are not accurate. Traced, the
@@ -108,8 +108,9 @@ def eigenpairs(
         10.4
     """
     constraints, k = Constraints(V, dirichlet, whole=True), whole_number(k, "k", 1)
-    stiffness = constraints.bind(a, "a", "bilinear")
-    mass = constraints.bind(m, "m", "bilinear")
+    constraints, (stiffness, mass) = posed(
+        constraints, lambda own: [own.bind(a, "a", "bilinear"), own.bind(m, "m", "bilinear")]
+    )
     centre = None if near is None else as_float(near, "near")
     if centre is not None and centre.ndim:
         raise ValueError(f"near must be one number, but has shape {centre.shape}.")

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Literal, Unpack, overload
 
-from jaxfem.forms import Form, bind, check_fields
+from jaxfem.forms import Form, Integral, bind, check_fields
 from jaxfem.linalg import Info, Solver
 from jaxfem.problems.options import Options, U
 from jaxfem.systems import (
@@ -13,6 +13,8 @@ from jaxfem.systems import (
     Constraints,
     Dirichlet,
     Functions,
+    any_complex,
+    posed,
     solve_by_newton,
     verify,
 )
@@ -72,13 +74,18 @@ def minimize(
         >>> print(f"{fem.minimize(wells, fem.interpolate(1.5, V))(0.5):.3f}")
         2.000
     """
-    constraints, start = Constraints.around(guess, dirichlet, "guess", whole=bounds is not None)
+    constraints = Constraints.around(guess, dirichlet, "guess", whole=bounds is not None)
     check_fields(energy, 1, "energy")
-    integrals = bind(
-        energy, [constraints.spaces], constraints.parts[0].mesh, partition=constraints.partition
-    )
-    varying = [integral for integral in integrals if integral.bases]
-    forces = [integral.variation() for integral in varying]
+
+    def with_forces(own: Constraints) -> list[list[Integral]]:
+        integrals = bind(energy, [own.spaces], own.parts[0].mesh, partition=own.partition)
+        if any_complex(integrals):
+            raise ValueError("an energy must be real, but is complex. Take its .real.")
+        varying = [integral for integral in integrals if integral.bases]
+        return [varying, [integral.variation() for integral in varying]]
+
+    constraints, (varying, forces) = posed(constraints, with_forces)
+    start = constraints.values_of(guess)
     limits = None if bounds is None else Bounds.of(bounds, constraints)
     valid = verify([] if limits is None else [limits.check(constraints)], full_output)
     return solve_by_newton(

@@ -8,11 +8,11 @@ import jax
 import numpy as np
 from jax.tree_util import PyTreeDef
 
-from jaxfem.core import AnyArray, Placed, Static, operand, replace
+from jaxfem.core import AnyArray, Placed, Static, nested_like, operand, replace
 from jaxfem.linalg import Info, Solver, SparseMatrix
 from jaxfem.problems.linear import Bilinear, Load, load_terms, matrix_terms
 from jaxfem.spaces import Spaces, Values
-from jaxfem.systems import Constraints, Dirichlet, Functions, Kept, NullVectors, solve_kept
+from jaxfem.systems import Constraints, Dirichlet, Functions, Kept, NullVectors, posed, solve_kept
 
 
 def factorized(
@@ -50,14 +50,20 @@ def factorized(
         2.000
     """
     whole = isinstance(a, SparseMatrix)
-    constraints = Constraints(V, dirichlet, whole)
-    kept = Kept.of(matrix_terms(a, constraints), constraints, solver, nullspace)
+    constraints, (terms,) = posed(Constraints(V, dirichlet, whole), lambda c: [matrix_terms(a, c)])
+    kept = Kept.of(terms, constraints, solver, nullspace)
     leaves, structure = jax.tree.flatten(kept)
     leaves = [operand(leaf) if isinstance(leaf, Placed) else leaf for leaf in leaves]
     arrays, rest = eqx.partition(leaves, eqx.is_array)
     fixed = _Fixed(constraints.fixed)
     return Factorized(
-        constraints.spaces, constraints.values(), arrays, (structure, tuple(rest)), fixed, whole
+        nested_like(V, constraints.given),
+        constraints.values(),
+        arrays,
+        (structure, tuple(rest)),
+        fixed,
+        whole,
+        constraints.is_paired,
     )
 
 
@@ -78,9 +84,10 @@ class Factorized(eqx.Module):
     _rest: tuple[PyTreeDef, tuple[Hashable, ...]] = eqx.field(static=True)
     _fixed: _Fixed = eqx.field(static=True)
     _whole: bool = eqx.field(static=True)
+    _is_complex: bool = eqx.field(static=True)
 
     def __repr__(self) -> str:
-        count = sum(int((~mask).sum()) for mask in self._fixed.masks)
+        count = sum(int((~mask).sum()) for mask in self._fixed.masks) // (1 + self._is_complex)
         return f"<Factorized matrix of {count} unknowns>"
 
     @overload
@@ -95,13 +102,15 @@ class Factorized(eqx.Module):
         self, L: Load, dirichlet: Dirichlet = None, *, full_output: bool = False
     ) -> Functions | tuple[Functions, Info]:
         constraints, g = Constraints(self._spaces, dirichlet, self._whole), self._g
+        constraints = constraints.in_pairs() if self._is_complex else constraints
         if dirichlet is None:
             constraints = replace(constraints, fixed=self._fixed.masks)
         elif _Fixed(constraints.fixed) == self._fixed:
             g = constraints.values()
         else:
             now, before = (
-                sum(int(m.sum()) for m in masks) for masks in (constraints.fixed, self._fixed.masks)
+                sum(int(m.sum()) for m in masks) // (1 + self._is_complex)
+                for masks in (constraints.fixed, self._fixed.masks)
             )
             raise ValueError(
                 f"dirichlet must give new values at the same places as in factorized. It fixes "

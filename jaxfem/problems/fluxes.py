@@ -22,9 +22,11 @@ from jaxfem.spaces import (
     Region,
     as_coefficient,
     check_function,
+    check_nodal,
     node_ids,
     nodes_on,
     numbering_of,
+    point_shape,
 )
 from jaxfem.systems import Functions
 
@@ -48,8 +50,8 @@ def flux(u: Function, alpha: CoefficientLike = 1.0) -> Function:
         [-3.]
     """
     V, field = check_function(u, "flux").space, as_coefficient(alpha, "alpha")
-    if V.shape:
-        raise ValueError(f"flux takes a scalar Function, but this one has shape {V.shape}.")
+    if shape := point_shape(V):
+        raise ValueError(f"flux takes a scalar Function, but this one has shape {shape}.")
     mesh, topology = V.mesh, topology_of(V.mesh)
     slope = as_coefficient(u.grad, "u")
     degree = max(
@@ -117,6 +119,7 @@ def reaction(a: Form, L: Form | Literal[0], u: Functions, on: Place) -> Array | 
         if numbering_of(V).is_global:  # No support holds it.
             sums.append(jnp.zeros(V.shape))
             continue
+        check_nodal(V, "reaction", "Integrate the field over the place with fem.ds.")
         nodes = node_ids(numbering_of(V), nodes_on(V, on))
         _warn_of_shared_nodes(numbering_of(V), nodes, concrete(vector), on)
         sums.append(vector[nodes].sum(0))

@@ -7,9 +7,9 @@ from typing import Literal, Unpack, cast, overload
 import jax
 import numpy as np
 
-from jaxfem.core import AnyArray, as_float, as_tuple, nested_like
-from jaxfem.forms import Form, Integral, whole_pattern
-from jaxfem.linalg import Info, Solver, SparseMatrix, Traits, contents
+from jaxfem.core import AnyArray, as_number, as_tuple, nested_like
+from jaxfem.forms import Form, space_key, whole_pattern
+from jaxfem.linalg import Info, Pattern, Solver, SparseMatrix, Traits, contents, origin_of
 from jaxfem.problems.options import Options
 from jaxfem.spaces import Function, FunctionSpace, Spaces, Values, value_shape
 from jaxfem.systems import (
@@ -17,8 +17,11 @@ from jaxfem.systems import (
     Constraints,
     Dirichlet,
     Functions,
+    LoadTerm,
     NullVectors,
     StoredLoad,
+    in_pairs,
+    posed,
     solve_linear,
 )
 
@@ -94,7 +97,7 @@ def solve(
         full_output: Whether to return `(result, info)`, and never raise `SolveError`.
 
     Returns:
-        The solution: a Function, or a tuple of them.
+        The solution: a Function, or a tuple of them. It is complex if anything given is.
 
     Raises:
         SolveError: If the system is singular, or the answer is not accurate. Traced, the result is
@@ -110,35 +113,43 @@ def solve(
         0.500
     """
     constraints = Constraints(V, dirichlet, whole=isinstance(a, SparseMatrix))
-    terms = matrix_terms(a, constraints) + load_terms(L, constraints)
+    constraints, terms = equation(a, L, constraints)
     return solve_linear(terms, constraints, solver, Traits(), nullspace).deliver(full_output)
 
 
-def bind_equation(a: Form, L: Form, constraints: Constraints) -> list[Integral]:
-    """The integrals of the residual a − L."""
-    return constraints.bind(a, "a", "bilinear") + _bind_load(L, constraints)
+def equation(a: Bilinear, L: Load, constraints: Constraints) -> tuple[Constraints, list[Addend]]:
+    """The terms of the residual a − L, and the constraints that suit them."""
+    own, (terms,) = posed(constraints, lambda c: [[*matrix_terms(a, c), *load_terms(L, c)]])
+    return own, terms
 
 
 def matrix_terms(a: Bilinear, constraints: Constraints) -> list[Addend]:
     if not isinstance(a, SparseMatrix):
         return [*constraints.bind(a, "a", "bilinear")]
-    parts = constraints.parts
-    (pattern, entries), expected = contents(a), whole_pattern(parts, parts)[2]
+    parts = constraints.given
+    (pattern, entries), expected = contents(a), _expected_pattern(a, parts)
     if pattern != expected or entries.shape != (expected.size,):
         raise ValueError(
             f"the matrix has {pattern}, but one of V has {expected}. Assemble it with "
             "fem.assemble(a, V, V), and solve a batch under jax.vmap."
         )
-    return [jax.tree.map(lambda x: as_float(x, "the matrix"), a)]
+    a = jax.tree.map(lambda x: as_number(x, "the matrix"), a)
+    return [in_pairs(a, constraints.parts) if constraints.is_paired else a]
 
 
-def load_terms(L: Load, constraints: Constraints) -> list[Addend]:
+def _expected_pattern(a: SparseMatrix, spaces: Sequence[FunctionSpace]) -> Pattern:
+    own, links = origin_of(a)
+    return whole_pattern(spaces, spaces, links if {*own} == {space_key(spaces)} else frozenset())[2]
+
+
+def load_terms(L: Load, constraints: Constraints) -> list[LoadTerm]:
     """Those of the residual, with their minus sign."""
     if isinstance(L, int | float) and L == 0:
         return []
     if isinstance(L, jax.Array | np.ndarray | tuple | list):
-        return [StoredLoad(constraints.order.inward(_load_values(L, constraints.spaces)))]
-    return [*_bind_load(cast(Form, L), constraints)]
+        spaces = nested_like(constraints.spaces, constraints.given)
+        return [StoredLoad(constraints.inward(_load_values(L, spaces)))]
+    return [load.scaled(-1) for load in constraints.bind(cast(Form, L), "L", "load")]
 
 
 def _load_values(L: AnyArray | Sequence[AnyArray], spaces: Spaces) -> Values:
@@ -146,8 +157,8 @@ def _load_values(L: AnyArray | Sequence[AnyArray], spaces: Spaces) -> Values:
     shapes = [value_shape(V) for V in as_tuple(spaces)]
     sizes = list(map(math.prod, shapes))
     if isinstance(spaces, tuple) and isinstance(L, tuple | list):
-        parts = [as_float(part, "the load") for part in L]
-    elif (whole := as_float(L, "the load")).shape == (sum(sizes),):
+        parts = [as_number(part, "the load") for part in L]
+    elif (whole := as_number(L, "the load")).shape == (sum(sizes),):
         parts = [whole[end - size : end] for size, end in zip(sizes, np.cumsum(sizes))]
     else:
         parts = [whole]
@@ -159,7 +170,3 @@ def _load_values(L: AnyArray | Sequence[AnyArray], spaces: Spaces) -> Values:
             "Solve a batch under jax.vmap."
         )
     return tuple(x.reshape(shape) for x, shape in zip(parts, shapes))
-
-
-def _bind_load(L: Form, constraints: Constraints) -> list[Integral]:
-    return [load.scaled(-1) for load in constraints.bind(L, "L", "load")]

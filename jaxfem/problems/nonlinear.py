@@ -5,7 +5,15 @@ from typing import Literal, Unpack, overload
 from jaxfem.forms import Form
 from jaxfem.linalg import Info, Solver
 from jaxfem.problems.options import Options, U
-from jaxfem.systems import MAXITER, Constraints, Dirichlet, Functions, NullVectors, solve_by_newton
+from jaxfem.systems import (
+    MAXITER,
+    Constraints,
+    Dirichlet,
+    Functions,
+    NullVectors,
+    posed,
+    solve_by_newton,
+)
 
 
 class _Options(Options, total=False):
@@ -59,8 +67,9 @@ def solve_nonlinear(
         >>> print(f"{fem.solve_nonlinear(F, fem.interpolate(1.0, V))(0.5):.3f}")
         2.000
     """
-    constraints, start = Constraints.around(guess, dirichlet, "guess")
-    integrals = constraints.bind(F, "F", "residual")
-    return solve_by_newton(integrals, constraints, start, maxiter, solver, nullspace).deliver(
-        full_output
+    constraints, (integrals,) = posed(
+        Constraints.around(guess, dirichlet, "guess"), lambda own: [own.bind(F, "F", "residual")]
     )
+    start = constraints.values_of(guess)
+    found = solve_by_newton(integrals, constraints, start, maxiter, solver, nullspace)
+    return found.deliver(full_output)

@@ -8,13 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxfem.core import AnyArray, compiled, concrete
+from jaxfem.core import AnyArray, compiled, concrete, is_complex
 from jaxfem.forms import Field, Form, Integral, ds, dx, integrate_all
 from jaxfem.linalg import Info, Solver, Traits
 from jaxfem.mesh import ByPlace, Place, Without, as_place, by_place
-from jaxfem.problems.linear import bind_equation
+from jaxfem.problems.linear import equation
 from jaxfem.problems.options import Options
-from jaxfem.spaces import CoefficientLike, Function, FunctionSpace, numbering_of, shaped
+from jaxfem.spaces import (
+    CoefficientLike,
+    Function,
+    FunctionSpace,
+    check_nodal,
+    numbering_of,
+    shaped,
+)
 from jaxfem.systems import (
     IMBALANCE,
     Check,
@@ -158,7 +165,8 @@ def solve_poisson(
 
     Args:
         V: A scalar, continuous space.
-        alpha: A coefficient: a positive scalar, or a positive definite tensor.
+        alpha: A coefficient: a positive scalar, or a positive definite tensor. A complex one need
+            only be finite and not zero.
         f: A coefficient, the source.
         dirichlet: `{place: coefficient}`, the values of u. Here and below, a bare value is for the
             whole boundary.
@@ -183,10 +191,12 @@ def solve_poisson(
     """
     if not isinstance(V, FunctionSpace) or V.shape:
         raise TypeError(f"solve_poisson takes a scalar FunctionSpace, not {V!r:.80}.")
+    check_nodal(V, "solve_poisson", "Write the mixed form, and give it to fem.solve.")
     numbering, constraints = numbering_of(V), Constraints(V, dirichlet)
     if any(len(e.entity_nodes[e.cell.dim][0]) == len(e.nodes) for e in numbering.elements):
         raise ValueError("solve_poisson needs cells that share nodes, but this space has none.")
-    integrals = bind_equation(*poisson_forms(alpha, f, outflux, robin), constraints)
+    constraints, terms = equation(*poisson_forms(alpha, f, outflux, robin), constraints)
+    integrals = cast(list[Integral], terms)
     diffusion, exchange, sources, outflows = (
         [integral for integral in integrals if list(integral.coefficients) == [name]]
         for name in ("alpha", "h", "f", "outflux")
@@ -194,20 +204,23 @@ def solve_poisson(
     checks = [sign_check(i, "alpha", strictly=True, message=_BAD_ALPHA) for i in diffusion]
     checks += [sign_check(i, "h", strictly=False, message=_BAD_H) for i in exchange]
 
-    fixed, nullspace = np.flatnonzero(constraints.fixed[0]), []
+    fixed, nullspace = np.flatnonzero(constraints.fixed[0].reshape(V.num_nodes, -1)[:, 0]), []
     patches = [integral.region.patch for integral in exchange]
     held = np.concatenate([fixed, *(numbering.cell_nodes[p.block][p.cells, 0] for p in patches)])
     if not len(held) and not numbering.pieces.any():
         nullspace = [Function(V, np.ones(V.num_nodes))]
-        ((nodes,),) = constraints.order.shapes([(V.num_nodes,)])
-        checks.append(_balance_check(sources, outflows, nodes))
+        if not constraints.is_paired:  # Otherwise the solve judges the balance.
+            ((nodes,),) = constraints.order.shapes([(V.num_nodes,)])
+            checks.append(_balance_check(sources, outflows, nodes))
     elif loose := floating_piece(numbering, held):
         message = f"nothing holds {loose}. Give each piece a dirichlet or a robin condition."
         checks.append(Check(np.False_, lambda: message))
     valid = verify(checks, full_output)
 
-    traits = Traits(elliptic=True, regular=not exchange or not floating_piece(numbering, fixed))
-    found = solve_linear(integrals, constraints, solver, traits, nullspace, valid, balanced=True)
+    elliptic = not is_complex([integral.coefficients for integral in diffusion + exchange])
+    traits = Traits(elliptic=elliptic, regular=not exchange or not floating_piece(numbering, fixed))
+    balanced = not constraints.is_paired
+    found = solve_linear(integrals, constraints, solver, traits, nullspace, valid, balanced)
     return found.deliver(full_output)
 
 

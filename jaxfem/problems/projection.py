@@ -6,7 +6,7 @@ import jax.numpy as jnp
 
 from jaxfem.forms import dx
 from jaxfem.linalg import Info, Solver, Traits
-from jaxfem.problems.linear import bind_equation
+from jaxfem.problems.linear import equation
 from jaxfem.spaces import CoefficientLike, Function, FunctionSpace, as_coefficient, shaped
 from jaxfem.systems import Constraints, Functions, solve_linear
 
@@ -64,13 +64,12 @@ def project(
         >>> print(f"{fem.project(lambda x: 2 * x[0], V)(0.5):.3f}")
         1.000
     """
-    constraints, name = Constraints(V, None), "the coefficient"
+    name = "the coefficient"
     a = dx(lambda u, v: jnp.sum(u.value * v.value))
     L = dx(
-        lambda v, coefficient: jnp.sum(shaped(coefficient, V.shape, name, 0) * v.value),
+        lambda v, coefficient: jnp.sum(shaped(coefficient, v.value.shape, name, 0) * v.value),
         coefficient=as_coefficient(coefficient, name).onto(V.mesh),
     )
     traits = Traits(symmetric=True, elliptic=True, regular=True)
-    return solve_linear(bind_equation(a, L, constraints), constraints, solver, traits).deliver(
-        full_output
-    )
+    constraints, terms = equation(a, L, Constraints(V, None))
+    return solve_linear(terms, constraints, solver, traits).deliver(full_output)

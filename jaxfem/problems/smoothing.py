@@ -9,7 +9,7 @@ from jaxtyping import Array
 from jaxfem.core import AnyArray, as_float, concrete, is_traced
 from jaxfem.forms import Field, dx
 from jaxfem.linalg import Traits
-from jaxfem.problems.linear import Load, load_terms, matrix_terms
+from jaxfem.problems.linear import Load, equation
 from jaxfem.problems.projection import project
 from jaxfem.spaces import Function, FunctionSpace, check_function, continuous_space
 from jaxfem.systems import Constraints, solve_linear
@@ -48,8 +48,7 @@ def smooth(function: Function, radius: float | AnyArray) -> Function:
 
 
 def solve_helmholtz(L: Load, V: FunctionSpace, radius: float | AnyArray) -> Function:
-    constraints = Constraints(V, None)
-    terms = matrix_terms(dx(_helmholtz, radius=radius), constraints) + load_terms(L, constraints)
+    constraints, terms = equation(dx(_helmholtz, radius=radius), L, Constraints(V, None))
     traits = Traits(symmetric=True, elliptic=True, regular=True)
     valid = jnp.all(radius >= 0) if is_traced(radius) else np.True_
     solution = solve_linear(terms, constraints, None, traits, valid=valid)

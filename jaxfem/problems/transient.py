@@ -7,7 +7,7 @@ from jaxtyping import PyTree
 from numpy.typing import ArrayLike
 
 from jaxfem.core import nested_like
-from jaxfem.forms import Form
+from jaxfem.forms import Form, Integral
 from jaxfem.linalg import Info, Solver
 from jaxfem.problems.options import Options
 from jaxfem.problems.times import checked_times, scheme_name
@@ -19,6 +19,7 @@ from jaxfem.systems import (
     Functions,
     NullVectors,
     Run,
+    posed,
     solve_in_time,
 )
 
@@ -94,15 +95,17 @@ def solve_transient(
         [0. 2. 4.]
     """
     name, instants = scheme_name(scheme, list(FIRST_ORDER)), checked_times(times)
-    constraints, start = Constraints.around(u0, dirichlet, "u0")
-    inertia = constraints.bind(m, "m", "bilinear", timed=True)
-    forces = constraints.bind(F, "F", "residual", timed=True)
+
+    def bound(own: Constraints) -> list[list[Integral]]:
+        return [own.bind(m, "m", "bilinear", timed=True), own.bind(F, "F", "residual", timed=True)]
+
+    constraints, forms = posed(Constraints.around(u0, dirichlet, "u0"), bound, timed=True)
 
     def observed(u: Values) -> PyTree:
         if observe is None:
-            return nested_like(u0, constraints.order.outward(u))
+            return nested_like(u0, constraints.outward(u))
         return observe(constraints.functions(u))
 
-    run = Run.of(constraints, instants, [start], observed)
-    found = solve_in_time([inertia, forces], constraints, run, FIRST_ORDER[name], solver, nullspace)
+    run = Run.of(constraints, instants, [constraints.values_of(u0)], observed)
+    found = solve_in_time(forms, constraints, run, FIRST_ORDER[name], solver, nullspace)
     return found.deliver(full_output)

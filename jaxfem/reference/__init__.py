@@ -1,6 +1,7 @@
 """Reference cells, orthogonal polynomials, elements and quadrature. It knows no mesh.
 
-An element is a set of nodes, and its basis comes from inverting a Vandermonde matrix.
+An element is a set of nodes, which are points or moments. Its basis comes from inverting a
+Vandermonde matrix.
 """
 
 from jaxfem.reference.cells import (
@@ -12,6 +13,7 @@ from jaxfem.reference.cells import (
     facet_normals,
     facet_shape,
     facet_shapes,
+    facet_ways,
     is_cube,
     is_simplex,
     on_facets,
@@ -23,12 +25,15 @@ from jaxfem.reference.elements import (
     DiscontinuousElement,
     FiniteElement,
     LagrangeElement,
+    Mapping,
     QuadratureElement,
     SerendipityElement,
+    derivatives,
     facet_nodes,
     has_constants,
     is_continuous,
 )
+from jaxfem.reference.moments import MomentElement, Moments, NedelecElement, RaviartThomasElement
 from jaxfem.reference.nodes import EntityNodes, lagrange_nodes, nodes_by_entity
 from jaxfem.reference.polynomials import MAX_DEGREE, check_degree, mode_degrees, vandermonde_matrix
 from jaxfem.reference.rules import QuadratureRule, quadrature

@@ -169,6 +169,14 @@ def on_facets(
     return vertex_weights(shape, X) @ cell.vertices[cell.facets[:, : len(shape.vertices)]]
 
 
+@cache
+def facet_ways(cell: ReferenceCell, shape: ReferenceCell) -> Int[np.ndarray, "way vertex"]:
+    """Every way in which the vertices of a reference facet can lie on those of a cell's facet."""
+    facets = [facet for facet in cell.topology[cell.dim - 1] if len(facet) == len(shape.vertices)]
+    turned = {own[k:] + own[:k] for f in facets for own in (f, f[::-1]) for k in range(len(f))}
+    return frozen(sorted(turned))
+
+
 def facet_normals(cell: ReferenceCell) -> Float[np.ndarray, "facet ref"]:
     """Outward normals, as long as the ratio of each facet's measure to the reference facet's."""
     corners = cell.vertices[cell.facets]

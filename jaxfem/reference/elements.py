@@ -1,7 +1,10 @@
 """Nodal finite elements, each built by inverting a Vandermonde matrix."""
 
+import enum
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections import abc
+from collections.abc import Callable, Sequence
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 from numpy.typing import ArrayLike
 
-from jaxfem.core import AnyArray, Static, einsum, frozen, is_traced
+from jaxfem.core import AnyArray, Static, compiled, einsum, frozen, is_traced
 from jaxfem.reference.cells import ReferenceCell, as_cell, bounds, facet_shapes, on_facets
 from jaxfem.reference.nodes import EntityNodes, lagrange_nodes, nodes_by_entity
 from jaxfem.reference.polynomials import (
@@ -19,6 +22,16 @@ from jaxfem.reference.polynomials import (
     vandermonde_matrix,
 )
 from jaxfem.reference.rules import quadrature
+
+Owners = abc.Mapping[int, abc.Mapping[int, Sequence[int]]]
+
+
+class Mapping(enum.Enum):
+    """How a value on the reference cell becomes one in a cell whose Jacobian is J."""
+
+    IDENTITY = enum.auto()
+    COVARIANT = enum.auto()  # J⁻ᵀ û, which keeps integrals along lines.
+    CONTRAVARIANT = enum.auto()  # J û / |det J|, which keeps the flow out of each facet.
 
 
 class FiniteElement(Static):
@@ -49,12 +62,14 @@ class FiniteElement(Static):
         [[ 1.5 -0.5]]
     """
 
+    mapping: ClassVar[Mapping] = Mapping.IDENTITY
+
     def __init__(
         self,
         cell: ReferenceCell | str,
         degree: int,
         nodes: ArrayLike,
-        entity_nodes: Mapping[int, Mapping[int, Sequence[int]]] | None = None,
+        entity_nodes: Owners | None = None,
     ) -> None:
         self.cell = as_cell(cell)
         self.degree = check_degree(self.cell, degree)
@@ -63,7 +78,7 @@ class FiniteElement(Static):
         self.entity_nodes = (
             nodes_by_entity(self.cell, self.nodes)
             if entity_nodes is None
-            else _complete(self.cell, entity_nodes, len(self.nodes))
+            else complete_entities(self.cell, entity_nodes, len(self.nodes))
         )
 
     def _modes(self) -> Bool[np.ndarray, " mode"]:
@@ -93,10 +108,12 @@ class FiniteElement(Static):
             grad: Whether to give the gradients instead.
 
         Returns:
-            An array of shape `(points, nodes)`, or `(points, nodes, dim)`.
+            An array of shape `(points, nodes)`, or `(points, nodes, dim)`. An element of vectors
+            has an axis for their components after the nodes.
         """
         prime = vandermonde_matrix(self.cell, self.degree, points, grad)
-        return einsum("pm...,mn->pn...", prime, self.basis_coefs)
+        node = "nr"[: self.basis_coefs.ndim - 1]
+        return einsum(f"pm...,m{node}->p{node}...", prime, self.basis_coefs)
 
     def interpolate(self, fn: Callable[[np.ndarray], ArrayLike]) -> Float[Array, "node ..."]:
         """The values of a function at the nodes.
@@ -179,7 +196,7 @@ class QuadratureElement(FiniteElement):
     def __init__(self, cell: ReferenceCell, degree: int) -> None:
         self.cell, self.nodes = cell, quadrature(cell, degree).points
         self.degree, count = int(degree), len(self.nodes)
-        self.entity_nodes = _complete(cell, {cell.dim: {0: range(count)}}, count)
+        self.entity_nodes = complete_entities(cell, {cell.dim: {0: range(count)}}, count)
 
     def has_points(self, points: ArrayLike) -> bool:
         return not is_traced(points) and np.array_equal(points, self.nodes)
@@ -206,9 +223,7 @@ class SerendipityElement(FiniteElement):
         return (mode_degrees(self.cell, 2) @ ways.T == 2).sum(1) <= 1
 
 
-def _complete(
-    cell: ReferenceCell, given: Mapping[int, Mapping[int, Sequence[int]]], count: int
-) -> EntityNodes:
+def complete_entities(cell: ReferenceCell, given: Owners, count: int) -> EntityNodes:
     result = {
         dim: {e: [int(n) for n in given.get(dim, {}).get(e, ())] for e in range(len(entities))}
         for dim, entities in cell.topology.items()
@@ -237,7 +252,7 @@ def facet_nodes(element: FiniteElement) -> Bool[np.ndarray, "facet node"]:
 @functools.lru_cache(64)
 def is_continuous(element: FiniteElement) -> bool:
     """Whether the values on a facet depend on that facet's nodes alone."""
-    if isinstance(element, QuadratureElement):
+    if isinstance(element, QuadratureElement) or element.mapping != Mapping.IDENTITY:
         return False
     cell = element.cell
     for shape, sides in facet_shapes(cell).items():
@@ -251,7 +266,31 @@ def is_continuous(element: FiniteElement) -> bool:
 @functools.lru_cache(64)
 def has_constants(element: FiniteElement) -> bool:
     """Whether there are several basis functions, and they sum to a constant."""
+    if element.mapping != Mapping.IDENTITY:
+        return False
     points = quadrature(element.cell, 2 * element.degree).points
     with jax.ensure_compile_time_eval():
         slopes = np.asarray(element.tabulate(points, True))
     return slopes.shape[1] > 1 and bool(np.abs(slopes.sum(1)).max() <= 1e-9 * np.abs(slopes).max())
+
+
+def derivatives(
+    element: FiniteElement, X: Float[AnyArray, "point ref"], order: int
+) -> Float[AnyArray, "point node ..."]:
+    """Those of the basis, with a last axis for each order. They are known if the points are."""
+    if order < 2:
+        return element.tabulate(X, bool(order))
+    if is_traced(X):
+        return _higher_derivatives(element, X, order)
+    with jax.core.eval_context(), jax.enable_x64(True):
+        return np.asarray(_higher_derivatives(element, np.array(X, float), order))
+
+
+@compiled
+def _higher_derivatives(element: FiniteElement, X: Array, order: int) -> Array:
+    def at_point(x: Array) -> AnyArray:
+        return element.tabulate(x[None])[0]
+
+    for _ in range(order):
+        at_point = jax.jacfwd(at_point)
+    return jnp.asarray(jax.vmap(at_point)(X))

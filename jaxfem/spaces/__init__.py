@@ -3,19 +3,21 @@
 A `Region` says where values are wanted, and a `Basis` is the only code that computes them.
 """
 
-from jaxfem.spaces.basis import Basis, Table, at_each
+from jaxfem.spaces.basis import Basis, Side
 from jaxfem.spaces.coefficients import (
     NO_TIME,
     Coefficient,
     CoefficientLike,
     Constant,
     Formula,
-    Jump,
     Nodal,
     Piecewise,
     Samples,
+    Stacked,
     Time,
     as_coefficient,
+    foreign_points,
+    on_each_side,
     shaped,
 )
 from jaxfem.spaces.function import (
@@ -23,6 +25,7 @@ from jaxfem.spaces.function import (
     Gradient,
     Index,
     as_factor,
+    as_real,
     cell_size,
     check_function,
     check_has_gradient,
@@ -39,21 +42,40 @@ from jaxfem.spaces.mapping import (
     positions_on,
     projectors_on,
 )
-from jaxfem.spaces.numbering import Numbering, Periodic
+from jaxfem.spaces.numbering import Numbering
+from jaxfem.spaces.orientation import Turn, redirected
 from jaxfem.spaces.points import as_points, located, on_mesh_points, spot_regions
+from jaxfem.spaces.quantities import (
+    ORDERS,
+    CellBasis,
+    Frame,
+    Quantity,
+    map_order,
+    over_points,
+    pushed,
+    quantity_degree,
+    quantity_shapes,
+)
 from jaxfem.spaces.region import Region
 from jaxfem.spaces.selection import every_node_on, node_ids, nodes_on
 from jaxfem.spaces.shares import Order, Shares
 from jaxfem.spaces.space import (
     ConstantSpace,
     FunctionSpace,
+    PairedSpace,
     QuadratureSpace,
     Spaces,
     Values,
     at_degree_one,
+    check_nodal,
     continuous_space,
     numbering_of,
+    own_shape,
+    paired,
+    point_shape,
     same_space,
     space_of,
+    unpaired,
     value_shape,
 )
+from jaxfem.spaces.tables import at_each

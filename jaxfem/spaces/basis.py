@@ -1,11 +1,10 @@
-"""A space at the points of a region. This is the only code that evaluates a field."""
+"""A space at the points of a region. Every field is evaluated through this."""
 
 import functools
-from typing import ClassVar, NamedTuple
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
@@ -14,141 +13,113 @@ from jaxfem.core import (
     AnyArray,
     Gathered,
     Halo,
-    Static,
     Team,
     compiled,
     digest,
-    einsum,
     float_dtype,
-    is_traced,
     map_items,
     padded,
     take,
 )
 from jaxfem.mesh import SplitPatch
-from jaxfem.reference import FiniteElement, has_constants, is_simplex
+from jaxfem.reference import is_simplex
 from jaxfem.spaces.numbering import Numbering
+from jaxfem.spaces.orientation import Factors, turn_of
+from jaxfem.spaces.quantities import CellBasis, Frame
 from jaxfem.spaces.region import Region
 from jaxfem.spaces.shares import Shares
+from jaxfem.spaces.tables import SideTables, SpotTables, Table
 
-
-class Table(eqx.Module):
-    """A basis at the points of one cell. A gradient that is constant is given at one point."""
-
-    values: Float[AnyArray, "point node"]
-    gradients: Float[AnyArray, "#point node ref"]
-    has_constants: bool = eqx.field(static=True)
-
-    @staticmethod
-    def at(element: FiniteElement, X: Float[AnyArray, "point ref"], grad: bool) -> "Table":
-        """At any points, which may be traced. Without `grad`, the gradients are left empty."""
-        values = element.tabulate(X)
-        gradients = element.tabulate(X, True) if grad else values[:, :0, None]
-        return Table(values, gradients, has_constants(element))
-
-    def value(self, local: Float[AnyArray, "node *shape"]) -> Float[Array, "point *shape"]:
-        return einsum("qn,n...->q...", self.values, local)
-
-    def gradient(
-        self, local: Float[AnyArray, "node *shape"], inverse: Float[AnyArray, "#point ref dim"]
-    ) -> Float[Array, "#point *shape dim"]:
-        slopes = self.gradients
-        if self.has_constants:  # Differences come first, so that an offset cancels exactly.
-            slopes, local = slopes[:, 1:], local[1:] - local[:1]
-        reference = einsum("qnr,n...->q...r", slopes, local)
-        count = max(len(reference), len(inverse))
-        return einsum("q...r,qrd->q...d", at_each(reference, count), at_each(inverse, count))
-
-
-def at_each(values: Float[AnyArray, "#point *shape"], count: int) -> Float[Array, "point *shape"]:
-    """Values that may be given at one point only, repeated for all."""
-    return jnp.broadcast_to(values, (count, *values.shape[1:]))
-
-
-class SideTables(Static):
-    """An element's basis at the points of each side. Static, so that its zeros can fold away."""
-
-    def __init__(
-        self, element: FiniteElement, X: Float[np.ndarray, "side point ref"], constant_slopes: bool
-    ) -> None:
-        self._content, self._has_constants = (element, X, constant_slopes), has_constants(element)
-        values = np.stack([element.tabulate(x) for x in X])
-        gradients = np.stack([element.tabulate(x[:1] if constant_slopes else x, True) for x in X])
-        # Entries that are whole numbers but for rounding become exact.
-        self._tables = [
-            np.where(abs(x - x.round()) < 1e-14, x.round(), x) for x in (values, gradients)
-        ]
-        self.are_nodal = np.array_equal(self._tables[0], np.eye(values.shape[2])[None])
-
-    def content(self) -> tuple[object, ...]:
-        return self._content
-
-    def on(self, side: Int[AnyArray, ""] | None) -> Table:
-        tables = (x.astype(float_dtype()) for x in self._tables)
-        values, gradients = (x[0] if side is None else take(x, side) for x in tables)
-        return Table(values, gradients, self._has_constants)
-
-
-class SpotTables(eqx.Module):
-    """An element's basis at single points. As leaves, so that new points compile nothing."""
-
-    table: Table
-    are_nodal: ClassVar[bool] = False
-
-    @staticmethod
-    def of(element: FiniteElement, X: Float[AnyArray, "spot ref"]) -> "SpotTables":
-        return SpotTables((_traced_table if is_traced(X) else Table.at)(element, X, True))
-
-    def on(self, side: Int[AnyArray, ""] | None) -> Table:
-        assert side is not None
-        return jax.tree.map(lambda x: take(x, side)[None], self.table)
-
-
-_traced_table = compiled(Table.at)
+Side = Int[AnyArray, " *half"] | None  # Of one item.
 
 
 class Basis(NamedTuple):
     columns: Int[np.ndarray, "node item"]  # Items last, the order in which loops read them.
-    tables: SideTables | SpotTables
-    halo: Halo = NO_HALO  # On a split region, these three are its `Reach`.
+    tables: tuple[SideTables | SpotTables, ...]  # For each cell of an item.
+    factors: Float[np.ndarray, "factor node item"] | None = None  # Of each item's `Turn`.
+    halo: Halo = NO_HALO  # On a split region, these two and the columns are its `Reach`.
     used: Int[np.ndarray, " local"] | None = None
 
     @staticmethod
-    def of(numbering: Numbering | None, region: Region) -> "Basis":
-        """The basis of a space's nodes or, for None, that of the mesh's own."""
-        patch, element, nodes = region.patch, region.block.element, region.block.nodes
-        cache = region.topology.cache
-        if numbering is not None:
-            element, nodes = numbering.elements[patch.block], numbering.cell_nodes[patch.block]
-            cache = cache if nodes is region.block.nodes else numbering.cache
+    def of(numbering: Numbering | None, region: Region, order: int = 1) -> "Basis":
+        """Of a space's nodes or, for None, of the mesh's own, with derivatives up to `order`."""
+        patch, blocks, cache = region.patch, region.topology.blocks, region.topology.cache
+        nodes = [block.nodes for block in blocks]
+        if numbering and any(a is not b for a, b in zip(nodes, numbering.cell_nodes)):
+            nodes, cache = numbering.cell_nodes, numbering.cache
         halo, used = NO_HALO, None
         if isinstance(patch, SplitPatch):
             columns, halo, used = Shares.of(patch.partition, numbering).reach(patch)
         else:
-            columns = cache.get(("nodes", patch), lambda: nodes.take(patch.cells, 0).T.copy())
-        if region.spots is not None:
-            return Basis(region.picked(columns), SpotTables.of(element, region.X[:, 0]))
-        constant = (
-            region.is_affine if numbering is None else element.degree <= is_simplex(element.cell)
-        )
-        key = digest(region.X, constant)
-        tables = element.cache.get(key, lambda: SideTables(element, region.X, constant))
-        return Basis(columns, tables, halo, used)
+            columns = cache.get(("nodes", patch), lambda: patch.rows(nodes).T.copy())
+        tables = tuple(_tables(numbering, half, order) for half in region.halves)
+        factors = None if numbering is None else _factors(numbering, region)
+        return Basis(region.picked(columns), tables, factors, halo, used)
 
     @property
     def nodes(self) -> Int[np.ndarray, "item node"]:
         return self.columns.T
 
     @property
+    def turns(self) -> Float[np.ndarray, "item factor node"] | None:
+        return None if self.factors is None else self.factors.transpose(2, 0, 1)
+
+    @property
     def team(self) -> Team:
         return self.halo.team
+
+    @property
+    def spans(self) -> list[slice]:
+        """For each cell of an item, which of the item's nodes it has."""
+        first = len(self.tables[0].element.nodes)
+        return [slice(first), slice(first, None)] if self.tables[1:] else [slice(None)]
+
+    def on(self, side: Side) -> list[tuple[Table, slice]]:
+        """For each cell of one item, its table and its span."""
+        sides = [side] if side is None or len(self.tables) == 1 else list(side)
+        return [(own.on(k), span) for own, k, span in zip(self.tables, sides, self.spans)]
+
+    def in_cells(
+        self, side: Side, frames: Sequence[Frame], factors: Factors | None
+    ) -> list[CellBasis]:
+        cells = []
+        for own, (table, nodes), frame in zip(self.tables, self.on(side), frames):
+            turn = turn_of(own.element, None if factors is None else factors[:, nodes])
+            cells.append(CellBasis(table, frame, turn, nodes))
+        return cells
 
     def at_hand(self, values: Float[AnyArray, "node *shape"]) -> Float[AnyArray, "local *shape"]:
         """From values in the user's order, those that the columns number."""
         return values if self.used is None else _at_hand(self.team, self.used, values)
 
     def padded(self, size: int) -> "Basis":
-        return self._replace(columns=padded(self.columns, size, axis=1))
+        factors = None if self.factors is None else padded(self.factors, size, axis=2)
+        return self._replace(columns=padded(self.columns, size, axis=1), factors=factors)
+
+
+def _tables(numbering: Numbering | None, region: Region, order: int) -> SideTables | SpotTables:
+    element = numbering.elements[region.patch.block] if numbering else region.block.element
+    if numbering is None and region.is_affine:
+        order = 1
+    if region.spots is not None:
+        return SpotTables.of(element, region.X[:, 0], order)
+    last: float = element.degree if is_simplex(element.cell) or not element.degree else math.inf
+    last = 1 if numbering is None and region.is_affine else last
+    key = digest(region.X, order, last)
+    return element.cache.get(key, lambda: SideTables(element, region.X, order, last))
+
+
+def _factors(numbering: Numbering, region: Region) -> Float[np.ndarray, "factor node item"] | None:
+    patch, factors = region.patch, numbering.turning_factors
+    if factors is None:
+        return None
+
+    def build() -> np.ndarray:
+        shares = patch.own_items if isinstance(patch, SplitPatch) else [slice(None)]
+        rows = (patch.rows(factors, items).transpose(1, 2, 0) for items in shares)
+        return region.team.place([own.astype(float_dtype(), order="C") for own in rows])
+
+    return region.picked(numbering.cache.get(("factors", patch, float_dtype()), build))
 
 
 @compiled
@@ -160,12 +131,12 @@ def _at_hand(team: Team, used: Array, values: Array) -> Array:
 def values_on(
     basis: Basis, sides: Int[AnyArray, " item"] | None, values: Float[AnyArray, "local *shape"]
 ) -> Float[Array, "item #point *shape"]:
-    """For values that are `at_hand`."""
+    """For values that are `at_hand`, and that no mapping changes."""
     return basis.team.each(_own_values)(basis, sides, values)
 
 
 def _own_values(basis: Basis, sides: AnyArray | None, values: AnyArray) -> Array:
-    local = Gathered(values, basis.nodes)
-    if basis.nodes.shape[1] == 1 or basis.tables.are_nodal:
+    local, (tables,) = Gathered(values, basis.nodes), basis.tables
+    if basis.nodes.shape[1] == 1 or tables.are_nodal:
         return take(*local)
-    return map_items(lambda local, side: basis.tables.on(side).value(local), local, sides)
+    return map_items(lambda local, side: tables.on(side).value(local), local, sides)

@@ -13,6 +13,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 from numpy.typing import ArrayLike
 
@@ -21,24 +22,29 @@ from jaxfem.core import (
     MeshError,
     Team,
     and_more,
-    as_float,
+    as_number,
     check_indices,
     check_takes_one_point,
     compiled,
+    epsilon,
     float_dtype,
+    is_complex,
     is_required,
     is_traced,
+    number_dtype,
     parameters_of,
     replace,
     stage,
     take,
 )
 from jaxfem.mesh import ByPlace, Mesh, Place, as_place, check_mesh, groups_of, members, topology_of
-from jaxfem.reference import is_simplex
 from jaxfem.spaces.basis import Basis, values_on
+from jaxfem.spaces.evaluation import evaluate
 from jaxfem.spaces.function import Function, Gradient, nodal_values
-from jaxfem.spaces.mapping import CellMap, exact_positions, gradients_on, samples_on
+from jaxfem.spaces.mapping import CellMap, exact_positions, quantity_on, samples_on
+from jaxfem.spaces.quantities import ORDERS, Quantity, map_order, quantity_degree
 from jaxfem.spaces.region import Places, Region
+from jaxfem.spaces.space import point_shape
 
 # What a user may give: a constant, a callable of one point (or of t), a Function, its gradient, a
 # derived field, or a dict of these by place of cells.
@@ -49,6 +55,7 @@ Samples = Float[AnyArray, "#item #point *shape"]
 Time = Float[AnyArray, ""] | None
 NO_TIME = "takes the time t, which only solve_transient and solve_dynamics give."
 _LONGEST_AXIS = 9
+_BESIDE = 0.05  # The share of the way to a cell's middle, at which a point is surely inside it.
 
 
 class Coefficient(eqx.Module):
@@ -59,9 +66,10 @@ class Coefficient(eqx.Module):
     @abstractmethod
     def sample(self, region: Region, t: Time = None) -> Samples: ...
 
-    def shape_on(self, region: Region, t: Time) -> tuple[int, ...]:
-        """That of its value at a point."""
-        return jax.eval_shape(functools.partial(self.sample, region, t)).shape[2:]
+    def spec_on(self, region: Region, t: Time) -> jax.ShapeDtypeStruct:
+        """The shape and the type of its value at a point."""
+        samples = jax.eval_shape(functools.partial(self.sample, region._replace(inside=False), t))
+        return jax.ShapeDtypeStruct(samples.shape[2:], samples.dtype)
 
     def degree(self, block: int) -> float:
         """Its polynomial degree on the reference cell."""
@@ -123,7 +131,7 @@ class Formula(Coefficient):
             result = function(x=x, **time)
         else:
             result = function(x, **time)
-        return as_float(result, f"the value of {self.name}")
+        return as_number(result, f"the value of {self.name}")
 
     def sample(self, region: Region, t: Time = None) -> Samples:
         if not self.takes_x:
@@ -137,30 +145,50 @@ class Formula(Coefficient):
                 "math, and jnp.where in place of if."
             ) from error
         check_indices(staged.program, staged.numbers, self.name)
-        return samples_on(staged, region)
+        if not region.inside:
+            return samples_on(staged, region)
+        steps = (region.inward(2 * k * epsilon() ** (1 / 3)) for k in range(3))
+        return _limit(*(samples_on(staged, moved) for moved in steps))
+
+
+@compiled
+def _limit(on: Samples, near: Samples, far: Samples) -> Samples:
+    """Where a callable jumps at a point, as `u.grad` does, its limit from the point's own cell."""
+    limit = 2 * near - far
+    jumps = jnp.abs(on - limit) > 10 * (jnp.abs(near - far) + epsilon() * jnp.abs(limit))
+    # The derivative may jump where the value does not, so it is always the limit's.
+    smooth = limit - lax.stop_gradient(limit)
+    return lax.stop_gradient(jnp.where(jumps & jnp.isfinite(on), limit, on)) + smooth
+
+
+def foreign_points(region: Region) -> tuple[AnyArray, AnyArray | None]:
+    """Where to evaluate a field of another mesh, and points that say in which of its cells."""
+    beside = exact_positions(region.inward(_BESIDE)) if region.inside else None
+    return exact_positions(region), beside
 
 
 class Nodal(Coefficient):
-    """A Function or its gradient. A `foreign` one, on another mesh, is found by its points."""
+    """A quantity of a Function. A `foreign` one, on another mesh, is found by its points."""
 
     function: Function
-    gradient: bool = eqx.field(static=True)
+    quantity: Quantity = eqx.field(static=True)
     foreign: bool = eqx.field(static=True)
 
     def sample(self, region: Region, t: Time = None) -> Samples:
-        u = self.function
+        V, values, quantity = self.function.space, nodal_values(self.function), self.quantity
         if self.foreign:
-            return (u.grad if self.gradient else u)(exact_positions(region))
-        check_mesh(u.space.mesh, region.mesh, self.name)
-        basis = Basis.of(u.space._numbering, region)
-        values = basis.at_hand(nodal_values(u))
-        if self.gradient:
-            return gradients_on(basis, CellMap.of(region), values)
-        return values_on(basis, region.sides, values)
+            x, beside = foreign_points(region)
+            return evaluate(V, values, x, quantity, None if self.is_continuous else beside)
+        check_mesh(V.mesh, region.mesh, self.name)
+        basis = Basis.of(V._numbering, region, max(ORDERS[quantity], 1))
+        if quantity == "value" and not V._numbering.has_moments:
+            return values_on(basis, region.sides, basis.at_hand(values))
+        cell_map = CellMap.of(region, map_order(V._numbering.elements[0], quantity))
+        return quantity_on(basis, cell_map, basis.at_hand(values), quantity)
 
-    def shape_on(self, region: Region, t: Time) -> tuple[int, ...]:
-        V = self.function.space
-        return (*V.shape, V.mesh.dim) if self.gradient else V.shape
+    def spec_on(self, region: Region, t: Time) -> jax.ShapeDtypeStruct:
+        shape = point_shape(self.function.space, self.quantity)
+        return jax.ShapeDtypeStruct(shape, number_dtype(is_complex(self.function.values)))
 
     def sources(self) -> list["Nodal"]:
         return [self]
@@ -171,12 +199,11 @@ class Nodal(Coefficient):
     def degree(self, block: int) -> float:
         if self.foreign:
             return math.inf
-        element = self.function.space._numbering.elements[block]
-        return max(0, element.degree - (self.gradient and is_simplex(element.cell)))
+        return quantity_degree(self.function.space._numbering.elements[block], self.quantity)
 
     @property
     def is_continuous(self) -> bool:
-        return not self.gradient and self.function.space._numbering.is_continuous
+        return self.quantity == "value" and self.function.space._numbering.is_continuous
 
 
 class Piecewise(Coefficient):
@@ -225,9 +252,11 @@ class Piecewise(Coefficient):
             )
         return parts
 
-    def shape_on(self, region: Region, t: Time) -> tuple[int, ...]:
+    def spec_on(self, region: Region, t: Time) -> jax.ShapeDtypeStruct:
         cell = 0 if is_traced(region.cells) else region.cells[0]
-        return self.pieces[self._entries(region.mesh)[cell]].shape_on(region, t)
+        specs = [piece.spec_on(region, t) for piece in self.pieces]
+        shape = specs[self._entries(region.mesh)[cell]].shape
+        return jax.ShapeDtypeStruct(shape, number_dtype(is_complex(specs)))
 
     def sources(self) -> list[Nodal]:
         return [source for piece in self.pieces for source in piece.sources()]
@@ -246,18 +275,29 @@ class Piecewise(Coefficient):
         return any(piece.uses_time for piece in self.pieces)
 
 
-class Jump(Coefficient):
-    """On the facets of `INTERIOR`, a coefficient less its value in the cell beyond.
+class Stacked(Coefficient):
+    """A vector with a coefficient for each component."""
 
-    Its sign depends on the side, so it is for integrands that are even in it.
-    """
-
-    inner: Coefficient
+    components: tuple[Coefficient, ...]
 
     def sample(self, region: Region, t: Time = None) -> Samples:
-        others, places = region.dealt(region.opposite())
-        beyond = _merged(region, [self.inner.sample(other, t) for other in others], places)
-        return self.inner.sample(region, t) - beyond
+        parts = [shaped(own.sample(region, t), (), self.name) for own in self.components]
+        return jnp.stack(jnp.broadcast_arrays(*parts), axis=-1)
+
+    @property
+    def uses_time(self) -> bool:
+        return any(own.uses_time for own in self.components)
+
+
+def on_each_side(coefficient: Coefficient, region: Region, t: Time = None) -> Samples:
+    """Its samples, with an axis for the two cells of an item if it has two."""
+    samples = [coefficient.sample(half, t) for half in region.halves]
+    return samples[0] if len(samples) == 1 else _side_by_side(samples)
+
+
+@compiled
+def _side_by_side(samples: list[Samples]) -> Samples:
+    return jnp.stack(jnp.broadcast_arrays(*samples), axis=2)
 
 
 def _merged(region: Region, parts: list[Samples], places: list[Places]) -> Samples:
@@ -290,7 +330,7 @@ def as_coefficient(value: CoefficientLike, name: str) -> Coefficient:
         return value
     if isinstance(value, Function | Gradient):
         u = value.function if isinstance(value, Gradient) else value
-        return Nodal(name, u, isinstance(value, Gradient), foreign=False)
+        return Nodal(name, u, "value" if u is value else "grad", foreign=False)
     if isinstance(value, Mapping):
         if not value:
             raise ValueError(f"{name} is an empty dict. Give a value for each place of cells.")
@@ -301,7 +341,7 @@ def as_coefficient(value: CoefficientLike, name: str) -> Coefficient:
         names, (arrays, rest) = list(parameters_of(value)), eqx.partition(value, eqx.is_array)
         takes_x = names[:1] != ["t"] or "x" in names
         return Formula(name, arrays, rest, takes_x=takes_x, takes_t="t" in names)
-    array = as_float(value, name)
+    array = as_number(value, name)
     if max(array.shape, default=0) > _LONGEST_AXIS:
         raise ValueError(
             f"{name} is a bare array of shape {array.shape}, too long for a constant. Say where "

@@ -1,5 +1,8 @@
-"""Values and gradients of a function at arbitrary points."""
+"""Values and derivatives of a function at arbitrary points."""
 
+import itertools
+import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import jax
@@ -8,27 +11,40 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 from numpy.typing import ArrayLike
 
-from jaxfem.core import AnyArray, compiled, is_traced, replace, take
-from jaxfem.mesh import Location, coordinates, inverse_jacobians, topology_of
-from jaxfem.reference import FiniteElement
-from jaxfem.spaces.basis import Table
+from jaxfem.core import AnyArray, compiled, float_dtype, is_traced, replace, small, take
+from jaxfem.mesh import Location, coordinates, is_affine
+from jaxfem.reference import FiniteElement, Mapping, derivatives
+from jaxfem.spaces.orientation import Factors, turn_of
 from jaxfem.spaces.points import as_points, located
+from jaxfem.spaces.quantities import ORDERS, CellBasis, Frame, map_order
 from jaxfem.spaces.space import FunctionSpace
+from jaxfem.spaces.tables import Table
 
 
 def evaluate(
-    V: FunctionSpace, values: AnyArray, points: ArrayLike, grad: bool
+    V: FunctionSpace,
+    values: AnyArray,
+    points: ArrayLike,
+    quantity: str,
+    beside: ArrayLike | None = None,
 ) -> Float[Array, "..."]:
+    """Where cells meet, it is that of the cell which has the point `beside`."""
     x, mesh_points = as_points(V.mesh, points, "points"), coordinates(V.mesh)
-    batch, found = x.shape[:-1], located(V.mesh, mesh_points, x.reshape(-1, V.mesh.dim))
+    batch, found = x.shape[:-1], located(V.mesh, mesh_points, x.reshape(-1, V.mesh.dim), beside)
     probes = _traced_probes if is_traced((mesh_points, x)) else _Probes.at
-    blocks = zip(topology_of(V.mesh).blocks, V._numbering.elements, V._numbering.cell_nodes, found)
+    numbering = V._numbering
+    factors: Iterable[Factors | None] = numbering.turning_factors or itertools.repeat(None)
+    blocks = zip(
+        numbering.topology.blocks, numbering.elements, numbering.cell_nodes, factors, found
+    )
     with np.errstate(all="ignore"):
         parts = [
-            probes((block.element, element), (block.nodes, nodes), mesh_points, own, grad)
-            for block, element, nodes, own in blocks
+            probes(
+                (block.element, element), (block.nodes, nodes), turns, mesh_points, own, quantity
+            )
+            for block, element, nodes, turns, own in blocks
         ]
-    result = _combine(values, parts)
+    result = _combine(values, parts, quantity)
     return result.reshape(*batch, *result.shape[1:]) if batch else result[0]
 
 
@@ -38,46 +54,62 @@ class _Probes(NamedTuple):
     cells: Int[AnyArray, " point"]
     nodes: Int[AnyArray, "point node"]
     table: Table
-    inverse: Float[AnyArray, "point ref dim"] | None  # Of the Jacobian, if gradients are wanted.
+    frame: Frame | None  # None for a value that no mapping changes.
+    factors: Factors | None
+    element: FiniteElement
 
     @staticmethod
     def at(
         elements: tuple[FiniteElement, FiniteElement],
         cell_nodes: tuple[AnyArray, AnyArray],
+        factors: Factors | None,
         points: AnyArray,
         found: Location,
-        grad: bool,
+        quantity: str,
     ) -> "_Probes":
         """A pair is the mesh's, then the space's."""
-        (geometry, element), (cells, X) = elements, found
-        table = Table.at(element, X, grad)
+        (geometry, element), (cells, X), frame = elements, found, None
+        table = Table.at(element, X, ORDERS[quantity])
         # A constant basis would otherwise hide a point that is NaN.
-        table = replace(table, values=table.values + 0 * X[:, :1])
-        inverse = inverse_jacobians(geometry, points[cell_nodes[0][cells]], X) if grad else None
-        return _Probes(cells, cell_nodes[1][cells], table, inverse)
+        zeros = 0 * X[:, 0].reshape(-1, *[1] * (table.values.ndim - 1))
+        table = replace(table, values=table.values + zeros)
+        if quantity != "value" or element.mapping != Mapping.IDENTITY:
+            order = 1 if is_affine(geometry) else map_order(element, quantity)
+            frame = _frames(geometry, points[cell_nodes[0][cells]], X, order)
+        own = None if factors is None else factors[cells].astype(float_dtype())
+        return _Probes(cells, cell_nodes[1][cells], table, frame, own, element)
 
-    def read(self, values: Array) -> Float[Array, "point ..."]:
+    def read(self, values: Array, quantity: str) -> Float[Array, "point ..."]:
         def at_one(
-            local: Array, row: AnyArray, slopes: AnyArray, inverse: AnyArray | None
+            local: Array, table: Table, frame: Frame | None, factors: Factors | None
         ) -> Array:
-            table = replace(self.table, values=row[None], gradients=slopes[None])
-            if inverse is None:
+            table, frame = jax.tree.map(lambda x: x[None], (table, frame))
+            if frame is None:
                 return table.value(local)[0]
-            return table.gradient(local, inverse[None])[0]
+            return CellBasis(table, frame, turn_of(self.element, factors)).read(quantity, local)[0]
 
-        local = take(values, self.nodes)
-        return jax.vmap(at_one)(local, self.table.values, self.table.gradients, self.inverse)
+        return jax.vmap(at_one)(take(values, self.nodes), self.table, self.frame, self.factors)
+
+
+def _frames(
+    geometry: FiniteElement, nodes: Float[AnyArray, "point node dim"], X: AnyArray, order: int
+) -> Frame:
+    edges, found = (nodes - nodes[:, :1]).mT, []
+    for slopes in (derivatives(geometry, X, k + 1) for k in range(order)):
+        flat = small.product(edges, slopes.reshape(*slopes.shape[:2], math.prod(slopes.shape[2:])))
+        found.append(flat.reshape(*flat.shape[:2], *slopes.shape[2:]))
+    return Frame(small.inverse(found[0]), tuple(found))
 
 
 _traced_probes = compiled(_Probes.at)
 
 
 @compiled
-def _combine(values: Array, parts: list[_Probes]) -> Array:
+def _combine(values: Array, parts: list[_Probes], quantity: str) -> Array:
     """Each point's value from the first block that holds it, and NaN where none does."""
-    result, found = parts[0].read(values), parts[0].cells >= 0
+    result, found = parts[0].read(values, quantity), parts[0].cells >= 0
     column = (-1, *[1] * (result.ndim - 1))
     for part in parts[1:]:
-        result = jnp.where(found.reshape(column), result, part.read(values))
+        result = jnp.where(found.reshape(column), result, part.read(values, quantity))
         found |= part.cells >= 0
     return result * jnp.where(found.reshape(column), 1, jnp.nan)

@@ -13,12 +13,29 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike, DTypeLike
 
-from jaxfem.core import AnyArray, as_float, namespace, one_line, replace
+from jaxfem.core import (
+    AnyArray,
+    as_float,
+    as_number,
+    as_pair,
+    concrete,
+    is_complex,
+    namespace,
+    one_line,
+    replace,
+)
 from jaxfem.mesh import Mesh, coordinates, diameters, topology_of
 from jaxfem.reference import DiscontinuousElement
-from jaxfem.spaces.basis import Table
 from jaxfem.spaces.evaluation import evaluate
-from jaxfem.spaces.space import FunctionSpace, StaticSpace, same_space, value_shape
+from jaxfem.spaces.space import (
+    FunctionSpace,
+    StaticSpace,
+    check_nodal,
+    paired,
+    same_space,
+    value_shape,
+)
+from jaxfem.spaces.tables import Table
 
 Index = int | slice | EllipsisType | tuple[int | slice | EllipsisType, ...]
 
@@ -33,7 +50,7 @@ class Function:
 
     Args:
         V: The space.
-        values: One for each node, of shape `(V.num_nodes, *V.shape)`.
+        values: One for each node, of shape `(V.num_nodes, *V.shape)`. They may be complex.
 
     Attributes:
         space: The space.
@@ -57,7 +74,7 @@ class Function:
     def __init__(self, V: FunctionSpace, values: ArrayLike) -> None:
         if not isinstance(V, FunctionSpace):
             raise TypeError(f"a Function needs a FunctionSpace, but got {type(V).__name__}.")
-        vars(self).update(space=V, values=jnp.asarray(as_float(values, "a Function's values")))
+        vars(self).update(space=V, values=jnp.asarray(as_number(values, "a Function's values")))
         if self.values.shape != value_shape(V):
             raise ValueError(
                 f"this space takes values of shape {value_shape(V)}, one row for each node, but "
@@ -100,12 +117,12 @@ class Function:
             points: Of shape `(..., dim)`, and may be traced. In 1D bare numbers work too.
 
         Returns:
-            An array of shape `(..., *V.shape)`.
+            An array of shape `(..., *V.shape)`. An element of vectors adds an axis for them.
 
         Raises:
             MeshError: If a point lies outside the mesh. Traced, that gives NaN.
         """
-        return evaluate(self.space, nodal_values(self), points, grad=False)
+        return evaluate(self.space, nodal_values(self), points, "value")
 
     @property
     def grad(self) -> "Gradient":
@@ -113,9 +130,20 @@ class Function:
         check_has_gradient(self.space, "this Function")
         return Gradient(self)
 
+    @property
+    def real(self) -> "Function":
+        """The real part."""
+        return replace(self, values=self.values.real)
+
+    @property
+    def imag(self) -> "Function":
+        """The imaginary part."""
+        return replace(self, values=self.values.imag)
+
     def __getitem__(self, index: Index) -> "Function":
         values, shape = nodal_values(self), self.space.shape
         if not shape:
+            check_nodal(self.space, "u[i]", "Use fem.derived(lambda u: u.value[i], u).")
             raise TypeError(
                 "a scalar Function has no components. For its value at a node, index u.values."
             )
@@ -146,7 +174,9 @@ class Function:
         return -self + other
 
     def _constant(self, given: ArrayLike) -> Float[AnyArray, "*shape"]:
-        constant = as_float(given, "what is added to a Function")
+        constant = as_number(given, "what is added to a Function")
+        if (known := concrete(constant)) is None or known.any():
+            check_nodal(self.space, "adding a constant", "Add fem.interpolate(constant, V).")
         if constant.shape not in ((), self.space.shape):
             raise ValueError(
                 f"a constant that is added to this Function is a number, or has the shape of one "
@@ -176,7 +206,7 @@ class Gradient(eqx.Module):
         return f"<Gradient of {repr(self.function)[1:]}"
 
     def __call__(self, points: ArrayLike) -> Float[Array, "..."]:
-        return evaluate(self.function.space, nodal_values(self.function), points, grad=True)
+        return evaluate(self.function.space, nodal_values(self.function), points, "grad")
 
 
 def check_has_gradient(V: FunctionSpace, name: str) -> None:
@@ -190,7 +220,7 @@ def check_has_gradient(V: FunctionSpace, name: str) -> None:
 def as_factor(factor: ArrayLike, what: str) -> Float[AnyArray, ""]:
     if isinstance(factor, Function | eqx.Module) or np.ndim(factor):
         raise TypeError(f"{what} can only be scaled by a number. Write other products in a form.")
-    return as_float(factor, "the factor")
+    return as_number(factor, "the factor")
 
 
 def nodal_values(u: Function) -> Float[AnyArray, "node *shape"]:
@@ -200,7 +230,13 @@ def nodal_values(u: Function) -> Float[AnyArray, "node *shape"]:
             f"this Function's values have shape {u.values.shape}, not {value_shape(u.space)}. "
             "If it is a batch, use it under jax.vmap."
         )
-    return as_float(u.values, "a Function's values")
+    return as_number(u.values, "a Function's values")
+
+
+def as_real(u: Function) -> Function:
+    """The same Function or, if it is complex, its parts in a `PairedSpace`."""
+    values = nodal_values(u)
+    return Function(paired(u.space), as_pair(values)) if is_complex(values) else u
 
 
 def per_cell(mesh: Mesh, values: ArrayLike) -> Function:
@@ -220,7 +256,7 @@ def per_cell(mesh: Mesh, values: ArrayLike) -> Function:
         >>> print(fem.per_cell(fem.interval(4), [5, 6, 7, 8])(0.6))
         7.0
     """
-    values = as_float(values, "the values")
+    values = as_number(values, "the values")
     if values.shape[:1] != (mesh.num_cells,):
         raise ValueError(
             f"per_cell needs one value for each of the {mesh.num_cells} cells, but the values "
@@ -260,8 +296,10 @@ def sample_on_host(
 ) -> Float[np.ndarray, "cell point *shape"]:
     """The values at the same reference points in cells of one block, for pictures and files."""
     numbering = u.space._numbering
-    local = np.asarray(nodal_values(u), float)[numbering.cell_nodes[block][cells].T]
-    return np.swapaxes(Table.at(numbering.elements[block], X, grad=False).value(local), 0, 1)
+    local = np.asarray(as_float(nodal_values(u), "what is drawn"), float)[
+        numbering.cell_nodes[block][cells].T
+    ]
+    return np.swapaxes(Table.at(numbering.elements[block], X, 0).value(local), 0, 1)
 
 
 def check_function(u: object, call: str) -> Function:

@@ -5,27 +5,25 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxfem.core import (
     AnyArray,
     compiled,
-    epsilon,
+    is_complex,
     is_small,
     may_pad,
+    number_dtype,
     padded,
     standard_size,
     take,
     trimmed,
 )
 from jaxfem.mesh import Patch, coordinates, patches_of_cells
-from jaxfem.reference import centre
 from jaxfem.spaces.coefficients import (
     Coefficient,
     CoefficientLike,
     Constant,
-    Formula,
     Nodal,
     Piecewise,
     Samples,
@@ -34,6 +32,7 @@ from jaxfem.spaces.coefficients import (
     shaped,
 )
 from jaxfem.spaces.function import Function, nodal_values
+from jaxfem.spaces.moments import moments_of
 from jaxfem.spaces.region import Region
 from jaxfem.spaces.space import FunctionSpace, value_shape
 
@@ -42,7 +41,7 @@ Assignment = tuple[Coefficient, Sequence[Patch], tuple[int, ...]]
 
 
 def interpolate(coefficient: CoefficientLike, V: FunctionSpace) -> Function:
-    """The Function that equals a coefficient at every node.
+    """The Function that equals a coefficient at every node, or has its moments.
 
     Where it jumps at a node, a discontinuous space takes each cell's own value. In a continuous one
     a dict's later entry wins, and otherwise one of the cells.
@@ -98,16 +97,18 @@ def assign(
     """Nodal values from each assignment in turn, and zero where none reaches."""
     numbering, points = V._numbering, coordinates(V.mesh)
     updates = []
+    values: Samples
     for coefficient, patches, component in assignments:
         for patch in patches:
-            region = Region(V.mesh, points, patch, numbering.elements[patch.block].nodes[:, None])
-            if isinstance(coefficient, Formula) and not numbering.is_continuous:
-                values = _from_inside(coefficient, region, t)
-            elif (own := _on_same_nodes(coefficient, V)) is not None:
-                values = _gathered(own, numbering.ids(patch)[:, None])
+            nodes, X = numbering.ids(patch), numbering.elements[patch.block].nodes[:, None]
+            if (own := _on_same_nodes(coefficient, V)) is not None:
+                values = _gathered(own, nodes[:, None])
+            elif numbering.has_moments:
+                values = moments_of(coefficient, V, patch, V.shape[len(component) :], t)[:, None]
             else:
+                region = Region(V.mesh, points, patch, X, inside=not numbering.is_continuous)
                 values = coefficient.sample(region, t)
-            updates.append(_Update(numbering.ids(patch), component, values, coefficient.name))
+            updates.append(_Update(nodes, component, values, coefficient.name))
     count, *shape = value_shape(V)
     if not (is_small(count) and may_pad(updates)):
         return _assign((count, *shape), updates)
@@ -117,7 +118,7 @@ def assign(
 
 def _on_same_nodes(coefficient: Coefficient, V: FunctionSpace) -> AnyArray | None:
     """Such values are copied. Through the basis, one that is infinite would spoil its cell."""
-    if not isinstance(coefficient, Nodal) or coefficient.gradient:
+    if not isinstance(coefficient, Nodal) or coefficient.quantity != "value":
         return None
     u = coefficient.function
     return nodal_values(u) if u.space._numbering == V._numbering else None
@@ -139,24 +140,9 @@ class _Update(NamedTuple):
         return self._replace(nodes=nodes, values=values)
 
 
-def _from_inside(formula: Formula, region: Region, t: Time) -> Samples:
-    """Where a callable jumps at a node, as `u.grad` does, its limit from the node's own cell."""
-    inward = 2 * epsilon() ** (1 / 3) * (centre(region.block.cell) - region.X)
-    return _limit(*(formula.sample(region._replace(X=region.X + k * inward), t) for k in range(3)))
-
-
-@compiled
-def _limit(on: Samples, near: Samples, far: Samples) -> Samples:
-    limit = 2 * near - far
-    jumps = jnp.abs(on - limit) > 10 * (jnp.abs(near - far) + epsilon() * jnp.abs(limit))
-    # The derivative may jump where the value does not, so it is always the limit's.
-    smooth = limit - lax.stop_gradient(limit)
-    return lax.stop_gradient(jnp.where(jumps & jnp.isfinite(on), limit, on)) + smooth
-
-
 @compiled
 def _assign(shape: tuple[int, ...], updates: list[_Update]) -> Array:
-    result = jnp.zeros(shape)
+    result = jnp.zeros(shape, number_dtype(is_complex(updates)))
     for nodes, component, values, name in updates:
         values = shaped(values, shape[1 + len(component) :], name)[:, 0]
         result = result.at[(nodes, *component)].set(values, unique_indices=True)

@@ -28,7 +28,8 @@ from jaxfem.core import (
     trimmed,
 )
 from jaxfem.reference import facet_normals
-from jaxfem.spaces.basis import Basis, values_on
+from jaxfem.spaces.basis import Basis, Side, values_on
+from jaxfem.spaces.quantities import Frame
 from jaxfem.spaces.region import Region
 
 _UNCACHED = 500_000  # Points from which reading them in a mesher's order is slow.
@@ -42,7 +43,7 @@ class LocalMap(NamedTuple):
     """The map at the points of one item."""
 
     x: Float[Array, "point dim"]
-    inverse: Float[AnyArray, "#point ref dim"]  # Of its Jacobian.
+    frames: list[Frame]  # For each of its cells.
     measure: Float[AnyArray, " #point"]
     normal: Float[Array, "#point dim"]  # Zero on a cell.
 
@@ -52,13 +53,14 @@ class CellMap(NamedTuple):
     # What float32 loses of the points. Cells far from the origin need it for their shape.
     remainders: Float[np.ndarray, "point dim"] | None
     basis: Basis
-    sides: Int[np.ndarray, " item"] | None
+    sides: Int[np.ndarray, "item *half"] | None
     normals: Float[np.ndarray, "side ref"]
     weights: Float[AnyArray, " side"] | None  # Of single points, which have them for a measure.
 
     @staticmethod
-    def of(region: Region) -> "CellMap":
-        basis, whole = Basis.of(None, region), region.points
+    def of(region: Region, order: int = 1) -> "CellMap":
+        """With its derivatives up to this order."""
+        basis, whole = Basis.of(None, region, order), region.points
         if len(whole) >= _UNCACHED and region.spots is None and basis.used is None:
             key = "compact", region.patch
             used, columns = region.topology.cache.get(key, lambda: _by_visit(basis, len(whole)))
@@ -81,11 +83,20 @@ class CellMap(NamedTuple):
         lost = None if self.remainders is None else Gathered(self.remainders, nodes)
         return Gathered(self.points, nodes), lost
 
-    def on_item(self, corners: Corners, side: Int[Array, ""] | None) -> LocalMap:
-        table, nodes = self.basis.tables.on(side), corners[0]
-        edges = total(x[1:] - x[:1] for x in corners if x is not None)
-        J = einsum("qnr,nd->qdr", table.gradients[:, 1:], edges)
-        inverse, measure = small.inverse(J), small.length(small.orientation(J))
+    def frames(self, corners: Corners, side: Side) -> list[Frame]:
+        def edges(nodes: slice) -> Array:
+            own = (x if nodes == slice(None) else x[nodes] for x in corners if x is not None)
+            return total(x[1:] - x[:1] for x in own)
+
+        return [Frame.of(table, edges(nodes)) for table, nodes in self.basis.on(side)]
+
+    def on_item(self, corners: Corners, side: Side) -> LocalMap:
+        """All but the frames are those of its first cell."""
+        (table, own), frames = self.basis.on(side)[0], self.frames(corners, side)
+        (inverse, (J, *_)), nodes = frames[0], corners[0]
+        if side is not None and len(frames) > 1:
+            side, nodes = side[0], nodes[own]
+        measure = small.length(small.orientation(J))
         normal = jnp.zeros((1, nodes.shape[1]), nodes.dtype)
         if side is not None and self.weights is not None:
             measure = take(self.weights, side)[None]
@@ -95,7 +106,7 @@ class CellMap(NamedTuple):
             stretch = small.length(normal)
             normal = normal / stretch[:, None]
             measure = measure * stretch if J.shape[2] > 1 else jnp.ones_like(measure)
-        return LocalMap(table.value(nodes), inverse, measure, normal)
+        return LocalMap(table.value(nodes), frames, measure, normal)
 
 
 def _points_at_hand(
@@ -162,23 +173,24 @@ def _samples(
 def projectors_on(region: Region) -> Float[Array, "item #point dim dim"]:
     """The projection onto the tangent space, which is the gradient of the position."""
     cell_map = CellMap.of(region)._replace(remainders=None)
-    return gradients_on(cell_map.basis, cell_map, cell_map.points)
+    return quantity_on(cell_map.basis, cell_map, cell_map.points, "grad")
 
 
 @compiled
-def gradients_on(
-    basis: Basis, cell_map: CellMap, values: Float[AnyArray, "local *shape"]
-) -> Float[Array, "item #point *shape dim"]:
+def quantity_on(
+    basis: Basis, cell_map: CellMap, values: Float[AnyArray, "local *shape"], quantity: str
+) -> Float[Array, "item #point ..."]:
     """For values that are `at_hand`."""
-    return basis.team.each(_own_gradients)(basis, cell_map, values)
 
+    def own(basis: Basis, cell_map: CellMap, values: AnyArray) -> Array:
+        def read(local: Array, corners: Corners, side: Side, factors: Array | None) -> Array:
+            (cell,) = basis.in_cells(side, cell_map.frames(corners, side), factors)
+            return cell.read(quantity, local)
 
-def _own_gradients(basis: Basis, cell_map: CellMap, values: AnyArray) -> Array:
-    def gradient(local: Array, corners: Corners, side: Array | None) -> Array:
-        return basis.tables.on(side).gradient(local, cell_map.on_item(corners, side).inverse)
+        corners = cell_map.corners(cell_map.basis.nodes)
+        return map_items(read, Gathered(values, basis.nodes), corners, cell_map.sides, basis.turns)
 
-    corners = cell_map.corners(cell_map.basis.nodes)
-    return map_items(gradient, Gathered(values, basis.nodes), corners, cell_map.sides)
+    return basis.team.each(own)(basis, cell_map, values)
 
 
 def exact_positions(region: Region) -> Float[AnyArray, "item point dim"]:

@@ -6,26 +6,28 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxfem.core import AnyArray, MeshError, Static, digest, frozen, namespace, small
+from jaxfem.core import AnyArray, Static, digest, frozen, namespace, small
 from jaxfem.mesh import (
+    Interfaces,
     Patch,
+    Periodic,
     Topology,
     connect,
-    format_point,
     mesh_points_at,
     number_nodes,
     patches_of_sides,
+    translates,
 )
 from jaxfem.reference import (
     ConstantElement,
     FiniteElement,
+    Mapping,
+    MomentElement,
     QuadratureElement,
     facet_nodes,
     is_continuous,
 )
-
-# Pairs of sets of sides whose nodes are identified.
-Periodic = tuple[tuple[np.ndarray, np.ndarray], ...]
+from jaxfem.spaces.orientation import Turn, turn_of, turning_factors
 
 
 class Numbering(Static):
@@ -35,6 +37,8 @@ class Numbering(Static):
         self, topology: Topology, elements: Sequence[FiniteElement], periodic: Periodic
     ) -> None:
         self.topology, self.elements, self.periodic = topology, tuple(elements), periodic
+        if len({element.mapping for element in elements}) > 1:
+            raise ValueError(f"the elements of one space must be of one kind, but are {elements}.")
         node_sets = [(element.nodes, element.entity_nodes) for element in elements]
         self.cell_nodes, self.count = number_nodes(topology, node_sets)
         # The mesh point that each node is, or −1.
@@ -73,6 +77,15 @@ class Numbering(Static):
         return self.is_global or all(map(is_continuous, self.elements))
 
     @property
+    def mapping(self) -> Mapping:
+        return self.elements[0].mapping
+
+    @property
+    def has_moments(self) -> bool:
+        """Whether its nodes are moments of a vector, and not values."""
+        return isinstance(self.elements[0], MomentElement)
+
+    @property
     def is_global(self) -> bool:
         """Whether it has one node for the whole mesh."""
         return isinstance(self.elements[0], ConstantElement)
@@ -90,26 +103,34 @@ class Numbering(Static):
 
     def _partners(self, first: np.ndarray, second: np.ndarray) -> Int[np.ndarray, "pair 2"]:
         """Pairs of nodes on two sets of facets, one of which is a translate of the other."""
-        from scipy.spatial import KDTree
+        patches = [self.on_sides(sides) for sides in (first, second)]
+        if not all(patches):  # Only `dS` joins these cells, and only if their facets match.
+            Interfaces.across(self.topology, first, second)
+            return np.zeros((0, 2), int)
+        (a, x), (b, y) = (
+            [np.concatenate([f(p) for p in own]) for f in (self.ids, self._mark)] for own in patches
+        )
+        return np.stack([a, b[translates(x, y, "node")[0]]], axis=1)
 
-        found = []
-        for sides in first, second:
-            patches = self.on_sides(sides)
-            if not patches:
-                raise MeshError("a periodic space needs an element with nodes on its facets.")
-            found.append([np.concatenate([f(p) for p in patches]) for f in (self.ids, self._place)])
-        (a, x), (b, y) = found
-        shift = (y.min(0) + y.max(0) - x.min(0) - x.max(0)) / 2
-        tree = KDTree(y)
-        distance, nearest = tree.query(x + shift)
-        spacing = np.minimum(tree.query(y[nearest], k=2)[0][:, 1], np.linalg.norm(shift))
-        if len(a) != len(b) or not (distance < 1e-4 * spacing).all():
-            raise MeshError(
-                f"periodic places must match node for node after a translation. These have "
-                f"{len(a)} and {len(b)} nodes, and the one at {format_point(x[distance.argmax()])} "
-                "has no partner. Mesh both sides alike (in Gmsh: Periodic)."
-            )
-        return np.stack([a, b[nearest]], axis=1)
+    def _mark(self, patch: Patch) -> Float[np.ndarray, "item dim"]:
+        """The places of nodes, with a last coordinate that tells partners apart."""
+        x, element = np.asarray(self._place(patch)), self.elements[patch.block]
+        if not isinstance(element, MomentElement):
+            return x
+        extent = np.ptp(self.topology.points, axis=0).max()
+        return np.column_stack([x, extent * (element.partners[patch.sides] < patch.sides)])
+
+    @cached_property
+    def turning_factors(self) -> list[Int[np.ndarray, "cell factor node"]] | None:
+        """Those of each block's `Turn`, if the nodes are moments."""
+        elements = [element for element in self.elements if isinstance(element, MomentElement)]
+        if not elements:
+            return None
+        return turning_factors(self.topology, elements, self.cell_nodes, self.periodic)
+
+    def turn(self, block: int, cells: np.ndarray | slice | int = slice(None)) -> Turn | None:
+        factors = self.turning_factors
+        return turn_of(self.elements[block], None if factors is None else factors[block][cells])
 
     def ids(self, patch: Patch) -> Int[np.ndarray, " item"]:
         """The nodes that a patch stands for, whose `sides` are local node numbers."""

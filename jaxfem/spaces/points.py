@@ -3,6 +3,7 @@
 import functools
 from typing import cast
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -29,7 +30,7 @@ from jaxfem.mesh import (
     format_point,
     image_offset,
     inverse_jacobians,
-    locate,
+    locate_beside,
     members,
     topology_of,
 )
@@ -48,13 +49,20 @@ def as_points(mesh: Mesh, points: ArrayLike, name: str) -> Float[AnyArray, "... 
     return x
 
 
-def located(mesh: Mesh, points: AnyArray, x: Float[AnyArray, "point dim"]) -> list[Location]:
-    """In each block, with reference points that follow x and the mesh's `points`."""
+def located(
+    mesh: Mesh, points: AnyArray, x: Float[AnyArray, "point dim"], beside: ArrayLike | None = None
+) -> list[Location]:
+    """In each block, with reference points that follow x and the mesh's `points`.
+
+    Where cells meet, one is preferred that also has the point `beside`.
+    """
     topology, known_points, known_x = topology_of(mesh), concrete(points), concrete(x)
+    near = None if beside is None else as_points(mesh, beside, "points").reshape(x.shape)
     if known_points is None or known_x is None:
-        found = locate(topology, points, x)
+        found = locate_beside(topology, points, x, near)
     else:
-        found = locate(topology, np.asarray(known_points, float), np.asarray(known_x, float))
+        known = jax.tree.map(lambda own: np.asarray(concrete(own), float), (points, x, near))
+        found = locate_beside(topology, *known)
         outside = np.flatnonzero(np.all([cells < 0 for cells, _ in found], axis=0))
         if len(outside):
             raise MeshError(

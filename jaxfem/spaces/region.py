@@ -6,9 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxfem.core import ALONE, AnyArray, Team, digest, namespace
+from jaxfem.core import ALONE, AnyArray, Team, namespace
 from jaxfem.mesh import (
-    SIDES,
     Block,
     Mesh,
     Partition,
@@ -21,7 +20,7 @@ from jaxfem.mesh import (
     moved_points,
     topology_of,
 )
-from jaxfem.reference import facet_shape, on_facets, quadrature, vertex_weights
+from jaxfem.reference import centre, facet_shape, facet_ways, on_facets, quadrature, vertex_weights
 
 # Some items of a region, and the number of each among the items of a part on its own device.
 Places = tuple[Int[np.ndarray, " item"], Int[np.ndarray, " item"]]
@@ -38,6 +37,7 @@ class Region(NamedTuple):
     """The points `X[side]` in each cell of a patch. A patch without sides uses `X[0]`.
 
     With `spots`, those are the items, and each is a side of its own. `X` may then be traced.
+    If the patch has cells `beyond` its facets, the same points lie at `beyond[side]` in those.
     """
 
     mesh: Mesh
@@ -46,6 +46,8 @@ class Region(NamedTuple):
     X: Float[np.ndarray, "side point ref"]
     weights: Float[np.ndarray, " point"] = np.ones(1)
     spots: Spots | None = None
+    beyond: Float[np.ndarray, "side point ref"] | None = None
+    inside: bool = False  # Whether what jumps at a point is taken as its limit from the cell.
 
     @staticmethod
     def of_degree(mesh: Mesh, points: AnyArray, patch: Patch, degree: int) -> "Region":
@@ -56,7 +58,26 @@ class Region(NamedTuple):
             return Region(mesh, points, patch, rule.points[None], rule.weights)
         shape = facet_shape(cell, patch.sides[0])
         rule = quadrature(shape, degree)
-        return Region(mesh, points, patch, on_facets(cell, shape, rule.points), rule.weights)
+        region = Region(mesh, points, patch, on_facets(cell, shape, rule.points), rule.weights)
+        if patch.beyond is None:
+            return region
+        other = topology_of(mesh).blocks[patch.beyond.block].cell
+        corners = other.vertices[facet_ways(other, shape)]
+        return region._replace(beyond=vertex_weights(shape, rule.points) @ corners)
+
+    @property
+    def halves(self) -> list["Region"]:
+        """Itself or, if its items have two cells, a region for each."""
+        if self.beyond is None:
+            return [self]
+        return [
+            self._replace(patch=patch, X=X, beyond=None, inside=True)
+            for patch, X in zip(self.patch.halves, (self.X, self.beyond))
+        ]
+
+    def inward(self, share: float) -> "Region":
+        """With the points moved this share of the way to the middle of the cell."""
+        return self._replace(X=self.X + share * (centre(self.block.cell) - self.X), inside=False)
 
     @property
     def topology(self) -> Topology:
@@ -84,10 +105,12 @@ class Region(NamedTuple):
         return self._replace(patch=SplitPatch.of(self.patch, partition))
 
     @property
-    def sides(self) -> Int[np.ndarray, " item"] | None:
+    def sides(self) -> Int[np.ndarray, "item *half"] | None:
         if isinstance(self.patch, SplitPatch):
             return self.patch.placed_sides
-        return self.patch.sides if self.spots is None else np.arange(len(self.X), dtype=np.int32)
+        if self.spots is None:
+            return self.patch.item_sides
+        return np.arange(len(self.X), dtype=np.int32)
 
     @property
     def cells(self) -> Int[np.ndarray, " item"]:
@@ -118,32 +141,3 @@ class Region(NamedTuple):
             [part._replace(patch=own) for (_, part), own in zip(parts, split)],
             [(at, own.positions % own.share) for (at, _), own in zip(parts, split)],
         )
-
-    def opposite(self) -> list[tuple[Int[np.ndarray, " item"], "Region"]]:
-        """For facets of `INTERIOR`, the same points in the cells beyond, by those cells' type."""
-        topology, cell, sides = self.topology, self.block.cell, self.patch.sides
-        assert sides is not None
-
-        def build() -> list[tuple[np.ndarray, Patch, np.ndarray]]:
-            ours, (first, second) = (
-                self.cells.astype(np.int64) * SIDES + sides,
-                topology.neighbours.T,
-            )
-            order = np.argsort(first)
-            theirs = second[order[np.searchsorted(first, ours, sorter=order)]]
-            facet = cell.topology[cell.dim - 1][sides[0]]
-            shares = vertex_weights(cell, self.X[sides[0]])[:, facet]
-            found = []
-            for k, block in enumerate(topology.blocks):
-                items, cells, _ = block.among(theirs)
-                if not len(items):
-                    continue
-                # A side is here one way in which the facet's vertices lie among the cell's.
-                shared = topology.side_vertices(ours[items])
-                corners = (block.vertices[cells][:, None] == shared[:, :, None]).argmax(2)
-                ways, way = np.unique(corners, axis=0, return_inverse=True)
-                found.append((items, Patch(k, cells, way), shares @ block.cell.vertices[ways]))
-            return found
-
-        parts = topology.cache.get(("opposite", self.patch, digest(self.X)), build)
-        return [(items, self._replace(patch=p, X=X)) for items, p, X in parts]

@@ -61,7 +61,7 @@ class Shares:
 
     def reach(self, patch: SplitPatch) -> Reach:
         def build() -> Reach:
-            nodes = self.tables[patch.block][patch.own_cells].mT
+            nodes = patch.rows(self.tables, patch.own_items).mT
             if self._is_global:
                 columns, halo = nodes, Halo(self.team)
             else:

@@ -13,6 +13,7 @@ from jaxfem.mesh import (
     ByPlace,
     ByType,
     Mesh,
+    Periodic,
     Place,
     by_type,
     coordinates,
@@ -27,7 +28,8 @@ from jaxfem.reference import (
     QuadratureElement,
     ReferenceCell,
 )
-from jaxfem.spaces.numbering import Numbering, Periodic
+from jaxfem.spaces.numbering import Numbering
+from jaxfem.spaces.quantities import Quantity, quantity_shapes
 
 
 class FunctionSpace(eqx.Module):
@@ -36,10 +38,11 @@ class FunctionSpace(eqx.Module):
     Args:
         mesh: The mesh.
         degree: The polynomial degree.
-        shape: That of a value: `()` for a scalar, `(2,)` for a vector in the plane.
+        shape: That of a value: `()` for a scalar, `(2,)` for a vector in the plane. Raviart-Thomas
+            and Nédélec elements give a vector with `()`, and k of them with `(k,)`.
         family: Any callable from `(cell, degree)` to a `FiniteElement`.
         periodic: Places whose nodes are identified, as in `{"left": "right"}`. Each must be a
-            translate of its partner.
+            translate of its partner. `dS` takes them for interior facets.
 
     Attributes:
         mesh: The mesh.
@@ -161,6 +164,37 @@ class ConstantSpace(FunctionSpace):
         super().__init__(mesh, 0, shape, ConstantElement)
 
 
+class PairedSpace(FunctionSpace):
+    """A space of complex values as solvers see it. Its shape begins with their two parts."""
+
+
+def paired(V: FunctionSpace) -> PairedSpace:
+    return replace(object.__new__(PairedSpace), **vars(V) | {"shape": (2, *V.shape)})
+
+
+def unpaired(V: FunctionSpace) -> FunctionSpace:
+    """With the same values, which are then components like any other."""
+    return replace(object.__new__(FunctionSpace), **vars(V))
+
+
+def own_shape(V: FunctionSpace) -> tuple[int, ...]:
+    """That of the values at a node, which may be complex."""
+    return V.shape[isinstance(V, PairedSpace) :]
+
+
+def point_shape(V: FunctionSpace, quantity: Quantity = "value") -> tuple[int, ...]:
+    """That of a Function's value, or of another quantity, at one point."""
+    return *V.shape, *quantity_shapes(V._numbering.mapping, V.mesh.dim)[quantity]
+
+
+def check_nodal(V: FunctionSpace, what: str, advice: str = "") -> None:
+    if V._numbering.has_moments:
+        raise ValueError(
+            f"{what} needs values at nodes, but those of a "
+            f"{type(V._numbering.elements[0]).__name__} are moments. {advice}".strip()
+        )
+
+
 # The space of a field, or a tuple of them for a mixed one.
 Spaces = FunctionSpace | tuple[FunctionSpace, ...]
 # One array for each space of a field. A field on a single space is a tuple of one.
@@ -201,7 +235,7 @@ def continuous_space(V: FunctionSpace) -> FunctionSpace:
     if V._numbering.is_continuous:
         return V
     degree = V._numbering.degree // (2 if V._numbering.is_at_rule else 1)
-    return FunctionSpace(V.mesh, max(degree, 1), V.shape)
+    return FunctionSpace(V.mesh, max(degree, 1), point_shape(V))
 
 
 class StaticSpace:

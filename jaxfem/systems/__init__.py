@@ -15,9 +15,10 @@ from jaxfem.systems.modes import Eigenpairs, solve_for_modes
 from jaxfem.systems.newton import MAXITER
 from jaxfem.systems.nonlinear_root import solve_by_newton
 from jaxfem.systems.nullspace import IMBALANCE, NullVectors
+from jaxfem.systems.posing import any_complex, posed
 from jaxfem.systems.problem import Products, expecting
-from jaxfem.systems.residual import Addend
+from jaxfem.systems.residual import Addend, LoadTerm
 from jaxfem.systems.run import Run
 from jaxfem.systems.schemes import FIRST_ORDER, SECOND_ORDER
 from jaxfem.systems.stepping import solve_in_time
-from jaxfem.systems.stored import StoredLoad
+from jaxfem.systems.stored import StoredLoad, in_pairs

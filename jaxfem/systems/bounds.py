@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxfem.core import AnyArray, and_more, compiled, epsilon, largest, stop_gradient
+from jaxfem.core import AnyArray, and_more, as_float, compiled, epsilon, largest, stop_gradient
 from jaxfem.mesh import format_point
 from jaxfem.spaces import (
     Assignment,
     FunctionSpace,
     Values,
-    as_coefficient,
     assign,
+    check_nodal,
     every_node_on,
     numbering_of,
 )
@@ -45,6 +45,8 @@ class Bounds(NamedTuple):
                 f"bounds must be a pair (lower, upper), with None for a side that has none, but is "
                 f"{given!r:.80}."
             )
+        if constraints.is_paired:
+            raise ValueError("bounds need a real problem, but this one is complex.")
         lower, upper = (constraints.for_each_space(side, "each of bounds") for side in given)
         return Bounds(
             tuple(_at_nodes(V, own, "lower", -np.inf) for V, own in zip(constraints.parts, lower)),
@@ -88,9 +90,13 @@ def _contradictions(bounds: Bounds, fixed: Values, g: Values) -> Values:
 
 def _at_nodes(V: FunctionSpace, given: Bound, side: str, otherwise: float) -> Array:
     numbering, assignments = numbering_of(V), list[Assignment]()
+    if given is not None:
+        check_nodal(V, "a bound")
     for place, value in given.items() if isinstance(given, Mapping) else [(None, given)]:
         patches = numbering.owners if place is None else every_node_on(V, place)
         name = f"the {side} bound"
-        parts = by_component(cast(DirichletValue, value), V.shape, name)
-        assignments += [(as_coefficient(part, name), patches, own) for own, part in parts]
-    return jnp.where(assigned(V, assignments), assign(V, assignments), otherwise)
+        parts = by_component(cast(DirichletValue, value), V, name)
+        assignments += [(part, patches, own) for own, part in parts]
+    return jnp.where(
+        assigned(V, assignments), as_float(assign(V, assignments), "a bound"), otherwise
+    )

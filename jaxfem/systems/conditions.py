@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from jaxfem.core import Flag, SolveError, all_true, compiled, concrete, small
+from jaxfem.core import Flag, SolveError, all_true, compiled, concrete, is_complex, small
 from jaxfem.forms import Integral
 from jaxfem.spaces import Samples
 from jaxfem.systems.failure import offender
@@ -34,6 +34,7 @@ def sign_check(integral: Integral, name: str, strictly: bool, message: str) -> C
     samples = integral.coefficients[name]
     good, holds = _positive(samples, strictly)
     kind = "positive definite" if samples.ndim == 4 else "positive"
+    kind = "nonzero" if is_complex(samples) else kind
     return Check(holds, lambda: message.format(kind=kind, found=offender(integral, name, ~good)))
 
 
@@ -41,6 +42,8 @@ def sign_check(integral: Integral, name: str, strictly: bool, message: str) -> C
 def _positive(
     samples: Samples, strictly: bool
 ) -> tuple[Bool[Array, "item point"], Bool[Array, ""]]:
+    if is_complex(samples):  # It has no sign, and the solve finds out if it is singular.
+        samples = jnp.abs(samples).reshape(*samples.shape[:2], -1).sum(2)
     if samples.ndim == 4:
         S = (samples + samples.mT) / jnp.abs(samples).max((2, 3), keepdims=True)
         minors = [small.determinant(S[..., :k, :k]) for k in range(1, S.shape[-1] + 1)]

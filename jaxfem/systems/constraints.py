@@ -4,19 +4,35 @@ from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import cast
 
+import jax
 import numpy as np
 from jaxtyping import Bool
 
-from jaxfem.core import as_tuple, nested_like
-from jaxfem.forms import Form, Integral, Kind, bind_weak
+from jaxfem.core import (
+    AnyArray,
+    as_float,
+    as_pair,
+    as_tuple,
+    concrete,
+    from_pair,
+    is_complex,
+    nested_like,
+    replace,
+)
+from jaxfem.forms import Form, Integral, Kind, Links, bind_weak, linked_patches
 from jaxfem.mesh import ByPlace, Place, by_place, check_mesh, partition_of
 from jaxfem.spaces import (
     Assignment,
+    Coefficient,
     CoefficientLike,
+    Constant,
     Function,
     FunctionSpace,
     Order,
+    Region,
+    Samples,
     Spaces,
+    Stacked,
     Time,
     Values,
     as_coefficient,
@@ -25,6 +41,8 @@ from jaxfem.spaces import (
     node_ids,
     nodes_on,
     numbering_of,
+    paired,
+    point_shape,
     value_shape,
 )
 from jaxfem.systems.mixed import MixedStructure, Structure
@@ -35,6 +53,7 @@ DirichletValue = CoefficientLike | Sequence["DirichletValue"] | None
 # Values by place, or a bare one for the whole boundary. A tuple of spaces takes a tuple of these.
 Dirichlet = DirichletValue | ByPlace[DirichletValue] | Sequence["Dirichlet"]
 Functions = Function | tuple[Function, ...]
+_WHICH_PART = "This space takes a whole vector, and fixes its normal or its tangential part."
 
 
 class Constraints:
@@ -42,10 +61,11 @@ class Constraints:
 
     Values that it takes or gives are in the solve's `order`. On a sharded mesh a solve is split,
     unless it must be `whole` or has global unknowns, whose rows would reach every device.
+    `in_pairs`, its spaces and values are those of the two parts of complex ones.
     """
 
     def __init__(self, spaces: Spaces, dirichlet: Dirichlet, whole: bool = False) -> None:
-        self.parts = as_tuple(spaces)
+        self.parts = self.given = as_tuple(spaces)
         if not self.parts or not all(isinstance(V, FunctionSpace) for V in self.parts):
             raise TypeError(f"this takes a FunctionSpace or a tuple of them, not {spaces!r:.80}.")
         self.spaces = nested_like(spaces, self.parts)
@@ -58,6 +78,22 @@ class Constraints:
         conditions = self.for_each_space(dirichlet, "dirichlet")
         self.assignments = [list(_assignments(V, g)) for V, g in zip(self.parts, conditions)]
         self.fixed = list(map(assigned, self.parts, self.assignments))
+        self.links: Links = frozenset()
+
+    @property
+    def is_paired(self) -> bool:
+        return self.parts is not self.given
+
+    def is_complex(self, timed: bool) -> bool:
+        """Whether a Dirichlet value is."""
+        return is_complex(jax.eval_shape(self._at, as_float(0, "t")) if timed else self._steady)
+
+    def in_pairs(self) -> "Constraints":
+        if self.is_paired:
+            return self
+        parts = tuple(map(paired, self.given))
+        fixed = [np.stack([mask, mask], axis=1) for mask in self.fixed]
+        return replace(self, parts=parts, spaces=nested_like(self.spaces, parts), fixed=fixed)
 
     def for_each_space(self, given: Dirichlet, name: str) -> Sequence[Dirichlet]:
         if isinstance(self.spaces, FunctionSpace) or given is None:
@@ -72,8 +108,9 @@ class Constraints:
     @cached_property
     def structure(self) -> Structure:
         if len(self.parts) > 1:
-            return MixedStructure.of(self.parts, self.fixed, self.partition)
-        return MatrixStructure.of(self.parts[0], self.fixed[0], self.partition)
+            return MixedStructure.of(self.parts, self.fixed, self.partition, self.links)
+        facets = linked_patches(self.links, 0, 0)
+        return MatrixStructure.of(self.parts[0], self.fixed[0], self.partition, facets)
 
     def bind(self, form: Form, name: str, kind: Kind, timed: bool = False) -> list[Integral]:
         """`bind_weak` on these spaces."""
@@ -82,26 +119,41 @@ class Constraints:
     @staticmethod
     def around(
         start: Functions, dirichlet: Dirichlet, name: str, whole: bool = False
-    ) -> tuple["Constraints", Values]:
-        """The constraints on the spaces of a Function or a tuple of them, and its values."""
+    ) -> "Constraints":
+        """Those on the spaces of a Function or a tuple of them."""
         parts = as_tuple(start)
         if not all(isinstance(u, Function) for u in parts):
             raise TypeError(
                 f"{name} must be a Function, or a tuple of them for a mixed problem. Make one "
                 "with fem.interpolate(0.0, V)."
             )
-        spaces = nested_like(start, [u.space for u in parts])
-        constraints = Constraints(spaces, dirichlet, whole)
-        return constraints, constraints.order.inward(list(map(nodal_values, parts)))
+        constraints = Constraints(nested_like(start, [u.space for u in parts]), dirichlet, whole)
+        return constraints.in_pairs() if is_complex(start) else constraints
 
     def values(self, t: Time = None) -> Values:
         """The Dirichlet values, with a later condition winning, and zero where none holds."""
-        return self.order.inward(
-            [assign(V, assignments, t) for V, assignments in zip(self.parts, self.assignments)]
-        )
+        return self.inward(self._steady if t is None else self._at(t))
+
+    def _at(self, t: Time) -> Values:
+        return tuple(assign(V, own, t) for V, own in zip(self.given, self.assignments))
+
+    @cached_property
+    def _steady(self) -> Values:
+        return self._at(None)
+
+    def inward(self, values: Sequence[AnyArray]) -> Values:
+        """From the values of the user's spaces."""
+        return self.order.inward(list(map(as_pair, values)) if self.is_paired else values)
+
+    def outward(self, values: Values) -> Values:
+        whole = self.order.outward(values)
+        return tuple(map(from_pair, whole)) if self.is_paired else whole
+
+    def values_of(self, functions: Functions) -> Values:
+        return self.inward(list(map(nodal_values, as_tuple(functions))))
 
     def functions(self, values: Values) -> Functions:
-        return nested_like(self.spaces, list(map(Function, self.parts, self.order.outward(values))))
+        return nested_like(self.spaces, list(map(Function, self.given, self.outward(values))))
 
 
 def assigned(V: FunctionSpace, assignments: Sequence[Assignment]) -> Bool[np.ndarray, "node ..."]:
@@ -115,19 +167,42 @@ def assigned(V: FunctionSpace, assignments: Sequence[Assignment]) -> Bool[np.nda
 def _assignments(V: FunctionSpace, given: Dirichlet) -> Iterator[Assignment]:
     for place, value in cast(list[tuple[Place, DirichletValue]], by_place(given)):
         patches, name = nodes_on(V, place), f"the Dirichlet value on {place!r}"
-        for component, part in by_component(value, V.shape, name):
-            yield as_coefficient(part, name), patches, component
+        for component, part in by_component(value, V, name):
+            yield part, patches, component
 
 
 def by_component(
-    value: DirichletValue, shape: tuple[int, ...], name: str
-) -> Iterator[tuple[tuple[int, ...], CoefficientLike]]:
+    value: DirichletValue, V: FunctionSpace, name: str, at: tuple[int, ...] = ()
+) -> Iterator[tuple[tuple[int, ...], Coefficient]]:
+    """The coefficient for each component that has one, among those that begin with `at`."""
+    shape, is_vector = point_shape(V)[len(at) :], numbering_of(V).has_moments
     if not isinstance(value, tuple | list):
         if value is not None:
-            yield (), cast(CoefficientLike, value)
-        return
-    if (len(value),) != shape[:1]:
+            found = as_coefficient(cast(CoefficientLike, value), name)
+            yield at, _Vector(name, found) if is_vector else found
+    elif (len(value),) != shape[:1]:
         raise ValueError(f"{name} has {len(value)} entries, but the values have shape {shape}.")
-    for k, entry in enumerate(value):
-        for rest, part in by_component(entry, shape[1:], name):
-            yield (k, *rest), part
+    elif is_vector and len(shape) == 1:
+        if any(entry is None for entry in value):
+            raise ValueError(f"{name} cannot leave a component free. {_WHICH_PART}")
+        yield at, Stacked(name, tuple(as_coefficient(entry, name) for entry in value))
+    else:
+        for k, entry in enumerate(value):
+            yield from by_component(entry, V, name, (*at, k))
+
+
+class _Vector(Coefficient):
+    """Refuses a number, which would fill every component, and was surely meant otherwise."""
+
+    given: Coefficient
+
+    def sample(self, region: Region, t: Time = None) -> Samples:
+        samples = self.given.sample(region, t)
+        known = concrete(self.given.value if isinstance(self.given, Constant) else samples)
+        if samples.ndim == 2 and (known is None or known.any()):
+            raise ValueError(f"{self.name} must be a vector or 0, but is a number. {_WHICH_PART}")
+        return samples
+
+    @property
+    def uses_time(self) -> bool:
+        return self.given.uses_time

@@ -26,7 +26,7 @@ from jaxfem.core import (
 )
 from jaxfem.forms import Integral, acts_like_a_mass
 from jaxfem.linalg import Info, Status, amended, first_fault
-from jaxfem.spaces import Values
+from jaxfem.spaces import Values, check_nodal
 from jaxfem.systems.constraints import Constraints
 from jaxfem.systems.failure import Outcome, describe, input_faults, status_of
 from jaxfem.systems.forces import Forces, Stored
@@ -50,6 +50,8 @@ def solve_explicitly(
     constraints: Constraints,
     run: Run,
 ) -> Outcome[PyTree]:
+    for V in constraints.parts:
+        check_nodal(V, 'the lumped mass of "central_difference"', 'Use "newmark".')
     if not all(map(_can_be_lumped, m)):
         raise ValueError(
             'the scheme "central_difference" lumps the mass, so m must be constant in time, use no '

@@ -15,8 +15,18 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxfem.core import settled, total, vary_alike
-from jaxfem.forms import Input, Integral, Separated, Slots, entry_slots, is_symmetric
-from jaxfem.linalg import Stencil, StencilPlan, couplings, symmetric_product
+from jaxfem.forms import (
+    Input,
+    Integral,
+    Separated,
+    Slots,
+    entry_slots,
+    is_symmetric,
+    linked_patches,
+    links_of,
+    with_facets,
+)
+from jaxfem.linalg import Pattern, Stencil, StencilPlan, couplings, symmetric_product
 from jaxfem.spaces import FunctionSpace, Values, numbering_of, value_shape
 
 
@@ -34,10 +44,15 @@ class _Pair(NamedTuple):
     ) -> "_Pair":
         rows, columns = numbering_of(spaces[test]), numbering_of(spaces[trial])
         tables = rows.cell_nodes, columns.cell_nodes
-        build = functools.partial(couplings, *tables, (rows.count, columns.count))
-        pattern = rows.cache.get(("nodal pattern", columns.digest), build)
+        facets = linked_patches(links_of(integrals), test, trial)
+
+        def build() -> Pattern:
+            ours, theirs = (with_facets(own, facets) for own in tables)
+            return couplings(ours, theirs, (rows.count, columns.count))
+
+        pattern = rows.cache.get(("nodal pattern", columns.digest, facets), build)
         plan = pattern.cache.get("stencil", lambda: StencilPlan.of(pattern, rows == columns))
-        targets = [entry_slots(*tables, pattern, integral.region) for integral in integrals]
+        targets = [entry_slots(tables[:1], tables[1:], pattern, i.region) for i in integrals]
         return _Pair(test, trial, plan, targets)
 
 

@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
-from jaxfem.core import Flag, compiled, is_traced, stop_gradient, trimmed, vary_alike
+from jaxfem.core import Flag, compiled, is_complex, is_traced, stop_gradient, trimmed, vary_alike
 from jaxfem.forms import Integral
 from jaxfem.linalg import Affine, Border, Info, Prepared, Solver, Traits, amended
 from jaxfem.spaces import Values
@@ -15,8 +16,9 @@ from jaxfem.systems.constraints import Constraints, Functions
 from jaxfem.systems.failure import Outcome, all_fixed, describe, input_faults
 from jaxfem.systems.nullspace import Nullspace, NullVectors
 from jaxfem.systems.padded import padded_problem
+from jaxfem.systems.posing import any_complex
 from jaxfem.systems.problem import Problem
-from jaxfem.systems.residual import Addend, Residual
+from jaxfem.systems.residual import Addend, LoadTerm, Residual, as_load
 
 _MANY = 100  # The solves that a kept matrix is expected to serve.
 
@@ -68,14 +70,29 @@ class Kept(NamedTuple):
 
 
 def solve_kept(
-    kept: Kept | None, loads: Sequence[Addend], constraints: Constraints, g: Values
+    kept: Kept | None, loads: Sequence[LoadTerm], constraints: Constraints, g: Values
 ) -> Outcome[Functions]:
+    """With a real matrix, the two parts of a complex load are solved for in turn."""
+    if not (any_complex(loads) or is_complex(g)):
+        return _outcome(*_kept_root(kept, loads, g), loads, constraints)
+    parts = [load.parts() for load in loads]
+    (real, first), (imaginary, second) = (
+        _kept_root(kept, [own[k] for own in parts if own[k:]], tuple(map(part, g)))
+        for k, part in enumerate((jnp.real, jnp.imag))
+    )
+    info = amended(second, (~first.converged, first.status))._replace(
+        residual=jnp.maximum(first.residual, second.residual), work=first.work.then(second.work)
+    )
+    return _outcome(tuple(map(lax.complex, real, imaginary)), info, loads, constraints)
+
+
+def _kept_root(kept: Kept | None, loads: Sequence[LoadTerm], g: Values) -> tuple[Values, Info]:
     if kept is None:
-        return _outcome(*all_fixed(g, np.True_), loads, constraints)
-    (problem, prepared), more = kept, Residual.of(loads, constraints.structure, False).summands
-    residual = problem.residual._replace(summands=[*problem.residual.summands, *more])
-    values, info = _root(problem._replace(residual=residual).fixing(g), prepared, np.True_, False)
-    return _outcome(values, info, loads, constraints)
+        return all_fixed(g, np.True_)
+    problem, prepared = kept
+    summands = [*problem.residual.summands, *map(as_load, loads)]
+    problem = problem._replace(residual=problem.residual._replace(summands=summands))
+    return _root(problem.fixing(g), prepared, np.True_, False)
 
 
 def _outcome(

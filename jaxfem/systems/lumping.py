@@ -5,8 +5,8 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxfem.core import compiled, replace, safe_divide, total
-from jaxfem.forms import Field, Form, Integral, Shapes, bind_weak, dx
-from jaxfem.spaces import CoefficientLike, FunctionSpace, Values
+from jaxfem.forms import Field, Form, Integral, Shapes, assemble, bind_weak, dx
+from jaxfem.spaces import CoefficientLike, FunctionSpace, Values, numbering_of
 
 
 def lumped(integrals: list[Integral], shapes: Shapes, t: Array) -> Values:
@@ -29,7 +29,10 @@ def lumped(integrals: list[Integral], shapes: Shapes, t: Array) -> Values:
 
 
 def lumped_mass(V: FunctionSpace, density: CoefficientLike = 1.0) -> Float[Array, " node"]:
-    """Each node's share of the integral of the density."""
+    """Each node's share of the integral of the density. A moment has its own diagonal entry."""
+    if numbering_of(V).has_moments:
+        V = replace(V, shape=())
+        return assemble(mass_form(density), V, V).diagonal()
     integrals = bind_weak(mass_form(density), "the mass", replace(V, shape=()), "bilinear")
     return jnp.asarray(_lumped(integrals, [(V.num_nodes,)], jnp.zeros(()))[0])
 
@@ -42,7 +45,7 @@ def mass_form(density: CoefficientLike) -> Form:
 
 
 def _mass(u: Field, v: Field, density: Array) -> Array:
-    return density * u.value * v.value
+    return jnp.sum(density * u.value * v.value)
 
 
 def _scaled_diagonal(K: Float[Array, "item node node b b"]) -> Float[Array, "item node b"]:

@@ -14,7 +14,7 @@ from jaxtyping import Array, Int
 from scipy import sparse
 
 from jaxfem.core import ABSENT, Halo, add_at, digest, take, vary_alike
-from jaxfem.forms import space_key
+from jaxfem.forms import Links, linked_patches, space_key, with_facets
 from jaxfem.linalg import (
     Entries,
     Layout,
@@ -39,8 +39,13 @@ class MixedStructure:
         spaces: Sequence[FunctionSpace],
         fixed: Sequence[np.ndarray],
         partition: Partition | None,
+        links: Links,
     ) -> None:
-        self.parts = [MatrixStructure.of(V, mask, partition) for V, mask in zip(spaces, fixed)]
+        self.links = links
+        self.parts = [
+            MatrixStructure.of(V, mask, partition, linked_patches(links, k, k))
+            for k, (V, mask) in enumerate(zip(spaces, fixed))
+        ]
         self.order = Order.of(partition, list(map(numbering_of, spaces)))
         self.team, units, devices = self.order.team, [], []
         for part, start in zip(self.parts, np.cumsum([0, *(V.num_dofs for V in spaces)])):
@@ -59,11 +64,14 @@ class MixedStructure:
 
     @staticmethod
     def of(
-        spaces: Sequence[FunctionSpace], fixed: Sequence[np.ndarray], partition: Partition | None
+        spaces: Sequence[FunctionSpace],
+        fixed: Sequence[np.ndarray],
+        partition: Partition | None,
+        links: Links,
     ) -> "MixedStructure":
-        key = ("mixed structure", space_key(spaces), digest(list(fixed)))
+        key = ("mixed structure", space_key(spaces), digest(list(fixed)), links)
         cache = (partition or numbering_of(spaces[0])).cache
-        return cache.get(key, lambda: MixedStructure(spaces, fixed, partition))
+        return cache.get(key, lambda: MixedStructure(spaces, fixed, partition, links))
 
     def _by_row(self, values: np.ndarray, fill: int) -> np.ndarray:
         """From one for each free value of each space in turn."""
@@ -86,7 +94,9 @@ class MixedStructure:
             test, trial = self.parts[i], self.parts[j]
             if i == j:
                 return Piece(i, j, test, trial, test.pattern)
-            pattern = couplings(test.rows, trial.rows, (test.size, trial.size), self.team)
+            facets = linked_patches(self.links, i, j)
+            rows, columns = (with_facets(part.rows, facets) for part in (test, trial))
+            pattern = couplings(rows, columns, (test.size, trial.size), self.team)
             return Piece(i, j, test, trial, pattern)
 
         return [piece(i, j) for i in self.present for j in self.present]

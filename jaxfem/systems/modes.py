@@ -50,9 +50,11 @@ from jaxfem.linalg import (
     spectrum_end,
 )
 from jaxfem.spaces import Values
+from jaxfem.systems.complex_modes import one_of_each
 from jaxfem.systems.constraints import Constraints, Functions
 from jaxfem.systems.failure import Outcome, describe, status_of
 from jaxfem.systems.pencils import Forms, Found, Jacobians, normalised, with_derivatives
+from jaxfem.systems.problem import suits_multigrid
 from jaxfem.systems.residual import Residual
 
 # Pairs found beyond those asked for, which keep a cluster at the edge whole, and rows that only
@@ -61,7 +63,8 @@ _EXTRA, _GUARD, _DENSE_EXTRA = 2, 3, 12
 _NEARBY = 8  # Vectors beyond those asked for, in a search near a number.
 _MAXITER = 1000
 _NEEDS = (
-    "eigenpairs needs symmetric forms, zero Dirichlet values, and an m that sees at least k "
+    "eigenpairs needs symmetric (if complex, Hermitian) forms, zero Dirichlet values, and an m "
+    "that sees at least k "
     "independent functions. If m is positive semidefinite, a must be positive on the functions "
     "that m does not see. For any other m, a must be positive definite."
 )
@@ -79,11 +82,15 @@ def solve_for_modes(
 ) -> Outcome[Eigenpairs[Functions]]:
     structure, dofmap = constraints.structure, constraints.structure.dofmap
     free = np.flatnonzero(dofmap.free[dofmap.units]).astype(np.int32)
-    if k > len(free):
-        raise ValueError(f"k is {k}, but the problem has only {len(free)} free value(s).")
+    paired = constraints.is_paired
+    if k > (count := len(free) // (1 + paired)):
+        raise ValueError(f"k is {k}, but the problem has only {count} free value(s).")
+    k *= 1 + paired
     dense = (len(free) <= DENSE_LIMIT and solver is None) or len(free) < 5 * (k + _EXTRA + _GUARD)
-    layout, default = structure.layout.as_one(), CG(maxiter=_MAXITER) if near is None else Direct()
-    if near is not None:  # A − σM is indefinite, and serves many solves.
+    layout = structure.layout.as_one()
+    iterates = near is None and suits_multigrid(a + m, constraints.parts, symmetric=True)
+    default = CG(maxiter=_MAXITER) if iterates else Direct()
+    if not iterates:  # A − σM may be indefinite, and serves many solves.
         layout = replace(layout, symmetric=True, solves=_MAXITER)
     checked = CheckedSolver.of(
         default if solver is None else solver, Traits(), layout, dofmap.fields
@@ -92,7 +99,7 @@ def solve_for_modes(
         checked = checked._replace(plans=[Dense()])
     stiffness, mass = (Residual.of(part, structure, checked.needs_coarse) for part in (a, m))
     values, vectors, info = _solve(
-        Forms(stiffness, mass, checked, free, dense), constraints.values(), k, near
+        Forms(stiffness, mass, checked, free, dense), constraints.values(), k, near, paired
     )
 
     def explain() -> str:
@@ -102,7 +109,9 @@ def solve_for_modes(
 
 
 @compiled
-def _solve(forms: Forms, g: Values, k: int, near: Array | None) -> tuple[Array, list[Values], Info]:
+def _solve(
+    forms: Forms, g: Values, k: int, near: Array | None, paired: bool
+) -> tuple[Array, list[Values], Info]:
     fixed, dofmap = stop_gradient(forms), forms.a.dofmap
     jacobians = Jacobians(fixed.a.jacobian(None), fixed.m.jacobian(None))
     A, M = (fixed.solver.matrix(jacobian)[0] for jacobian in jacobians)
@@ -117,6 +126,8 @@ def _solve(forms: Forms, g: Values, k: int, near: Array | None) -> tuple[Array, 
     )
     pairs = with_derivatives(forms, jacobians, found, k, lowest=near is None)
     values, X = nan_unless(pairs, info.converged)
+    if paired:
+        return *one_of_each(values, X, forms.action(forms.m)(X), dofmap), info
     return values, [dofmap.change(x) for x in X], info
 
 

@@ -1,6 +1,6 @@
 """Functions that a form does not see, and to which the solution is L2-orthogonal."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple, cast
 
 import jax
@@ -8,10 +8,29 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float
 
-from jaxfem.core import AnyArray, all_finite, as_tuple, epsilon, largest, matmul, norm
+from jaxfem.core import (
+    AnyArray,
+    all_finite,
+    as_tuple,
+    epsilon,
+    is_complex,
+    largest,
+    matmul,
+    norm,
+    replace,
+)
 from jaxfem.forms import assemble, dx
 from jaxfem.linalg import Balance, Border, Matrix, Status, Vector, combination, components
-from jaxfem.spaces import Function, FunctionSpace, Values, nodal_values, same_space, value_shape
+from jaxfem.spaces import (
+    Function,
+    FunctionSpace,
+    Values,
+    as_real,
+    nodal_values,
+    same_space,
+    unpaired,
+    value_shape,
+)
 from jaxfem.systems.constraints import Constraints
 from jaxfem.systems.dofmap import DofMap
 
@@ -33,17 +52,17 @@ class Nullspace(NamedTuple):
         if not given:
             return None
         mass = dx(lambda z, v: jnp.sum(z.value * v.value))
-        spaces, Z, W = constraints.parts, [], []
+        Z, W = [], []
 
         def joined(values: Iterable[AnyArray]) -> Array:
             return constraints.structure.on_devices.join(constraints.order.inward(list(values)))
 
-        for entry in given:
-            parts = _parts(entry, spaces)
+        for parts in _real_functions(given, constraints):
             size = jax.lax.stop_gradient(largest(joined(map(nodal_values, parts))))
             parts = [z / size for z in parts]  # Or squares could overflow in float32.
             Z.append(joined(map(nodal_values, parts)))
-            W.append(joined(assemble(mass, z, V) for z, V in zip(parts, spaces)))
+            plain = [replace(z, space=unpaired(z.space)) for z in parts]
+            W.append(joined(assemble(mass, z, z.space) for z in plain))
         return Nullspace(*(jnp.stack(vectors).reshape(len(Z), -1) for vectors in (Z, W)))
 
     def orthonormal(self) -> "Nullspace":
@@ -75,6 +94,19 @@ class Nullspace(NamedTuple):
             allowed = components(jnp.abs(Z), slack + 100 * epsilon() * A.magnitudes(x))
             faults.append(((jnp.abs(components(W, x)) > allowed).any(), Status.UNBALANCED))
         return faults
+
+
+def _real_functions(
+    given: Sequence[Function | Sequence[Function | None]], constraints: Constraints
+) -> Iterator[list[Function]]:
+    """In a complex problem each function z stands for i z too."""
+    for parts in (_parts(entry, constraints.given) for entry in given):
+        if constraints.is_paired:
+            yield from ([as_real(unit * z) for z in parts] for unit in (1 + 0j, 1j))
+        elif is_complex(parts):
+            raise ValueError("nullspace has a complex Function, but the problem is real.")
+        else:
+            yield parts
 
 
 def _parts(

@@ -24,7 +24,7 @@ from jaxfem.linalg import (
     as_root,
 )
 from jaxfem.mesh import moved_points
-from jaxfem.spaces import Values
+from jaxfem.spaces import FunctionSpace, PairedSpace, Values, numbering_of, own_shape
 from jaxfem.systems.constraints import Constraints
 from jaxfem.systems.dofmap import DofMap
 from jaxfem.systems.mixed import MixedStructure, Structure
@@ -140,8 +140,9 @@ def layout_for(terms: Sequence[Addend], structure: Structure, traits: Traits) ->
     integrals = [term for term in terms if isinstance(term, Integral) and len(term.bases) == 2]
     matrices = [term for term in terms if isinstance(term, SparseMatrix)]
     layout = structure.layout.without_coarse() if matrices or traits.altered else structure.layout
+    spaces = structure.parts if isinstance(structure, MixedStructure) else [structure]
     if isinstance(structure, MixedStructure) and integrals:
-        orders = own_orders(integrals, len(structure.parts))
+        orders = own_orders(integrals, len(spaces))
         parts = [part._replace(order=orders[k]) for part, k in zip(layout.parts, structure.present)]
         layout = replace(layout, parts=parts)
     symmetric = traits.symmetric
@@ -149,14 +150,27 @@ def layout_for(terms: Sequence[Addend], structure: Structure, traits: Traits) ->
         symmetric = is_symmetric(integrals) and all(map(is_known_symmetric, matrices))
     copies = batch_size((integrals, matrices))
     solves = (traits.solves + expecting.value.solves) * max(batch_size(terms) // copies, 1)
-    return replace(layout, symmetric=symmetric, solves=solves, copies=copies)
+    coarsens = traits.elliptic or suits_multigrid(integrals, [s.space for s in spaces], symmetric)
+    return replace(layout, symmetric=symmetric, solves=solves, copies=copies, coarsens=coarsens)
+
+
+def suits_multigrid(
+    integrals: Sequence[Integral], spaces: Sequence[FunctionSpace], symmetric: bool
+) -> bool:
+    """Its coarse levels hold smooth fields, and its smoother takes the matrix for positive."""
+    if any(input.order > 1 for integral in integrals for input in integral.kernel.read):
+        return False
+    numberings = [numbering_of(V) for V in spaces]
+    jumps = any(integral.region.beyond is not None for integral in integrals)
+    rough = (n.has_moments or (jumps and n.degree and not n.is_continuous) for n in numberings)
+    return not any(rough) and (symmetric or not isinstance(spaces[0], PairedSpace))
 
 
 def _suspects(constraints: Constraints) -> Suspects:
     """The rigid motions of the mesh where it is now, which may not be where it was built."""
     structure, spaces, mesh = constraints.structure, constraints.parts, constraints.parts[0].mesh
     modes: AnyArray | None = None
-    turns = any(V.shape == (mesh.dim,) for V in spaces)
+    turns = any(own_shape(V) == (mesh.dim,) for V in spaces)
     if turns and (moved_points(mesh) is not None or len(spaces) > 1):
         places = [stop_gradient(V.points) if is_traced(V) else V.points for V in spaces]
         modes = rigid_motions(spaces, places, structure.dofmap)

@@ -18,7 +18,8 @@ from jaxfem.systems.stored import StoredLoad, StoredMatrix
 from jaxfem.systems.structure import Joining, Piece
 
 # What a residual is made of.
-Addend = Integral | SparseMatrix | StoredLoad
+LoadTerm = Integral | StoredLoad
+Addend = LoadTerm | SparseMatrix
 
 
 class Rate(NamedTuple):
@@ -67,12 +68,7 @@ class Integrated(NamedTuple):
     def of(integral: Integral, pieces: Sequence[Piece]) -> "Integrated":
         region = integral.region
         shares = [
-            _Share(
-                p.test,
-                p.trial,
-                p.interpolations[region.patch.block] if p.interpolations else None,
-                p.slots(region),
-            )
+            _Share(p.test, p.trial, p.interpolation(region), p.slots(region))
             for p in (pieces if len(integral.bases) == 2 else [])
         ]
         return Integrated(integral, shares)
@@ -95,6 +91,10 @@ class Integrated(NamedTuple):
         targets = [share.target for share in self.shares]
         sums = self.integral.sum_matrices(given, (-2, -1), (shapes, shapes), targets, arrange)
         return [self.rate.weight * entries for entries in sums] if self.rate else sums
+
+
+def as_load(term: LoadTerm) -> Summand:
+    return Integrated.of(term, []) if isinstance(term, Integral) else term
 
 
 class Residual(NamedTuple):

@@ -10,9 +10,9 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxfem.core import concrete, epsilon, segment_sum, take
-from jaxfem.forms import Shapes
-from jaxfem.linalg import Entries, SparseMatrix, contents
-from jaxfem.spaces import Values
+from jaxfem.forms import Shapes, whole_pattern
+from jaxfem.linalg import Entries, SparseMatrix, contents, origin_of
+from jaxfem.spaces import FunctionSpace, Values
 from jaxfem.systems.structure import MatrixStructure, Piece
 
 
@@ -22,6 +22,9 @@ class StoredLoad(NamedTuple):
     @property
     def is_load(self) -> bool:
         return True
+
+    def parts(self) -> list["StoredLoad"]:
+        return [StoredLoad(tuple(map(part, self.values))) for part in (jnp.real, jnp.imag)]
 
     def vector(self, u: Values, shapes: Shapes) -> Values:
         return tuple(-jnp.asarray(values) for values in self.values)
@@ -69,6 +72,29 @@ class StoredMatrix(NamedTuple):
 
     def matrices(self, u: Values | None, shapes: Shapes) -> list[Entries]:
         return [take(self.entries, sources) for sources in self.sources]
+
+
+def in_pairs(A: SparseMatrix, spaces: Sequence[FunctionSpace]) -> SparseMatrix:
+    """The real matrix [[Re A, −Im A], [Im A, Re A]], for A's spaces as `PairedSpace`s."""
+    (old, entries), origin = contents(A), origin_of(A)
+    pattern = whole_pattern(spaces, spaces, origin.links)[2]
+
+    def build() -> Int[np.ndarray, " entry"]:
+        dofs, parts, start = [], [], 0
+        for V in spaces:
+            nodes, part, component = np.indices((V.num_nodes, 2, size := math.prod(V.shape) // 2))
+            dofs.append((start + size * nodes + component).ravel())
+            parts.append(part.ravel())
+            start += V.num_dofs // 2
+        dof, part = np.concatenate(dofs), np.concatenate(parts)
+        kind = (part[pattern.rows] - part[pattern.columns]) % 3
+        return (kind * old.size + old.find(dof[pattern.rows], dof[pattern.columns])).astype(
+            np.int32
+        )
+
+    numbers = jnp.concatenate([entries.real, entries.imag, -entries.imag])
+    shapes = (pattern.shape[:1],) * 2
+    return SparseMatrix(take(numbers, pattern.cache.get("pairs", build)), pattern, shapes, origin)
 
 
 def is_known_symmetric(A: SparseMatrix) -> bool:

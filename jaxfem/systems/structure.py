@@ -1,6 +1,7 @@
 """Everything integer about the matrix of one space with some values fixed."""
 
 import math
+from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple, Protocol
 
@@ -8,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import sparse
+from scipy.linalg import block_diag
 
 from jaxfem.core import digest, replace
-from jaxfem.forms import CellDofs, Slots, entry_slots, space_key
+from jaxfem.forms import CellDofs, Slots, entry_slots, space_key, with_facets
 from jaxfem.linalg import Coarse, Entries, Layout, LevelEntries, Pattern, couplings
-from jaxfem.mesh import Partition, Topology, unmoved
+from jaxfem.mesh import Partition, Patch, Topology, unmoved
 from jaxfem.reference import vertex_weights
 from jaxfem.spaces import FunctionSpace, Order, Region, at_degree_one, numbering_of
 from jaxfem.systems.dofmap import DofMap
@@ -31,8 +33,14 @@ class Piece(NamedTuple):
     pattern: Pattern
     interpolations: list[Float[np.ndarray, "node vertex"]] | None = None  # If it is at degree 1.
 
+    def interpolation(self, region: Region) -> Float[np.ndarray, "node vertex"] | None:
+        """In one item."""
+        if self.interpolations is None:
+            return None
+        return block_diag(*(self.interpolations[half.patch.block] for half in region.halves))
+
     def slots(self, region: Region) -> Slots:
-        return entry_slots(self.test_rows.rows, self.trial_rows.rows, self.pattern, region)
+        return entry_slots([self.test_rows.rows], [self.trial_rows.rows], self.pattern, region)
 
 
 class Joining(Protocol):
@@ -52,7 +60,15 @@ class Masks(NamedTuple):
 class MatrixStructure:
     """The pattern, and where each cell's entries go. Neighbours are numbered near each other."""
 
-    def __init__(self, V: FunctionSpace, fixed: np.ndarray, partition: Partition | None) -> None:
+    def __init__(
+        self,
+        V: FunctionSpace,
+        fixed: np.ndarray,
+        partition: Partition | None,
+        facets: Sequence[Patch],
+    ) -> None:
+        """Cells are coupled across these `facets`."""
+        self.facets = facets
         # What is cached must not keep a traced mesh alive.
         self.space, self.numbering = replace(V, mesh=unmoved(V.mesh)), numbering_of(V)
         self.partition, self.order = partition, Order.of(partition, [self.numbering])
@@ -67,7 +83,7 @@ class MatrixStructure:
             row_of[units] = np.arange(self.size)
             return [row_of.take(table) for table in self.numbering.cell_nodes]
 
-        rows = cell_rows(units)
+        rows = with_facets(cell_rows(units), facets)
         self.pattern = couplings(rows, rows, (self.size, self.size), self.team).with_diagonal()
         if self.size:
             order, matrix = _banded_order(self.pattern), self.pattern.to_scipy()
@@ -75,10 +91,12 @@ class MatrixStructure:
         self.rows, self.dofmap = cell_rows(units), DofMap.of([V], free, units)
 
     @staticmethod
-    def of(V: FunctionSpace, fixed: np.ndarray, partition: Partition | None) -> "MatrixStructure":
-        key = ("structure", space_key([V]), digest(fixed))
+    def of(
+        V: FunctionSpace, fixed: np.ndarray, partition: Partition | None, facets: Sequence[Patch]
+    ) -> "MatrixStructure":
+        key = ("structure", space_key([V]), digest(fixed, facets))
         cache = (partition or numbering_of(V)).cache
-        return cache.get(key, lambda: MatrixStructure(V, fixed, partition))
+        return cache.get(key, lambda: MatrixStructure(V, fixed, partition, facets))
 
     @cached_property
     def on_devices(self) -> DofMap:
@@ -137,7 +155,7 @@ class MatrixStructure:
         fixed = np.empty((W.num_nodes, self.dofmap.block), bool)
         for coarse, nodes, local in zip(numbering_of(W).cell_nodes, fine.cell_nodes, corners):
             fixed[coarse] = ~self.dofmap.free[nodes[:, np.ravel(local)]]
-        return None if fixed.all() else MatrixStructure(W, fixed, self.partition)
+        return None if fixed.all() else MatrixStructure(W, fixed, self.partition, self.facets)
 
     def _coarse(self) -> Coarse | None:
         if (linear := self.linear) is None:
