@@ -1,4 +1,4 @@
-"""Eight problems that users bring, in jaxfem with its defaults and in NGSolve.
+"""Problems that users bring, in jaxfem with its defaults and in NGSolve.
 
 Each finds a number and its gradient with respect to a material value in every cell. With `--tune`,
 NGSolve runs with every method that it has for the job, and not only with the best.
@@ -52,6 +52,15 @@ JOBS = {
     "heat-2d": Job("heat", "triangle", (200, 200), (1, 1), 1, (DIRECT,)),
     "sources-2d": Job("sources", "triangle", (220, 220), (1, 1), 1, (DIRECT,)),
 }
+# Each has about 100,000 unknowns.
+MORE_ELEMENTS = {
+    "mixed-2d": Job("darcy", "triangle", (141, 141), (1, 1), 1, (DIRECT,)),
+    "maxwell-3d": Job(
+        "maxwell", "tetra", (24, 24, 24), (1, 1, 1), 1, ("hcurlamg", "local", DIRECT)
+    ),
+    "penalty-2d": Job("penalty", "triangle", (129, 129), (1, 1), 1, (DIRECT, "local")),
+}
+PENALTY = 10 * 129  # Ten over the side of a square.
 
 
 def load(module, *arguments):
@@ -62,7 +71,7 @@ def report(name, steps, tune):
     """Prints the job's row, and returns how many times as fast jaxfem is."""
     import jaxfem as fem
 
-    job = JOBS[name]
+    job = (JOBS | MORE_ELEMENTS)[name]
     generate = fem.rectangle if len(job.size) == 2 else fem.box
     mesh = generate(*job.divisions, upper=job.size, cell=job.cell)
     arrays = np.asarray(mesh.points), np.asarray(mesh.cells)
@@ -83,11 +92,12 @@ def report(name, steps, tune):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("jobs", nargs="*", help=f"any of: {', '.join(JOBS)}")
+    parser.add_argument("jobs", nargs="*", help=f"any of: {', '.join(JOBS | MORE_ELEMENTS)}")
     parser.add_argument("--steps", type=int, default=3)
     parser.add_argument("--tune", action="store_true")
     args = parser.parse_args()
     print("| Job | jaxfem, s | NGSolve, s | NGSolve ÷ jaxfem | Cold, s | Peak, GB |")
     print("|---|---|---|---|---|---|")
-    ratios = [report(name, args.steps, args.tune) for name in args.jobs or JOBS]
-    print(f"Geometric mean: {np.exp(np.log(ratios).mean()):.2f}")
+    for names in [args.jobs] if args.jobs else [JOBS, MORE_ELEMENTS]:
+        ratios = [report(name, args.steps, args.tune) for name in names]
+        print(f"| Geometric mean | | | {np.exp(np.log(ratios).mean()):.2f} | | |")

@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jobs import LAME, LOADS, SHEAR, TIME_STEP, TIME_STEPS, WEIGHT
+from jobs import LAME, LOADS, PENALTY, SHEAR, TIME_STEP, TIME_STEPS, WEIGHT
 
 import jaxfem as fem
 
@@ -75,13 +75,53 @@ def sources(V, conductivity):
     return jax.vmap(squares)(np.arange(LOADS, dtype=float)).sum()
 
 
+def darcy(V, resistance):
+    """The integral of the pressure that a uniform source builds up, with none around."""
+
+    def flow(trial, test, r):
+        (u, p), (v, q) = trial, test
+        return r * u.value @ v.value - p.value * v.div - q.value * u.div
+
+    Q = fem.FunctionSpace(V.mesh, 0, family=fem.DiscontinuousElement)
+    _, p = fem.solve(fem.dx(flow, r=resistance), fem.dx(lambda test: -test[1].value), (V, Q))
+    return fem.integrate(p)
+
+
+def maxwell(V, reluctivity):
+    """The power of a current in a conductor, over one implicit step."""
+    a = fem.dx(lambda u, v, nu: nu * u.curl @ v.curl + u.value @ v.value, nu=reluctivity)
+    return fem.assemble(fem.dx(stirring), fem.solve(a, fem.dx(stirring), V, dirichlet=HELD))
+
+
+def penalty(V, conductivity):
+    """The heat that a uniform source leaves, by the symmetric interior penalty method."""
+
+    def inner(u, v, n, k):
+        du, dv = fem.jump(u.value), fem.jump(v.value)
+        fluxes = fem.mean(k * (u.grad @ n)) * dv + fem.mean(k * (v.grad @ n)) * du
+        return PENALTY * fem.mean(k) * du * dv - fluxes
+
+    def outer(u, v, n, k):
+        return k * (PENALTY * u.value * v.value - u.grad @ n * v.value - v.grad @ n * u.value)
+
+    a, L = fem.poisson_forms(conductivity, 1.0)
+    a += fem.dS(inner, k=conductivity) + fem.ds(outer, "left", k=conductivity)
+    return fem.integrate(fem.solve(a, L, V))
+
+
+FAMILIES = {
+    "darcy": fem.RaviartThomasElement,
+    "maxwell": fem.NedelecElement,
+    "penalty": fem.DiscontinuousElement,
+}
+
+
 def build(job):
     jax.config.update("jax_enable_x64", True)
     generate = fem.rectangle if len(job.size) == 2 else fem.box
     mesh = generate(*job.divisions, upper=job.size, cell=job.cell)
-    V = fem.FunctionSpace(
-        mesh, job.degree, () if job.physics in ("heat", "sources") else (mesh.dim,)
-    )
-    loss = {f.__name__: f for f in (elasticity, rubber, stokes, heat, sources)}[job.physics]
+    shape = (mesh.dim,) * (job.physics in ("elasticity", "rubber", "stokes"))
+    V = fem.FunctionSpace(mesh, job.degree, shape, FAMILIES.get(job.physics, fem.LagrangeElement))
+    loss = globals()[job.physics]
     step = jax.jit(jax.value_and_grad(lambda values: loss(V, fem.per_cell(mesh, values))))
     return lambda values: jax.block_until_ready(step(values))

@@ -6,7 +6,7 @@ Each job takes the mesh, the material and a method, and returns a function for o
 import netgen.meshing
 import ngsolve as ng
 import numpy as np
-from jobs import DIRECT, LAME, LOADS, SHEAR, TIME_STEP, TIME_STEPS, WEIGHT
+from jobs import DIRECT, LAME, LOADS, PENALTY, SHEAR, TIME_STEP, TIME_STEPS, WEIGHT
 from ngsolve.solvers import MinRes
 from peers import RTOL
 
@@ -58,9 +58,9 @@ def symmetric(integrand):
     return ng.BilinearForm(integrand.Compile() * ng.dx, symmetric=True)
 
 
-def by_cell(job, material, density):
+def by_cell(job, material, density, bonus=0):
     """A function that gives each cell's integral of the density, by the stiffness's own rule."""
-    bonus = 2 * job.degree - 2 * (job.cell in ("triangle", "tetra"))
+    bonus += 2 * job.degree - 2 * (job.cell in ("triangle", "tetra"))
     integrand = (density * material.space.TestFunction()).Compile()
     form = ng.LinearForm(integrand * ng.dx(bonus_intorder=bonus))
     return lambda: form.Assemble().vec.FV().NumPy().copy()
@@ -222,10 +222,75 @@ def sources(job, mesh, conductivity, method):
     return step
 
 
+def darcy(job, mesh, resistance, method):
+    """Cholesky needs a small shift of the pressure's block."""
+    space = ng.HDiv(mesh, order=job.degree - 1, RT=True) * ng.L2(mesh, order=job.degree - 1)
+    ((u, p), (v, q)), found = space.TnT(), ng.GridFunction(space)
+    a = symmetric(resistance * u * v - p * ng.div(v) - q * ng.div(u) - 1e-10 * p * q)
+    load, flux = ng.LinearForm(-q * ng.dx).Assemble().vec, found.components[0]
+    inverse, losses = Inverse(a, method), by_cell(job, resistance, flux * flux, bonus=2)
+
+    def step():
+        a.Assemble()
+        found.vec.data = inverse.updated() * load
+        return -ng.InnerProduct(load, found.vec), losses()
+
+    return step
+
+
+def maxwell(job, mesh, reluctivity, method):
+    V = ng.HCurl(mesh, order=job.degree - 1, dirichlet="left")
+    (u, v), found = V.TnT(), ng.GridFunction(V)
+    a = symmetric(reluctivity * ng.curl(u) * ng.curl(v) + u * v)
+    load = ng.LinearForm(ng.x * v[2] * ng.dx(bonus_intorder=2)).Assemble().vec
+    inverse = Inverse(a, method)
+    energies = by_cell(job, reluctivity, ng.curl(found) * ng.curl(found))
+
+    def step():
+        a.Assemble()
+        found.vec.data = inverse.updated() * load
+        return ng.InnerProduct(load, found.vec), -energies()
+
+    return step
+
+
+def penalty(job, mesh, conductivity, method):
+    V, n = ng.L2(mesh, order=job.degree, dgjumps=True), ng.specialcf.normal(2)
+    inner, outer = ng.dx(skeleton=True), ng.ds("left", skeleton=True)
+
+    def work(u, v, k, beyond):
+        du, dv = u - u.Other(), v - v.Other()
+        fluxes = [n * (k * ng.grad(w) + beyond * ng.grad(w.Other())) / 2 for w in (u, v)]
+        across = PENALTY * (k + beyond) / 2 * du * dv - fluxes[0] * dv - fluxes[1] * du
+        held = k * (PENALTY * u * v - n * ng.grad(u) * v - n * ng.grad(v) * u)
+        within = k * ng.grad(u) * ng.grad(v)
+        return within.Compile() * ng.dx + across.Compile() * inner + held.Compile() * outer
+
+    a = ng.BilinearForm(work(*V.TnT(), conductivity, conductivity.Other()), symmetric=True)
+    load, u = ng.LinearForm(V.TestFunction() * ng.dx).Assemble().vec, ng.GridFunction(V)
+    inverse, q = Inverse(a, method), conductivity.space.TestFunction()
+    # Each cell takes its own share of the facets, from its side.
+    du, flux = u - u.Other(), n * ng.grad(u)
+    shares = ng.LinearForm((q * ng.grad(u) * ng.grad(u)).Compile() * ng.dx)
+    own = PENALTY / 2 * du * du - flux * du
+    other = PENALTY / 2 * du * du - n * ng.grad(u).Other() * du
+    shares += (q * own + q.Other() * other).Compile() * ng.dx(skeleton=True, bonus_intorder=2)
+    shares += (q * (PENALTY * u - 2 * flux) * u).Compile() * ng.ds(
+        "left", skeleton=True, bonus_intorder=2
+    )
+
+    def step():
+        a.Assemble()
+        u.vec.data = inverse.updated() * load
+        return ng.InnerProduct(load, u.vec), -shares.Assemble().vec.FV().NumPy()
+
+    return step
+
+
 def build(job, points, cells, method):
     ng.SetNumThreads(2)
     mesh = native_mesh(job, points, cells)
-    physics = {f.__name__: f for f in (elasticity, rubber, stokes, heat, sources)}[job.physics]
+    physics = globals()[job.physics]
     with ng.TaskManager():
         material = ng.GridFunction(ng.L2(mesh, order=0))
         step = physics(job, mesh, material, method)

@@ -1,3 +1,4 @@
+import itertools
 import os
 from pathlib import Path
 
@@ -158,3 +159,86 @@ def stokes(viscosity, order=slice(None)):
         return mu * jnp.sum(u.grad * v.grad) - p.value * v.grad.trace() - q.value * u.grad.trace()
 
     return fem.dx(work, mu=viscosity)
+
+
+def scrambled(mesh, seed=0):
+    """With points and cells in a random order, and each cell turned or mirrored at random."""
+    rng, cells = np.random.default_rng(seed), {}
+    order = rng.permutation(len(mesh.points))
+    for block in mesh._topology.blocks:
+        corners, dim = block.cell.vertices, block.cell.dim
+        if len(corners) == dim + 1:
+            ways = list(itertools.permutations(range(dim + 1)))
+        else:
+            images = (
+                np.abs(corners[:, axes] - flips)
+                for axes in itertools.permutations(range(dim))
+                for flips in corners
+            )
+            ways = [(image[:, None] == corners).all(2).argmax(1) for image in images]
+        turned = np.take_along_axis(block.nodes, rng.choice(ways, len(block.nodes)), 1)
+        cells[block.type] = rng.permutation(np.argsort(order)[turned])
+    return with_sides(fem.Mesh(mesh.points[order], cells))
+
+
+def with_sides(mesh):
+    """The groups that a box has."""
+    names = ("left", "right"), ("bottom", "top"), ("front", "back")
+    ends = zip(names, mesh.points.min(0), mesh.points.max(0))
+    sides = {
+        name: lambda x, k=k, at=at: x[k] == at
+        for k, (pair, *both) in enumerate(ends)
+        for name, at in zip(pair, both)
+    }
+    return mesh.with_groups(facets=sides)
+
+
+def shaken(mesh, amount):
+    """With its inner points moved, so that quads and hexahedra are not affine."""
+    x = mesh.points
+    inner = ((x > x.min(0)) & (x < x.max(0))).all(1, keepdims=True)
+    moves = inner * np.random.default_rng(0).uniform(-amount, amount, x.shape)
+    return with_sides(fem.Mesh(x + moves, mesh._topology.cells))
+
+
+def l_shape(n, cell="triangle"):
+    grid = fem.rectangle(2 * n, 2 * n, (-1, -1), (1, 1), cell)
+    return fem.Mesh(grid.points, grid.cells[~(grid.centroids > 0).all(1)])
+
+
+def interior_penalty(mesh, degree, k=1.0, on=None):
+    """The symmetric form of −∇·(k∇u), which is held at zero on the boundary or on a place."""
+    weight, h = 10.0 * degree * (degree + mesh.dim - 1), fem.cell_size(mesh)
+
+    def inner(u, v, n, k, h):
+        fluxes = [fem.mean(k * (w.grad @ n)) for w in (u, v)]
+        du, dv = fem.jump(u.value), fem.jump(v.value)
+        return weight * fem.mean(k / h) * du * dv - fluxes[0] * dv - fluxes[1] * du
+
+    def outer(u, v, n, k, h):
+        return k * (
+            2 * weight / h * u.value * v.value - u.grad @ n * v.value - v.grad @ n * u.value
+        )
+
+    cells = fem.dx(lambda u, v, k: k * u.grad @ v.grad, k=k)
+    return cells + fem.dS(inner, k=k, h=h) + fem.ds(outer, on, k=k, h=h)
+
+
+def darcy(k=1.0):
+    """For the spaces (flux, potential). The load is minus the source."""
+
+    def work(trial, test, k):
+        (w, u), (z, v) = trial, test
+        return w.value @ z.value / k - u.value * z.div - v.value * w.div
+
+    return fem.dx(work, k=k)
+
+
+def flux_and_potential(mesh, degree, **options):
+    return (
+        fem.FunctionSpace(mesh, degree, family=fem.RaviartThomasElement, **options),
+        fem.FunctionSpace(mesh, degree - 1, family=fem.DiscontinuousElement),
+    )
+
+
+CURLS = fem.dx(lambda u, v: jnp.sum(u.curl * v.curl))

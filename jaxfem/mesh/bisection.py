@@ -76,10 +76,14 @@ def refine_locally(
     children = children.subset(np.argsort(children.parents, kind="stable"))
     table, parents, X = _nodes(block, len(topology.points), points, children)
 
+    weights, nodes = block.element.tabulate(X), block.nodes[parents]
+    weights = np.where(np.abs(weights) < 1e-14, 0, weights)
+
     def carry(old: AnyArray) -> AnyArray:
-        own = old[block.nodes[parents]]
-        offsets = small.product(block.element.tabulate(X)[:, None], own - own[:, :1])
-        return namespace(old).concatenate([old, own[:, 0] + offsets[:, 0]])
+        """From the nearest node, so that a point of a flat side stays on it to the last bit."""
+        nearest = old[nodes[np.arange(len(nodes)), weights.argmax(1)]]
+        offsets = small.product(weights[:, None], old[nodes] - nearest[:, None])
+        return namespace(old).concatenate([old, nearest + offsets[:, 0]])
 
     fine = Topology(frozen(carry(topology.points)), {block.type: frozen(table, np.int32)})
     fine.signs = [topology.signs[0][children.parents]]

@@ -43,13 +43,18 @@ class Interfaces(NamedTuple):
         """Between two sets of sides, one of which is a translate of the other."""
         ours, theirs = (_vertices(topology, sides) for sides in (first, second))
         x, y = topology.points[ours], topology.points[theirs]
-        nearest, shift = translates((x.min(1) + x.max(1)) / 2, (y.min(1) + y.max(1)) / 2, "facet")
+        nearest, shift = translates(_centres(x, ours), _centres(y, theirs), "facet")
         gaps = np.abs((x + shift)[:, :, None] - y[nearest][:, None]).max(3)
         sizes = np.ptp(x, axis=1).max(1) if topology.dim > 1 else np.abs(shift).max()
         if len(bad := np.flatnonzero(gaps.min(2).max(1) > 1e-4 * sizes)):
             raise _unmatched(len(x), len(y), "facet", x[bad[0]].mean(0))
         matching = np.take_along_axis(theirs[nearest], gaps.argmin(2), 1)
         return Interfaces(np.stack([first, second[nearest]], 1), np.stack([ours, matching], 1))
+
+
+def _centres(x: Float[np.ndarray, "facet vertex dim"], vertices: np.ndarray) -> np.ndarray:
+    """A repeated vertex counts once."""
+    return x.mean(1, where=np.diff(vertices, prepend=-1)[..., None] != 0)
 
 
 def translates(

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from jaxfem.core import AnyArray, compiled, float_dtype, is_traced, replace, small, take
 from jaxfem.mesh import Location, coordinates, is_affine
 from jaxfem.reference import FiniteElement, Mapping, derivatives
-from jaxfem.spaces.orientation import Factors, turn_of
+from jaxfem.spaces.orientation import Factors, Turn, turn_of
 from jaxfem.spaces.points import as_points, located
 from jaxfem.spaces.quantities import ORDERS, CellBasis, Frame, map_order
 from jaxfem.spaces.space import FunctionSpace
@@ -55,8 +55,7 @@ class _Probes(NamedTuple):
     nodes: Int[AnyArray, "point node"]
     table: Table
     frame: Frame | None  # None for a value that no mapping changes.
-    factors: Factors | None
-    element: FiniteElement
+    turn: Turn | None
 
     @staticmethod
     def at(
@@ -77,7 +76,7 @@ class _Probes(NamedTuple):
             order = 1 if is_affine(geometry) else map_order(element, quantity)
             frame = _frames(geometry, points[cell_nodes[0][cells]], X, order)
         own = None if factors is None else factors[cells].astype(float_dtype())
-        return _Probes(cells, cell_nodes[1][cells], table, frame, own, element)
+        return _Probes(cells, cell_nodes[1][cells], table, frame, turn_of(element, own))
 
     def read(self, values: Array, quantity: str) -> Float[Array, "point ..."]:
         def at_one(
@@ -86,9 +85,13 @@ class _Probes(NamedTuple):
             table, frame = jax.tree.map(lambda x: x[None], (table, frame))
             if frame is None:
                 return table.value(local)[0]
-            return CellBasis(table, frame, turn_of(self.element, factors)).read(quantity, local)[0]
+            turn = (
+                None if self.turn is None or factors is None else Turn(factors, self.turn.partners)
+            )
+            return CellBasis(table, frame, turn).read(quantity, local)[0]
 
-        return jax.vmap(at_one)(take(values, self.nodes), self.table, self.frame, self.factors)
+        factors = None if self.turn is None else self.turn.factors
+        return jax.vmap(at_one)(take(values, self.nodes), self.table, self.frame, factors)
 
 
 def _frames(

@@ -17,7 +17,6 @@ from jaxfem.core import (
     AnyArray,
     as_float,
     as_number,
-    as_pair,
     concrete,
     is_complex,
     namespace,
@@ -235,8 +234,10 @@ def nodal_values(u: Function) -> Float[AnyArray, "node *shape"]:
 
 def as_real(u: Function) -> Function:
     """The same Function or, if it is complex, its parts in a `PairedSpace`."""
-    values = nodal_values(u)
-    return Function(paired(u.space), as_pair(values)) if is_complex(values) else u
+    if not is_complex(u.values):
+        return u
+    parts = jnp.stack([u.values.real, u.values.imag], axis=-1 - len(u.space.shape))  # Or a stack.
+    return replace(u, space=paired(u.space), values=parts)
 
 
 def per_cell(mesh: Mesh, values: ArrayLike) -> Function:

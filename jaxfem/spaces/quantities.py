@@ -133,11 +133,17 @@ def pushed(
     if len(orders) > 1:
         ends = list(itertools.accumulate(math.prod(shape[1:]) for shape in shapes))[:-1]
         parts = [x.reshape(shape) for x, shape in zip(jnp.split(numbers, ends, 1), shapes)]
-        return _through_a_bend(mapping, dict(zip(orders, parts)), frame)
-    found = numbers.reshape(shapes[0])
+        if vector:
+            return _through_a_bend(mapping, dict(zip(orders, parts)), frame)
+        # Of the second derivative along a curved line, the gradient accounts for the curve's.
+        found = parts[1] - einsum(
+            "cd,drs->crs", matmul(parts[0], frame.inverse), frame.derivatives[1]
+        )
+    else:
+        found = numbers.reshape(shapes[0])
     if vector:
         found = jnp.tensordot(found, _piola(mapping, J, frame.inverse), (1, 0), precision="highest")
-    for _ in range(orders[0]):
+    for _ in range(orders[-1]):
         found = jnp.tensordot(found, frame.inverse, (1, 0), precision="highest")
     return found
 
@@ -157,21 +163,19 @@ def pulled_back(
 
 
 def _through_a_bend(mapping: Mapping, numbers: dict[int, Array], frame: Frame) -> Array:
-    """The chain rule, as JAX applies it to the Taylor polynomials of the field and of the map."""
+    """The chain rule, as JAX applies it to the Taylor polynomials of a vector and of the map."""
     size = lax.stop_gradient(jnp.abs(frame.derivatives[0]).max())  # Its powers could overflow.
     slopes, ref = {k: x / size for k, x in enumerate(frame.derivatives)}, len(frame.inverse)
 
     def value(step: Array) -> Array:
-        reference, J = _taylor(numbers, step), _taylor(slopes, step)
-        if mapping == Mapping.IDENTITY:
-            return reference
-        return matmul(reference, _piola(mapping, J, small.inverse(J)))
+        J = _taylor(slopes, step)
+        return matmul(_taylor(numbers, step), _piola(mapping, J, small.inverse(J)))
 
     def gradient(of: Callable[[Array], Array]) -> Callable[[Array], Array]:
         return lambda step: matmul(jax.jacfwd(of)(step), small.inverse(_taylor(slopes, step)))
 
     found: Callable[[Array], Array] = value
-    power = {Mapping.IDENTITY: 0, Mapping.COVARIANT: 1}.get(mapping, ref - 1)
+    power = 1 if mapping == Mapping.COVARIANT else ref - 1
     for _ in range(max(numbers)):
         found = gradient(found)
     result = found(jnp.zeros(ref))

@@ -102,7 +102,7 @@ def test_interior_facets():
         (lambda u, v: u.value, "linear in v"),
         (lambda u, v, alpha: alpha * u.value * v.value, r"3 field\(s\) \(u, v, alpha\)"),
         (lambda u, v, t: t * u.value * v.value, "solve_transient"),
-        (lambda u, v: 1j * u.value * v.value, "real"),
+        (lambda u, v: "one", "must be numbers"),
     ],
 )
 def test_bad_integrands(integrand, message):

@@ -98,7 +98,7 @@ def test_bad_points():
     for error, words, call in [
         (TypeError, "exactly one", lambda: fem.dp(lambda v: v.value)),
         (fem.MeshError, "positions as at=", lambda: fem.dp(lambda v: v.value, [0.5, 0.5])),
-        (TypeError, "only ds has", lambda: fem.dp(lambda n: n[0], at=[0, 0])),
+        (TypeError, "only ds and dS have", lambda: fem.dp(lambda n: n[0], at=[0, 0])),
         (
             ValueError,
             "each of the 1 point",

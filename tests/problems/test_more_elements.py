@@ -1,0 +1,216 @@
+"""Fluxes, Maxwell's equations, interior penalties, waves and adaptivity, with known answers."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import (
+    CURLS,
+    MASS,
+    STIFFNESS,
+    check_derivatives,
+    darcy,
+    flux_and_potential,
+    interior_penalty,
+    l_shape,
+    long,
+    mixed,
+    scrambled,
+    shaken,
+    slow,
+    unit,
+)
+from numpy.testing import assert_allclose
+
+import jaxfem as fem
+
+LOAD = fem.dx(lambda v: v.value)
+bump = lambda x: jnp.prod(jnp.sin(np.pi * x))
+source = lambda x: len(x) * np.pi**2 * bump(x)
+broken = lambda mesh, p: fem.FunctionSpace(mesh, p, family=fem.DiscontinuousElement)
+edges = lambda mesh, p: fem.FunctionSpace(mesh, p, family=fem.NedelecElement)
+
+
+def rates(errors, cell, n):
+    grids = (mixed(m) if cell == "mixed" else unit(cell, m) for m in (n, 2 * n))
+    return np.log2(np.divide(*(errors(scrambled(grid)) for grid in grids)))
+
+
+@pytest.mark.parametrize(
+    ("cell", "p", "n"),
+    [("triangle", 2, 4)]
+    + [slow(cell, p, 4) for cell in ("triangle", "mixed") for p in (1, 3)]
+    + [slow(cell, p, 5 - p) for cell in ("tetra", "hexahedron") for p in (1, 2)],
+)
+def test_mixed_poisson_converges_and_conserves(cell, p, n):  # F1
+    def errors(mesh):
+        L = fem.dx(lambda v, f: -f * v[1].value, f=source, degree=10)
+        w, u = fem.solve(darcy(), L, flux_and_potential(mesh, p))
+        outflow = fem.dS(lambda w, v, n: w.value[0] @ n * fem.jump(v.value))
+        outflow += fem.ds(lambda w, v, n: w.value @ n * v.value)
+        made = fem.dx(lambda v, f: f * v.value, f=source, degree=10)
+        assert_allclose(fem.assemble(outflow - made, w, broken(mesh, 0)), 0, atol=1e-10)
+        return fem.errornorm(-w, jax.grad(bump)), fem.errornorm(u, bump)
+
+    assert_allclose(rates(errors, cell, n), p, atol=0.15)
+
+
+@pytest.mark.parametrize(("cell", "n", "p"), [("triangle", 4, 4), slow("quad", 12, 3)])
+def test_a_square_cavity_has_no_spurious_resonance(cell, n, p):  # F2
+    mesh = scrambled(shaken(fem.rectangle(n, n, upper=(np.pi, np.pi), cell=cell), 0.5 / n))
+    values, _ = fem.eigenpairs(CURLS, MASS, edges(mesh, p), 9, dirichlet=0.0, near=4.2)
+    # The next nearest is a gradient's zero, so there is nothing between that and 1.
+    assert_allclose(values, [0, 1, 1, 2, 4, 4, 5, 5, 8], atol=5e-4)
+
+
+@pytest.mark.long
+def test_an_l_shaped_cavity_has_its_singular_resonance():  # F2
+    mesh = l_shape(2)
+    for k in range(12):
+        mesh = mesh.refined(cells=lambda x, k=k: np.abs(x).max() < 0.5 ** (k + 1))
+    values, _ = fem.eigenpairs(CURLS, MASS, edges(mesh, 4), 2, dirichlet=0.0, near=2.5)
+    assert_allclose(values, [1.4756218, 3.5340314], rtol=2e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("cell", "p"), [(c, p) for c in ("tetra", "hexahedron") for p in (1, 2)])
+def test_maxwell_converges_in_a_solid(cell, p):
+    exact = lambda x: jnp.sin(2 * jnp.roll(x, 1))
+
+    def errors(mesh):
+        L = fem.dx(lambda v, f: 5 * f @ v.value, f=exact)
+        return fem.errornorm(fem.solve(CURLS + MASS, L, edges(mesh, p), dirichlet=exact), exact)
+
+    assert rates(errors, cell, 3) > p - 0.1
+
+
+@pytest.mark.parametrize(
+    ("cell", "p", "n"),
+    [("mixed", 2, 4), slow("interval", 4, 4), slow("tetra", 2, 3), slow("hexahedron", 1, 4)]
+    + [slow("triangle", p, 8) for p in (1, 3)],
+)
+def test_interior_penalty_converges(cell, p, n):  # F3
+    def errors(mesh):
+        L = fem.dx(lambda v, f: f * v.value, f=source)
+        return fem.errornorm(fem.solve(interior_penalty(mesh, p), L, broken(mesh, p)), bump)
+
+    assert_allclose(rates(errors, cell, n), p + 1, atol=0.15)
+
+
+def plate(mesh, clamped):
+    h = fem.cell_size(mesh)
+
+    def kinks(slopes, moments, h):
+        return 100 / h * slopes[0] * slopes[1] - moments[0] * slopes[1] - moments[1] * slopes[0]
+
+    def inner(u, v, n, h):
+        slopes = [fem.jump(w.grad) @ n for w in (u, v)]
+        return kinks(slopes, [n @ fem.mean(w.hess) @ n for w in (u, v)], fem.mean(h))
+
+    def outer(u, v, n, h):
+        return kinks([w.grad @ n for w in (u, v)], [n @ w.hess @ n for w in (u, v)], h / 2)
+
+    a = fem.dx(lambda u, v: jnp.sum(u.hess * v.hess)) + fem.dS(inner, h=h)
+    return a + fem.ds(outer, h=h) if clamped else a
+
+
+@pytest.mark.parametrize(("clamped", "known"), [(True, 0.00126532), long(False, 0.00406235)])
+def test_a_square_plate_bends_as_published(clamped, known):  # F4
+    mesh = scrambled(fem.unit_square(8))
+    u = fem.solve(plate(mesh, clamped), LOAD, fem.FunctionSpace(mesh, 5), dirichlet=0.0)
+    assert_allclose(u([0.5, 0.5]), known, atol=1e-8)
+
+
+@pytest.mark.long
+def test_a_round_plate_on_curved_cells_bends_by_its_closed_form():
+    mesh = fem.disk(4, degree=4)
+    u = fem.solve(plate(mesh, True), LOAD, fem.FunctionSpace(mesh, 4), dirichlet=0.0)
+    assert_allclose(u([0.0, 0.0]), 1 / 64, rtol=1e-5)
+
+
+def helmholtz(k, d):
+    a = STIFFNESS - k**2 * MASS - 1j * k * fem.ds(lambda u, v: u.value * v.value)
+    wave = lambda x: jnp.exp(1j * k * d @ x)
+    return a, fem.ds(lambda v, n, w: 1j * k * (d @ n - 1) * w * v.value, w=wave), wave
+
+
+@pytest.mark.parametrize("p", [slow(1), 2, slow(3)])
+def test_a_plane_wave_converges(p):  # F5
+    a, L, wave = helmholtz(3.0, np.array([0.6, 0.8]))
+    errors = lambda mesh: fem.errornorm(fem.solve(a, L, fem.FunctionSpace(mesh, p)), wave)
+    assert_allclose(rates(errors, "triangle", 6), p + 1, atol=0.15)
+
+
+@pytest.mark.parametrize("p", [long(1), slow(2)])
+def test_adaptivity_restores_the_optimal_rate(p):  # F6
+    def solved(mesh, p=p):
+        u = fem.solve_poisson(fem.FunctionSpace(mesh, p), f=1.0, dirichlet=0.0)
+        return u, (u.space.num_dofs, np.sqrt(0.2140758 - fem.integrate(u)))
+
+    def slope(points):
+        return np.polyfit(*np.log(points).T, 1)[0]
+
+    mesh, points = l_shape(2), []
+    while not points or points[-1][0] < 2000:
+        (u, point), h = solved(mesh), fem.cell_size(mesh)
+        inside = fem.dx(lambda u, h: (h * (1 + jnp.trace(u.hess))) ** 2, h=h)
+        kinks = fem.dS(lambda u, n, h: fem.mean(h) * (fem.jump(u.grad) @ n) ** 2, h=h)
+        errors = np.asarray(fem.assemble(inside + kinks, u, local=True))
+        order = np.argsort(-errors)
+        mesh = mesh.refined(
+            cells=order[: 1 + np.searchsorted(np.cumsum(errors[order]), errors.sum() / 2)]
+        )
+        points.append(point)
+    assert_allclose(slope(points[-4:]), -p / 2, rtol=0.1)
+    assert_allclose(slope([solved(l_shape(n), 2)[1] for n in (8, 16)]), -1 / 3, atol=0.03)
+
+
+def each_kind(mesh, k):
+    """A number from each kind of problem."""
+    rotation = fem.dx(lambda v, x: x[0] * v.value[1])
+    stiff = fem.dx(lambda u, v, k: k * jnp.sum(u.curl * v.curl), k=k)
+    conduction = fem.dx(lambda u, v, k: 1j * k * u.value * v.value, k=k)
+    spaces, V = flux_and_potential(mesh, 1), fem.FunctionSpace(mesh, 2)
+    return {
+        "darcy": lambda: fem.integrate(
+            fem.solve(darcy(k), fem.dx(lambda v: -v[1].value), spaces)[1]
+        ),
+        "maxwell": lambda: fem.assemble(
+            rotation, fem.solve(stiff + MASS, rotation, edges(mesh, 2), dirichlet=0.0)
+        ),
+        "penalty": lambda: fem.integrate(
+            fem.solve(interior_penalty(mesh, 1, k), LOAD, broken(mesh, 1))
+        ),
+        "plate": lambda: (
+            1e3
+            * fem.integrate(
+                fem.solve(
+                    plate(mesh, True), fem.dx(lambda v, k: k * v.value, k=k), V, dirichlet=0.0
+                )
+            )
+        ),
+        "complex": lambda: abs(fem.integrate(fem.solve(STIFFNESS + conduction, LOAD, V))),
+    }
+
+
+KINDS = "darcy", "maxwell", "penalty", "plate", "complex"
+
+
+@pytest.mark.parametrize("kind", [long(KINDS[0]), *map(slow, KINDS[1:])])
+def test_second_derivatives_in_material_and_shape_match_finite_differences(kind):
+    mesh = scrambled(mixed(2))
+
+    def loss(p):
+        moved = mesh.with_points(mesh.points + p[1] * np.sin(2 * mesh.points[:, ::-1]))
+        return each_kind(moved, fem.per_cell(moved, 1 + p[0] * mesh.centroids[:, 0]))[kind]()
+
+    check_derivatives(loss, [0.5, 0.1], h=3e-5)
+
+
+@pytest.mark.parametrize("kind", [long(KINDS[1]), *map(slow, KINDS[:1] + KINDS[2:])])
+def test_float32_has_three_digits(kind):
+    mesh = scrambled(fem.unit_square(24))
+    found = jax.value_and_grad(lambda k: each_kind(mesh, k)[kind]())
+    known = jax.jit(found)(2.0)
+    with jax.enable_x64(False):
+        assert_allclose(jax.jit(found)(2.0), known, rtol=1e-3)
