@@ -25,7 +25,16 @@ from jaxfem.linalg.iterative_refinement import Affine
 from jaxfem.linalg.jacobi import Jacobi
 from jaxfem.linalg.krylov.plans import CG, GMRES, BiCGStab, Iteration
 from jaxfem.linalg.lanczos import largest_eigenvalue
-from jaxfem.linalg.layout import Border, Coarse, Layout, Part, combination, components, scattered
+from jaxfem.linalg.layout import (
+    Auxiliary,
+    Border,
+    Coarse,
+    Layout,
+    Part,
+    combination,
+    components,
+    scattered,
+)
 from jaxfem.linalg.lobpcg.derivatives import Known, solve_for_pairs
 from jaxfem.linalg.lobpcg.iteration import Eigenproblem, Preconditioner, Search, find_pairs
 from jaxfem.linalg.lobpcg.pencil import (

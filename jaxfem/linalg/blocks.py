@@ -142,10 +142,10 @@ def _invert(part: _PartPlan, A: Matrix, diagonal: Vector, shift: Vector | None) 
     sign = jnp.where(diagonal.sum() < 0, -1, 1)  # The smoother takes a matrix for positive.
     entries, coarse = sign * entries, None if coarse is None else sign * coarse
     block = Matrix(indices, entries, fill(indices.tiers, entries), coarse, jnp.ones_like(diagonal))
-    return _Signed(part.cycle.prepare(block), sign)
+    return Signed(part.cycle.prepare(block), sign)
 
 
-class _Signed(Inverse):
+class Signed(Inverse):
     inner: Inverse
     sign: Array
 
@@ -153,7 +153,7 @@ class _Signed(Inverse):
         return self.sign * self.inner(b)
 
     def transposed(self) -> Inverse:
-        return _Signed(self.inner.transposed(), self.sign)
+        return Signed(self.inner.transposed(), self.sign)
 
     @property
     def sees_smooth_errors(self) -> bool:

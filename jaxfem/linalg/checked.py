@@ -95,6 +95,7 @@ class CheckedSolver(NamedTuple):
         if may_go_matrix_free() and not self.symmetric:  # Nothing else asks.
             symmetric = A.is_symmetric()
         inverses = [plan.prepare(A) for plan in self.plans]
+        singular |= inverses[0].found_null_vector
         return Prepared(A, balance, inverses, *vary_alike((singular, symmetric), A.entries))
 
     def solve(self, prepared: Prepared, equations: Affine) -> Solution:

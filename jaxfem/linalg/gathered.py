@@ -42,7 +42,8 @@ class Gathering(eqx.Module):
 
         gathering, pattern = split.cache.get("gathering", build)
         rows = {name: getattr(layout, name)[present] for name in ("modes", "points", "kinds")}
-        whole = replace(layout, pattern=pattern, find_coarse=None, parts=(), present=None, **rows)
+        plain = replace(layout.as_one(), find_coarse=None, find_auxiliary=None, present=None)
+        whole = replace(plain, pattern=pattern, **rows)
         return gathering, whole
 
     def entries(self, entries: Entries) -> Entries:

@@ -27,6 +27,15 @@ class Coarse(NamedTuple):
     sweeps: int  # How much smoothing the step down to it needs.
 
 
+class Auxiliary(NamedTuple):
+    """Another space and the map P from it, in which a preconditioner solves with Pᵀ A P."""
+
+    layout: "Layout"  # But for its pattern.
+    pattern: Pattern
+    weights: Float[np.ndarray, "entry b c"]
+    is_kernel: bool = False  # Whether the highest derivatives do not see its images.
+
+
 class Indices(NamedTuple):
     """The index arrays of a structurally symmetric pattern, for use on the device."""
 
@@ -90,12 +99,14 @@ class Layout:
     kinds: Int[np.ndarray, " row"]
     thin: bool = False  # Whether the body or its cells are so flat that multigrid slows down.
     find_coarse: Callable[[], Coarse | None] | None = None
+    find_auxiliary: Callable[[], list[Auxiliary]] | None = None
     parts: Sequence["Part"] = ()
     present: Bool[np.ndarray, " row"] | None = (
         None  # If it is split, the rows that are not padding.
     )
     symmetric: bool = False
     coarsens: bool = True  # Whether multigrid can be expected to converge quickly.
+    has_kernel: bool = False  # Whether it barely sees a share of all vectors, as a curl does.
     solves: int = 2  # That are expected with each matrix.
     copies: int = 1  # The matrices that are held at once, under `vmap`.
 
@@ -115,6 +126,12 @@ class Layout:
         if self.find_coarse is None or self.num_dofs <= COARSEST:
             return None
         return self.pattern.cache.get("coarse", self.find_coarse)
+
+    @property
+    def auxiliary(self) -> list[Auxiliary]:
+        if self.find_auxiliary is None or self.num_dofs <= COARSEST:
+            return []
+        return self.pattern.cache.get("auxiliary", self.find_auxiliary)
 
     @property
     def indices(self) -> Indices:

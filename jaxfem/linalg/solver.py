@@ -97,6 +97,11 @@ class Inverse(eqx.Module):
         """Whether a factorisation found its matrix singular to rounding. None for any other."""
         return None
 
+    @property
+    def found_null_vector(self) -> Array | bool:
+        """Whether preparing a preconditioner showed that the matrix is singular."""
+        return False
+
     def error_bound(self, slack: Vector) -> Vector | None:
         """Generously, the error that a residual of these magnitudes can cause, if that is known."""
         return None

@@ -66,7 +66,7 @@ from jaxfem.spaces.space import (
     QuadratureSpace,
     Spaces,
     Values,
-    at_degree_one,
+    at_degree,
     check_nodal,
     continuous_space,
     numbering_of,

@@ -223,10 +223,10 @@ def space_of(
     return replace(blank, mesh=mesh, shape=shape, _numbering=numbering)
 
 
-def at_degree_one(V: FunctionSpace) -> FunctionSpace:
+def at_degree(V: FunctionSpace, degree: int) -> FunctionSpace:
     """The continuous space of the same shape and periodicity."""
     fine = V._numbering
-    elements = [LagrangeElement(element.cell, 1) for element in fine.elements]
+    elements = [LagrangeElement(element.cell, degree) for element in fine.elements]
     return replace(V, _numbering=Numbering.of(fine.topology, elements, fine.periodic))
 
 

@@ -27,6 +27,7 @@ from jaxfem.linalg import (
 )
 from jaxfem.mesh import Partition
 from jaxfem.spaces import FunctionSpace, Order, numbering_of
+from jaxfem.systems.auxiliary import with_auxiliary
 from jaxfem.systems.dofmap import DofMap
 from jaxfem.systems.structure import Joining, MatrixStructure, Piece
 
@@ -163,7 +164,7 @@ class MixedStructure:
     @cached_property
     def layout(self) -> Layout:
         """What a solver may know before the values exist."""
-        layouts = [self.parts[k].layout for k in self.present]
+        layouts = [with_auxiliary(self.parts[k]) for k in self.present]
         scalars = [self.scalars[k] for k in self.present]
         points = [own.points[np.nonzero(rows >= 0)[0]] for own, rows in zip(layouts, scalars)]
         parts = [

@@ -53,8 +53,8 @@ from jaxfem.spaces import Values
 from jaxfem.systems.complex_modes import one_of_each
 from jaxfem.systems.constraints import Constraints, Functions
 from jaxfem.systems.failure import Outcome, describe, status_of
+from jaxfem.systems.layouts import layout_for
 from jaxfem.systems.pencils import Forms, Found, Jacobians, normalised, with_derivatives
-from jaxfem.systems.problem import suits_multigrid
 from jaxfem.systems.residual import Residual
 
 # Pairs found beyond those asked for, which keep a cluster at the edge whole, and rows that only
@@ -87,11 +87,11 @@ def solve_for_modes(
         raise ValueError(f"k is {k}, but the problem has only {count} free value(s).")
     k *= 1 + paired
     dense = (len(free) <= DENSE_LIMIT and solver is None) or len(free) < 5 * (k + _EXTRA + _GUARD)
-    layout = structure.layout.as_one()
-    iterates = near is None and suits_multigrid(a + m, constraints.parts, symmetric=True)
+    layout = layout_for(a + m, structure, Traits(symmetric=True)).as_one()
+    iterates = near is None and layout.coarsens and not layout.has_kernel
     default = CG(maxiter=_MAXITER) if iterates else Direct()
-    if not iterates:  # A − σM may be indefinite, and serves many solves.
-        layout = replace(layout, symmetric=True, solves=_MAXITER)
+    # A − σM serves many solves.
+    layout = replace(layout, symmetric=not iterates, solves=2 if iterates else _MAXITER)
     checked = CheckedSolver.of(
         default if solver is None else solver, Traits(), layout, dofmap.fields
     )

@@ -16,7 +16,8 @@ from jaxfem.linalg import (
 from jaxfem.spaces import Values
 from jaxfem.systems.constraints import Constraints
 from jaxfem.systems.dofmap import DofMap
-from jaxfem.systems.problem import Problem, layout_for
+from jaxfem.systems.layouts import layout_for
+from jaxfem.systems.problem import Problem
 from jaxfem.systems.residual import Addend, Integrated, Residual
 from jaxfem.systems.structure import Masks, MatrixStructure
 

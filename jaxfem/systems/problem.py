@@ -7,16 +7,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxfem.core import AnyArray, batch_size, is_traced, nan_unless, replace, stop_gradient
-from jaxfem.forms import Integral, is_symmetric, own_orders
+from jaxfem.core import AnyArray, is_traced, nan_unless, stop_gradient
 from jaxfem.linalg import (
     CheckedSolver,
     Info,
-    Layout,
     LevelEntries,
     Prepared,
     Solver,
-    SparseMatrix,
     Suspects,
     Traits,
     Vector,
@@ -24,14 +21,13 @@ from jaxfem.linalg import (
     as_root,
 )
 from jaxfem.mesh import moved_points
-from jaxfem.spaces import FunctionSpace, PairedSpace, Values, numbering_of, own_shape
+from jaxfem.spaces import Values, own_shape
 from jaxfem.systems.constraints import Constraints
 from jaxfem.systems.dofmap import DofMap
-from jaxfem.systems.mixed import MixedStructure, Structure
+from jaxfem.systems.layouts import layout_for
 from jaxfem.systems.motions import rigid_motions
 from jaxfem.systems.nullspace import IMBALANCE, Nullspace, NullVectors
 from jaxfem.systems.residual import Addend, Residual
-from jaxfem.systems.stored import is_known_symmetric
 
 
 class Products(NamedTuple):
@@ -60,7 +56,9 @@ class Problem(NamedTuple):
         nullspace: NullVectors = (),
     ) -> "Problem":
         structure = constraints.structure
-        layout = layout_for(terms, structure, traits)
+        layout = layout_for(
+            terms, structure, traits._replace(solves=traits.solves + expecting.value.solves)
+        )
         fields, enough = structure.on_devices.fields, expecting.value.rtol
         checked = CheckedSolver.of(solver, traits, layout, fields, enough)
         if not (traits.regular or checked.finds_singular):
@@ -133,37 +131,6 @@ def _differentiable_solve(x: Vector, params: tuple[Problem, Prepared | None], b:
     u, matvec = fixed.dofmap.values(root), jax.linearize(problem.residual.__call__, x)[1]
     prepared = prepared or fixed.prepare(u)
     return fixed.solver.differentiable_solve(prepared, matvec, fixed.residual.action(u), b)
-
-
-def layout_for(terms: Sequence[Addend], structure: Structure, traits: Traits) -> Layout:
-    """The structure's, with what these terms tell of their matrix."""
-    integrals = [term for term in terms if isinstance(term, Integral) and len(term.bases) == 2]
-    matrices = [term for term in terms if isinstance(term, SparseMatrix)]
-    layout = structure.layout.without_coarse() if matrices or traits.altered else structure.layout
-    spaces = structure.parts if isinstance(structure, MixedStructure) else [structure]
-    if isinstance(structure, MixedStructure) and integrals:
-        orders = own_orders(integrals, len(spaces))
-        parts = [part._replace(order=orders[k]) for part, k in zip(layout.parts, structure.present)]
-        layout = replace(layout, parts=parts)
-    symmetric = traits.symmetric
-    if symmetric is None:
-        symmetric = is_symmetric(integrals) and all(map(is_known_symmetric, matrices))
-    copies = batch_size((integrals, matrices))
-    solves = (traits.solves + expecting.value.solves) * max(batch_size(terms) // copies, 1)
-    coarsens = traits.elliptic or suits_multigrid(integrals, [s.space for s in spaces], symmetric)
-    return replace(layout, symmetric=symmetric, solves=solves, copies=copies, coarsens=coarsens)
-
-
-def suits_multigrid(
-    integrals: Sequence[Integral], spaces: Sequence[FunctionSpace], symmetric: bool
-) -> bool:
-    """Its coarse levels hold smooth fields, and its smoother takes the matrix for positive."""
-    if any(input.order > 1 for integral in integrals for input in integral.kernel.read):
-        return False
-    numberings = [numbering_of(V) for V in spaces]
-    jumps = any(integral.region.beyond is not None for integral in integrals)
-    rough = (n.has_moments or (jumps and n.degree and not n.is_continuous) for n in numberings)
-    return not any(rough) and (symmetric or not isinstance(spaces[0], PairedSpace))
 
 
 def _suspects(constraints: Constraints) -> Suspects:

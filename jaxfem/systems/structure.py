@@ -16,7 +16,7 @@ from jaxfem.forms import CellDofs, Slots, entry_slots, space_key, with_facets
 from jaxfem.linalg import Coarse, Entries, Layout, LevelEntries, Pattern, couplings
 from jaxfem.mesh import Partition, Patch, Topology, unmoved
 from jaxfem.reference import vertex_weights
-from jaxfem.spaces import FunctionSpace, Order, Region, at_degree_one, numbering_of
+from jaxfem.spaces import FunctionSpace, Order, Region, at_degree, numbering_of
 from jaxfem.systems.dofmap import DofMap
 from jaxfem.systems.motions import rigid_motions
 
@@ -151,7 +151,7 @@ class MatrixStructure:
         has_vertices = all(len(nodes) == 1 for block in corners for nodes in block)
         if fine.degree < 2 or not has_vertices or _stretch(fine.topology) > _STRETCHED:
             return None
-        W = at_degree_one(self.space)
+        W = at_degree(self.space, 1)
         fixed = np.empty((W.num_nodes, self.dofmap.block), bool)
         for coarse, nodes, local in zip(numbering_of(W).cell_nodes, fine.cell_nodes, corners):
             fixed[coarse] = ~self.dofmap.free[nodes[:, np.ravel(local)]]

@@ -9,6 +9,7 @@ spares every product a transposed left factor, which XLA runs at half the speed 
 """
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -19,11 +20,12 @@ from jaxtyping import Array, Float, Int
 
 from jaxfem.core import einsum, matmul, settled, take, total, vary_alike
 from jaxfem.linalg.direct.stages import Stage, Stages, Step
-from jaxfem.linalg.direct.triangles import inverse_triangles
+from jaxfem.linalg.direct.triangles import divided, inverse_triangles
 from jaxfem.linalg.ell import Entries
 
 Panel = Float[Array, "*step front row p"]
 Workspace = Float[Array, " number"]
+Divide = Callable[[Panel, Panel, Panel | None], tuple[Panel, Panel, Panel | None]]  # See `divided`.
 
 
 class Factors(NamedTuple):
@@ -42,17 +44,20 @@ class Scaled(NamedTuple):
     shift: Float[Array, " position"]
 
 
-def factorise(plan: Stages, A: Scaled) -> list[Factors]:
+def factorise(plan: Stages, A: Scaled, has_kernel: bool) -> list[Factors]:
+    divide = divided if has_kernel else _by_products
     workspace, found = vary_alike(jnp.zeros(plan.workspace), A), []
     for stage in plan.stages:
-        workspace, factors = _run(stage, A, workspace)
+        workspace, factors = _run(stage, divide, A, workspace)
         found.append(factors)
     return found
 
 
-def _run(stage: Stage, A: Scaled, workspace: Workspace) -> tuple[Workspace, Factors]:
+def _run(
+    stage: Stage, divide: Divide, A: Scaled, workspace: Workspace
+) -> tuple[Workspace, Factors]:
     """A CPU takes one step after another, so that their fronts stay in its cache."""
-    eliminate = jax.jit(functools.partial(_eliminate, stage.pivots, A))
+    eliminate = jax.jit(functools.partial(_eliminate, stage.pivots, divide, A))
 
     def advance(workspace: Workspace, step: Step) -> tuple[Workspace, Factors]:
         update, factors = eliminate(workspace, step)
@@ -72,7 +77,7 @@ def _run(stage: Stage, A: Scaled, workspace: Workspace) -> tuple[Workspace, Fact
 
 
 def _eliminate(
-    p: int, A: Scaled, workspace: Workspace, step: Step
+    p: int, divide: Divide, A: Scaled, workspace: Workspace, step: Step
 ) -> tuple[Float[Array, "front q q"], Factors]:
     count, q = step.boundary.shape
 
@@ -85,17 +90,21 @@ def _eliminate(
 
     panel = pivot_rows(A.entries, transpose=False)
     shift = lax.dynamic_slice_in_dim(A.shift, step.start, count * p).reshape(count, p, 1)
-    lower, upper = inverse_triangles((panel[:, :p] + shift * jnp.eye(p)[None]).mT)
-    # A product with D⁻¹ itself would lose the few digits that a thin body's update consists of.
-    C, left, right = panel[:, p:], None, matmul(matmul(panel[:, p:], lower.mT), upper.mT)
-    if A.transposed is not None:
-        C = pivot_rows(A.transposed, transpose=True)[:, p:]
-        left = matmul(matmul(C, upper), lower)
-    factors, rest = Factors(matmul(lower.mT, upper.mT), right, left), slice(p, None)
+    C = panel[:, p:] if A.transposed is None else pivot_rows(A.transposed, transpose=True)[:, p:]
+    D = (panel[:, :p] + shift * jnp.eye(p)[None]).mT
+    factors = Factors(*divide(D, panel[:, p:], None if A.transposed is None else C))
+    right, rest = factors.right, slice(p, None)
     change = einsum("fip,fjp->fij", C, right)
     if not (q and len(step.inherited)):
         return -change, factors
     return settled(_from_children(workspace, step, rest, rest, False) - change), factors
+
+
+def _by_products(D: Panel, right: Panel, left: Panel | None) -> tuple[Panel, Panel, Panel | None]:
+    """A product with D⁻¹ itself would lose the few digits that a thin body's update consists of."""
+    lower, upper = inverse_triangles(D)
+    left = None if left is None else matmul(matmul(left, upper), lower)
+    return matmul(lower.mT, upper.mT), matmul(matmul(right, lower.mT), upper.mT), left
 
 
 def _with_entries(panel: Panel, entries: Entries, step: Step) -> Panel:

@@ -116,12 +116,13 @@ def plan_fronts(layout: Layout, schedule: Schedule) -> "FrontalPlan":
         )
     key = "stages", digest([batch.fronts for batch in schedule.batches])
     stages = layout.pattern.cache.get(key, lambda: plan_stages(layout.pattern, schedule))
-    return FrontalPlan(stages, layout.symmetric)
+    return FrontalPlan(stages, layout.symmetric, layout.has_kernel)
 
 
 class FrontalPlan(eqx.Module):
     stages: Stages
     symmetric: bool = eqx.field(static=True)
+    has_kernel: bool = eqx.field(static=True)
 
     method: ClassVar[Method] = Method.DIRECT
     needs_coarse: ClassVar[bool] = False
@@ -197,7 +198,9 @@ def _factorised(plan: FrontalPlan, A: Matrix) -> _Fronts:
             A.dtype
         )
         factors = factorise(
-            plan.stages, Scaled(entries, transposed, plan.stages.by_position(-shift, 1))
+            plan.stages,
+            Scaled(entries, transposed, plan.stages.by_position(-shift, 1)),
+            plan.has_kernel,
         )
 
         def amplify(_: Array, last: tuple[Vector, Vector]) -> tuple[Vector, Vector]:

@@ -14,9 +14,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxfem.core import epsilon, index_at, vary_alike
+from jaxfem.core import epsilon, index_at, matmul, vary_alike
 
 Squares = Float[Array, "*front p p"]
+Panels = Float[Array, "*front q p"]
 _SMALL = 40  # Up to this many rows, a loop over the pivots is faster than LAPACK.
 
 
@@ -27,13 +28,48 @@ def inverse_triangles(D: Squares) -> tuple[Squares, Squares]:
     return lax.platform_dependent(D, cpu=on_cpu, default=_by_library)
 
 
+@jax.jit
+def divided(
+    D: Squares, right: Panels, left: Panels | None
+) -> tuple[Squares, Panels, Panels | None]:
+    """D⁻ᵀ, `right` D⁻ᵀ and `left` D⁻¹, by substitution.
+
+    That is slower than products with the inverse triangles. But where D barely sees many vectors,
+    its error lies along those, and a product's anywhere.
+    """
+
+    def of_one(
+        D: Squares, right: Panels, left: Panels | None
+    ) -> tuple[Squares, Panels, Panels | None]:
+        lu, P, identity = _factors(D)
+        solve = functools.partial(lax.linalg.triangular_solve, lu)
+        found = matmul(jnp.concatenate([identity, right], -2), P.mT)
+        found = solve(
+            solve(found, lower=True, unit_diagonal=True, transpose_a=True), transpose_a=True
+        )
+        if left is not None:
+            left = matmul(solve(solve(left), lower=True, unit_diagonal=True), P)
+        return found[..., : D.shape[-1], :], found[..., D.shape[-1] :, :], left
+
+    def one_by_one(*arrays: Array) -> tuple[Squares, Panels, Panels | None]:
+        return lax.map(lambda own: jax.custom_batching.sequential_vmap(of_one)(*own), arrays)
+
+    return lax.platform_dependent(D, right, left, cpu=one_by_one, default=of_one)
+
+
 def _by_library(D: Squares) -> tuple[Squares, Squares]:
+    lu, P, identity = _factors(D)
+    solve = functools.partial(lax.linalg.triangular_solve, lu, left_side=True)
+    return solve(P, lower=True, unit_diagonal=True), solve(identity)
+
+
+def _factors(D: Squares) -> tuple[Squares, Squares, Squares]:
+    """L and U in one, P, and the identity."""
     lu, _, order = lax.linalg.lu(D)
     rows, columns = (lax.broadcasted_iota(jnp.int32, D.shape, D.ndim - k) for k in (2, 1))
     lu = jnp.where((lu == 0) & (rows == columns), epsilon(), lu)
-    solve = functools.partial(lax.linalg.triangular_solve, lu, left_side=True)
     P, identity = vary_alike([(columns == x).astype(D.dtype) for x in (order[..., None], rows)])
-    return solve(P, lower=True, unit_diagonal=True), solve(identity)
+    return lu, P, identity
 
 
 def _by_elimination(D: Squares) -> tuple[Squares, Squares]:

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Array, Float, Int
 
 from jaxfem.core import AnyArray, largest, replace, safe_divide, whole_number
 from jaxfem.linalg.accuracy import rtol_or_default
@@ -161,6 +161,10 @@ class Iteration(Inverse):
     def transposed(self) -> Inverse:
         M = self.preconditioner if self.method == Method.CG else self.preconditioner.transposed()
         return replace(self, A=self.A.T, preconditioner=M)
+
+    @property
+    def found_null_vector(self) -> Array | bool:
+        return self.preconditioner.found_null_vector
 
     def attempt(self, A: Matrix, product: Operator, b: Vector, tolerance: AnyArray) -> Attempt:
         iterate, M, w = _ALGORITHMS[self.method], self.preconditioner, self.preconditioner.weights

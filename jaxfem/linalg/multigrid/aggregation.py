@@ -7,12 +7,13 @@ and the prolongator is smoothed across their borders.
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import sparse
 
-from jaxfem.core import Halo, Packed, Team, concurrently
-from jaxfem.linalg.ell import Tier, plan_tiers
+from jaxfem.core import ABSENT, Halo, Packed, Team, concurrently, take
+from jaxfem.linalg.ell import Ell, Entries, Tier, fill, plan_tiers
 from jaxfem.linalg.gathered import Gathering
 from jaxfem.linalg.layout import COARSEST, Indices, Layout
 from jaxfem.linalg.multigrid.triples import Product, plan_product
@@ -43,6 +44,15 @@ class Transfer(NamedTuple):
         return Transfer(
             plan_tiers(pattern), plan_tiers(transposed), transposed.pack(mirror), across
         )
+
+    def filled(self, P: Entries) -> tuple[Ell, Ell]:
+        """P and its transpose."""
+
+        def flipped(own: Transfer, P: Entries) -> Entries:
+            at = own.mirror.unpack()
+            return take(own.across.extended(P), jnp.where(at == ABSENT, 0, at)).mT
+
+        return fill(self.up, P), fill(self.down, self.across.team.each(flipped)(self, P))
 
 
 class Aggregation(NamedTuple):

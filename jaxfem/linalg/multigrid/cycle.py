@@ -12,14 +12,10 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxfem.core import (
-    ABSENT,
     Halo,
     Packed,
     add_at,
-    epsilon,
-    float_dtype,
     matmul,
-    plain_norm,
     replace,
     segment_sum,
     take,
@@ -29,14 +25,15 @@ from jaxfem.linalg.blocks import plan_blocks
 from jaxfem.linalg.border import Bordered
 from jaxfem.linalg.ell import Ell, Entries, Vector, fill, team_of
 from jaxfem.linalg.gathered import GatheredPlan, Gathering
-from jaxfem.linalg.layout import COARSEST, Indices, Layout, reciprocal, scattered
+from jaxfem.linalg.layout import COARSEST, Indices, Layout
 from jaxfem.linalg.matrix import Matrix
 from jaxfem.linalg.multigrid.aggregation import Aggregation, Level, Smoothed, Transfer, hierarchy
+from jaxfem.linalg.multigrid.auxiliary import AuxiliaryPlan
 from jaxfem.linalg.multigrid.coarsest import dense_inverse
+from jaxfem.linalg.multigrid.smoothers import DAMPING, chebyshev, smoother, stiffened
 from jaxfem.linalg.solver import BuiltIn, Inverse, Plan
 from jaxfem.linalg.status import Method
 
-_DAMPING = 1.75
 _TAIL = 2**22  # A GPU reads this many numbers in the time that it takes to launch a few kernels.
 
 
@@ -44,6 +41,8 @@ _TAIL = 2**22  # A GPU reads this many numbers in the time that it takes to laun
 @dataclass(frozen=True)
 class Multigrid(BuiltIn):
     """The default preconditioner: one V-cycle of smoothed aggregation.
+
+    For Nédélec and discontinuous elements, that works in continuous spaces beside theirs.
 
     Examples:
         >>> solver = fem.CG(preconditioner=fem.Multigrid())
@@ -57,6 +56,11 @@ class Multigrid(BuiltIn):
             return plan_blocks(layout, self)
         if layout.pattern.team.is_split and layout.num_dofs <= COARSEST:
             return GatheredPlan.of(layout, self._plan)
+
+        if layout.auxiliary:
+            return layout.pattern.cache.get(
+                "auxiliary plan", lambda: AuxiliaryPlan.of(layout, self)
+            )
 
         def build() -> Hierarchy:
             if (coarse := layout.coarse) is None:
@@ -94,18 +98,14 @@ class Grid(eqx.Module):
     @staticmethod
     def of(indices: Indices, entries: Entries, sweeps: int | None = None) -> "Grid":
         blocks = entries.shape[1] > 1
-        A, weights = _smoother(indices, entries, estimate=blocks or sweeps is not None)
+        A, weights = smoother(indices, entries, estimate=blocks or sweeps is not None)
         return Grid(entries, indices.mirror, indices.across, A, weights, sweeps or 1 + blocks)
 
     def above(self, transfer: Transfer, P: Entries, fused: Ell | None = None) -> "Grid":
         """With the prolongator P from the next level."""
 
-        def flipped(transfer: Transfer, P: Entries) -> Entries:
-            at = transfer.mirror.unpack()
-            return take(transfer.across.extended(P), jnp.where(at == ABSENT, 0, at)).mT
-
-        down = fill(transfer.down, self.across.team.each(flipped)(transfer, P))
-        return replace(self, up=fill(transfer.up, P), down=down, fused=fused)
+        up, down = transfer.filled(P)
+        return replace(self, up=up, down=down, fused=fused)
 
     def transposed(self) -> "Grid":
         entries = self.across.take(self.entries, self.mirror).mT
@@ -123,7 +123,7 @@ class Hierarchy(NamedTuple):
         return self.first is not None
 
     def prepare(self, A: Matrix) -> Inverse:
-        grids, entries, coarsest = [], _stiffened(A.indices, A.entries), None
+        grids, entries, coarsest = [], stiffened(A.indices, A.entries), None
         if self.first is not None:
             assert A.coarse is not None
             P = jnp.asarray(self.first.weights)[:, None, None]
@@ -135,7 +135,7 @@ class Hierarchy(NamedTuple):
                 entries = gathering.entries(entries)
                 grids[-1] = replace(grids[-1], gathering=gathering)
             if self.first is not None and k == 0:
-                entries = _stiffened(indices, entries)
+                entries = stiffened(indices, entries)
             if plan is not None:
                 grid = Grid.of(indices, entries)
                 P = indices.team.each(_prolongator)(plan, entries, grid.weights)
@@ -180,15 +180,15 @@ def _on_grid(grids: list[Grid], coarsest: Float[Array, "n n"] | None, b: Vector)
     grid, rest = grids[0], functools.partial(_cycle, grids[1:], coarsest)
     below = rest if grid.gathering is None else grid.gathering.around(rest)
     A, weights, block = grid.A, grid.weights, grid.entries.shape[1]
-    x = _chebyshev(A, weights, b, grid.sweeps)
+    x = chebyshev(A, weights, b, grid.sweeps)
     if grid.up is None or grid.down is None:
         return x
     r = A.add_product(x, b, -1)
     correction = below(_transfer(grid.down, r, block))
     if grid.fused is not None:
-        return grid.fused.add_product(correction, x + _DAMPING * weights * r)
+        return grid.fused.add_product(correction, x + DAMPING * weights * r)
     x += _transfer(grid.up, correction, block)
-    return x + _chebyshev(A, weights, A.add_product(x, b, -1), grid.sweeps)
+    return x + chebyshev(A, weights, A.add_product(x, b, -1), grid.sweeps)
 
 
 _traced_once = jax.jit(_cycle)
@@ -209,11 +209,6 @@ def _with_tail(grids: list[Grid], coarsest: Float[Array, "n n"] | None) -> list[
     return [*grids[:k], replace(grids[k], tail=tail), *grids[k + 1 :]]
 
 
-def _stiffened(indices: Indices, entries: Entries) -> Entries:
-    """Rounding in float32 can turn the softest modes negative. Too stiff, they only cost steps."""
-    return entries if float_dtype() == np.float64 else indices.stiffened(entries, 2 * epsilon())
-
-
 def _transfer(P: Ell, x: Vector, block: int) -> Vector:
     """A matrix of scalars acts on each component alike."""
     if P.values[0].ndim > 2 or block == 1:
@@ -226,44 +221,9 @@ def _smoothed(plan: Smoothed, P: Entries, AP: Entries, weights: Vector) -> Ell:
         scales = [weights if t.rows is None else take(weights, t.rows) for t in plan.tiers]
         spread = segment_sum(P, plan.places.unpack(len(P)), len(AP))
         tiers = zip(fill(plan.tiers, spread).values, fill(plan.tiers, AP).values, scales)
-        return [p - _DAMPING * scale[None] * ap for p, ap, scale in tiers]
+        return [p - DAMPING * scale[None] * ap for p, ap, scale in tiers]
 
     return Ell(plan.tiers, team_of(plan.tiers).each(values)(plan, P, AP, weights))
-
-
-def _smoother(indices: Indices, entries: Entries, estimate: bool) -> tuple[Ell, Vector]:
-    """Weights from each row's absolute sum, which bounds the spectrum whatever the values.
-
-    The bound is loose for blocks and high degrees. There a few power iterations tighten it.
-    """
-    A = fill(indices.tiers, entries)
-    if not estimate:
-        return A, reciprocal(abs(A).row_sums())
-    root = jnp.sqrt(reciprocal(jnp.abs(indices.diagonal_of(entries))))
-    weights = root * reciprocal(abs(A) @ root)
-    half = jnp.sqrt(weights)
-
-    def power(_: Array, x: Vector) -> Vector:
-        return half * (A @ (half * x / plain_norm(x)))
-
-    largest = plain_norm(lax.fori_loop(0, 12, power, vary_alike(scattered(root.shape), entries)))
-    return A, weights / jnp.minimum(1.15 * largest, 1)
-
-
-def _chebyshev(A: Ell, weights: Vector, r: Vector, sweeps: int) -> Vector:
-    """From x = 0, the polynomial that best damps the top of the spectrum (0, 1]."""
-    if sweeps == 1:
-        return _DAMPING * weights * r
-    lowest = 1 / (2.5 * sweeps**2)
-    centre, radius = (1 + lowest) / 2, (1 - lowest) / 2
-    rho = radius / centre
-    x = step = weights * r / centre
-    for _ in range(sweeps - 1):
-        r = A.add_product(step, r, -1)
-        rho, previous = 1 / (2 * centre / radius - rho), rho
-        step = rho * previous * step + 2 * rho / radius * weights * r
-        x = x + step
-    return x
 
 
 def _prolongator(plan: Aggregation, A: Entries, weights: Vector) -> Entries:
@@ -273,4 +233,4 @@ def _prolongator(plan: Aggregation, A: Entries, weights: Vector) -> Entries:
     else:
         sums = plan.AT.multiply(A, T := jnp.asarray(plan.tentative))
     scales = take(weights.reshape(-1, A.shape[1]), plan.rows)
-    return add_at(-_DAMPING * scales[..., None] * sums, plan.own, T)
+    return add_at(-DAMPING * scales[..., None] * sums, plan.own, T)

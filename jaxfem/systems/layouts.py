@@ -1,0 +1,49 @@
+"""What the terms of a problem tell a solver about their matrix."""
+
+from collections.abc import Sequence
+
+from jaxfem.core import batch_size, replace
+from jaxfem.forms import Integral, is_symmetric, own_orders
+from jaxfem.linalg import Layout, SparseMatrix, Traits
+from jaxfem.spaces import PairedSpace
+from jaxfem.systems.auxiliary import has_auxiliary, with_auxiliary
+from jaxfem.systems.mixed import MixedStructure, Structure
+from jaxfem.systems.residual import Addend
+from jaxfem.systems.stored import is_known_symmetric
+from jaxfem.systems.structure import MatrixStructure
+
+
+def layout_for(terms: Sequence[Addend], structure: Structure, traits: Traits) -> Layout:
+    integrals = [term for term in terms if isinstance(term, Integral) and len(term.bases) == 2]
+    matrices = [term for term in terms if isinstance(term, SparseMatrix)]
+    symmetric = traits.symmetric
+    if symmetric is None:
+        symmetric = is_symmetric(integrals) and all(map(is_known_symmetric, matrices))
+    spaces = structure.parts if isinstance(structure, MixedStructure) else [structure]
+    needs_orders = integrals and (spaces[1:] or spaces[0].numbering.has_moments)
+    orders = own_orders(integrals, len(spaces)) if needs_orders else [2] * len(spaces)
+    if isinstance(structure, MixedStructure):
+        layout = structure.layout
+        parts = [part._replace(order=orders[k]) for part, k in zip(layout.parts, structure.present)]
+        layout = replace(layout, parts=parts)
+    else:
+        layout = with_auxiliary(structure) if orders[0] > 0 else structure.layout
+    curved = any(input.order > 1 for integral in integrals for input in integral.kernel.read)
+    copies = batch_size((integrals, matrices))
+    return replace(
+        layout.without_coarse() if matrices or traits.altered else layout,
+        symmetric=symmetric,
+        solves=traits.solves * max(batch_size(terms) // copies, 1),
+        copies=copies,
+        coarsens=traits.elliptic or (not curved and _coarsens(spaces, symmetric)),
+        has_kernel=any(own.numbering.has_moments and k > 0 for own, k in zip(spaces, orders)),
+    )
+
+
+def _coarsens(spaces: Sequence[MatrixStructure], symmetric: bool) -> bool:
+    """Multigrid's levels hold smooth nodal fields, and its smoother takes a matrix for positive."""
+    if len(spaces) == 1 and has_auxiliary(spaces[0]):
+        return symmetric
+    if any(own.numbering.has_moments or has_auxiliary(own) for own in spaces):
+        return False
+    return symmetric or not isinstance(spaces[0].space, PairedSpace)
