@@ -54,9 +54,9 @@ JOBS = {
 }
 # Each has about 100,000 unknowns.
 MORE_ELEMENTS = {
-    "mixed-2d": Job("darcy", "triangle", (141, 141), (1, 1), 1, (DIRECT,)),
+    "mixed-2d": Job("darcy", "triangle", (141, 141), (1, 1), 1, (DIRECT, "hybrid")),
     "maxwell-3d": Job(
-        "maxwell", "tetra", (24, 24, 24), (1, 1, 1), 1, ("hcurlamg", "local", DIRECT)
+        "maxwell", "tetra", (24, 24, 24), (1, 1, 1), 1, ("local", "hcurlamg", DIRECT)
     ),
     "penalty-2d": Job("penalty", "triangle", (129, 129), (1, 1), 1, (DIRECT, "local")),
 }

@@ -48,7 +48,9 @@ class Inverse:
         if self.preconditioner is not None:
             return ng.CGSolver(self.form.mat, self.preconditioner.mat, tol=rtol, maxiter=10_000)
         if self.factors is None:
-            self.factors = self.form.mat.Inverse(self.form.space.FreeDofs(), inverse=DIRECT)
+            self.factors = self.form.mat.Inverse(
+                self.form.space.FreeDofs(self.form.condense), inverse=DIRECT
+            )
         else:
             self.factors.Update()
         return self.factors
@@ -223,16 +225,43 @@ def sources(job, mesh, conductivity, method):
 
 
 def darcy(job, mesh, resistance, method):
-    """Cholesky needs a small shift of the pressure's block."""
+    """Cholesky needs a shift of the pressure's block, which one step of refinement takes out."""
+    if method == "hybrid":
+        return _hybrid_darcy(job, mesh, resistance)
     space = ng.HDiv(mesh, order=job.degree - 1, RT=True) * ng.L2(mesh, order=job.degree - 1)
     ((u, p), (v, q)), found = space.TnT(), ng.GridFunction(space)
-    a = symmetric(resistance * u * v - p * ng.div(v) - q * ng.div(u) - 1e-10 * p * q)
+    a = symmetric(resistance * u * v - p * ng.div(v) - q * ng.div(u) - 1e-3 * p * q)
+    shift = symmetric(1e-3 * p * q).Assemble().mat
     load, flux = ng.LinearForm(-q * ng.dx).Assemble().vec, found.components[0]
     inverse, losses = Inverse(a, method), by_cell(job, resistance, flux * flux, bonus=2)
 
     def step():
         a.Assemble()
-        found.vec.data = inverse.updated() * load
+        solve = inverse.updated()
+        found.vec.data = solve * load
+        found.vec.data += solve * (load - a.mat * found.vec - shift * found.vec).Evaluate()
+        return -ng.InnerProduct(load, found.vec), losses()
+
+    return step
+
+
+def _hybrid_darcy(job, mesh, resistance):
+    """Rewritten by hand with multipliers on the facets, and condensed onto those."""
+    order, n = job.degree - 1, ng.specialcf.normal(mesh.dim)
+    broken = ng.Discontinuous(ng.HDiv(mesh, order=order, RT=True))
+    space = broken * ng.L2(mesh, order=order) * ng.FacetFESpace(mesh, order=order, dirichlet=".*")
+    space.SetCouplingType(space.Range(1), ng.COUPLING_TYPE.LOCAL_DOF)
+    ((u, p, s), (v, q, t)), found = space.TnT(), ng.GridFunction(space)
+    a = ng.BilinearForm(space, symmetric=True, condense=True)
+    a += (resistance * u * v - p * ng.div(v) - q * ng.div(u)).Compile() * ng.dx
+    a += (s * v * n + t * u * n).Compile() * ng.dx(element_boundary=True)
+    load, flux = ng.LinearForm(-q * ng.dx).Assemble().vec, found.components[0]
+    inverse, losses = Inverse(a, DIRECT), by_cell(job, resistance, flux * flux, bonus=2)
+
+    def step():
+        a.Assemble()
+        found.vec.data = inverse.updated() * (load + a.harmonic_extension_trans * load).Evaluate()
+        found.vec.data += a.harmonic_extension * found.vec + a.inner_solve * load
         return -ng.InnerProduct(load, found.vec), losses()
 
     return step

@@ -28,6 +28,7 @@ from jaxfem.linalg.lanczos import largest_eigenvalue
 from jaxfem.linalg.layout import (
     Auxiliary,
     Border,
+    Cells,
     Coarse,
     Layout,
     Part,

@@ -2,7 +2,8 @@
 
 A factorisation is taken where it is expected to be no slower than multigrid, and fits with room to
 spare. The times are those of two CPU cores, and only their ratios matter. A matrix that is split
-over devices is iterated on, since its factors would be whole on each.
+over devices is iterated on, since its factors would be whole on each, unless multigrid does not
+suit it.
 """
 
 from typing import NamedTuple
@@ -14,9 +15,10 @@ from jaxfem.core import replace
 from jaxfem.linalg.correction import may_go_matrix_free
 from jaxfem.linalg.custom import plan_for
 from jaxfem.linalg.dense import DENSE_LIMIT, Dense
-from jaxfem.linalg.direct.plans import FrontalPlan, fits, plan_fronts, schedule_for
+from jaxfem.linalg.direct.plans import Direct, FrontalPlan, fits, plan_fronts, schedule_for
 from jaxfem.linalg.ell import Operator, Vector
-from jaxfem.linalg.gathered import GatheredPlan
+from jaxfem.linalg.gathered import GatheredPlan, Gathering
+from jaxfem.linalg.hybrid import hybrid_plans
 from jaxfem.linalg.krylov.methods import RESTART
 from jaxfem.linalg.krylov.plans import CG, GMRES, BiCGStab
 from jaxfem.linalg.layout import Layout
@@ -49,6 +51,10 @@ def default_plans(layout: Layout, traits: Traits) -> list[Plan]:
     """The plan to try first, and perhaps one for when that fails."""
     if layout.num_dofs <= DENSE_LIMIT:
         return [GatheredPlan.of(layout, lambda _: Dense())]
+    if hybrid := hybrid_plans(layout, lambda own: default_plans(own, Traits(traits.symmetric))):
+        return hybrid
+    if not layout.coarsens and (factorised := _factorised_whole(layout)):
+        return factorised
     slender, split = is_too_slender_to_factorise(layout), layout.pattern.team.is_split
     if not (slender or split) and _factorising_pays(layout, traits):
         return [plan_fronts(layout, schedule_for(layout))]
@@ -64,6 +70,14 @@ def default_plans(layout: Layout, traits: Traits) -> list[Plan]:
     limit = _BEFORE_FALLBACK // (RESTART if iteration is GMRES else 1)
     fallback = GatheredPlan.of(layout, _DeferredPlan.of)
     return [plan_for(iteration(maxiter=None if slender else limit), layout, exact=True), fallback]
+
+
+def _factorised_whole(layout: Layout) -> list[Plan]:
+    """On each device, even if the matrix is split. There is no plan if the factors do not fit."""
+    whole = Gathering.of(layout)[1] if layout.pattern.team.is_split else layout
+    if not fits(whole, schedule_for(whole), _MEMORY_SHARE):
+        return []
+    return [plan_for(Direct(), layout, exact=True)]
 
 
 def _has_room_for_factors(layout: Layout) -> bool:
@@ -92,8 +106,6 @@ def _bulk(layout: Layout) -> Layout:
 
 
 def _factorising_pays(layout: Layout, traits: Traits) -> bool:
-    if not layout.coarsens:
-        return fits(layout, schedule_for(layout), _MEMORY_SHARE)
     own = _bulk(layout)
     numbers = own.pattern.size * own.modes.shape[1] ** 2
     iterating = numbers * (_SET_UP + layout.solves * _iterations(own, traits) * _ITERATION)
@@ -108,6 +120,8 @@ def _factorising_pays(layout: Layout, traits: Traits) -> bool:
 
 def _iterations(layout: Layout, traits: Traits) -> int:
     """A cautious guess at multigrid's, each counted by its products with the matrix."""
+    if layout.find_auxiliary is not None:
+        return 100 if layout.has_kernel else 30
     if layout.parts:
         return 300 if layout.thin else 100
     if traits.elliptic or layout.modes.shape[1] == 1:

@@ -36,6 +36,18 @@ class Auxiliary(NamedTuple):
     is_kernel: bool = False  # Whether the highest derivatives do not see its images.
 
 
+class Cells(NamedTuple):
+    """The unknowns of each cell, none of which more than two cells have. Each list is by type.
+
+    The matrix of the first `apart` in each cell comes unsummed, in the place of a coarse level.
+    """
+
+    rows: list[Int[np.ndarray, "cell local"]]  # One past the last, for a value that is fixed.
+    owns: list[Bool[np.ndarray, "cell local"]]  # In one of two cells, for which it counts outward.
+    apart: list[int]
+    part: int | None  # Whose coarse level that is, if the layout has parts.
+
+
 class Indices(NamedTuple):
     """The index arrays of a structurally symmetric pattern, for use on the device."""
 
@@ -100,6 +112,7 @@ class Layout:
     thin: bool = False  # Whether the body or its cells are so flat that multigrid slows down.
     find_coarse: Callable[[], Coarse | None] | None = None
     find_auxiliary: Callable[[], list[Auxiliary]] | None = None
+    find_cells: Callable[[], Cells | None] | None = None
     parts: Sequence["Part"] = ()
     present: Bool[np.ndarray, " row"] | None = (
         None  # If it is split, the rows that are not padding.
@@ -115,7 +128,7 @@ class Layout:
 
     def without_coarse(self) -> "Layout":
         parts = [part._replace(layout=part.layout.without_coarse()) for part in self.parts]
-        return replace(self, find_coarse=None, parts=parts)
+        return replace(self, find_coarse=None, find_cells=None, parts=parts)
 
     @property
     def num_dofs(self) -> int:

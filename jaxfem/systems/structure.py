@@ -15,7 +15,7 @@ from jaxfem.core import digest, replace
 from jaxfem.forms import CellDofs, Slots, entry_slots, space_key, with_facets
 from jaxfem.linalg import Coarse, Entries, Layout, LevelEntries, Pattern, couplings
 from jaxfem.mesh import Partition, Patch, Topology, unmoved
-from jaxfem.reference import vertex_weights
+from jaxfem.reference import Mapping, vertex_weights
 from jaxfem.spaces import FunctionSpace, Order, Region, at_degree, numbering_of
 from jaxfem.systems.dofmap import DofMap
 from jaxfem.systems.motions import rigid_motions
@@ -32,6 +32,7 @@ class Piece(NamedTuple):
     trial_rows: "MatrixStructure"
     pattern: Pattern
     interpolations: list[Float[np.ndarray, "node vertex"]] | None = None  # If it is at degree 1.
+    own_rows: CellDofs | None = None  # If cells share none.
 
     def interpolation(self, region: Region) -> Float[np.ndarray, "node vertex"] | None:
         """In one item."""
@@ -40,7 +41,8 @@ class Piece(NamedTuple):
         return block_diag(*(self.interpolations[half.patch.block] for half in region.halves))
 
     def slots(self, region: Region) -> Slots:
-        return entry_slots([self.test_rows.rows], [self.trial_rows.rows], self.pattern, region)
+        rows, columns = (self.own_rows or own.rows for own in (self.test_rows, self.trial_rows))
+        return entry_slots([rows], [columns], self.pattern, region)
 
 
 class Joining(Protocol):
@@ -104,11 +106,25 @@ class MatrixStructure:
         return self.dofmap.on_devices(self.order)
 
     def pieces(self, coarse: bool) -> list[Piece]:
-        """With `coarse`, the matrix is also assembled at degree 1."""
+        """With `coarse`, the matrix is also assembled at degree 1 or, for fluxes, cell by cell."""
         own = [Piece(0, 0, self, self, self.pattern)]
+        if coarse and self.is_of_fluxes:
+            own.append(self._apart)
         if coarse and self.layout.coarse is not None and (linear := self.linear) is not None:
             own.append(Piece(0, 0, linear, linear, linear.pattern, self.interpolations))
         return own
+
+    @property
+    def is_of_fluxes(self) -> bool:
+        """Whether hybridisation can take its cells apart."""
+        is_plain = self.dofmap.block == 1 and not (self.facets or self.team.is_split)
+        return is_plain and self.numbering.mapping == Mapping.CONTRAVARIANT
+
+    @cached_property
+    def _apart(self) -> Piece:
+        starts = np.cumsum([0, *(table.size for table in self.rows)])
+        rows = [k + np.arange(t.size).reshape(t.shape) for k, t in zip(starts, self.rows)]
+        return Piece(0, 0, self, self, couplings(rows, rows, (starts[-1],) * 2), own_rows=rows)
 
     def joining(self, coarse: bool) -> "Joining":
         return Masks([piece.test_rows.kept for piece in self.pieces(coarse)])

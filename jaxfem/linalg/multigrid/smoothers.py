@@ -1,6 +1,7 @@
 """Polynomials in a matrix and its diagonal, which damp the rough part of an error."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array
 

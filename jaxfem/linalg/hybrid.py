@@ -1,0 +1,193 @@
+"""Hybridisation: an inverse for a matrix whose cells share each unknown with one other at most.
+
+Each cell gets a copy of what it shares, and is solved on its own. Multipliers make the copies
+agree. For a flux and its potential they are the potential on the facets, and their matrix is a
+Laplacian, which any solver suits. The matrix itself is a saddle point, all of whose fronts are
+singular.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxfem.core import (
+    add_at,
+    largest,
+    replace,
+    safe_divide,
+    segment_sum,
+    settled,
+    small,
+    take,
+    total,
+)
+from jaxfem.linalg.accuracy import error_goal, rtol_or_default
+from jaxfem.linalg.border import held_by_springs, released
+from jaxfem.linalg.direct.triangles import inverse_triangles
+from jaxfem.linalg.ell import Operator, Vector, fill
+from jaxfem.linalg.layout import Cells, Indices, Layout, power_of_two
+from jaxfem.linalg.matrix import Matrix
+from jaxfem.linalg.solver import Attempt, Inverse, Plan
+from jaxfem.linalg.split_pattern import couplings
+from jaxfem.linalg.status import Method
+
+Local = Float[Array, "local local cell"]
+
+
+class _Block(NamedTuple):
+    """The cells of one type. What they may share comes first. An index past the end is none."""
+
+    rows: Int[np.ndarray, "local cell"]
+    owned: Int[np.ndarray, "local cell"]  # The same, in the first cell that has each.
+    sources: Int[np.ndarray, "local local cell"]  # Among the entries, the cells' own, 0 and 1.
+    multipliers: Int[np.ndarray, "shared cell"]
+    slots: Int[np.ndarray, "shared shared cell"]  # In the multipliers' matrix.
+
+    def signs(self, size: int) -> Float[Array, "shared cell"]:
+        return jnp.where(self.owned[: len(self.multipliers)] < size, 1.0, -1.0)
+
+
+class _Reduction(NamedTuple):
+    blocks: list[_Block]
+    copies: Int[np.ndarray, " dof"]  # The first of each unknown, among those of all cells.
+    indices: Indices  # Of the multipliers.
+    part: int | None
+
+
+def _reduced(layout: Layout, cells: Cells) -> tuple[_Reduction, Layout] | None:
+    size, pattern = layout.num_dofs, layout.pattern
+    every = np.concatenate([table.T.ravel() for table in cells.rows])
+    is_shared = np.append(np.bincount(every, minlength=size + 1)[:size] == 2, False)
+    if not (count := int(is_shared.sum())):
+        return None
+    numbers = np.where(is_shared, np.cumsum(is_shared) - 1, count).astype(np.int32)
+    widths = [1 + np.flatnonzero(is_shared[table].any(0)).max(initial=0) for table in cells.rows]
+    multipliers = [numbers[table[:, :width]] for table, width in zip(cells.rows, widths)]
+    reduced = couplings(multipliers, multipliers, (count, count))
+    sizes = [len(table) * width**2 for table, width in zip(cells.rows, cells.apart)]
+    starts, blocks = pattern.size + np.cumsum([0, *sizes]), []
+    for rows, owns, width, start, own in zip(
+        cells.rows, cells.owns, cells.apart, starts, multipliers
+    ):
+        sources = pattern.find(rows[:, :, None], rows[:, None])
+        sources[:, :width, :width] = start + np.arange(len(rows) * width**2).reshape(
+            -1, width, width
+        )
+        absent = (rows[:, :, None] == size) | (rows[:, None] == size)
+        sources = np.where(absent, starts[-1] + np.eye(rows.shape[1], dtype=int), sources)
+        slots = reduced.find(own[:, :, None], own[:, None])
+        tables = rows, np.where(owns, rows, size), sources, own, slots
+        blocks.append(_Block(*(np.moveaxis(x, 0, -1).astype(np.int32, order="C") for x in tables)))
+    copies = np.empty(size + 1, np.int32)
+    copies[np.concatenate([block.owned.ravel() for block in blocks])] = np.arange(len(every))
+    points = layout.points[is_shared[:-1]]
+    inner = Layout(reduced, np.ones((count, 1, 1)), points, np.zeros(count, np.int32))
+    return _Reduction(blocks, copies[:-1], inner.indices, cells.part), inner
+
+
+def hybrid_plans(layout: Layout, plans_for: Callable[[Layout], list[Plan]]) -> list[Plan]:
+    """One around each plan for the multipliers. There are none if the layout has no `cells`."""
+    if (find := layout.find_cells) is None:
+        return []
+
+    def build() -> tuple[_Reduction, Layout] | None:
+        return None if (cells := find()) is None else _reduced(layout, cells)
+
+    if (found := layout.pattern.cache.get("hybrid", build)) is None:
+        return []
+    known = {name: getattr(layout, name) for name in ("symmetric", "solves", "copies")}
+    plans = plans_for(replace(found[1], **known))
+    return [_HybridPlan(found[0], plan, layout.symmetric) for plan in plans]
+
+
+class _HybridPlan(NamedTuple):
+    reduction: _Reduction
+    inner: Plan
+    symmetric: bool
+    needs_coarse: bool = True
+
+    @property
+    def method(self) -> Method:
+        return self.inner.method
+
+    def prepare(self, A: Matrix) -> Inverse:
+        if A.border is not None:
+            held, springs = held_by_springs(A)
+            return released(self.prepare(held), springs, A.border, self.symmetric)
+        blocks, _, indices, part = self.reduction
+        apart = A.coarse if part is None else A.parts[part].coarse
+        assert apart is not None
+        numbers = jnp.concatenate([A.entries.ravel(), apart.ravel(), jnp.arange(2.0)])
+        units, entries, inverses = jnp.append(A.units, 1), jnp.zeros(len(indices.rows)), []
+        for block in blocks:
+            scales, width = take(units, block.rows), len(block.multipliers)
+            inverses.append(_inverses(take(numbers, block.sources), scales))
+            signs = block.signs(len(A.units))
+            shares = signs[:, None] * inverses[-1][:width, :width] * signs[None]
+            entries = add_at(entries, block.slots.ravel(), shares.ravel())
+        mean = indices.diagonal_of(entries[:, None, None]).mean()
+        entries = jnp.sign(mean) * entries[:, None, None]  # Multigrid takes it for positive.
+        unit = jnp.full(len(indices.diagonal), power_of_two(jnp.abs(mean) ** -0.5))
+        H = Matrix(indices, entries, fill(indices.tiers, entries), None, unit)
+        return _Hybrid(
+            blocks, self.reduction.copies, inverses, H, self.inner.prepare(H), jnp.sign(mean)
+        )
+
+
+def _inverses(K: Local, scales: Float[Array, "local cell"]) -> Local:
+    both = scales[:, None] * scales[None]
+    lower, upper = inverse_triangles(jnp.moveaxis(K * both, 2, 0))
+    return settled(jnp.moveaxis(small.product(upper, lower), 0, 2) * both)
+
+
+class _Hybrid(Inverse):
+    blocks: list[_Block]
+    copies: Int[np.ndarray, " dof"]
+    inverses: list[Local]
+    H: Matrix
+    inner: Inverse  # That of H, which is the multipliers' matrix times the sign.
+    sign: Array
+
+    def __call__(self, b: Vector) -> Vector:
+        loads, gaps = self._condensed(b)
+        return self._recovered(loads, self.inner(gaps))
+
+    def attempt(self, A: Matrix, product: Operator, b: Vector, tolerance: Array) -> Attempt:
+        loads, gaps = self._condensed(b)
+        size = largest(gaps * self.H.units)
+        # With no bound on its error, another correction always follows, and gains more digits.
+        tolerance = jnp.maximum(tolerance, error_goal(rtol_or_default(None)) / 10)
+        found = self.inner.attempt(self.H, self.H.__matmul__, safe_divide(gaps, size), tolerance)
+        return found._replace(x=self._recovered(loads, size * found.x))
+
+    def _condensed(self, b: Vector) -> tuple[list[Array], Vector]:
+        """Each cell's load, and by how much two copies would differ with no multipliers."""
+        loads, gaps = [take(jnp.append(b, 0), block.owned) for block in self.blocks], []
+        for block, K, load in zip(self.blocks, self.inverses, loads):
+            shared = block.signs(len(b)) * _times(K[: len(block.multipliers)], load)
+            gaps.append(segment_sum(shared.ravel(), block.multipliers.ravel(), self.H.shape[0]))
+        return loads, self.sign * total(gaps)
+
+    def _recovered(self, loads: list[Array], multipliers: Vector) -> Vector:
+        found = []
+        for block, K, load in zip(self.blocks, self.inverses, loads):
+            forces = block.signs(len(self.copies)) * take(
+                jnp.append(multipliers, 0), block.multipliers
+            )
+            found.append(_times(K, load.at[: len(forces)].add(-forces)).ravel())
+        return take(settled(jnp.concatenate(found)), self.copies)
+
+    def transposed(self) -> Inverse:
+        inverses = [K.swapaxes(0, 1) for K in self.inverses]
+        return replace(self, inverses=inverses, H=self.H.T, inner=self.inner.transposed())
+
+    @property
+    def doubt(self) -> Array | None:
+        return self.inner.doubt
+
+
+def _times(K: Local, x: Float[Array, "local cell"]) -> Float[Array, "row cell"]:
+    return total(K[:, k] * x[k][None] for k in range(len(x)))
