@@ -17,6 +17,8 @@ nav:
       - loads.md
       - stresses.md
       - history.md
+      - vector-elements.md
+      - jumps.md
       - time-loops.md
       - inverse.md
       - priors.md

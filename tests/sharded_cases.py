@@ -16,7 +16,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import MASS, STIFFNESS, curved, hybrid, mixed, unstructured
+from helpers import (
+    CURLS,
+    MASS,
+    STIFFNESS,
+    curved,
+    darcy,
+    flux_and_potential,
+    hybrid,
+    interior_penalty,
+    mixed,
+    scrambled,
+    unstructured,
+    with_sides,
+)
 
 import jaxfem as fem
 
@@ -101,6 +114,44 @@ def higher_degree_and_shape(shard):
         return u, fem.integrate(u)
 
     return with_gradient(solve, mesh.points)
+
+
+@case
+def jumps(shard):
+    mesh = shard(with_sides(mixed(10)))
+    V = fem.FunctionSpace(mesh, 1, family=fem.DiscontinuousElement, periodic={"left": "right"})
+
+    def solve(k):
+        k = fem.per_cell(mesh, k)
+        return fem.solve(interior_penalty(mesh, 1, k, on="top"), LOAD, V), fem.tikhonov(k)
+
+    return with_gradient(solve, 1 + mesh.centroids[:, 0])
+
+
+@case
+def edge_elements(shard):
+    mesh = shard(scrambled(fem.unit_cube(4)))
+    V = fem.FunctionSpace(mesh, 2, family=fem.NedelecElement)
+
+    def solve(points):
+        W = fem.FunctionSpace(mesh.with_points(points), 2, family=fem.NedelecElement)
+        return fem.solve(CURLS + 9 * MASS, LOAD, W, dirichlet={"left": (0.0, 1.0, 2.0)}).values
+
+    field = fem.interpolate(lambda x: jnp.sin(x[::-1]), V)
+    return with_gradient(solve, mesh.points), fem.integrate(fem.derived(lambda u: u.curl, field))
+
+
+@case
+def fluxes_and_complex_numbers(shard):
+    mesh = shard(scrambled(fem.unit_square(14)))
+    spaces, V = flux_and_potential(mesh, 1), fem.FunctionSpace(mesh, 2)
+
+    def solve(k):
+        flow = fem.solve(darcy(k), fem.dx(lambda v: -v[1].value), spaces)
+        u = fem.solve(STIFFNESS - (k + 3j) * MASS, LOAD, V, dirichlet={"left": 1j})
+        return flow, u.real, u.imag
+
+    return with_gradient(solve, 2.0)
 
 
 @case

@@ -58,6 +58,22 @@ CHECKS = {
         and near(meshio.read("bracket.vtu").cell_data["density"][0].mean(), 0.2, 1e-3)
     ),
     "sampling": lambda e: e["shift"].max() < 0.4 and np.abs(e["ratio"] - 1).max() < 0.25,
+    "darcy_flow": lambda e: (
+        e["lost"] < 1e-9
+        and 0.5 * e["upper"] < e["lower"] < e["upper"]
+        and (not e["files"] or near(e["upper"], 100.617246, 1e-4))  # B9
+    ),
+    "maxwell_cavity": lambda e: (  # F2
+        np.allclose(e["values"], [1, 1, 2, 4, 4, 5, 5, 8], 1e-4)
+        and near(e["by_width"], -2 / np.pi, 1e-5)
+    ),
+    "upwind_transport": lambda e: e["error"] < 5e-3 and near(e["leaving"], e["entering"], 1e-12),
+    "clamped_plate": lambda e: (  # F4
+        near(e["clamped"]([0.5, 0.5]), 0.00126532, 1e-8)
+        and near(e["supported"]([0.5, 0.5]), 0.00406235, 1e-8)
+    ),
+    "scatterer": lambda e: np.allclose(e["found"], e["true"], 0.2),
+    "adaptive_l_shape": lambda e: near(e["rate"], -0.5, 0.05) and e["plain"] > -0.46,  # F6
 }
 
 
@@ -72,6 +88,9 @@ LONG = (
     "buckling_column",
     "subsurface_flow",
     "mbb_beam",
+    "darcy_flow",
+    "maxwell_cavity",
+    "upwind_transport",
 )
 
 
@@ -87,6 +106,9 @@ SLOW = (
     "recover_material_law",
     "hertz_ball",
     "notched_plate",
+    "clamped_plate",
+    "scatterer",
+    "adaptive_l_shape",
 )
 marked = lambda name: slow(name) if name in SLOW else long(name) if name in LONG else name
 

@@ -12,7 +12,7 @@ from sharded_cases import CASES, compare, launch, shuffled
 
 import jaxfem as fem
 
-QUICK, LONG = ["poisson", "assembly", "within_other_work"], ["elasticity", "transient"]
+QUICK, LONG = ["poisson", "assembly", "within_other_work"], ["elasticity", "transient", "jumps"]
 OTHERS = [name for name in CASES if name not in QUICK + LONG]
 SCRIPT = ROOT / "tests" / "sharded_cases.py"
 

@@ -59,6 +59,19 @@ def test_files_of_version_2(suffix):
         assert_allclose(stored.values, u.values, atol=1e-14)
 
 
+def quadratic(x):
+    return (1 + 2j) * x[::-1] * x[0] + np.arange(3)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_moments_and_complex_values_of_version_2():
+    """Both fields are of degree 3, on a cube whose tetrahedra have their vertices in any order."""
+    fields = fem.read_fields(STORED / "version2_moments.vtu")
+    for u in fields["flux"], fields["edges"]:
+        x = u.space.mesh.centroids + 0.01
+        assert_allclose(u(x), jax.vmap(quadratic)(x), atol=1e-11)
+
+
 def test_checkpoints_of_equinox(float32):
     zero = fem.Function(V, 0 * VALUES)
     assert_allclose(eqx.tree_deserialise_leaves(STORED / "version1.eqx", zero).values, VALUES)

@@ -143,6 +143,8 @@ def _error(problem: Neighbourhood, last: Nearby, residuals: Rows) -> Array:
     )
     sizes = jnp.abs(last.mu)
     gaps = sizes if problem.complete else jnp.maximum(sizes - sizes.min(), 1e-3 * sizes)
+    # The others need only be near some mode. They may lie among many more, as a curl's zeros do.
+    gaps = jnp.where(jnp.arange(len(gaps)) < problem.asked, gaps, sizes)
     errors = safe_divide(safe_divide(left, lengths), gaps)
     return jnp.where(sizes.any(), largest(errors[: problem.wanted]), jnp.inf)
 
