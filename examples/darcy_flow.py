@@ -3,13 +3,15 @@
     python examples/darcy_flow.py PERMEABILITY
 
 The file has the layer's 60 × 220 values of kx, in millidarcy, with x fastest (Christie and Blunt,
-2001). With none, made-up channels take their place.
+2001). By default it is the one that the tests read. Where that is absent, made-up channels take
+its place.
 """
 
 import sys
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 
@@ -47,7 +49,7 @@ print(f"effective permeability: between {lower:.3f} and {upper:.3f} mD ({known})
 print(f"most that a cell loses: {lost:.1e} of the flow (exact 0)")
 
 figure, axes = plt.subplots(1, 3, figsize=(10, 4.6), layout="constrained")
-speed = fem.derived(lambda w: jax.numpy.log10(w.value @ w.value) / 2, w)
+speed = fem.derived(lambda w: jnp.log10(w.value @ w.value) / 2, w)
 fem.plot.function(fem.per_cell(mesh, np.log10(values)), axes[0], label="log₁₀ permeability")
 fem.plot.function(p, axes[1], label="pressure")
 fem.plot.function(speed, axes[2], label="log₁₀ flux", vmin=-5)

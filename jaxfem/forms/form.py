@@ -13,7 +13,9 @@ from jaxfem.core import (
     AnyArray,
     MeshError,
     as_float,
+    as_number,
     concrete,
+    is_complex,
     is_required,
     is_traced,
     narrowed,
@@ -220,7 +222,13 @@ def dp(
     if at is not None:
         checked = as_float(at, "at")
         at = checked if is_traced(at) else np.array(at, float)  # With all its digits.
-    factors = as_float(1 if weights is None else weights, "weights")
+    factors = as_number(1 if weights is None else weights, "weights")
+    if is_complex(factors):  # A measure is real.
+        parts = (
+            dp(integrand, on, at=at, weights=w, **coefficients)
+            for w in (factors.real, factors.imag)
+        )
+        return next(parts) + 1j * next(parts)
     try:
         place = _optional(on)
     except MeshError as error:

@@ -120,12 +120,15 @@ def _in_box(box: Float[AnyArray, "... 2 dim"], x: Float[AnyArray, "... dim"]) ->
 
 def image_offset(element: FiniteElement, nodes: Nodes, x: Points, X: AnyArray) -> Points:
     """How far the image of each reference point lies from its target."""
-    origin = nodes[:, :1]
-    return small.product(element.tabulate(X)[:, None], nodes - origin)[:, 0] - (x - origin[:, 0])
+    weights = X if is_affine(element) else element.tabulate(X)[:, 1:]
+    return small.product(weights[:, None], nodes[:, 1:] - nodes[:, :1])[:, 0] - (x - nodes[:, 0])
 
 
 def inverse_jacobians(element: FiniteElement, nodes: Nodes, X: AnyArray) -> AnyArray:
-    return small.inverse(small.product((nodes - nodes[:, :1]).mT, element.tabulate(X, grad=True)))
+    edges = (nodes[:, 1:] - nodes[:, :1]).mT
+    if is_affine(element):
+        return small.inverse(edges)
+    return small.inverse(small.product(edges, element.tabulate(X, grad=True)[:, 1:]))
 
 
 def _pull_back(element: FiniteElement, nodes: Nodes, x: Points) -> tuple[AnyArray, AnyArray]:

@@ -13,7 +13,6 @@ from jaxfem.spaces.coefficients import (
     Nodal,
     Piecewise,
     Samples,
-    Stacked,
     Time,
     as_coefficient,
     foreign_points,

@@ -275,20 +275,6 @@ class Piecewise(Coefficient):
         return any(piece.uses_time for piece in self.pieces)
 
 
-class Stacked(Coefficient):
-    """A vector with a coefficient for each component."""
-
-    components: tuple[Coefficient, ...]
-
-    def sample(self, region: Region, t: Time = None) -> Samples:
-        parts = [shaped(own.sample(region, t), (), self.name) for own in self.components]
-        return jnp.stack(jnp.broadcast_arrays(*parts), axis=-1)
-
-    @property
-    def uses_time(self) -> bool:
-        return any(own.uses_time for own in self.components)
-
-
 def on_each_side(coefficient: Coefficient, region: Region, t: Time = None) -> Samples:
     """Its samples, with an axis for the two cells of an item if it has two."""
     samples = [coefficient.sample(half, t) for half in region.halves]

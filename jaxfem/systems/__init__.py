@@ -6,7 +6,8 @@ judges it, and attaches the derivatives.
 
 from jaxfem.systems.bounds import Bound, Bounds
 from jaxfem.systems.conditions import Check, sign_check, verify
-from jaxfem.systems.constraints import Constraints, Dirichlet, Functions
+from jaxfem.systems.constraints import Constraints, Functions
+from jaxfem.systems.dirichlet import Dirichlet
 from jaxfem.systems.explicit import solve_explicitly
 from jaxfem.systems.failure import floating_piece
 from jaxfem.systems.linear_root import Kept, solve_kept, solve_linear

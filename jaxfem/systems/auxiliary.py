@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy import sparse
 
-from jaxfem.core import replace
+from jaxfem.core import replace, total
 from jaxfem.linalg import Auxiliary, Layout
 from jaxfem.mesh import Patch
 from jaxfem.reference import FiniteElement, Mapping, MomentElement
@@ -119,4 +119,4 @@ def _turned(numbering: Numbering, nodes: Patch, table: np.ndarray) -> np.ndarray
     """The table's row for each node, in the directions that cells share."""
     factors, partners = cast(Turn, numbering.turn(nodes.block)).inverse()
     own, rows = factors[nodes.cells, :, nodes.sides], (nodes.sides, partners[nodes.sides])
-    return sum(own[:, k, None] * table[rows[k]] for k in range(own.shape[1]))
+    return np.asarray(total(own[:, k, None] * table[rows[k]] for k in range(own.shape[1])))

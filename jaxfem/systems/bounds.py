@@ -20,13 +20,8 @@ from jaxfem.spaces import (
     numbering_of,
 )
 from jaxfem.systems.conditions import Check
-from jaxfem.systems.constraints import (
-    Constraints,
-    Dirichlet,
-    DirichletValue,
-    assigned,
-    by_component,
-)
+from jaxfem.systems.constraints import Constraints
+from jaxfem.systems.dirichlet import Dirichlet, DirichletValue, assigned, by_component
 
 # Given like Dirichlet values, but that a bare one is for every node.
 Bound = Dirichlet

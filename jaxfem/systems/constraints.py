@@ -1,59 +1,40 @@
 """The spaces of a problem with their Dirichlet conditions: which values are fixed, and to what."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import cached_property
-from typing import cast
 
 import jax
 import numpy as np
-from jaxtyping import Bool
 
 from jaxfem.core import (
     AnyArray,
     as_float,
     as_pair,
     as_tuple,
-    concrete,
     from_pair,
     is_complex,
     nested_like,
     replace,
 )
 from jaxfem.forms import Form, Integral, Kind, Links, bind_weak, linked_patches
-from jaxfem.mesh import ByPlace, Place, by_place, check_mesh, partition_of
+from jaxfem.mesh import check_mesh, partition_of
 from jaxfem.spaces import (
-    Assignment,
-    Coefficient,
-    CoefficientLike,
-    Constant,
     Function,
     FunctionSpace,
     Order,
-    Region,
-    Samples,
     Spaces,
-    Stacked,
     Time,
     Values,
-    as_coefficient,
     assign,
     nodal_values,
-    node_ids,
-    nodes_on,
     numbering_of,
     paired,
-    point_shape,
-    value_shape,
 )
+from jaxfem.systems.dirichlet import Dirichlet, assigned, assignments_of
 from jaxfem.systems.mixed import MixedStructure, Structure
 from jaxfem.systems.structure import MatrixStructure
 
-# The value on one place. A tuple gives one for each component, and None leaves one free.
-DirichletValue = CoefficientLike | Sequence["DirichletValue"] | None
-# Values by place, or a bare one for the whole boundary. A tuple of spaces takes a tuple of these.
-Dirichlet = DirichletValue | ByPlace[DirichletValue] | Sequence["Dirichlet"]
 Functions = Function | tuple[Function, ...]
-_WHICH_PART = "This space takes a whole vector, and fixes its normal or its tangential part."
 
 
 class Constraints:
@@ -76,7 +57,7 @@ class Constraints:
             check_mesh(V.mesh, self.parts[0].mesh, f"space {k + 1} of the tuple")
         self.order = Order.of(self.partition, numberings)
         conditions = self.for_each_space(dirichlet, "dirichlet")
-        self.assignments = [list(_assignments(V, g)) for V, g in zip(self.parts, conditions)]
+        self.assignments = [list(assignments_of(V, g)) for V, g in zip(self.parts, conditions)]
         self.fixed = list(map(assigned, self.parts, self.assignments))
         self.links: Links = frozenset()
 
@@ -154,55 +135,3 @@ class Constraints:
 
     def functions(self, values: Values) -> Functions:
         return nested_like(self.spaces, list(map(Function, self.given, self.outward(values))))
-
-
-def assigned(V: FunctionSpace, assignments: Sequence[Assignment]) -> Bool[np.ndarray, "node ..."]:
-    mask = np.zeros(value_shape(V), bool)
-    for _, patches, component in assignments:
-        index: tuple[np.ndarray | int, ...] = node_ids(numbering_of(V), patches), *component
-        mask[index] = True
-    return mask
-
-
-def _assignments(V: FunctionSpace, given: Dirichlet) -> Iterator[Assignment]:
-    for place, value in cast(list[tuple[Place, DirichletValue]], by_place(given)):
-        patches, name = nodes_on(V, place), f"the Dirichlet value on {place!r}"
-        for component, part in by_component(value, V, name):
-            yield part, patches, component
-
-
-def by_component(
-    value: DirichletValue, V: FunctionSpace, name: str, at: tuple[int, ...] = ()
-) -> Iterator[tuple[tuple[int, ...], Coefficient]]:
-    """The coefficient for each component that has one, among those that begin with `at`."""
-    shape, is_vector = point_shape(V)[len(at) :], numbering_of(V).has_moments
-    if not isinstance(value, tuple | list):
-        if value is not None:
-            found = as_coefficient(cast(CoefficientLike, value), name)
-            yield at, _Vector(name, found) if is_vector else found
-    elif (len(value),) != shape[:1]:
-        raise ValueError(f"{name} has {len(value)} entries, but the values have shape {shape}.")
-    elif is_vector and len(shape) == 1:
-        if any(entry is None for entry in value):
-            raise ValueError(f"{name} cannot leave a component free. {_WHICH_PART}")
-        yield at, Stacked(name, tuple(as_coefficient(entry, name) for entry in value))
-    else:
-        for k, entry in enumerate(value):
-            yield from by_component(entry, V, name, (*at, k))
-
-
-class _Vector(Coefficient):
-    """Refuses a number, which would fill every component, and was surely meant otherwise."""
-
-    given: Coefficient
-
-    def sample(self, region: Region, t: Time = None) -> Samples:
-        samples = self.given.sample(region, t)
-        known = concrete(self.given.value if isinstance(self.given, Constant) else samples)
-        if samples.ndim == 2 and (known is None or known.any()):
-            raise ValueError(f"{self.name} must be a vector or 0, but is a number. {_WHICH_PART}")
-        return samples
-
-    @property
-    def uses_time(self) -> bool:
-        return self.given.uses_time

@@ -45,7 +45,9 @@ def test_each_kind_of_problem_gets_its_own_default():
     assert chosen(interior_penalty(square, 1), broken(square)) == "cg"
     upwind = fem.dS(lambda u, v: u.value[0] * fem.jump(v.value))
     assert chosen(MASS + upwind, broken(square)) == "direct"
-    assert chosen(STIFFNESS + 1j * MASS, V) == "direct"
+    solid = fem.FunctionSpace(fem.unit_cube(25))
+    assert chosen(STIFFNESS + 1j * MASS, solid) == "direct"
+    assert chosen((1 + 1j) * STIFFNESS, solid) == "bicgstab"
     assert chosen(STIFFNESS + (1 + 0j) * MASS, V) == chosen(STIFFNESS + MASS, V)
     assert chosen(fem.dx(lambda u, v: jnp.sum(u.hess * v.hess)), V) == "direct"
 

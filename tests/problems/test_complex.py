@@ -23,6 +23,8 @@ def test_a_complex_coefficient_load_or_value_gives_a_complex_solution():
     u = fem.solve_poisson(V, {"a": 1.0, "b": z}, dirichlet={"left": 0, "right": 1})
     assert_allclose(u(0.5), z / (1 + z))
     assert_allclose(fem.reaction(*fem.poisson_forms({"a": 1.0, "b": z}), u, "right"), 2 * u(0.5))
+    pull = fem.dp(lambda v: v.value, at=[0.5], weights=[4 * z])
+    assert_allclose(fem.solve(STIFFNESS, pull, V, dirichlet=0)(0.5), z)
     assert fem.solve_poisson(V, 1, 8, dirichlet=0).values.dtype == float
     with pytest.raises(fem.SolveError, match="alpha must be nonzero"):
         fem.solve_poisson(V, 0j, dirichlet=0)
