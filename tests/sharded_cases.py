@@ -28,7 +28,6 @@ from helpers import (
     mixed,
     scrambled,
     unstructured,
-    with_sides,
 )
 
 import jaxfem as fem
@@ -118,7 +117,7 @@ def higher_degree_and_shape(shard):
 
 @case
 def jumps(shard):
-    mesh = shard(with_sides(mixed(10)))
+    mesh = shard(scrambled(fem.unit_square(9)))
     V = fem.FunctionSpace(mesh, 1, family=fem.DiscontinuousElement, periodic={"left": "right"})
 
     def solve(k):
@@ -137,7 +136,7 @@ def edge_elements(shard):
         W = fem.FunctionSpace(mesh.with_points(points), 2, family=fem.NedelecElement)
         return fem.solve(CURLS + 9 * MASS, LOAD, W, dirichlet={"left": (0.0, 1.0, 2.0)}).values
 
-    field = fem.interpolate(lambda x: jnp.sin(x[::-1]), V)
+    field = fem.interpolate(lambda x: jnp.sin(jnp.roll(x, 1)), V)
     return with_gradient(solve, mesh.points), fem.integrate(fem.derived(lambda u: u.curl, field))
 
 

@@ -158,8 +158,10 @@ class _Hybrid(Inverse):
     def attempt(self, A: Matrix, product: Operator, b: Vector, tolerance: Array) -> Attempt:
         loads, gaps = self._condensed(b)
         size = largest(gaps * self.H.units)
-        # With no bound on its error, another correction always follows, and gains more digits.
-        tolerance = jnp.maximum(tolerance, error_goal(rtol_or_default(None)) / 10)
+        # A correction always follows the first, and the tolerance of that allows for a contrast
+        # between the fields, which the multipliers do not have. So each can spare some digits.
+        rtol = rtol_or_default(None)
+        tolerance = jnp.minimum(tolerance * error_goal(rtol) / (10 * rtol), 1e-2)
         found = self.inner.attempt(self.H, self.H.__matmul__, safe_divide(gaps, size), tolerance)
         return found._replace(x=self._recovered(loads, size * found.x))
 
