@@ -51,7 +51,7 @@ def default_plans(layout: Layout, traits: Traits) -> list[Plan]:
     """The plan to try first, and perhaps one for when that fails."""
     if layout.num_dofs <= DENSE_LIMIT:
         return [GatheredPlan.of(layout, lambda _: Dense())]
-    if hybrid := hybrid_plans(layout, lambda own: default_plans(own, Traits(traits.symmetric))):
+    if hybrid := hybrid_plans(layout, lambda own: default_plans(own, Traits(layout.symmetric))):
         return hybrid
     if not layout.coarsens and (factorised := _factorised_whole(layout)):
         return factorised

@@ -35,6 +35,8 @@ from jaxfem.linalg.split_pattern import couplings
 from jaxfem.linalg.status import Method
 
 Local = Float[Array, "local local cell"]
+# Facets have few neighbours, and the usual aggregates are too wide unless the cells are stretched.
+_NEAR, _STRETCHED = 1.3, 1.9
 
 
 class _Block(NamedTuple):
@@ -85,6 +87,8 @@ def _reduced(layout: Layout, cells: Cells) -> tuple[_Reduction, Layout] | None:
     copies[np.concatenate([block.owned.ravel() for block in blocks])] = np.arange(len(every))
     points = layout.points[is_shared[:-1]]
     inner = Layout(reduced, np.ones((count, 1, 1)), points, np.zeros(count, np.int32))
+    if cells.stretch < _STRETCHED:
+        inner = replace(inner, near=_NEAR)
     return _Reduction(blocks, copies[:-1], inner.indices, cells.part), inner
 
 

@@ -46,6 +46,7 @@ class Cells(NamedTuple):
     owns: list[Bool[np.ndarray, "cell local"]]  # In one of two cells, for which it counts outward.
     apart: list[int]
     part: int | None  # Whose coarse level that is, if the layout has parts.
+    stretch: float  # The longest edge of a typical cell, over its shortest.
 
 
 class Indices(NamedTuple):
@@ -117,6 +118,7 @@ class Layout:
     present: Bool[np.ndarray, " row"] | None = (
         None  # If it is split, the rows that are not padding.
     )
+    near: float = 2.0  # A neighbour is strong within this many times the distance to the nearest.
     symmetric: bool = False
     coarsens: bool = True  # Whether multigrid can be expected to converge quickly.
     has_kernel: bool = False  # Whether it barely sees a share of all vectors, as a curl does.

@@ -5,7 +5,7 @@ from jaxtyping import Int
 
 from jaxfem.linalg import Cells
 from jaxfem.systems.mixed import MixedStructure, Structure
-from jaxfem.systems.structure import MatrixStructure
+from jaxfem.systems.structure import MatrixStructure, stretch_of
 
 
 def cells_of(structure: Structure) -> Cells | None:
@@ -27,7 +27,8 @@ def cells_of(structure: Structure) -> Cells | None:
         owns.append(np.ones(table.shape, bool))
         owns[-1][:, : factors.shape[2]] = factors[:, 0] > 0
     apart = [nodes.shape[1] for nodes in fluxes.cell_nodes]
-    return Cells(tables, owns, apart, first if isinstance(structure, MixedStructure) else None)
+    part = first if isinstance(structure, MixedStructure) else None
+    return Cells(tables, owns, apart, part, stretch_of(fluxes.topology))
 
 
 def _is_local(part: MatrixStructure) -> bool:

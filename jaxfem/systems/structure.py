@@ -165,7 +165,7 @@ class MatrixStructure:
         fine = self.numbering
         corners = [list(element.entity_nodes[0].values()) for element in fine.elements]
         has_vertices = all(len(nodes) == 1 for block in corners for nodes in block)
-        if fine.degree < 2 or not has_vertices or _stretch(fine.topology) > _STRETCHED:
+        if fine.degree < 2 or not has_vertices or stretch_of(fine.topology) > _STRETCHED:
             return None
         W = at_degree(self.space, 1)
         fixed = np.empty((W.num_nodes, self.dofmap.block), bool)
@@ -202,7 +202,7 @@ def _banded_order(pattern: Pattern) -> Int[np.ndarray, " row"]:
     return np.concatenate(team.shared(shares))
 
 
-def _stretch(topology: Topology) -> float:
+def stretch_of(topology: Topology) -> float:
     """The longest edge of a typical cell, over its shortest."""
     ratios = []
     for block in topology.blocks:
@@ -218,4 +218,4 @@ def _is_thin(topology: Topology) -> bool:
     exposed = len(np.unique(topology.boundary.vertices)) / len(
         np.unique(np.concatenate([b.vertices.ravel() for b in topology.blocks]))
     )
-    return exposed > 0.4 or _stretch(topology) > 4
+    return exposed > 0.4 or stretch_of(topology) > 4

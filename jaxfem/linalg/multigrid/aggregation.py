@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import sparse
 
-from jaxfem.core import ABSENT, Halo, Packed, Team, concurrently, take
+from jaxfem.core import ABSENT, Halo, Packed, Team, concurrently, replace, take
 from jaxfem.linalg.ell import Ell, Entries, Tier, fill, plan_tiers
 from jaxfem.linalg.gathered import Gathering
 from jaxfem.linalg.layout import COARSEST, Indices, Layout
@@ -20,9 +20,9 @@ from jaxfem.linalg.multigrid.triples import Product, plan_product
 from jaxfem.linalg.pattern import Pattern, incidence
 from jaxfem.linalg.split_pattern import SplitPattern
 
-# A neighbour is strong within this many times the distance to the nearest. Coarse matrices also
-# couple second neighbours, weakly, and need the stricter bound. The last is for `_finer`.
-_NEAR, _NEAR_ON_COARSE, _NEAREST = 2.0, 1.6, 1.3
+# For `Layout.near`. Coarse matrices also couple second neighbours, weakly, and need a stricter
+# bound than the first. The last is for `_finer`.
+_NEAR_ON_COARSE, _NEAREST = 1.6, 1.3
 # A coarse level is whole on every device if it has no more unknowns than the first of these, or
 # than the second for each device. Exchanging its halos would take longer than its products.
 _GATHERED, _LEAST_SHARE = 2000, 100
@@ -81,7 +81,7 @@ class Level(NamedTuple):
     gathering: Gathering | None = None  # If the level above is split, and this one is whole.
 
 
-def hierarchy(layout: Layout, near: float = _NEAR, gathered: int = COARSEST) -> list[Level]:
+def hierarchy(layout: Layout, gathered: int = COARSEST) -> list[Level]:
     """Levels down to one that is small, or that has no couplings left to coarsen.
 
     A split layout is made whole if it has no more unknowns than `gathered`.
@@ -89,13 +89,13 @@ def hierarchy(layout: Layout, near: float = _NEAR, gathered: int = COARSEST) -> 
     gathering = None
     if layout.pattern.team.is_split and layout.num_dofs <= gathered:
         gathering, layout = Gathering.of(layout)
-    step = _coarsen(layout, near) if layout.num_dofs > COARSEST else None
+    step = _coarsen(layout) if layout.num_dofs > COARSEST else None
     if step is None:
         return [Level(layout.indices, None, gathering)]
     gathered = max(_GATHERED, _LEAST_SHARE * layout.pattern.team.size)
     return [
         Level(layout.indices, step[0], gathering),
-        *hierarchy(step[1], _NEAR_ON_COARSE, gathered),
+        *hierarchy(replace(step[1], near=_NEAR_ON_COARSE), gathered),
     ]
 
 
@@ -161,11 +161,11 @@ def _dealt(team: Team, aggregate: Int[np.ndarray, " row"]) -> Aggregates:
     return dealt, team.size * share
 
 
-def _coarsen(layout: Layout, near: float) -> tuple[Aggregation, Layout] | None:
+def _coarsen(layout: Layout) -> tuple[Aggregation, Layout] | None:
     from pyamg.aggregation import fit_candidates
 
     A, (n, b, k) = layout.pattern, layout.modes.shape
-    strong = strong_couplings(layout, near)
+    strong = strong_couplings(layout, layout.near)
     if not A.team.most(strong.any()):
         return None
     aggregate, count = _finer(layout, _aggregates(A.where(strong)))
