@@ -119,6 +119,7 @@ class Layout:
         None  # If it is split, the rows that are not padding.
     )
     near: float = 2.0  # A neighbour is strong within this many times the distance to the nearest.
+    paired: bool = False  # Whether a row has the real parts of some values, then the imaginary.
     symmetric: bool = False
     coarsens: bool = True  # Whether multigrid can be expected to converge quickly.
     has_kernel: bool = False  # Whether it barely sees a share of all vectors, as a curl does.

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxfem.core import ALONE, Team, largest, take
 from jaxfem.linalg import Fields, PerField, Vector
-from jaxfem.spaces import FunctionSpace, Order, Values, value_shape
+from jaxfem.spaces import FunctionSpace, Order, PairedSpace, Values, own_shape, value_shape
 
 
 class DofMap(NamedTuple):
@@ -28,16 +28,19 @@ class DofMap(NamedTuple):
     fields: Fields
     g: Values = ()
     team: Team = ALONE
+    paired: bool = False  # If so, the two parts of a complex value belong to one field.
 
     @staticmethod
     def of(spaces: Sequence[FunctionSpace], free: np.ndarray, units: np.ndarray) -> "DofMap":
         """A unit of −1 is a row of padding."""
         row_of = np.full(len(free) + 1, len(units) - 1, np.int32)
         row_of[units] = np.arange(len(units))
-        counts = [math.prod(V.shape) for V in spaces]
+        counts = [math.prod(own_shape(V)) for V in spaces]
+        paired = isinstance(spaces[0], PairedSpace)
         starts, space = np.cumsum([0, *counts]), np.repeat(range(len(counts)), counts)
         parts = [
-            np.tile(np.arange(a, b), V.num_nodes) for a, b, V in zip(starts, starts[1:], spaces)
+            np.tile(np.arange(a, b), V.num_nodes * (1 + paired))
+            for a, b, V in zip(starts, starts[1:], spaces)
         ]
         labels = np.concatenate(parts).astype(np.int32).reshape(free.shape)
         present = (units >= 0).repeat(free.shape[1])
@@ -49,7 +52,9 @@ class DofMap(NamedTuple):
             present=None if present.all() else present,
             lone=lone if lone.any() else None,
         )
-        return DofMap(units, row_of[:-1], free, tuple(map(value_shape, spaces)), fields)
+        return DofMap(
+            units, row_of[:-1], free, tuple(map(value_shape, spaces)), fields, paired=paired
+        )
 
     def on_devices(self, order: Order) -> "DofMap":
         """For values in that order. Each row must be on the device of its unit."""
@@ -76,7 +81,9 @@ class DofMap(NamedTuple):
         )
         fields = self.fields._replace(labels=labels, free=free, present=present)
         row_of, movable = by_unit(self.row_of % rows), by_unit(self.free)
-        return DofMap(team.place_rows(units), row_of, movable, shapes, fields, team=team)
+        return DofMap(
+            team.place_rows(units), row_of, movable, shapes, fields, team=team, paired=self.paired
+        )
 
     @property
     def free_rows(self) -> Bool[np.ndarray, "row b"]:
@@ -110,7 +117,9 @@ class DofMap(NamedTuple):
         return self.team.take(jnp.where(self.free, self.join(values), 0), self.units).ravel()
 
     def sizes(self, values: Values) -> PerField:
-        return jnp.concatenate([largest(v.reshape(len(v), -1), 0) for v in values])
+        return jnp.concatenate(
+            [largest(v.reshape(len(v) * (1 + self.paired), -1), 0) for v in values]
+        )
 
     def join(self, values: Values) -> Float[Array, "unit b"]:
         """If they are split, each device lays its own shares end to end."""

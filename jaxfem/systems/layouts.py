@@ -39,6 +39,7 @@ def layout_for(terms: Sequence[Addend], structure: Structure, traits: Traits) ->
         symmetric=symmetric,
         solves=traits.solves * max(batch_size(terms) // copies, 1),
         copies=copies,
+        paired=isinstance(structure, MatrixStructure) and structure.dofmap.paired,
         coarsens=traits.elliptic or is_mass or _coarsens(integrals, spaces, symmetric),
     )
 

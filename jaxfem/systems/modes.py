@@ -91,7 +91,9 @@ def solve_for_modes(
     iterates = near is None and layout.coarsens and not layout.has_kernel
     default = CG(maxiter=_MAXITER) if iterates else Direct()
     # A − σM serves many solves.
-    layout = replace(layout, symmetric=not iterates, solves=2 if iterates else _MAXITER)
+    layout = replace(
+        layout, symmetric=not iterates, paired=False, solves=2 if iterates else _MAXITER
+    )
     checked = CheckedSolver.of(
         default if solver is None else solver, Traits(), layout, dofmap.fields
     )

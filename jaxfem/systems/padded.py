@@ -56,6 +56,7 @@ def _dofmap(dofmap: DofMap, rows: int) -> DofMap:
         shapes=(g.shape,),
         fields=fields._replace(labels=labels, free=free, present=present),
         g=(g,),
+        paired=dofmap.paired,
     )
 
 

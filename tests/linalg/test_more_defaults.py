@@ -48,7 +48,7 @@ def test_each_kind_of_problem_gets_its_own_default():
     solid = fem.FunctionSpace(fem.unit_cube(25))
     assert chosen(STIFFNESS + 1j * MASS, solid) == "direct"
     assert chosen((1 + 1j) * STIFFNESS, solid) == "bicgstab"
-    assert chosen(STIFFNESS + (1 + 0j) * MASS, V) == chosen(STIFFNESS + MASS, V)
+    assert chosen(STIFFNESS + (1 + 0j) * MASS, solid) == "cg"
     assert chosen(fem.dx(lambda u, v: jnp.sum(u.hess * v.hess)), V) == "direct"
 
 
@@ -126,6 +126,22 @@ def test_jumps_take_few_iterations(cell, p, n, most):
     u, info = fem.solve(a := interior_penalty(mesh, p), LOAD, V, solver=fem.CG(), full_output=True)
     assert info.iterations < most
     assert_allclose(u.values, by_scipy(a, LOAD, V), atol=1e-8)
+
+
+@pytest.mark.parametrize(("kind", "most"), [long("nodal", 90), slow("edges", 130)])
+def test_an_imaginary_mass_of_any_size_takes_few_iterations(kind, most):
+    V = edges(fem.unit_cube(6)) if kind == "edges" else fem.FunctionSpace(fem.unit_square(30))
+
+    def total(c):
+        a = (CURLS if kind == "edges" else STIFFNESS) + c * MASS
+        u, info = fem.solve(a, LOAD, V, solver=fem.GMRES(maxiter=3), full_output=True)
+        return fem.assemble(LOAD, u), info.iterations
+
+    for c in 1j, -1e5j:
+        found, iterations = total(c)
+        known = by_scipy((CURLS if kind == "edges" else STIFFNESS) + c * MASS, LOAD, V)
+        assert iterations < most
+        assert_allclose(found, known @ fem.assemble(LOAD, V), rtol=1e-7)
 
 
 @pytest.mark.parametrize("solver", [None, long(fem.CG())])

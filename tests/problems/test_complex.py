@@ -4,7 +4,7 @@ import matplotlib.pyplot as plt
 import meshio
 import numpy as np
 import pytest
-from helpers import MASS, STIFFNESS, check_derivatives, long, slow
+from helpers import MASS, STIFFNESS, check_derivatives, darcy, flux_and_potential, long, slow
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxfem as fem
@@ -28,6 +28,14 @@ def test_a_complex_coefficient_load_or_value_gives_a_complex_solution():
     assert fem.solve_poisson(V, 1, 8, dirichlet=0).values.dtype == float
     with pytest.raises(fem.SolveError, match="alpha must be nonzero"):
         fem.solve_poisson(V, 0j, dirichlet=0)
+
+
+@pytest.mark.long
+def test_a_part_that_vanishes_is_measured_against_the_other():
+    spaces, L = flux_and_potential(fem.unit_square(8), 1), fem.dx(lambda v: -v[1].value)
+    (w, u), (real_w, real_u) = (fem.solve(darcy(k), L, spaces) for k in (1j, 1.0))
+    assert_allclose(w.values, real_w.values, atol=1e-12)
+    assert_allclose(1j * u.values, real_u.values, atol=1e-12)
 
 
 def test_nothing_is_conjugated():

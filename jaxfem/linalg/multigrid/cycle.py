@@ -30,6 +30,7 @@ from jaxfem.linalg.matrix import Matrix
 from jaxfem.linalg.multigrid.aggregation import Aggregation, Level, Smoothed, Transfer, hierarchy
 from jaxfem.linalg.multigrid.auxiliary import AuxiliaryPlan
 from jaxfem.linalg.multigrid.coarsest import dense_inverse
+from jaxfem.linalg.multigrid.complex_parts import SummedPlan
 from jaxfem.linalg.multigrid.smoothers import DAMPING, chebyshev, smoother, stiffened
 from jaxfem.linalg.solver import BuiltIn, Inverse, Plan
 from jaxfem.linalg.status import Method
@@ -57,6 +58,8 @@ class Multigrid(BuiltIn):
         if layout.pattern.team.is_split and layout.num_dofs <= COARSEST:
             return GatheredPlan.of(layout, self._plan)
 
+        if layout.paired and not layout.symmetric:
+            return SummedPlan(self._plan(replace(layout, paired=False)), layout.has_kernel)
         if layout.auxiliary:
             return layout.pattern.cache.get(
                 "auxiliary plan", lambda: AuxiliaryPlan.of(layout, self)
