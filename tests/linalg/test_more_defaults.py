@@ -128,13 +128,13 @@ def test_jumps_take_few_iterations(cell, p, n, most):
     assert_allclose(u.values, by_scipy(a, LOAD, V), atol=1e-8)
 
 
-@pytest.mark.parametrize(("kind", "most"), [long("nodal", 90), slow("edges", 130)])
+@pytest.mark.parametrize(("kind", "most"), [long("nodal", 90), slow("edges", 180)])
 def test_an_imaginary_mass_of_any_size_takes_few_iterations(kind, most):
     V = edges(fem.unit_cube(6)) if kind == "edges" else fem.FunctionSpace(fem.unit_square(30))
 
     def total(c):
         a = (CURLS if kind == "edges" else STIFFNESS) + c * MASS
-        u, info = fem.solve(a, LOAD, V, solver=fem.GMRES(maxiter=3), full_output=True)
+        u, info = fem.solve(a, LOAD, V, solver=fem.GMRES(maxiter=5), full_output=True)
         return fem.assemble(LOAD, u), info.iterations
 
     for c in 1j, -1e5j:

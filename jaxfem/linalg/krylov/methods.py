@@ -4,6 +4,7 @@ JAX's own do not say whether they ran out of iterations, and two of them fail un
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -99,7 +100,7 @@ def bicgstab(A: Operator, M: Operator, b: Vector, tol: AnyArray, maxiter: AnyArr
 class _Restart(NamedTuple):
     cycles: AnyArray
     steps: Array
-    y: Vector
+    x: Vector
     r: Vector
     before: Array  # The norm of the last r.
 
@@ -109,25 +110,23 @@ _Arnoldi = tuple[Array, Array, Array, Array]
 
 def gmres(A: Operator, M: Operator, b: Vector, tol: AnyArray, maxiter: AnyArray) -> Iterated:
     """Preconditioned on the right, so that it minimises the true residual. Stagnation ends it."""
+    A, M = jax.jit(partial(A)), jax.jit(partial(M))  # Each is traced once.
     scale = safe_divide(norm(b), norm(A(M(b))))  # Lengths near one are safe from overflow.
-    AM = jax.jit(lambda y: scale * A(M(y)))
 
     def restart(state: _Restart) -> _Restart:
-        count, steps, y, r, _ = state
-        change, taken = _cycle(AM, r / norm(r), tol * norm(b) / norm(r))
-        y += norm(r) * change
-        return _Restart(count + 1, steps + taken, y, r=b - AM(y), before=norm(r))
+        count, steps, x, r, _ = state
+        change, taken = _cycle(lambda y: scale * A(M(y)), r / norm(r), tol * norm(b) / norm(r))
+        x += scale * norm(r) * M(change)  # So that the next restart corrects M's rounding too.
+        return _Restart(count + 1, steps + taken, x, r=b - A(x), before=norm(r))
 
     def go_on(state: _Restart) -> Array:
         count, _, _, r, before = state
         return (norm(r) > tol * norm(b)) & (count < maxiter) & (norm(r) < 0.999 * before)
 
-    start = _Restart(cycles=0 * maxiter, steps=jnp.int32(0), y=0 * b, r=b, before=2 * norm(b))
-    count, steps, y, r, _ = while_loop(go_on, restart, start)
+    start = _Restart(cycles=0 * maxiter, steps=jnp.int32(0), x=0 * b, r=b, before=2 * norm(b))
+    count, steps, x, r, _ = while_loop(go_on, restart, start)
     reached = norm(r) <= tol * norm(b)
-    return Iterated(
-        scale * M(y), reached, exhausted=~reached & (count >= maxiter), iterations=steps
-    )
+    return Iterated(x, reached, exhausted=~reached & (count >= maxiter), iterations=steps)
 
 
 def _cycle(A: Operator, r: Vector, tol: Array) -> tuple[Vector, Array]:
