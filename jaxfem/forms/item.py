@@ -67,10 +67,8 @@ class Item(NamedTuple):
         return list(itertools.starmap(of_input, enumerate(self.kernel.inputs)))
 
     def integral(self, local: Given) -> Inexact[Array, ""]:
-        reads, count = (
-            list(map(self.kernel.reads, range(len(self.kernel.inputs)))),
-            len(self.weights),
-        )
+        count = len(self.weights)
+        reads = [self.kernel.reads(k) for k in range(len(self.kernel.inputs))]
         arrays = [at_each(x, count) if read else x[0] for x, read in zip(self.read(local), reads)]
         axes = [0 if read else None for read in reads]
         densities = jax.vmap(self.kernel.__call__, (axes,), axis_size=count)(arrays)
@@ -93,9 +91,9 @@ def element_matrix(
 
     def block(i: int, j: int) -> Array:
         components = math.prod(shapes[1][i][1:]), math.prod(shapes[0][j][1:])
+        trials = list(enumerate(item.bases[trial][j]))
         rows = [
             _joined([_in_cells(terms[i, a, j, b], v, u, components) for b, u in trials], axis=1)
-            for trials in [list(enumerate(item.bases[trial][j]))]
             for a, v in enumerate(item.bases[test][i])
         ]
         return _joined(rows, axis=0)

@@ -7,9 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool
 
-from jaxfem.core import (
-    concrete,
-)
+from jaxfem.core import concrete
 from jaxfem.mesh import ByPlace, Place, by_place
 from jaxfem.spaces import (
     Assignment,

@@ -64,9 +64,8 @@ _NEARBY = 8  # Vectors beyond those asked for, in a search near a number.
 _MAXITER = 1000
 _NEEDS = (
     "eigenpairs needs symmetric (if complex, Hermitian) forms, zero Dirichlet values, and an m "
-    "that sees at least k "
-    "independent functions. If m is positive semidefinite, a must be positive on the functions "
-    "that m does not see. For any other m, a must be positive definite."
+    "that sees at least k independent functions. If m is positive semidefinite, a must be positive "
+    "on the functions that m does not see. For any other m, a must be positive definite."
 )
 T = TypeVar("T")
 Eigenpairs = tuple[Float[Array, " k"], list[T]]

@@ -84,7 +84,8 @@ class AuxiliaryPlan(NamedTuple):
     def prepare(self, A: Matrix) -> Inverse:
         entries = stiffened(A.indices, A.entries)
         ell, weights = smoother(A.indices, entries, estimate=True)
-        spaces = [space.prepare(entries, abs(ell).row_sums()) for space in self.spaces]
+        sizes = abs(ell).row_sums()
+        spaces = [space.prepare(entries, sizes) for space in self.spaces]
         has_kernel = any(space.is_kernel for space in self.spaces)
         return Bordered.around(
             _Cycle(A.indices, entries, ell, weights, spaces, has_kernel), A.border
