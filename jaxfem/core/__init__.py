@@ -38,6 +38,7 @@ from jaxfem.core.arrays import (
     segment_sum,
     take,
     total,
+    unmasked,
 )
 from jaxfem.core.checkpoints import KEEP, Light, checkpointed_scan
 from jaxfem.core.compilation import compiled, operand, runs_now

@@ -4,6 +4,7 @@ import functools
 import math
 import operator
 from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager
 from types import ModuleType
 from typing import TypeVar, cast
 
@@ -81,6 +82,7 @@ def as_float(value: object, name: str) -> Float[AnyArray, "..."]:
 
 def as_number(value: object, name: str, kind: str = "numbers") -> Inexact[AnyArray, "..."]:
     """As `as_float`, but they may be complex."""
+    value = unmasked(value)
     xp = jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value)) else np
     # A pytree that only NumPy can convert, as it can a Function, is not meant as an array.
     items = jax.tree.leaves(value, lambda item: not isinstance(item, list | tuple))
@@ -93,6 +95,17 @@ def as_number(value: object, name: str, kind: str = "numbers") -> Inexact[AnyArr
         raise TypeError(f"{name} must be {kind}, but is {value!r:.80}.")
     dtype = number_dtype(is_complex(array))
     return array if array.dtype == dtype else array.astype(dtype)
+
+
+def unmasked(value: T) -> T:
+    """With NaN for what a NumPy mask hides, which a plain conversion would uncover."""
+
+    def filled(x: object) -> object:
+        return np.ma.filled(1.0 * x, np.nan) if isinstance(x, np.ma.MaskedArray) else x
+
+    if not any(map(np.ma.is_masked, jax.tree.leaves(value))):
+        return value
+    return jax.tree.map(filled, value)
 
 
 def is_complex(tree: object) -> bool:
@@ -215,6 +228,11 @@ def plain_norm(x: Float[Array, "..."]) -> Float[Array, ""]:
 def safe_divide(a: Float[AnyArray, "..."] | int, b: Float[AnyArray, "..."]) -> Float[Array, "..."]:
     """a / b, and zero where b is zero."""
     return jnp.where(b == 0, 0, a / jnp.where(b == 0, 1, b))
+
+
+def full_precision() -> AbstractContextManager[object]:
+    """For tracing a user's code, whose float32 products a GPU would otherwise round to 11 bits."""
+    return jax.default_matmul_precision("highest")
 
 
 def matmul(a: Float[AnyArray, "..."], b: Float[AnyArray, "..."]) -> Float[Array, "..."]:

@@ -14,14 +14,15 @@ from jaxtyping import Array
 from jaxfem.core.arrays import is_traced
 
 _CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
-_UNKNOWN = 2**34
+_UNKNOWN = 2**33  # What a small GPU has.
 
 
 @functools.cache
 def device_memory() -> int:
-    """The bytes of the default device. Where the system does not tell, 16 GiB."""
-    if limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
-        return limit
+    """The bytes of the default device. Where the system does not tell, 8 GiB."""
+    device = jax.local_devices()[0]
+    if device.platform != "cpu":
+        return (device.memory_stats() or {}).get("bytes_limit") or _UNKNOWN
     limits = []
     with contextlib.suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))

@@ -5,6 +5,7 @@ structure, which is hashable and decides what gets compiled, from its numbers, w
 """
 
 import contextlib
+import copy
 import functools
 import sys
 from collections.abc import Callable, Hashable, Mapping, Sequence
@@ -18,7 +19,7 @@ from jax.extend import core
 from jax.tree_util import PyTreeDef
 from jaxtyping import Array
 
-from jaxfem.core.arrays import AnyArray, is_float, is_split, is_traced
+from jaxfem.core.arrays import AnyArray, full_precision, is_float, is_split, is_traced
 from jaxfem.core.compilation import operand
 from jaxfem.core.control import on_one_device, vary_alike, vary_as, vary_everywhere
 from jaxfem.core.elimination import written_out
@@ -133,15 +134,27 @@ class Program:
         self.steps = kept[::-1]
         return live
 
+    def copy(self) -> "Program":
+        """One to which steps, slots and literals may be added."""
+        new = object.__new__(Program)
+        own = {k: v for k, v in vars(self).items() if not hasattr(Program, k)}  # Nothing cached.
+        vars(new).update({k: copy.copy(v) for k, v in own.items()})
+        return new
+
+    def giving(self, slots: Sequence[int]) -> "Program":
+        """The part that these slots need, with them as its outputs."""
+        new = self.copy()
+        new.outputs = list(slots)
+        new.live = new._prune()
+        new.literals = {slot: x for slot, x in new.literals.items() if slot in new.live}
+        return new
+
     def cut_at(self, slots: Sequence[int]) -> tuple["Program", "Program"]:
         """The part that gives these slots, and the rest, which takes them as its last numbers."""
-        before, after = (object.__new__(Program) for _ in range(2))
-        for part in before, after:
-            vars(part).update({k: v for k, v in vars(self).items() if not hasattr(Program, k)})
-        before.outputs, after.number_slots = list(slots), [*self.number_slots, *slots]
+        after = self.copy()
+        after.number_slots += slots
         after.steps = [step for step in self.steps if set(slots).isdisjoint(step.outputs)]
-        before.live, after.live = before._prune(), after._prune()
-        return before, after
+        return self.giving(slots), after.giving(self.outputs)
 
     @functools.cached_property
     def cost(self) -> int:
@@ -195,7 +208,8 @@ class Program:
             jax.ShapeDtypeStruct(self.types[k].shape, self.types[k].dtype) for k in step.inputs
         ]
         try:
-            derivative = jax.make_jaxpr(functools.partial(_derivative, step))(*specs)
+            with full_precision():
+                derivative = jax.make_jaxpr(functools.partial(_derivative, step))(*specs)
         except Exception:  # A broken rule raises again if a derivative is ever taken.
             return object()
         return function, _key(derivative, (*within, function))
@@ -268,7 +282,7 @@ def stage(function: Callable[..., T], *examples: object, pointwise: bool = False
     specs = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), examples)
     # The lambda is new each time: JAX would remember what `function` closed over last time.
     trace = jax.make_jaxpr(lambda *args: function(*vary_everywhere(args)), return_shape=True)
-    with on_one_device(True) if pointwise else contextlib.nullcontext():
+    with on_one_device(True) if pointwise else contextlib.nullcontext(), full_precision():
         closed, result = trace(*specs)
     numbers: list[AnyArray] = []
     return Staged(numbers, Program(closed, numbers), jax.tree.structure(result))

@@ -14,7 +14,7 @@ from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
-from jaxfem.core.arrays import AnyArray, is_float
+from jaxfem.core.arrays import AnyArray, full_precision, is_float
 from jaxfem.core.control import vary_alike
 
 FlatFunction = Callable[..., Sequence[Array]]
@@ -24,7 +24,9 @@ Axes = Sequence[int | None]
 def sealed(function: FlatFunction, operands: Sequence[AnyArray]) -> list[Array]:
     """`function(*operands)`, for a function that closes over no tracer."""
     operands = vary_alike(list(operands))
-    return _sealed.bind(*operands, body=jax.make_jaxpr(function)(*operands))
+    with full_precision():  # A custom rule is traced only now.
+        body = jax.make_jaxpr(function)(*operands)
+    return _sealed.bind(*operands, body=body)
 
 
 def operations_within(params: Mapping[str, object]) -> Iterator[str]:

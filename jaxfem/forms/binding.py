@@ -15,12 +15,13 @@ from jaxfem.core import (
     float_dtype,
     is_complex,
     namespace,
+    replace,
     stage,
 )
 from jaxfem.forms.form import Form, Term, check_fields
 from jaxfem.forms.integral import Integral
 from jaxfem.forms.kernel import Kernel
-from jaxfem.forms.quadrature import with_rule
+from jaxfem.forms.quadrature import with_rules
 from jaxfem.mesh import (
     SIDES,
     Mesh,
@@ -35,11 +36,13 @@ from jaxfem.mesh import (
 from jaxfem.spaces import (
     Basis,
     CellMap,
+    Constant,
     Nodal,
     Numbering,
     Region,
     Shares,
     Spaces,
+    Time,
     map_order,
     numbering_of,
     on_each_side,
@@ -56,7 +59,7 @@ def bind(
     partition: Partition | None = None,
     weak: bool = False,
 ) -> list[Integral]:
-    """One integral for each term and cell type. Coefficients are evaluated here, uncompiled.
+    """An integral for each term, cell type and rule. Coefficients are evaluated here, uncompiled.
 
     With a partition they are split, and take and give the values of fields in its `Order`. The last
     field of a `weak` form is a test function.
@@ -70,9 +73,12 @@ def bind(
     warn_of_hanging_nodes(topology_of(mesh))
     points, periodic = coordinates(mesh), _periodic_sides(form, fields)
     return [
-        _integral(term, fields[len(fields) - len(term.fields) :], region, timed, partition, weak)
+        integral
         for term in form._terms
         for region in term.measure.regions(mesh, points, periodic)
+        for integral in _integrals(
+            term, fields[len(fields) - len(term.fields) :], region, timed, partition, weak
+        )
     ]
 
 
@@ -106,14 +112,14 @@ def _periodic_sides(form: Form, fields: Sequence[Spaces]) -> Periodic:
     return tuple({digest(pair): pair for V in spaces for pair in numbering_of(V).periodic}.values())
 
 
-def _integral(
+def _integrals(
     term: Term,
     fields: Sequence[Spaces],
     rough: Region,
     timed: bool,
     partition: Partition | None,
     weak: bool,
-) -> Integral:
+) -> list[Integral]:
     """The kernel decides the quadrature, and needs only the coefficients' shapes for that."""
     probe, t = rough.subset(slice(1)).halves[0], as_float(0, "t") if timed else None
     specs = {name: c.spec_on(probe, t) for name, c in term.coefficients.items()}
@@ -121,7 +127,34 @@ def _integral(
     numberings = [list(map(numbering_of, as_tuple(spaces))) for spaces in fields]
     if _has_interior_facets(rough):
         _check_one_sided(term, kernel, numberings)
-    region = with_rule(term, kernel, numberings, rough).split(partition)
+    parts = with_rules(term, kernel, numberings, rough)
+    return [
+        _integral(
+            _with_only(term, part) if parts[1:] else term, part, numberings, region, t, partition
+        )
+        for part, region in parts
+    ]
+
+
+def _with_only(term: Term, kernel: Kernel) -> Term:
+    """With zeros for the coefficients that a part does not read, and perhaps could not sample."""
+    unread = {
+        input.name: Constant(input.name, np.zeros(input.shape[term.measure.name == "dS" :]))
+        for input in kernel.inputs
+        if input.kind == "coefficient" and input not in kernel.read
+    }
+    return replace(term, coefficients=term.coefficients | unread)
+
+
+def _integral(
+    term: Term,
+    kernel: Kernel,
+    numberings: list[list[Numbering]],
+    whole: Region,
+    t: Time,
+    partition: Partition | None,
+) -> Integral:
+    region = whole.split(partition)
     read = [(i, numberings[i.field][i.space].elements[0]) for i in kernel.read if i.field]
 
     def basis(field: int, space: int) -> Basis:
@@ -129,7 +162,7 @@ def _integral(
         return _basis(numberings[field][space], region, partition, max([1, *orders]))
 
     samplers = {k: functools.partial(on_each_side, c, region) for k, c in term.coefficients.items()}
-    varying = [name for name, c in term.coefficients.items() if timed and c.uses_time]
+    varying = [name for name, c in term.coefficients.items() if t is not None and c.uses_time]
     weights = region.weights.astype(float_dtype())
     return Integral(
         kernel=kernel,
@@ -137,7 +170,7 @@ def _integral(
         cell_map=CellMap.of(region, max([1, *(map_order(own, i.kind) for i, own in read)])),
         bases=[
             [basis(field, space) for space in range(len(own))]
-            for field, own in enumerate(numberings, -len(fields))
+            for field, own in enumerate(numberings, -len(numberings))
         ],
         coefficients={name: sample() for name, sample in samplers.items() if name not in varying},
         timed={name: stage(samplers[name], t) for name in varying},

@@ -26,7 +26,7 @@ LINEAR = Degrees(1, 1)
 NOT_POLYNOMIAL = Degrees(0, math.inf)
 
 # Linear in their floating-point operands taken together.
-_SUMS = frozenset(
+SUMS = frozenset(
     """add add_any sub neg reduce_sum cumsum broadcast_in_dim reshape transpose squeeze expand_dims
     slice dynamic_slice dynamic_update_slice gather scatter scatter-add scatter_add concatenate
     stack unstack split tile pad rev copy copy_p real imag complex conj
@@ -53,22 +53,37 @@ def output_degrees(
     If `piecewise`, they are those of the pieces between which the program chooses. The numbers in
     the slots `variables` count as linear, and others as constant.
     """
+    known = slot_degrees(program, inputs, piecewise, variables)
+    return [known[slot] for slot in program.outputs]
+
+
+def slot_degrees(
+    program: Program,
+    inputs: Sequence[Degrees],
+    piecewise: bool = False,
+    variables: Sequence[int] = (),
+) -> dict[int, Degrees]:
+    """As `output_degrees`, for every value in the program."""
     known = dict(enumerate(inputs)) | dict.fromkeys(program.number_slots, CONSTANT)
     known |= dict.fromkeys(variables, LINEAR)
     for slot, value in program.literals.items():
         known[slot] = CONSTANT if np.any(value) else ZERO
     for step in program.steps:
-        operands = [known[slot] for slot in step.inputs]
-        results = (piecewise and _of_pieces(step, operands, program)) or _apply(
-            step, operands, piecewise
-        )
+        results = step_degrees(step, [known[slot] for slot in step.inputs], program, piecewise)
         for slot in step.inputs:
             if step.has_effects and isinstance(program.types[slot], jax.ref.AbstractRef):
                 # One verdict on the whole step also covers what it may have written.
                 known[slot] = results if isinstance(results, Degrees) else NOT_POLYNOMIAL
         many = results if isinstance(results, list) else [results] * len(step.outputs)
         known.update(zip(step.outputs, many))
-    return [known[slot] for slot in program.outputs]
+    return known
+
+
+def step_degrees(
+    step: Step, operands: list[Degrees], program: Program, piecewise: bool
+) -> Degrees | list[Degrees]:
+    """One for all its results, or one for each."""
+    return (piecewise and _of_pieces(step, operands, program)) or _apply(step, operands, piecewise)
 
 
 def _sum(terms: Sequence[Degrees]) -> Degrees:
@@ -106,7 +121,7 @@ def _apply(step: Step, operands: list[Degrees], piecewise: bool) -> Degrees | li
         return linear_in([0, 2])
     if name in _ON_REFS:
         return linear_in(range(min(len(operands), 1 if name == "get" else 2)))
-    if name in _SUMS and not rounds:
+    if name in SUMS and not rounds:
         return _sum(operands)
     if name == "select_n":
         return linear_in(range(1, len(operands)))

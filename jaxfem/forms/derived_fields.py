@@ -165,6 +165,11 @@ class Derived(Coefficient):
         }
         return max(self.kernel.degree(lambda input: Degrees(0, degrees[input])).highest, 0)
 
+    @property
+    def inverse_power(self) -> float:
+        powers = dict(zip(self.kernel.inputs, (c.inverse_power if c else 0 for c in self.inputs)))
+        return max(self.kernel.degree(lambda input: Degrees(0, powers[input])).highest, 0)
+
     def sources(self) -> list[Nodal]:
         found = [u for given in self.inputs if given for u in given.sources()]
         return [replace(u, foreign=self.foreign) for u in found]

@@ -20,6 +20,7 @@ from jaxfem.core import (
     is_traced,
     narrowed,
     replace,
+    unmasked,
     whole_number,
 )
 from jaxfem.forms.measures import Cells, InteriorFacets, Measure, Sides, SinglePoints
@@ -221,7 +222,7 @@ def dp(
         )
     if at is not None:
         checked = as_float(at, "at")
-        at = checked if is_traced(at) else np.array(at, float)  # With all its digits.
+        at = checked if is_traced(at) else np.array(unmasked(at), float)  # With all its digits.
     factors = as_number(1 if weights is None else weights, "weights")
     if is_complex(factors):  # A measure is real.
         parts = (

@@ -9,7 +9,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 from numpy.typing import ArrayLike
 
-from jaxfem.core import as_float, concrete
+from jaxfem.core import as_float, concrete, unmasked
 from jaxfem.inverse.parameters import Flat, Parameters, branches, is_function
 from jaxfem.systems import Products, expecting
 
@@ -79,9 +79,8 @@ class Model:
 
 
 def _flat_like(given: ArrayLike, predicted: jax.ShapeDtypeStruct) -> np.ndarray:
-    given = np.ma.filled(1.0 * given, np.nan) if isinstance(given, np.ma.MaskedArray) else given
     if predicted.dtype.kind == "c":
-        values = np.asarray(given, predicted.dtype)
+        values = np.asarray(unmasked(given), predicted.dtype)
     else:
         values = np.asarray(as_float(given, "readings of real predictions"))
     if values.shape != predicted.shape:

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxfem.core import is_complex, is_traced
+from jaxfem.core import is_complex, is_traced, unmasked
 from jaxfem.forms import Shown, as_shown, frames_of
 from jaxfem.io import encoders, record
 from jaxfem.io.drawing import Drawing, Frame
@@ -146,7 +146,7 @@ def _as_function(name: str, value: Written, mesh: Mesh) -> Function:
         return value
     if callable(value):
         raise TypeError(f"the field {name!r} is not a Function. Use fem.interpolate on it first.")
-    values = np.asarray(value)
+    values = np.asarray(unmasked(value))
     values = values.astype(complex if is_complex(values) else float)
     on_cells, on_points = (values.shape[:1] == (n,) for n in (mesh.num_cells, len(mesh.points)))
     if on_cells == on_points:

@@ -72,13 +72,13 @@ class SparseMatrix(eqx.Module):
             return self
         if not isinstance(other, SparseMatrix):
             return NotImplemented
-        if (other._pattern, other._shapes) == (self._pattern, self._shapes):
-            return replace(self, _entries=self._entries + other._entries)
         if other._origin.spaces != self._origin.spaces:
             raise ValueError(
                 f"only matrices of the same spaces can be added, but these have {self._pattern} "
-                f"and {other._pattern}."
+                f"and {other._pattern}, and differ in their meshes, elements or shapes."
             )
+        if (other._pattern, other._shapes) == (self._pattern, self._shapes):
+            return replace(self, _entries=self._entries + other._entries)
         pattern, places = self._pattern.cache.get(
             ("union", other._pattern), lambda: _union(self._pattern, other._pattern)
         )

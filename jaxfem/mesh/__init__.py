@@ -61,6 +61,7 @@ from jaxfem.mesh.places import (
     by_place,
     passes,
     passing,
+    place_name,
 )
 from jaxfem.mesh.refinement import Children
 from jaxfem.mesh.topology import SIDES, Block, Topology, connect, row_keys, widened

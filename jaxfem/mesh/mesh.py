@@ -10,7 +10,16 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 from numpy.typing import ArrayLike
 
-from jaxfem.core import AnyArray, MeshError, concrete, is_traced, may_split, replace, whole_number
+from jaxfem.core import (
+    AnyArray,
+    MeshError,
+    concrete,
+    is_traced,
+    may_split,
+    replace,
+    unmasked,
+    whole_number,
+)
 from jaxfem.mesh import geometry, validation
 from jaxfem.mesh.bisection import refine_locally
 from jaxfem.mesh.export import to_meshio
@@ -51,7 +60,7 @@ class Mesh(eqx.Module):
     _partition: Partition | None = eqx.field(static=True, default=None)
 
     def __init__(self, points: ArrayLike, cells: ArrayLike | Mapping[str, ArrayLike]) -> None:
-        self._topology = validation.checked_topology(points, cells)
+        self._topology = validation.checked_topology(unmasked(points), cells)
         self._groups, self._moved, self._partition = Groups(), None, None
 
     def __repr__(self) -> str:
@@ -152,7 +161,9 @@ class Mesh(eqx.Module):
         Raises:
             MeshError: If a cell becomes flat or turns inside out. Traced, that gives NaN.
         """
-        points = jnp.asarray(points, float) if is_traced(points) else np.array(points, float)
+        points = (
+            jnp.asarray(points, float) if is_traced(points) else np.array(unmasked(points), float)
+        )
         shape = self._topology.points.shape
         if self.dim == 1 and points.ndim == 1:
             points = points[:, None]

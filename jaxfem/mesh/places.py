@@ -135,6 +135,13 @@ def select(topology: Topology, groups: Groups, place: Place, kinds: tuple[str, .
     return found
 
 
+def place_name(place: Place) -> str:
+    """For messages. It has no address in it, so that a new predicate compiles nothing."""
+    if isinstance(place, tuple | list):
+        return f"({', '.join(map(place_name, place))})"
+    return "the predicate" if callable(place) else repr(place)
+
+
 def _quoted(name: GroupName) -> str:
     return f'"{name}"' if isinstance(name, str) else str(name)
 

@@ -133,6 +133,11 @@ def matrix_terms(a: Bilinear, constraints: Constraints) -> list[Addend]:
             f"the matrix has {pattern}, but one of V has {expected}. Assemble it with "
             "fem.assemble(a, V, V), and solve a batch under jax.vmap."
         )
+    if {*origin_of(a).spaces} != {space_key(parts)}:
+        raise ValueError(
+            "the matrix has the size of one of V, but was assembled for another mesh or other "
+            "elements. Assemble it with fem.assemble(a, V, V)."
+        )
     a = jax.tree.map(lambda x: as_number(x, "the matrix"), a)
     return [in_pairs(a, constraints.parts) if constraints.is_paired else a]
 

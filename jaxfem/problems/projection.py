@@ -1,14 +1,26 @@
 """The L2 projection onto a space."""
 
-from typing import Literal, overload
+from typing import Literal, cast, overload
 
 import jax.numpy as jnp
 
 from jaxfem.forms import dx
 from jaxfem.linalg import Info, Solver, Traits
 from jaxfem.problems.linear import equation
-from jaxfem.spaces import CoefficientLike, Function, FunctionSpace, as_coefficient, shaped
-from jaxfem.systems import Constraints, Functions, solve_linear
+from jaxfem.reference import DiscontinuousElement
+from jaxfem.spaces import (
+    Coefficient,
+    CoefficientLike,
+    Function,
+    FunctionSpace,
+    as_coefficient,
+    numbering_of,
+    point_shape,
+    shaped,
+)
+from jaxfem.systems import Constraints, Functions, Outcome, solve_linear
+
+_NAME = "the coefficient"
 
 
 @overload
@@ -64,12 +76,31 @@ def project(
         >>> print(f"{fem.project(lambda x: 2 * x[0], V)(0.5):.3f}")
         1.000
     """
-    name = "the coefficient"
-    a = dx(lambda u, v: jnp.sum(u.value * v.value))
+    field = as_coefficient(coefficient, _NAME, point_shape(V)).onto(V.mesh)
+    return _projected(resolved(field, V), V, solver).deliver(full_output)
+
+
+def resolved(field: Coefficient, V: FunctionSpace) -> Coefficient:
+    """A field that can be tested with V. Values at too few points are first fitted in each cell."""
+    rule = _stored_rule(field)
+    if rule is None or rule >= 2 * numbering_of(V).degree or numbering_of(V).is_at_rule:
+        return field
+    W = FunctionSpace(V.mesh, rule // 2, point_shape(V), DiscontinuousElement)
+    return as_coefficient(cast(Function, _projected(field, W, None).result), field.name)
+
+
+def _stored_rule(field: Coefficient) -> int | None:
+    numberings = (numbering_of(u.function.space) for u in field.sources())
+    return next((own.degree for own in numberings if own.is_at_rule), None)
+
+
+def _projected(field: Coefficient, V: FunctionSpace, solver: Solver | None) -> Outcome[Functions]:
+    """The mass has the rule of the load, or a constant would not be kept."""
+    a = dx(lambda u, v: jnp.sum(u.value * v.value), degree=_stored_rule(field))
     L = dx(
-        lambda v, coefficient: jnp.sum(shaped(coefficient, v.value.shape, name, 0) * v.value),
-        coefficient=as_coefficient(coefficient, name).onto(V.mesh),
+        lambda v, coefficient: jnp.sum(shaped(coefficient, v.value.shape, _NAME, 0) * v.value),
+        coefficient=field,
     )
     traits = Traits(symmetric=True, elliptic=True, regular=True)
     constraints, terms = equation(a, L, Constraints(V, None))
-    return solve_linear(terms, constraints, solver, traits).deliver(full_output)
+    return solve_linear(terms, constraints, solver, traits)

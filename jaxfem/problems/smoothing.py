@@ -10,8 +10,8 @@ from jaxfem.core import AnyArray, as_float, concrete, is_traced
 from jaxfem.forms import Field, dx
 from jaxfem.linalg import Traits
 from jaxfem.problems.linear import Load, equation
-from jaxfem.problems.projection import project
-from jaxfem.spaces import Function, FunctionSpace, check_function, continuous_space
+from jaxfem.problems.projection import project, resolved
+from jaxfem.spaces import Function, FunctionSpace, as_coefficient, check_function, continuous_space
 from jaxfem.systems import Constraints, solve_linear
 
 
@@ -43,7 +43,8 @@ def smooth(function: Function, radius: float | AnyArray) -> Function:
     if np.ndim(radius) or ((known := concrete(radius)) is not None and not 0 <= known < np.inf):
         raise ValueError(f"radius must be one finite number that is not negative, not {radius}.")
     W = continuous_space(V)
-    smoothed = solve_helmholtz(dx(_source, function=function), W, radius)
+    source = resolved(as_coefficient(function, "function"), W)
+    smoothed = solve_helmholtz(dx(_source, function=source), W, radius)
     return smoothed if W is V else project(smoothed, V)
 
 

@@ -49,6 +49,7 @@ from jaxfem.spaces.quantities import (
     CellBasis,
     Frame,
     Quantity,
+    inverse_power,
     map_order,
     over_points,
     pushed,

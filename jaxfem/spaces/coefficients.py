@@ -42,7 +42,7 @@ from jaxfem.spaces.basis import Basis, values_on
 from jaxfem.spaces.evaluation import evaluate
 from jaxfem.spaces.function import Function, Gradient, nodal_values
 from jaxfem.spaces.mapping import CellMap, exact_positions, quantity_on, samples_on
-from jaxfem.spaces.quantities import ORDERS, Quantity, map_order, quantity_degree
+from jaxfem.spaces.quantities import ORDERS, Quantity, inverse_power, map_order, quantity_degree
 from jaxfem.spaces.region import Places, Region
 from jaxfem.spaces.space import point_shape
 
@@ -74,6 +74,11 @@ class Coefficient(eqx.Module):
     def degree(self, block: int) -> float:
         """Its polynomial degree on the reference cell."""
         return math.inf
+
+    @property
+    def inverse_power(self) -> float:
+        """Its degree in the inverse of the cell's Jacobian, which is one for a gradient."""
+        return 0
 
     def parts(self) -> list["Coefficient"]:
         return [self]
@@ -202,6 +207,10 @@ class Nodal(Coefficient):
         return quantity_degree(self.function.space._numbering.elements[block], self.quantity)
 
     @property
+    def inverse_power(self) -> float:
+        return inverse_power(self.function.space._numbering.mapping, self.quantity)
+
+    @property
     def is_continuous(self) -> bool:
         return self.quantity == "value" and self.function.space._numbering.is_continuous
 
@@ -267,6 +276,10 @@ class Piecewise(Coefficient):
     def degree(self, block: int) -> float:
         return max(piece.degree(block) for piece in self.pieces)
 
+    @property
+    def inverse_power(self) -> float:
+        return max(piece.inverse_power for piece in self.pieces)
+
     def parts(self) -> list[Coefficient]:
         return [part for piece in self.pieces for part in piece.parts()]
 
@@ -310,8 +323,8 @@ def _pick(team: Team, parts: list[Samples], index: Int[AnyArray, " item"]) -> Sa
     return team.each(lambda own, at: take(jnp.concatenate(own), at))(full, index)
 
 
-def as_coefficient(value: CoefficientLike, name: str) -> Coefficient:
-    """Whatever a user may give as a coefficient."""
+def as_coefficient(value: CoefficientLike, name: str, shape: tuple[int, ...] = ()) -> Coefficient:
+    """Whatever a user may give as a coefficient. A constant of the expected `shape` may be long."""
     if isinstance(value, Coefficient):
         return value
     if isinstance(value, Function | Gradient):
@@ -320,7 +333,7 @@ def as_coefficient(value: CoefficientLike, name: str) -> Coefficient:
     if isinstance(value, Mapping):
         if not value:
             raise ValueError(f"{name} is an empty dict. Give a value for each place of cells.")
-        pieces = tuple(as_coefficient(piece, name) for piece in value.values())
+        pieces = tuple(as_coefficient(piece, name, shape) for piece in value.values())
         return Piecewise(name, tuple(map(as_place, value)), pieces)
     if callable(value):
         check_takes_one_point(value, name, also="t")
@@ -328,7 +341,7 @@ def as_coefficient(value: CoefficientLike, name: str) -> Coefficient:
         takes_x = names[:1] != ["t"] or "x" in names
         return Formula(name, arrays, rest, takes_x=takes_x, takes_t="t" in names)
     array = as_number(value, name)
-    if max(array.shape, default=0) > _LONGEST_AXIS:
+    if max(array.shape, default=0) > _LONGEST_AXIS and array.shape != shape:
         raise ValueError(
             f"{name} is a bare array of shape {array.shape}, too long for a constant. Say where "
             "its values belong: fem.per_cell(mesh, values) or fem.Function(V, values)."

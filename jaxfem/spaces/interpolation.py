@@ -34,7 +34,7 @@ from jaxfem.spaces.coefficients import (
 from jaxfem.spaces.function import Function, nodal_values
 from jaxfem.spaces.moments import moments_of
 from jaxfem.spaces.region import Region
-from jaxfem.spaces.space import FunctionSpace, value_shape
+from jaxfem.spaces.space import FunctionSpace, point_shape, value_shape
 
 # A coefficient, the nodes that take its values, and the component that they set, if only one.
 Assignment = tuple[Coefficient, Sequence[Patch], tuple[int, ...]]
@@ -63,7 +63,7 @@ def interpolate(coefficient: CoefficientLike, V: FunctionSpace) -> Function:
         >>> print(fem.interpolate(lambda x: 4 * x[0], V).values)
         [0. 1. 2. 3. 4.]
     """
-    field = as_coefficient(coefficient, "the coefficient").onto(V.mesh)
+    field = as_coefficient(coefficient, "the coefficient", point_shape(V)).onto(V.mesh)
     numbering = V._numbering
     if numbering.is_at_rule:
         return Function(V, _at_rule(field, V))

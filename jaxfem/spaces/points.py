@@ -20,6 +20,7 @@ from jaxfem.core import (
     namespace,
     small,
     take,
+    unmasked,
 )
 from jaxfem.linalg import as_root
 from jaxfem.mesh import (
@@ -39,7 +40,7 @@ from jaxfem.spaces.region import Region, Spots
 
 
 def as_points(mesh: Mesh, points: ArrayLike, name: str) -> Float[AnyArray, "... dim"]:
-    x = jnp.asarray(points, float) if is_traced(points) else np.asarray(points, float)
+    x = jnp.asarray(points, float) if is_traced(points) else np.asarray(unmasked(points), float)
     if mesh.dim == 1 and x.shape[-1:] != (1,):
         x = x[..., None]
     if x.shape[-1:] != (mesh.dim,):

@@ -48,6 +48,11 @@ def quantity_degree(element: FiniteElement, quantity: str) -> int:
     return max(element.degree - ORDERS[quantity] * is_simplex(element.cell), 0)
 
 
+def inverse_power(mapping: Mapping, quantity: str) -> int:
+    """How often it divides by the Jacobian's determinant, which the measure makes up for once."""
+    return 1 if quantity in _OWN[mapping] else ORDERS[quantity] + (mapping != Mapping.IDENTITY)
+
+
 def map_order(element: FiniteElement, quantity: str) -> int:
     """The highest derivative of the cell's map that a quantity depends on."""
     if quantity in _OWN[element.mapping]:

@@ -235,7 +235,8 @@ def continuous_space(V: FunctionSpace) -> FunctionSpace:
     if V._numbering.is_continuous:
         return V
     degree = V._numbering.degree // (2 if V._numbering.is_at_rule else 1)
-    return FunctionSpace(V.mesh, max(degree, 1), point_shape(V))
+    plain = FunctionSpace(V.mesh, max(degree, 1), point_shape(V))
+    return space_of(V.mesh, plain._numbering.elements, plain.shape, V._numbering.periodic)
 
 
 class StaticSpace:

@@ -9,7 +9,7 @@ from jaxfem.systems.conditions import Check, sign_check, verify
 from jaxfem.systems.constraints import Constraints, Functions
 from jaxfem.systems.dirichlet import Dirichlet
 from jaxfem.systems.explicit import solve_explicitly
-from jaxfem.systems.failure import floating_piece
+from jaxfem.systems.failure import Outcome, floating_piece
 from jaxfem.systems.linear_root import Kept, solve_kept, solve_linear
 from jaxfem.systems.lumping import lumped_mass, mass_form
 from jaxfem.systems.modes import Eigenpairs, solve_for_modes

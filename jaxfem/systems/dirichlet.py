@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from jaxfem.core import concrete
-from jaxfem.mesh import ByPlace, Place, by_place
+from jaxfem.mesh import ByPlace, Place, by_place, place_name
 from jaxfem.spaces import (
     Assignment,
     Coefficient,
@@ -44,7 +44,7 @@ def assigned(V: FunctionSpace, assignments: Sequence[Assignment]) -> Bool[np.nda
 
 def assignments_of(V: FunctionSpace, given: Dirichlet) -> Iterator[Assignment]:
     for place, value in cast(list[tuple[Place, DirichletValue]], by_place(given)):
-        patches, name = nodes_on(V, place), f"the Dirichlet value on {place!r}"
+        patches, name = nodes_on(V, place), f"the Dirichlet value on {place_name(place)}"
         for component, part in by_component(value, V, name):
             yield part, patches, component
 
@@ -56,7 +56,7 @@ def by_component(
     shape, is_vector = point_shape(V)[len(at) :], numbering_of(V).has_moments
     if not isinstance(value, tuple | list):
         if value is not None:
-            found = as_coefficient(cast(CoefficientLike, value), name)
+            found = as_coefficient(cast(CoefficientLike, value), name, shape)
             yield at, _Vector(name, found) if is_vector else found
     elif (len(value),) != shape[:1]:
         raise ValueError(f"{name} has {len(value)} entries, but the values have shape {shape}.")

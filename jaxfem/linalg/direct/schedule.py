@@ -122,13 +122,16 @@ def _in_steps(levels: list[Fronts], p: int, q: int) -> Int[np.ndarray, "step fro
 def _allocate(batches: list[Batch], parents: Fronts, block: int) -> tuple[list[np.ndarray], int]:
     """Each step's place in the workspace, which it holds until its last parent is formed.
 
-    The first number is kept at zero, for what a child does not reach.
+    The first number is kept at zero, for what a child does not reach. A GPU writes all the steps
+    of a batch at once and in any order, so even one with no parent keeps its place that long.
     """
     steps = [fronts[fronts >= 0] for batch in batches for fronts in batch.fronts]
     counts, step_of = [len(batch.fronts) for batch in batches], np.zeros(len(parents) + 1, int)
     for k, fronts in enumerate(steps):
         step_of[fronts] = k
     sizes = np.repeat([b.fronts.shape[1] * (block * b.boundary) ** 2 for b in batches], counts)
+    together = [not batch.chained for batch in batches]
+    ends = np.repeat(np.cumsum(counts) * together, counts).tolist()
     starts, held = np.ones(len(steps), int), list[tuple[int, int, int]]()
     for k, (fronts, size) in enumerate(zip(steps, sizes.tolist())):
         held, start = sorted(piece for piece in held if piece[2] > k), 1
@@ -136,6 +139,6 @@ def _allocate(batches: list[Batch], parents: Fronts, block: int) -> tuple[list[n
             if begin >= start + size:
                 break
             start = max(start, end)
-        held.append((start, start + size, int(step_of[parents[fronts]].max())))
+        held.append((start, start + size, max(int(step_of[parents[fronts]].max()), ends[k])))
         starts[k] = start
     return np.split(starts, np.cumsum(counts)[:-1]), int((starts + sizes).max())
