@@ -21,6 +21,7 @@ from jaxfem.core import (
 from jaxfem.forms.form import Form, Term, check_fields
 from jaxfem.forms.integral import Integral
 from jaxfem.forms.kernel import Kernel
+from jaxfem.forms.measures import InteriorFacets
 from jaxfem.forms.quadrature import with_rules
 from jaxfem.mesh import (
     SIDES,
@@ -44,8 +45,10 @@ from jaxfem.spaces import (
     Spaces,
     Time,
     map_order,
+    matching_points,
     numbering_of,
     on_each_side,
+    own_shape,
 )
 
 Kind = Literal["load", "residual", "bilinear"]
@@ -71,7 +74,10 @@ def bind(
         if not part.foreign:
             check_mesh(part.function.space.mesh, mesh, part.name)
     warn_of_hanging_nodes(topology_of(mesh))
-    points, periodic = coordinates(mesh), _periodic_sides(form, fields)
+    periodic, spaces = _periodic_sides(form, fields), [V for own in fields for V in as_tuple(own)]
+    may_turn = not any(own_shape(V) for V in spaces if numbering_of(V).periodic)
+    may_turn &= not any(isinstance(term.measure, InteriorFacets) for term in form._terms)
+    points = matching_points(topology_of(mesh), coordinates(mesh), periodic, may_turn)
     return [
         integral
         for term in form._terms
@@ -139,7 +145,9 @@ def _integrals(
 def _with_only(term: Term, kernel: Kernel) -> Term:
     """With zeros for the coefficients that a part does not read, and perhaps could not sample."""
     unread = {
-        input.name: Constant(input.name, np.zeros(input.shape[term.measure.name == "dS" :]))
+        input.name: Constant(
+            input.name, np.zeros(input.shape[isinstance(term.measure, InteriorFacets) :])
+        )
         for input in kernel.inputs
         if input.kind == "coefficient" and input not in kernel.read
     }

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Inexact
 from numpy.typing import ArrayLike
 
+from jaxfem.forms.sides import over_sides
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
@@ -106,4 +108,4 @@ def _two_sided(q: ArrayLike, call: str) -> Array:
             f"{call} takes an array whose leading axis is the two sides of a facet, as fields and "
             f"coefficients have in dS, but this one has shape {sides.shape}."
         )
-    return sides
+    return over_sides(sides)

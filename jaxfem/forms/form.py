@@ -132,7 +132,7 @@ def ds(
 
     Args:
         integrand: As for `dx`. It may also take `n`, the outward normal.
-        on: A place of facets. By default the whole boundary.
+        on: A place of facets. By default the whole boundary, less the spaces' periodic sides.
         degree: That of the quadrature. By default it is read from the integrand.
         **coefficients: As for `dx`.
 
@@ -159,7 +159,8 @@ def dS(
     """An integral over the facets between cells, and between the periodic sides of its spaces.
 
     Side 0 is the cell with the lower number, or that on the first of two periodic places. On the
-    border of a group of cells, it is the cell inside.
+    border of a group of cells, it is the cell inside. Other named facets get one orientation: `n`
+    points out of a closed surface, and else up the axis that the surface is most across.
 
     Args:
         integrand: As for `dx`, but fields and coefficients have a leading axis for the two sides.
@@ -197,10 +198,12 @@ def dp(
 
     Args:
         integrand: As for `dx`.
-        on: A point group, or a predicate of the vertices. These points move with the mesh.
+        on: A point group, or a predicate of the vertices. These points move with the mesh, and
+            refinement adds none to a group.
         at: In place of `on`, positions of shape `(dim,)` or `(k, dim)`. They may lie anywhere in
             the mesh, and may be traced.
-        weights: A factor for each point, in the order of `at` or of the mesh's points.
+        weights: A factor for each point, in the order of `at` or of the groups as they were
+            given. The vertices that a predicate accepts have the mesh's order.
         **coefficients: As for `dx`.
 
     Returns:

@@ -29,6 +29,7 @@ from jaxfem.forms.form import Term
 from jaxfem.forms.inner_loops import loop_rules
 from jaxfem.forms.integrand import Argument, as_density, call_integrand
 from jaxfem.forms.measures import InteriorFacets
+from jaxfem.forms.sides import Axes, check_sides, over_sides
 from jaxfem.forms.spectra import spectral_rules
 from jaxfem.spaces import (
     ORDERS,
@@ -118,6 +119,8 @@ class Kernel(eqx.Module):
 
         splits = result == "weak" and fields and isinstance(as_tuple(fields[-1])[0], PairedSpace)
         staged = _stage_on(in_parts if splits else evaluate, inputs)
+        if sides:
+            check_sides(evaluate, _specs(inputs), list(map(_axes, inputs)))
         check_indices(staged.program, staged.numbers, "the integrand")
         for k, input in enumerate(inputs):
             if input.order and k in staged.program.live:
@@ -229,10 +232,19 @@ def _field(
             if isinstance(V, PairedSpace):
                 x = lax.complex(x[0], x[1]) if part is None else x[part]
             found[input.kind].append(x)
-    own = {kind: jnp.stack(sides) if sides[1:] else sides[0] for kind, sides in found.items()}
+    own = {kind: over_sides(jnp.stack(x)) if x[1:] else x[0] for kind, x in found.items()}
     return Field(own.pop("value"), own.pop("grad"), own.pop("hess"), own, found["value"][0].shape)
 
 
 def _stage_on(density: Callable[[list[Array]], Array], inputs: Sequence[Input]) -> Staged[Array]:
-    specs = [jax.ShapeDtypeStruct(input.shape, input.dtype) for input in inputs]
-    return stage(density, specs, pointwise=True)
+    return stage(density, _specs(inputs), pointwise=True)
+
+
+def _specs(inputs: Sequence[Input]) -> list[jax.ShapeDtypeStruct]:
+    return [jax.ShapeDtypeStruct(input.shape, input.dtype) for input in inputs]
+
+
+def _axes(input: Input) -> Axes:
+    """In `dS`, where a coefficient comes with both its sides, and a field with one."""
+    others: Axes = ("other",) * len(input.shape)
+    return ("sides", *others[1:]) if input.kind == "coefficient" else others

@@ -39,7 +39,8 @@ class Sides(Measure):
     name: ClassVar[str] = "ds"
 
     def regions(self, mesh: Mesh, points: AnyArray, periodic: Periodic = ()) -> list[Region]:
-        return [Region.of_degree(mesh, points, p, 0) for p in facet_patches(mesh, self.place)]
+        patches = facet_patches(mesh, self.place, periodic)
+        return [Region.of_degree(mesh, points, patch, 0) for patch in patches]
 
 
 class InteriorFacets(Measure):

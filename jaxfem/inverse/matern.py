@@ -7,14 +7,13 @@ import math
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from jaxfem.core import matmul, replace, stop_gradient
 from jaxfem.forms import Field, Form, assemble, derived, dp, ds, dx
 from jaxfem.inverse.probing import Probes
 from jaxfem.inverse.white_noise import Dofs, WhiteNoise
-from jaxfem.mesh import Groups, regrouped
+from jaxfem.mesh import open_sides, topology_of
 from jaxfem.problems import Factorized, factorized
 from jaxfem.spaces import (
     CoefficientLike,
@@ -43,9 +42,8 @@ class Matern(eqx.Module):
         decay, density = length / math.sqrt(8 * (2 - dim / 2)), _density(V, theta)
         theta = jnp.eye(V.mesh.dim) if theta is None else theta
         form = dx(_inside, decay=decay, theta=theta) / decay**dim
-        if len(sides := _open_sides(V)):
-            V = replace(V, mesh=regrouped(V.mesh, Groups({"facet": {"open": sides}})))
-            robin = ds(_robin, "open", theta=theta, inverse=jnp.linalg.inv(theta))
+        if len(open_sides(topology_of(V.mesh), numbering_of(V).periodic)):
+            robin = ds(_robin, theta=theta, inverse=jnp.linalg.inv(theta))
             form += _ROBIN[dim] / decay ** (dim - 1) * robin
         metric = jnp.linalg.inv(jnp.linalg.cholesky(theta)) / decay
         points = stop_gradient(matmul(V.points - V.points.min(0, keepdims=True), metric.T))
@@ -99,13 +97,6 @@ def _spring(u: Field, v: Field, k: Array) -> Array:
 
 def _cell_dim(V: FunctionSpace) -> int:
     return numbering_of(V).elements[0].cell.dim
-
-
-def _open_sides(V: FunctionSpace) -> np.ndarray:
-    """The boundary, less what periodicity joins."""
-    numbering = numbering_of(V)
-    joined = [sides for pair in numbering.periodic for sides in pair]
-    return np.setdiff1d(numbering.topology.boundary.sides, np.concatenate([[], *joined]))
 
 
 def _density(V: FunctionSpace, theta: Tensor | None) -> CoefficientLike:

@@ -95,6 +95,10 @@ def read(source: Source) -> Iterator[Contents]:
         deck.add(instance.options["NAME"], own, instance)
     deck.add("", top, None)
     contents = deck.contents(several=len(instances) > 1)
+    if current is top and every[-1].keyword == "ELEMENT" and (count := contents.unused_points()):
+        source.warn(
+            f"it ends among its elements with {count} unused node(s), so it may be cut short."
+        )
     if current is not top and every[-1].keyword in ("NODE", "ELEMENT", "NSET", "ELSET", "SURFACE"):
         _check_whole(contents, every[-1], source)
     yield contents
@@ -102,11 +106,8 @@ def read(source: Source) -> Iterator[Contents]:
 
 def _check_whole(contents: Contents, last: Card, source: Source) -> None:
     """Some programs never end a part, and then a deck looks like one that is cut short."""
-    used = np.zeros(len(contents.points), bool)
-    for _, nodes in contents.blocks:
-        used[nodes] = True
     advice = "If it is whole, add that line."
-    if last.keyword in ("NODE", "ELEMENT") and not used.all():
+    if last.keyword in ("NODE", "ELEMENT") and contents.unused_points():
         raise MeshError(
             f"it seems cut short: *PART has no *END PART, and some nodes are unused. {advice}"
         )

@@ -19,6 +19,7 @@ from jaxfem.mesh import (
     GroupName,
     Groups,
     Mesh,
+    Span,
     Topology,
     geometry_element,
     regrouped,
@@ -75,7 +76,11 @@ def build(contents: Contents, source: str) -> Built:
     kinds = {top: "cell", top - 1: "facet"}
     ordered = sorted(contents.numbers.items(), key=lambda item: -item[0][0])
     aliases = {(kinds.get(dim, "point"), number): name for (dim, number), name in ordered}
-    return Built(regrouped(mesh, Groups(members, aliases, source)), numbers)
+    spans = {
+        name: Span.of_curve(members["point"][name], np.concatenate(segments))
+        for name, segments in parts["edge"].items()
+    }
+    return Built(regrouped(mesh, Groups(members, aliases, source, spans)), numbers)
 
 
 def _flattened(points: Float[np.ndarray, "point dim"], least: int) -> np.ndarray:
@@ -111,7 +116,7 @@ def _group_parts(
 ) -> dict[str, Parts]:
     """For each kind and group, arrays of cells, of rows of vertices, or of points."""
     blocks, top = contents.blocks, topology.dim
-    groups: dict[str, Parts] = {kind: defaultdict(list) for kind in KINDS}
+    groups: dict[str, Parts] = {kind: defaultdict(list) for kind in (*KINDS, "edge")}
     for key, parts in contents.sets.items():
         has_points = key in contents.point_sets or any(dims[k] == 0 for k, _ in parts)
         for k, rows in parts:
@@ -121,8 +126,10 @@ def _group_parts(
                 if dims[k] == top - 1:
                     groups["facet"][key].append(nodes[:, : family(blocks[k][0])[1]])
                 if dims[k] < top - 1 or dims[k] == 0:
-                    apart = dims[k] > 0 and has_points
-                    groups["point"][f"{key} (edges)" if apart else key].append(nodes.ravel())
+                    name = f"{key} (edges)" if dims[k] > 0 and has_points else key
+                    groups["point"][name].append(nodes.ravel())
+                    if dims[k] == 1:
+                        groups["edge"][name].append(nodes[:, :2])
     for key, sides in contents.sides.items():
         for k, rows, side in sides:
             if dims[k] == top:

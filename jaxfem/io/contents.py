@@ -42,6 +42,13 @@ class Contents:
     is_image: bool = False  # Whether integers are more likely measurements than labels.
     record: dict[str, bytes] = field(default_factory=dict)  # What `write` adds to its drawing.
 
+    def unused_points(self) -> int:
+        """How many no cell has, which is the only trace of a cut between two lines of cells."""
+        used = np.zeros(len(self.points), bool)
+        for _, nodes in self.blocks:
+            used[nodes] = True
+        return int(np.count_nonzero(~used))
+
     def add_labels(
         self, block: int, labels: np.ndarray, name: Callable[[int], GroupName | None] = int
     ) -> None:

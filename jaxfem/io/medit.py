@@ -61,5 +61,10 @@ def read(source: Source) -> Iterator[Contents]:
         elif _CELLS.match(keyword) and body.split(None, 1)[:1] not in ([], [b"0"]):
             name = keyword[:40].decode()
             raise MeshError(f"unsupported cell type: {name}. Save it in Gmsh's format.")
+    if b"end" not in named and (count := contents.unused_points()):
+        raise MeshError(
+            f"it seems cut short: it has no End, and {count} unused vertices. If it is whole, add "
+            "that line."
+        )
     contents.on_points["ref"] = as_integers(vertices[:, -1])
     yield contents

@@ -26,6 +26,7 @@ from jaxfem.mesh import (
     Groups,
     Mesh,
     Periodic,
+    Span,
     coordinates,
     groups_of,
     regrouped,
@@ -63,6 +64,7 @@ class _Mesh(TypedDict):
     cells: list[tuple[str, np.ndarray | None]]
     groups: dict[str, list[tuple[GroupName, np.ndarray]]]
     numbers: list[tuple[str, int, GroupName]]
+    spans: NotRequired[list[tuple[GroupName, int, np.ndarray, np.ndarray]]]
 
 
 class _Element(TypedDict):
@@ -148,6 +150,7 @@ def of_mesh(mesh: Mesh, drawing: Drawing) -> bytes:
             ],
             groups={kind: list(named.items()) for kind, named in groups.members.items()},
             numbers=[(*key, name) for key, name in groups.numbers.items()],
+            spans=[(name, *span) for name, span in groups.spans.items()],
         )
     )
 
@@ -169,7 +172,10 @@ def mesh_in(contents: Contents, source: Source) -> Mesh | None:
     )
     members = {k: {name: frozen(m, np.int64) for name, m in stored["groups"][k]} for k in KINDS}
     numbers = {(kind, number): name for kind, number, name in stored["numbers"]}
-    return regrouped(mesh, Groups(members, numbers, source.path.name))
+    spans = {
+        name: Span(given, edges, sides) for name, given, edges, sides in stored.get("spans", [])
+    }
+    return regrouped(mesh, Groups(members, numbers, source.path.name, spans))
 
 
 def can_hold(element: FiniteElement) -> bool:

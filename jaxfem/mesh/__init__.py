@@ -17,11 +17,12 @@ from jaxfem.mesh.entities import mesh_points_at, number_nodes
 from jaxfem.mesh.export import teach_meshio
 from jaxfem.mesh.generators import box, disk, interval, rectangle, unit_cube, unit_square
 from jaxfem.mesh.geometry import diameters, format_point, has_affine_cells, is_affine, positions
-from jaxfem.mesh.interfaces import Interfaces, Periodic, interior_patches, translates
+from jaxfem.mesh.interfaces import Interfaces, interior_patches, translates
 from jaxfem.mesh.location import Location, image_offset, inverse_jacobians, locate, locate_beside
 from jaxfem.mesh.mesh import (
     ByType,
     Mesh,
+    as_argument,
     by_type,
     check_mesh,
     coordinates,
@@ -54,15 +55,20 @@ from jaxfem.mesh.places import (
     GroupName,
     Groups,
     Members,
+    Periodic,
     Place,
     Predicate,
     Without,
     as_place,
     by_place,
+    listed_points,
+    open_sides,
     passes,
     passing,
     place_name,
 )
 from jaxfem.mesh.refinement import Children
+from jaxfem.mesh.spans import Span, edges_of
+from jaxfem.mesh.surfaces import facet_sizes, kinks
 from jaxfem.mesh.topology import SIDES, Block, Topology, connect, row_keys, widened
 from jaxfem.mesh.validation import DuplicateCells

@@ -15,6 +15,7 @@ from jaxfem.mesh.cell_types import type_name
 from jaxfem.mesh.entities import number_nodes
 from jaxfem.mesh.places import Groups
 from jaxfem.mesh.refinement import inherited
+from jaxfem.mesh.spans import EdgeKeys, edge_ends, edge_keys, edges_of, parts_of_edges
 from jaxfem.mesh.topology import SIDES, Block, Topology
 from jaxfem.reference import ReferenceCell, is_simplex, vertex_weights
 
@@ -54,6 +55,12 @@ class _Bisected(NamedTuple):
         child, side, parent_side = np.nonzero(weights[..., opposite] == 0)
         inside = np.isin(self.fine.parents[children[child]] * SIDES + parent_side, sides)
         return (children[child] * SIDES + side)[inside]
+
+    def edges(self, edges: EdgeKeys, fine: Topology) -> EdgeKeys:
+        block = self.topology.blocks[0]
+        own = self.cells(np.flatnonzero(np.isin(edges_of(block), edges).any(1)))
+        parents, corners = self.fine.parents[own], self.fine.corners[own]
+        return np.unique(parts_of_edges(edges, (block, parents), (fine.blocks[0], own), corners))
 
 
 def refine_locally(
@@ -98,8 +105,7 @@ def _bisect(
     edges = np.array(cell.topology[1])
     cut, midpoints = np.array([np.iinfo(np.int64).max]), np.array([-1])  # Sorted, with an end.
     while True:
-        ends = cells.vertices[:, edges]
-        keys = ends.min(2) << 32 | ends.max(2)
+        keys = edge_keys(cells.vertices[:, edges])
         chosen = (cells.owed > 0) | (cut[np.searchsorted(cut, keys)] == keys).any(1)
         if not chosen.any():
             return points, cells
@@ -111,19 +117,15 @@ def _bisect(
             np.insert(cut, at, new),
             np.insert(midpoints, at, len(points) + np.arange(len(new))),
         )
-        points = np.concatenate([points, _ends(points, new).mean(0)])
+        points = np.concatenate([points, points[edge_ends(new)].mean(0)])
         middle, own = midpoints[np.searchsorted(cut, halved)], edges[longest]
         halves = (cells.subset(chosen).half(end, own, middle) for end in own.T)
         cells = _Cells(*map(np.concatenate, zip(cells.subset(~chosen), *halves)))
 
 
-def _ends(points: np.ndarray, keys: np.ndarray) -> Float[np.ndarray, "2 ... dim"]:
-    return points[np.stack([keys >> 32, keys & (2**32 - 1)])]
-
-
 def _longest(points: np.ndarray, keys: Int[np.ndarray, "cell edge"]) -> Int[np.ndarray, " cell"]:
     """Among edges that are as long but for rounding, the one with the oldest points."""
-    first, second = _ends(points, keys)
+    first, second = points[edge_ends(keys)]
     lengths = small.length(first - second)
     if (lengths.max(1) < _SMALLEST * np.abs(first).max((1, 2))).any():
         raise MeshError("a cell is too small to be halved again, for the digits of its points.")

@@ -9,12 +9,10 @@ from jaxfem.core import MeshError, and_more, digest
 from jaxfem.mesh.geometry import format_point
 from jaxfem.mesh.mesh import Mesh, members
 from jaxfem.mesh.patches import Patch
-from jaxfem.mesh.places import Place, all_passing
+from jaxfem.mesh.places import Periodic, Place, all_passing
+from jaxfem.mesh.surfaces import faces_backward
 from jaxfem.mesh.topology import SIDES, Topology, widened
 from jaxfem.reference import facet_shapes, facet_ways
-
-# Pairs of sets of sides that are identified.
-Periodic = tuple[tuple[np.ndarray, np.ndarray], ...]
 
 
 class Interfaces(NamedTuple):
@@ -97,19 +95,24 @@ def interior_patches(mesh: Mesh, place: Place | None, periodic: Periodic) -> lis
     topology = mesh._topology
     every = Interfaces.of(topology, periodic)
     chosen, flipped = np.ones(len(every.sides), bool), np.zeros(len(every.sides), bool)
+    cut = flipped  # The facets that are named as such, and so need one orientation.
     if place is not None:
         chosen, inside = _selected(mesh, every, place)
         within = inside[every.sides // SIDES]
-        chosen, flipped = chosen | (within[:, 0] != within[:, 1]), ~within[:, 0] & within[:, 1]
+        border, is_seam = within[:, 0] != within[:, 1], np.diff(every.vertices, axis=1).any((1, 2))
+        chosen, flipped, cut = chosen | border, border & within[:, 1], chosen & ~border & ~is_seam
         if not chosen.any():
             what = "the predicate" if callable(place) else f"the place {place!r}"
             raise MeshError(f"{what} selects no facet between two cells. For others, use ds.")
 
     def build() -> list[Patch]:
-        facets, order = np.flatnonzero(chosen)[:, None], flipped[chosen, None] ^ np.arange(2)
+        turned = flipped.copy()
+        if cut.any():
+            turned[cut] = faces_backward(topology, every.sides[cut, 0], every.vertices[cut, 0])
+        facets, order = np.flatnonzero(chosen)[:, None], turned[chosen, None] ^ np.arange(2)
         return _patches(topology, Interfaces(*(x[facets, order] for x in every)))
 
-    return topology.cache.get(("interior", digest(periodic, chosen, flipped)), build)
+    return topology.cache.get(("interior", digest(periodic, chosen, flipped, cut)), build)
 
 
 def _selected(

@@ -22,9 +22,20 @@ from jaxfem.core import (
 )
 from jaxfem.mesh import geometry, validation
 from jaxfem.mesh.bisection import refine_locally
+from jaxfem.mesh.cotangents import Provenance
 from jaxfem.mesh.export import to_meshio
 from jaxfem.mesh.partition import Partition, team_for
-from jaxfem.mesh.places import ByPlace, GroupName, Groups, Members, Place, members_given, select
+from jaxfem.mesh.places import (
+    ByPlace,
+    GroupName,
+    Groups,
+    Members,
+    Periodic,
+    Place,
+    members_given,
+    points_given,
+    select,
+)
 from jaxfem.mesh.refinement import refine
 from jaxfem.mesh.topology import Block, Topology, centroids
 
@@ -57,11 +68,13 @@ class Mesh(eqx.Module):
     _topology: Topology = eqx.field(static=True)
     _groups: Groups = eqx.field(static=True)
     _moved: Float[Array, "point dim"] | None
-    _partition: Partition | None = eqx.field(static=True, default=None)
+    _partition: Partition | None = eqx.field(static=True)
+    _provenance: Provenance
 
     def __init__(self, points: ArrayLike, cells: ArrayLike | Mapping[str, ArrayLike]) -> None:
         self._topology = validation.checked_topology(unmasked(points), cells)
         self._groups, self._moved, self._partition = Groups(), None, None
+        self._provenance = Provenance()
 
     def __repr__(self) -> str:
         split = "" if self._partition is None else f", on {self._partition.team}"
@@ -70,6 +83,11 @@ class Mesh(eqx.Module):
     @property
     def points(self) -> Float[AnyArray, "point dim"]:
         """The coordinates: a NumPy array unless they are traced."""
+        if self._moved is None and self._provenance.is_gradient:
+            raise MeshError(
+                "this is the gradient in a mesh that was never moved, whose points do not vary. "
+                "Differentiate in mesh.with_points(mesh.points)."
+            )
         return self._topology.points if self._moved is None else self._moved
 
     @property
@@ -180,10 +198,10 @@ class Mesh(eqx.Module):
         """The same mesh with more groups.
 
         Args:
-            cells: A dict from each name to a place, to indices or to a mask.
+            cells: A dict from each name to a place, to a list of indices or to a mask.
             facets: A dict from each name to a place, or to rows of vertices. A predicate that no
                 exterior facet passes selects the interior ones that do.
-            points: As `cells`.
+            points: As `cells`. Indices keep their order, which is that of the weights of `dp`.
 
         Returns:
             A mesh on which each name is a place.
@@ -191,7 +209,7 @@ class Mesh(eqx.Module):
         Raises:
             MeshError: If a place selects nothing, or a member is not in the mesh.
         """
-        old = self._groups
+        old, spans = self._groups, dict(self._groups.spans)
         members = {kind: dict(named) for kind, named in old.members.items()}
         for kind, named in ("cell", cells), ("facet", facets), ("point", points):
             for name, given in (named or {}).items():
@@ -200,10 +218,14 @@ class Mesh(eqx.Module):
                     raise MeshError(
                         f"a group's name is a string or an integer, but this one is {name!r}."
                     )
-                members[kind][name] = members_given(
-                    self._topology, old, kind, f"the {kind} group {name!r}", given
-                )
-        return replace(self, _groups=Groups(members, old.numbers, old.source))
+                what = f"the {kind} group {name!r}"
+                if kind != "point":
+                    members[kind][name] = members_given(self._topology, old, kind, what, given)
+                    continue
+                members[kind][name], span = points_given(self._topology, old, what, given)
+                spans.pop(name, None)
+                spans |= {name: span} if span else {}
+        return replace(self, _groups=Groups(members, old.numbers, old.source, spans))
 
     def refined(self, times: int = 1, cells: Place | ArrayLike | None = None) -> "Mesh":
         """Each cell halved along every edge. A pyramid gives six pyramids and four tetrahedra.
@@ -273,8 +295,8 @@ def by_type(mesh: Mesh, items: Sequence[T]) -> ByType[T]:
     return items[0] if len(items) == 1 else dict(zip(mesh._topology.cells, items))
 
 
-def members(mesh: Mesh, place: Place, *kinds: str) -> Members:
-    return select(mesh._topology, mesh._groups, place, kinds)
+def members(mesh: Mesh, place: Place, *kinds: str, periodic: Periodic = ()) -> Members:
+    return select(mesh._topology, mesh._groups, place, kinds, periodic)
 
 
 def coordinates(mesh: Mesh) -> Float[AnyArray, "point dim"]:
@@ -321,6 +343,11 @@ def preferring_moved(meshes: Sequence[Mesh]) -> Mesh:
 
 def unmoved(mesh: Mesh) -> Mesh:
     return replace(mesh, _moved=None)
+
+
+def as_argument(mesh: Mesh) -> Mesh:
+    """The mesh that a gradient lives on, which is not itself a gradient."""
+    return replace(mesh, _provenance=Provenance()) if mesh._provenance.is_gradient else mesh
 
 
 def regrouped(mesh: Mesh, groups: Groups) -> Mesh:

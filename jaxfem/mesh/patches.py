@@ -10,7 +10,7 @@ from jaxtyping import Int, Shaped
 from jaxfem.core import Static, digest
 from jaxfem.mesh.mesh import Mesh, members
 from jaxfem.mesh.partition import Partition
-from jaxfem.mesh.places import BOUNDARY, Place
+from jaxfem.mesh.places import BOUNDARY, Periodic, Place
 from jaxfem.mesh.topology import Topology
 from jaxfem.reference import facet_shapes
 
@@ -119,12 +119,13 @@ def cell_patches(mesh: Mesh, place: Place | None) -> list[Patch]:
     return patches_of_cells(mesh._topology, members(mesh, place, "cell")["cell"])
 
 
-def sides_on(mesh: Mesh, place: Place) -> Int[np.ndarray, " facet"]:
-    return members(mesh, place, "facet")["facet"]
+def sides_on(mesh: Mesh, place: Place, periodic: Periodic = ()) -> Int[np.ndarray, " facet"]:
+    return members(mesh, place, "facet", periodic=periodic)["facet"]
 
 
-def facet_patches(mesh: Mesh, place: Place | None) -> list[Patch]:
-    return patches_of_sides(mesh._topology, sides_on(mesh, BOUNDARY if place is None else place))
+def facet_patches(mesh: Mesh, place: Place | None, periodic: Periodic = ()) -> list[Patch]:
+    sides = sides_on(mesh, BOUNDARY if place is None else place, periodic)
+    return patches_of_sides(mesh._topology, sides)
 
 
 def patches_of_cells(topology: Topology, cells: Int[np.ndarray, " cell"]) -> list[Patch]:

@@ -13,7 +13,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
-from jaxfem.core import MeshError, Static, check_takes_one_point, frozen, is_traced
+from jaxfem.core import MeshError, Static, check_takes_one_point, digest, frozen, is_traced
+from jaxfem.mesh.spans import Span
 from jaxfem.mesh.topology import Topology
 from jaxfem.mesh.validation import index_array
 
@@ -31,6 +32,8 @@ class ByPlace(Protocol[T_co]):
 
 
 Members = dict[str, Int[np.ndarray, " member"]]
+# Pairs of sets of sides that are identified.
+Periodic = tuple[tuple[np.ndarray, np.ndarray], ...]
 KINDS = ("facet", "point", "cell")
 _ONE_BY_ONE = 5000  # Up to this many points, a predicate is not worth tracing.
 
@@ -45,7 +48,7 @@ class Facing(enum.Enum):
 
 
 BOUNDARY = Facing.BOUNDARY
-"""The place of every exterior facet."""
+"""The place of every exterior facet that the space's periodic sides leave."""
 
 
 @dataclass(frozen=True)
@@ -62,7 +65,8 @@ class Without:
 class Groups(Static):
     """Named sets of each kind. Facets are held as sides of cells.
 
-    `numbers` gives the name that a file's group number stands for, where it has one.
+    `numbers` gives the name that a file's group number stands for, where it has one. A point group
+    has its points in the order given, and is in `spans` unless they alone say what lies between.
     """
 
     def __init__(
@@ -70,13 +74,15 @@ class Groups(Static):
         members: Mapping[str, Mapping[GroupName, np.ndarray]] | None = None,
         numbers: Mapping[tuple[str, int], GroupName] | None = None,
         source: str = "this mesh",
+        spans: Mapping[GroupName, Span] | None = None,
     ) -> None:
         self.members = {kind: dict((members or {}).get(kind, {})) for kind in KINDS}
         self.numbers = dict(numbers or {})
-        self.source = source
+        self.source, self.spans = source, dict(spans or {})
 
     def content(self) -> tuple[object, ...]:
-        return [list(named.items()) for named in self.members.values()], self.numbers
+        tables = *self.members.values(), self.spans
+        return [list(named.items()) for named in tables], self.numbers
 
     def __repr__(self) -> str:
         listed = (
@@ -89,6 +95,16 @@ class Groups(Static):
     def find(self, kind: str, name: GroupName) -> np.ndarray | None:
         named = self.members[kind]
         return named.get(name, named.get(self.numbers.get((kind, name))))  # type: ignore[arg-type]
+
+    def span(self, topology: Topology, name: GroupName) -> Span:
+        """That of a point group."""
+        if name not in self.members["point"]:
+            name = self.numbers["point", cast(int, name)]
+        members = self.members["point"][name]
+        key = "span", digest(members)
+        return self.spans.get(name) or topology.cache.get(
+            key, lambda: Span.of_points(topology, members)
+        )
 
 
 def as_place(place: Place) -> Place:
@@ -107,32 +123,73 @@ def as_place(place: Place) -> Place:
     )
 
 
-def select(topology: Topology, groups: Groups, place: Place, kinds: tuple[str, ...]) -> Members:
-    """What a place selects, by kind. A name means the first of `kinds` that has such a group."""
+def select(
+    topology: Topology,
+    groups: Groups,
+    place: Place,
+    kinds: tuple[str, ...],
+    periodic: Periodic = (),
+) -> Members:
+    """What a place selects, by kind. A name means the first of `kinds` that has such a group.
+
+    Periodic sides are no boundary. If `kinds` has "edge", a point group comes with its span.
+    """
     place = as_place(place)
     found: Members = {}
     if isinstance(place, Without):
-        kept, taken = (select(topology, groups, p, kinds) for p in (place.place, place.others))
+        kept, taken = (
+            select(topology, groups, p, kinds, periodic) for p in (place.place, place.others)
+        )
         return {kind: np.setdiff1d(kept[kind], taken.get(kind, [])) for kind in kept}
     if isinstance(place, tuple):
         for part in place:
-            for kind, members in select(topology, groups, part, kinds).items():
+            for kind, members in select(topology, groups, part, kinds, periodic).items():
                 found[kind] = np.union1d(found.get(kind, members), members)
     elif isinstance(place, Facing):
         if "facet" not in kinds:
             raise MeshError(f"{place!r} is a place of facets, but this takes {kinds[0]}s.")
-        found["facet"] = topology.boundary.sides
+        found["facet"] = open_sides(topology, periodic)
+        if periodic and not len(found["facet"]):
+            raise MeshError(
+                "every side is periodic, so there is no boundary for a condition or for ds. To "
+                "mean the periodic sides, name them."
+            )
     elif callable(place):
         found[kinds[0]] = passing(topology, place, kinds[0])
     elif isinstance(place, str | int):
-        kind = next((kind for kind in kinds if groups.find(kind, place) is not None), "")
+        named = tuple(kind for kind in kinds if kind in KINDS)
+        kind = next((kind for kind in named if groups.find(kind, place) is not None), "")
         if not kind:
-            raise _no_such_group(groups, place, kinds)
+            raise _no_such_group(groups, place, named)
         found[kind] = np.unique(np.asarray(groups.find(kind, place)))
+        if kind == "point" and "edge" in kinds:
+            _, found["edge"], found["facet"] = groups.span(topology, place)
     if not any(map(len, found.values())):
         what = "the predicate" if callable(place) else f"the place {place!r}"
         raise MeshError(f"{what} selects no {kinds[0]}s in {groups.source}. {groups}")
     return found
+
+
+def open_sides(topology: Topology, periodic: Periodic) -> Int[np.ndarray, " facet"]:
+    """The exterior facets, less those that periodicity joins."""
+    sides, joined = topology.boundary.sides, [own for pair in periodic for own in pair]
+    return np.setdiff1d(sides, np.concatenate(joined)) if joined else sides
+
+
+def listed_points(topology: Topology, groups: Groups, place: Place) -> Int[np.ndarray, " point"]:
+    """Those of a place in the order given, without any that refinement has added."""
+    if isinstance(place := as_place(place), tuple) and place:
+        return _once_each(np.concatenate([listed_points(topology, groups, own) for own in place]))
+    found = select(topology, groups, place, ("point", *["facet"] * (topology.dim == 1)))
+    if "facet" in found:
+        return topology.side_vertices(found["facet"]).ravel()
+    if not isinstance(place, str | int):
+        return found["point"]
+    return np.asarray(groups.find("point", place))[: groups.span(topology, place).given]
+
+
+def _once_each(numbers: Int[np.ndarray, " number"]) -> Int[np.ndarray, " once"]:
+    return numbers[np.sort(np.unique(numbers, return_index=True)[1])]
 
 
 def place_name(place: Place) -> str:
@@ -200,7 +257,6 @@ def members_given(
     topology: Topology, groups: Groups, kind: str, what: str, given: Place | ArrayLike
 ) -> np.ndarray:
     """The members of a group that is given as a place, a mask, indices or rows of vertices."""
-    parts = given if isinstance(given, tuple) else (given,)
     if kind == "facet" and callable(given):
         check_takes_one_point(given, "a predicate")
         if not len(sides := passing(topology, given, kind)):
@@ -208,7 +264,7 @@ def members_given(
             sides = inner[all_passing(topology, given, topology.side_vertices(inner))]
         if len(sides):
             return frozen(np.sort(sides), np.int64)
-    if any(isinstance(part, Facing | str) or callable(part) for part in parts):
+    if _is_place(groups, kind, what, given):
         return frozen(select(topology, groups, cast(Place, given), (kind,))[kind], np.int64)
     count = topology.num_cells if kind == "cell" else len(topology.points)
     widths = topology.facet_widths
@@ -232,7 +288,38 @@ def members_given(
             raise MeshError(f"{what} lists the vertices {row}, which are no facet of any cell.")
         members = sides
     members = members.ravel()
-    return frozen(members if (members[1:] > members[:-1]).all() else np.unique(members), np.int64)
+    if not (members[1:] > members[:-1]).all():
+        members = _once_each(members) if kind == "point" else np.unique(members)
+    return frozen(members, np.int64)
+
+
+def points_given(
+    topology: Topology, groups: Groups, what: str, given: Place | ArrayLike
+) -> tuple[np.ndarray, Span | None]:
+    """As `members_given`. A union of point groups keeps what each of them spans."""
+    members = members_given(topology, groups, "point", what, given)
+    if not _is_place(groups, "point", what, given) or any(map(callable, jax.tree.leaves(given))):
+        return members, None
+    found = select(topology, groups, place := cast(Place, given), ("point", "edge"))
+    listed = listed_points(topology, groups, place)
+    span = Span(len(listed), found["edge"], found["facet"])
+    return frozen(_once_each(np.concatenate([listed, members])), np.int64), span
+
+
+def _is_place(groups: Groups, kind: str, what: str, given: Place | ArrayLike) -> bool:
+    """A number or a tuple of them is one if groups have those numbers. A list is of indices."""
+    parts = given if isinstance(given, tuple) else (given,)
+    if any(isinstance(part, Facing | str) or callable(part) for part in parts):
+        return True
+    if not all(isinstance(part, int | np.integer) and not isinstance(part, bool) for part in parts):
+        return False
+    known = {groups.find(kind, int(cast(int, part))) is not None for part in parts}
+    if len(known) > 1:
+        raise MeshError(
+            f"{what} is ambiguous: only some of {given!r:.80} are numbers of {kind} groups. Give "
+            f"groups as a tuple, and indices as a list. {groups}"
+        )
+    return True in known
 
 
 def by_place(given: object) -> list[tuple[Place, object]]:

@@ -11,7 +11,8 @@ from jaxfem.core import AnyArray, MeshError, check_size, frozen, namespace
 from jaxfem.mesh.cell_types import geometry_element, type_name
 from jaxfem.mesh.entities import mesh_points_at, number_nodes
 from jaxfem.mesh.geometry import positions
-from jaxfem.mesh.places import Groups
+from jaxfem.mesh.places import GroupName, Groups
+from jaxfem.mesh.spans import EdgeKeys, Span, edge_ends, edges_of, parts_of_edges
 from jaxfem.mesh.topology import SIDES, Block, Topology
 from jaxfem.reference import (
     Cut,
@@ -32,6 +33,8 @@ class Descendants(Protocol):
     def cells(self, cells: Int[np.ndarray, " cell"]) -> Int[np.ndarray, " child"]: ...
 
     def sides(self, sides: Int[np.ndarray, " facet"]) -> Int[np.ndarray, " part"]: ...
+
+    def edges(self, edges: EdgeKeys, fine: Topology) -> EdgeKeys: ...
 
 
 class Children:
@@ -84,6 +87,19 @@ class Children:
             which, child, side = np.nonzero(parent_facets(block.cell, cut) == local[:, None, None])
             found.append((start + cells[which] * len(cut.corners) + child) * SIDES + side)
         return np.sort(np.concatenate(found))
+
+    def edges(self, edges: EdgeKeys, fine: Topology) -> EdgeKeys:
+        """The edges of the `fine` cells that these split into."""
+        found = []
+        for block, cut, start in self._numbered():
+            cells, count = np.flatnonzero(np.isin(edges_of(block), edges).any(1)), len(cut.corners)
+            own = next(b for b in reversed(fine.blocks) if b.start <= start)
+            children = (start - own.start + cells[:, None] * count + np.arange(count)).ravel()
+            corners = np.tile(cut.corners, (len(cells), 1, 1))
+            found.append(
+                parts_of_edges(edges, (block, cells.repeat(count)), (own, children), corners)
+            )
+        return np.unique(np.concatenate(found))
 
 
 def refine(
@@ -139,15 +155,16 @@ def _split(
 
 
 def inherited(children: Descendants, groups: Groups, fine: Topology) -> Groups:
-    def points(members: np.ndarray) -> np.ndarray:
-        """A point group stands for the exterior facets in it, so it gains their new vertices."""
-        vertices, sides = children.topology.boundary
-        inside = children.sides(sides[np.isin(vertices, members).all(1)])
-        return np.union1d(members, fine.side_vertices(inside))
-
-    rules = {"cell": children.cells, "facet": children.sides, "point": points}
-    members = {
-        kind: {name: frozen(rules[kind](old), np.int64) for name, old in named.items()}
-        for kind, named in groups.members.items()
+    """A point group gains the new vertices of the facets and the edges that it spans."""
+    members: dict[str, dict[GroupName, np.ndarray]] = {
+        kind: {name: frozen(rule(old), np.int64) for name, old in groups.members[kind].items()}
+        for kind, rule in (("cell", children.cells), ("facet", children.sides))
     }
-    return Groups(members, groups.numbers, groups.source)
+    members["point"], spans = {}, {}
+    for name, old in groups.members["point"].items():
+        given, edges, sides = groups.span(children.topology, name)
+        edges = children.edges(edges, fine) if len(edges) else edges
+        spans[name] = Span(given, edges, sides := children.sides(sides))
+        new = np.setdiff1d(np.append(edge_ends(edges), fine.side_vertices(sides)), old)
+        members["point"][name] = frozen(np.concatenate([old, new]), np.int64)
+    return Groups(members, groups.numbers, groups.source, spans)

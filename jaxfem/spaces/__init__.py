@@ -43,6 +43,7 @@ from jaxfem.spaces.mapping import (
 )
 from jaxfem.spaces.numbering import Numbering
 from jaxfem.spaces.orientation import Turn, redirected
+from jaxfem.spaces.periodicity import matching_points
 from jaxfem.spaces.points import as_points, located, on_mesh_points, spot_regions
 from jaxfem.spaces.quantities import (
     ORDERS,
@@ -57,7 +58,7 @@ from jaxfem.spaces.quantities import (
     quantity_shapes,
 )
 from jaxfem.spaces.region import Region
-from jaxfem.spaces.selection import every_node_on, node_ids, nodes_on
+from jaxfem.spaces.selection import every_node_on, has_nodes_on, node_ids, nodes_on
 from jaxfem.spaces.shares import Order, Shares
 from jaxfem.spaces.space import (
     ConstantSpace,

@@ -55,7 +55,6 @@ Samples = Float[AnyArray, "#item #point *shape"]
 Time = Float[AnyArray, ""] | None
 NO_TIME = "takes the time t, which only solve_transient and solve_dynamics give."
 _LONGEST_AXIS = 9
-_BESIDE = 0.05  # The share of the way to a cell's middle, at which a point is surely inside it.
 
 
 class Coefficient(eqx.Module):
@@ -167,8 +166,12 @@ def _limit(on: Samples, near: Samples, far: Samples) -> Samples:
 
 
 def foreign_points(region: Region) -> tuple[AnyArray, AnyArray | None]:
-    """Where to evaluate a field of another mesh, and points that say in which of its cells."""
-    beside = exact_positions(region.inward(_BESIDE)) if region.inside else None
+    """Where to evaluate a field of another mesh, and points that say in which of its cells.
+
+    Even a continuous one needs those beside a crack or a fold. They lie just inside the cell.
+    """
+    on_border = region.sides is not None and region.spots is None
+    beside = exact_positions(region.inward(epsilon() ** 0.25)) if on_border else None
     return exact_positions(region), beside
 
 
@@ -183,7 +186,7 @@ class Nodal(Coefficient):
         V, values, quantity = self.function.space, nodal_values(self.function), self.quantity
         if self.foreign:
             x, beside = foreign_points(region)
-            return evaluate(V, values, x, quantity, None if self.is_continuous else beside)
+            return evaluate(V, values, x, quantity, beside)
         check_mesh(V.mesh, region.mesh, self.name)
         basis = Basis.of(V._numbering, region, max(ORDERS[quantity], 1))
         if quantity == "value" and not V._numbering.has_moments:

@@ -23,7 +23,7 @@ from jaxfem.core import (
     one_line,
     replace,
 )
-from jaxfem.mesh import Mesh, coordinates, diameters, topology_of
+from jaxfem.mesh import Mesh, as_argument, coordinates, diameters, topology_of
 from jaxfem.reference import DiscontinuousElement
 from jaxfem.spaces.evaluation import evaluate
 from jaxfem.spaces.space import (
@@ -104,6 +104,8 @@ class Function:
     @classmethod
     def tree_unflatten(cls, static: StaticSpace | None, children: Sequence[object]) -> Self:
         space = static.space if static else children[0]
+        if isinstance(mesh := getattr(space, "mesh", None), Mesh) and as_argument(mesh) is not mesh:
+            space = replace(space, mesh=as_argument(mesh))
         return replace(object.__new__(cls), space=space, values=children[-1])
 
     def __eq__(self, other: object) -> bool:

@@ -29,10 +29,11 @@ from jaxfem.mesh import (
     Place,
     all_cells,
     format_point,
+    groups_of,
     image_offset,
     inverse_jacobians,
+    listed_points,
     locate_beside,
-    members,
     topology_of,
 )
 from jaxfem.reference import FiniteElement
@@ -92,11 +93,9 @@ def _following(
 
 
 def on_mesh_points(mesh: Mesh, place: Place) -> list[Location]:
-    """The points of a group, or the vertices that a predicate accepts, in ascending order."""
+    """The points of a group in their order, or the vertices that a predicate accepts."""
     topology = topology_of(mesh)
-    found = members(mesh, place, "point", *["facet"] * (topology.dim == 1))
-    ends = topology.side_vertices(found.get("facet", np.zeros(0, int)))
-    chosen = np.union1d(found.get("point", ends), ends)
+    chosen = listed_points(topology, groups_of(mesh), place)
     if callable(place):
         vertices = np.concatenate([block.vertices.ravel() for block in topology.blocks])
         if not len(chosen := chosen[np.isin(chosen, vertices)]):
