@@ -27,7 +27,6 @@ from jaxfem.core.arrays import (
     largest,
     matmul,
     namespace,
-    nan_unless,
     narrowed,
     norm,
     number_dtype,
@@ -46,6 +45,7 @@ from jaxfem.core.control import may_split, vary_alike, vary_everywhere, when, wh
 from jaxfem.core.devices import batch_size, device_memory
 from jaxfem.core.errors import MeshError, SolveError, TooLarge, and_more, check_size, whole_number
 from jaxfem.core.exact import random_fractions, run_exactly
+from jaxfem.core.failures import nan_unless
 from jaxfem.core.fences import settled
 from jaxfem.core.halo import NO_HALO, Halo
 from jaxfem.core.indices import check_indices

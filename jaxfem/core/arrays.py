@@ -192,26 +192,15 @@ def total(terms: Iterable[T]) -> T:
     return functools.reduce(functools.partial(jax.tree.map, operator.add), terms)
 
 
-def nan_unless(tree: T, ok: Flag, inputs: object = ()) -> T:
-    """`tree`, with NaN for floats unless `ok`. Unlike `where`, a product reaches derivatives.
-
-    It also reaches those with respect to `inputs`, which a failure may have cut off from `tree`.
-    """
-    traced = [x for x in jax.tree.leaves(inputs) if is_traced(x) and is_float(x)]
-    zeros = [jnp.sum(0 * jnp.where(jnp.isinf(x), 0, x)) for x in traced]
-
-    def mark(leaf: Array) -> Array:
-        if not is_float(leaf):
-            return leaf
-        tied = leaf + total(zeros).astype(leaf.dtype) if zeros else leaf
-        return tied * jnp.where(ok, 1, jnp.nan).astype(leaf.dtype)
-
-    return jax.tree.map(mark, tree)
-
-
 def largest(x: Float[AnyArray, "..."], axis: int | None = None) -> Float[Array, "..."]:
     """The largest magnitude, or infinity if there is a NaN, which XLA's own maximum may drop."""
-    return jnp.max(jnp.where(jnp.isnan(x), jnp.inf, jnp.abs(x)), axis, initial=0)
+    sizes = jnp.where(jnp.isnan(x), jnp.inf, jnp.abs(x))
+    return jnp.max(jnp.where(_underflows(sizes), 0, sizes), axis, initial=0)
+
+
+def _underflows(x: AnyArray | float) -> Bool[Array, "..."]:
+    """A CPU takes a subnormal number for zero. A GPU keeps it, and its reciprocal is infinite."""
+    return jnp.abs(x) < np.finfo(jnp.result_type(x, 1.0)).tiny
 
 
 def norm(x: Float[Array, "..."]) -> Float[Array, ""]:
@@ -227,7 +216,8 @@ def plain_norm(x: Float[Array, "..."]) -> Float[Array, ""]:
 
 def safe_divide(a: Float[AnyArray, "..."] | int, b: Float[AnyArray, "..."]) -> Float[Array, "..."]:
     """a / b, and zero where b is zero."""
-    return jnp.where(b == 0, 0, a / jnp.where(b == 0, 1, b))
+    is_zero = _underflows(b)
+    return jnp.where(is_zero, 0, a / jnp.where(is_zero, 1, b))
 
 
 def full_precision() -> AbstractContextManager[object]:

@@ -8,6 +8,7 @@ from collections.abc import Hashable, Sequence
 from fractions import Fraction
 
 import numpy as np
+from jaxtyping import Bool
 
 from jaxfem.core import (
     Unsuitable,
@@ -96,6 +97,20 @@ def own_orders(integrals: Sequence[Integral], count: int) -> list[int]:
         return any(kernel.degree(degree) != ZERO for kernel in kernels)
 
     return [next((2 * n for n in (2, 1, 0) if has_terms(k, n)), -1) for k in range(count)]
+
+
+def coupled_spaces(integrals: Sequence[Integral], count: int) -> Bool[np.ndarray, "test trial"]:
+    """Which blocks of the Jacobian have any terms."""
+    kernels = [_tangent(integral.kernel) for integral in integrals if len(integral.bases) == 2]
+
+    def has_terms(test: int, trial: int) -> bool:
+        def degree(input: Input) -> Degrees:
+            is_other = {-1: test, -2: trial}.get(input.field, input.space) != input.space
+            return ZERO if is_other else CONSTANT
+
+        return any(kernel.degree(degree) != ZERO for kernel in kernels)
+
+    return np.array([[has_terms(i, j) for j in range(count)] for i in range(count)])
 
 
 def _tangent(kernel: Kernel) -> Kernel:

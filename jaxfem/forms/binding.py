@@ -4,6 +4,7 @@ import functools
 from collections.abc import Sequence
 from typing import Literal
 
+import jax
 import numpy as np
 
 from jaxfem.core import (
@@ -15,6 +16,8 @@ from jaxfem.core import (
     float_dtype,
     is_complex,
     namespace,
+    nested_like,
+    operations_within,
     replace,
     stage,
 )
@@ -49,6 +52,7 @@ from jaxfem.spaces import (
     numbering_of,
     on_each_side,
     own_shape,
+    paired,
 )
 
 Kind = Literal["load", "residual", "bilinear"]
@@ -107,6 +111,33 @@ def bind_weak(
     return integrals
 
 
+def conjugates(form: Form, spaces: Spaces) -> bool:
+    """Whether a real form of two fields treats the two parts of a complex first one differently."""
+    mesh, pairs = as_tuple(spaces)[0].mesh, nested_like(spaces, list(map(paired, as_tuple(spaces))))
+
+    def of_term(term: Term) -> bool:
+        rough = term.measure.regions(mesh, coordinates(mesh), _periodic_sides(form, [spaces]))[0]
+        try:
+            kernel = Kernel.of(term, [pairs, spaces], _specs(term, rough, None), False, mesh.dim)
+        except TypeError:  # It takes no complex numbers, and so conjugates none.
+            return False
+        complex_ = {k for k, input in enumerate(kernel.inputs) if input.field == -2}
+        for step in kernel.staged.program.steps:
+            if not complex_.isdisjoint(step.inputs):
+                names = step.primitive.name, *operations_within(step.params)
+                if not {"conj", "real", "imag"}.isdisjoint(names):
+                    return True
+                complex_.update(step.outputs)
+        return False
+
+    return any(map(of_term, form._terms))
+
+
+def _specs(term: Term, rough: Region, t: Time) -> dict[str, jax.ShapeDtypeStruct]:
+    probe = rough.subset(slice(1)).halves[0]
+    return {name: c.spec_on(probe, t) for name, c in term.coefficients.items()}
+
+
 def functions_in(form: Form) -> list[Nodal]:
     return [u for term in form._terms for c in term.coefficients.values() for u in c.sources()]
 
@@ -127,8 +158,7 @@ def _integrals(
     weak: bool,
 ) -> list[Integral]:
     """The kernel decides the quadrature, and needs only the coefficients' shapes for that."""
-    probe, t = rough.subset(slice(1)).halves[0], as_float(0, "t") if timed else None
-    specs = {name: c.spec_on(probe, t) for name, c in term.coefficients.items()}
+    specs = _specs(term, rough, t := as_float(0, "t") if timed else None)
     kernel = Kernel.of(term, fields, specs, timed, rough.mesh.dim, "weak" if weak else "density")
     numberings = [list(map(numbering_of, as_tuple(spaces))) for spaces in fields]
     if _has_interior_facets(rough):
@@ -183,6 +213,7 @@ def _integral(
         coefficients={name: sample() for name, sample in samplers.items() if name not in varying},
         timed={name: stage(samplers[name], t) for name in varying},
         host=HostOnly(region),
+        term=HostOnly(term),
         unpadded=region.patch.counts if isinstance(region.patch, SplitPatch) else None,
     )
 

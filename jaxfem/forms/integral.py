@@ -30,6 +30,7 @@ from jaxfem.core import (
     standard_size,
     vary_everywhere,
 )
+from jaxfem.forms.form import Term
 from jaxfem.forms.item import Blocks, Given, Item, Shapes, element_matrix
 from jaxfem.forms.kernel import Kernel
 from jaxfem.forms.sparsity import Slots
@@ -59,6 +60,7 @@ class Integral(NamedTuple):
     coefficients: dict[str, Samples]
     timed: dict[str, Staged[Samples]]  # The coefficients whose samples are a function of the time.
     host: HostOnly[Region]
+    term: HostOnly[Term]
     t: Time = None
     # The number of true items on each device, if others are padding.
     unpadded: Int[AnyArray, " device"] | None = None

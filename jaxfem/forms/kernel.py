@@ -15,6 +15,7 @@ from jaxtyping import Array, Inexact
 
 from jaxfem.core import (
     KEEP_ZEROS,
+    Rules,
     Staged,
     as_tuple,
     check_indices,
@@ -128,8 +129,11 @@ class Kernel(eqx.Module):
         return Kernel(staged, tuple(inputs))
 
     def __call__(self, arrays: Sequence[Array]) -> Inexact[Array, "*shape"]:
+        return self.evaluate(arrays, {})
+
+    def evaluate(self, arrays: Sequence[Array], more: Rules) -> Inexact[Array, "*shape"]:
         program = self.staged.program
-        rules = {**KEEP_ZEROS, **spectral_rules(program), **loop_rules(program)}
+        rules = {**KEEP_ZEROS, **spectral_rules(program), **loop_rules(program), **more}
         # A coefficient that is complex anywhere may be real in one region.
         arrays = [x.astype(i.dtype) if i.is_complex else x for x, i in zip(arrays, self.inputs)]
         return self.staged(arrays, rules=rules)

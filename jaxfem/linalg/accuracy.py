@@ -12,6 +12,8 @@ from jaxfem.linalg.ell import Ell, Vector
 
 PerField = Float[Array, " field"]
 
+_CANCELLED = 300  # What terms that cancel may leave in a field, in units of their last digit.
+
 
 def rtol_or_default(rtol: float | None) -> Float[np.ndarray, ""]:
     """As an array, so that a new one compiles nothing."""
@@ -36,7 +38,8 @@ class Fields(NamedTuple):
     same_space: Bool[np.ndarray, "field field"]
     free: Bool[AnyArray, " dof"] | None = None  # If some are only there to fill a node's block.
     present: Bool[np.ndarray, " dof"] | None = None  # If some are padding, and belong to no field.
-    lone: Bool[np.ndarray, " field"] | None = None  # If some have one value, and so no offset.
+    # If some are global, with one value and so no offset: how many nodes lie across each field.
+    across: Float[np.ndarray, " field"] | None = None
 
     @property
     def number(self) -> int:
@@ -55,7 +58,7 @@ class Fields(NamedTuple):
     def ranges(self, x: Vector) -> PerField:
         above, below = (jnp.where(self.masks, y[None], -jnp.inf).max(1) for y in (x, -x))
         ranges = jnp.maximum(above + below, 0)
-        return ranges if self.lone is None else jnp.where(self.lone, self.sizes(x), ranges)
+        return ranges if self.across is None else jnp.where(self.across == 1, self.sizes(x), ranges)
 
     def spread(self, values: PerField) -> Vector:
         return take(values, self.labels)
@@ -69,12 +72,13 @@ class Yardstick(NamedTuple):
     foreign: PerField  # What the other spaces' terms in its equation amount to.
 
     def reaches(self, errors: PerField, goal: Array) -> Bool[Array, ""]:
-        rounding = epsilon() * (4 * self.size + 10 * self.foreign)
+        underflow = _CANCELLED * float(np.finfo(float_dtype()).tiny)
+        rounding = epsilon() * (4 * self.size + 10 * self.foreign) + underflow
         return (errors <= goal * self.variation + rounding).all() & jnp.isfinite(self.size).all()
 
     def excess(self, errors: PerField, limit: Array) -> Array:
         """At most 1 if the errors are acceptable. A field that vanishes is left with rounding."""
-        allowed = limit * self.size + 300 * epsilon() * self.foreign
+        allowed = limit * self.size + _CANCELLED * epsilon() * self.foreign
         return largest(jnp.where(errors == 0, 0, errors / allowed))
 
     @property
@@ -128,6 +132,8 @@ class Balance(NamedTuple):
     def yardstick(self, x: Vector, known: PerField) -> Yardstick:
         """`known` are the sizes of values that belong to the fields but are not among `x`."""
         size, same_space = jnp.maximum(self.fields.sizes(x), known), self.fields.same_space
+        if self.fields.across is not None:
+            size = self._unless_negligible(size, self.fields.across)
         # A constraint's multiplier, such as a pressure, is set by another field's equation.
         index, present = jnp.arange(len(size)), self.coupling > 0
         equations = self.coupling[jnp.where(jnp.diagonal(present), index, present.argmax(0))]
@@ -142,3 +148,15 @@ class Balance(NamedTuple):
             variation=jnp.maximum(self.fields.ranges(x), siblings),
             foreign=foreign + jnp.minimum(relayed, jnp.where(same_space, others, 0).max(1)),
         )
+
+    def _unless_negligible(self, size: PerField, across: AnyArray) -> PerField:
+        """A global unknown's terms cancel within an entry of the matrix, which so hides them.
+
+        In a periodic cell, a uniform stress loads no node. So the fields are compared by the energy
+        of a smooth mode, and one that is only the rounding of another is given room for that.
+        """
+        roots, is_global = jnp.sqrt(jnp.diagonal(self.coupling)) / across, across == 1
+        paired = is_global[None] | is_global[:, None]
+        terms = safe_divide(jnp.where(paired, (roots * size)[None], 0).max(1), roots)
+        rounding = _CANCELLED * epsilon() * terms
+        return jnp.where(size <= rounding, rounding / error_limit(np.zeros(())), size)

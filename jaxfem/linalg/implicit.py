@@ -14,9 +14,9 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
-from jaxtyping import Array
+from jaxtyping import Array, Bool
 
-from jaxfem.core import Axes, define_batching, vary_alike
+from jaxfem.core import Axes, define_batching, total, vary_alike
 
 T = TypeVar("T")
 P = TypeVar("P")
@@ -25,17 +25,25 @@ Rule = Callable[[list[Array], list[Array | None]], list[Array]]
 
 
 def as_root(
-    solution: T, residual: Callable[[T, P], T], solve: Callable[[T, P, T], T], params: P
+    solution: T,
+    residual: Callable[[T, P], T],
+    solve: Callable[[T, P, T], T],
+    params: P,
+    found: Bool[Array, ""] | None = None,
 ) -> T:
     """`solution`, whose derivatives are those of the root of `residual(solution, params)`.
 
     `solve(solution, params, rhs)` applies the inverse of the residual's Jacobian. Neither
     function may close over a tracer: whatever they need comes in `params`.
+
+    Unless it was `found`, the solution is zero, and no derivative passes through its equations,
+    which may hold NaN. The caller marks it with `nan_unless`, and that reaches all the parameters.
     """
-    arrays, static = eqx.partition((jax.lax.stop_gradient(solution), params), eqx.is_array)
+    solution = _unless_failed(jax.lax.stop_gradient(solution), found)
+    arrays, static = eqx.partition((solution, params, found), eqx.is_array)
     leaves, structure = jax.tree.flatten(vary_alike(arrays))
 
-    def rebuild(leaves: list[Array]) -> tuple[T, P]:
+    def rebuild(leaves: list[Array]) -> tuple[T, P, Array | None]:
         return eqx.combine(jax.tree.unflatten(structure, leaves), static)
 
     def rule(primals: list[Array], tangents: list[Array | None]) -> list[Array]:
@@ -43,13 +51,24 @@ def as_root(
         moving = {i: tangent for i, tangent in enumerate(tangents) if tangent is not None}
 
         def residual_at(moved: dict[int, Array]) -> T:
-            return residual(*rebuild([moved.get(i, old) for i, old in enumerate(primals)]))
+            return residual(*rebuild([moved.get(i, old) for i, old in enumerate(primals)])[:2])
 
-        _, change = jax.jvp(residual_at, ({i: primals[i] for i in moving},), (moving,))
-        return jax.tree.leaves(solve(*rebuild(primals), jax.tree.map(jnp.negative, change)))
+        root, params, found = rebuild(primals)
+        at, along = {i: primals[i] for i in moving}, _unless_failed(moving, found)
+        change = jax.tree.map(jnp.negative, jax.jvp(residual_at, (at,), (along,))[1])
+        changes = jax.tree.leaves(_unless_failed(solve(root, params, change), found))
+        if found is None:
+            return changes
+        # Zero, but it carries a NaN back to every parameter and, through the root, at every order.
+        tie = 0 * primals[0].ravel()[0] * total(jnp.sum(x).real for x in moving.values())
+        return [x + tie for x in changes]
 
     own, shape = jax.tree.flatten(solution)
     return jax.tree.unflatten(shape, _root.bind(*leaves, count=len(own), rule=rule))
+
+
+def _unless_failed(tree: T, found: Array | None) -> T:
+    return tree if found is None else jax.tree.map(lambda x: jnp.where(found, x, 0), tree)
 
 
 def _solution(*operands: T, count: int, rule: Rule) -> list[T]:

@@ -69,6 +69,6 @@ from jaxfem.mesh.places import (
 )
 from jaxfem.mesh.refinement import Children
 from jaxfem.mesh.spans import Span, edges_of
-from jaxfem.mesh.surfaces import facet_sizes, kinks
+from jaxfem.mesh.surfaces import border_of, facet_sizes, kinks
 from jaxfem.mesh.topology import SIDES, Block, Topology, connect, row_keys, widened
 from jaxfem.mesh.validation import DuplicateCells

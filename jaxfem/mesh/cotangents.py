@@ -1,7 +1,7 @@
 """Telling the gradient in a mesh that has no leaf from the mesh itself.
 
 `jax.grad` builds both from one flattening: the argument within its trace, and then the gradient
-where it started. With no leaf the two would be equal, and the gradient's points would be the mesh's.
+where it started. With no leaf the two are equal, and the gradient's points would be the mesh's.
 """
 
 from typing import Self

@@ -44,8 +44,8 @@ class Hinges(NamedTuple):
 
     @staticmethod
     def of(rows: Rows) -> "Hinges":
-        if rows.shape[1] == 1:
-            return Hinges(np.zeros((0, 2), int), rows[:0])
+        if rows.shape[1] == 1 or not len(rows):
+            return Hinges(np.zeros((0, 2), int), rows[:0, :1])
         ends = np.stack([rows, np.roll(rows, -1, 1)][: 1 + (rows.shape[1] > 2)], axis=-1)
         facets, turns = np.nonzero(rows != np.roll(rows, -1, 1))
         labels, _ = label_rows(ends[facets, turns])
@@ -99,3 +99,12 @@ def faces_backward(
     leading = np.argmax(np.abs(net) * (1 - 1e-6 * np.arange(net.shape[1])), axis=1)
     forward = np.where(is_closed, enclosed, net[np.arange(len(net)), leading]) >= 0
     return np.asarray(turned == forward[pieces])
+
+
+def border_of(topology: Topology, cells: Int[np.ndarray, " cell"]) -> Rows:
+    """The facets that only one of these cells has."""
+    sides, inside = topology.neighbours, np.zeros(topology.num_cells, bool)
+    inside[cells] = True
+    within, outer = inside[sides // SIDES], topology.boundary.sides
+    border = np.append(sides[within[:, 0] != within[:, 1], 0], outer[inside[outer // SIDES]])
+    return topology.side_vertices(border)

@@ -8,11 +8,21 @@ import jax
 import numpy as np
 from jax.tree_util import PyTreeDef
 
-from jaxfem.core import AnyArray, Placed, Static, nested_like, operand, replace
+from jaxfem.core import AnyArray, Placed, Static, is_complex, nested_like, operand, replace
+from jaxfem.forms import conjugates
 from jaxfem.linalg import Info, Solver, SparseMatrix
 from jaxfem.problems.linear import Bilinear, Load, load_terms, matrix_terms
 from jaxfem.spaces import Spaces, Values
-from jaxfem.systems import Constraints, Dirichlet, Functions, Kept, NullVectors, posed, solve_kept
+from jaxfem.systems import (
+    Constraints,
+    Dirichlet,
+    Functions,
+    Kept,
+    NullVectors,
+    any_complex,
+    posed,
+    solve_kept,
+)
 
 
 def factorized(
@@ -50,14 +60,27 @@ def factorized(
         2.000
     """
     whole = isinstance(a, SparseMatrix)
-    constraints, (terms,) = posed(Constraints(V, dirichlet, whole), lambda c: [matrix_terms(a, c)])
-    kept = Kept.of(terms, constraints, solver, nullspace)
+
+    def prepared(given: Constraints) -> Factorized:
+        constraints, (terms,) = posed(given, lambda own: [matrix_terms(a, own)])
+        kept = Kept.of(terms, constraints, solver, nullspace)
+        return _holding(kept, nested_like(V, constraints.given), constraints, whole)
+
+    found = prepared(constraints := Constraints(V, dirichlet, whole))
+    if isinstance(a, SparseMatrix) or found._is_complex or not conjugates(a, constraints.spaces):
+        return found
+    return replace(found, _for_complex=prepared(constraints.in_pairs()))
+
+
+def _holding(
+    kept: Kept | None, spaces: Spaces, constraints: Constraints, whole: bool
+) -> "Factorized":
     leaves, structure = jax.tree.flatten(kept)
     leaves = [operand(leaf) if isinstance(leaf, Placed) else leaf for leaf in leaves]
     arrays, rest = eqx.partition(leaves, eqx.is_array)
     fixed = _Fixed(constraints.fixed)
     return Factorized(
-        nested_like(V, constraints.given),
+        spaces,
         constraints.values(),
         arrays,
         (structure, tuple(rest)),
@@ -85,6 +108,8 @@ class Factorized(eqx.Module):
     _fixed: _Fixed = eqx.field(static=True)
     _whole: bool = eqx.field(static=True)
     _is_complex: bool = eqx.field(static=True)
+    # A real form with u.conj() in it has another matrix for the imaginary part of a load.
+    _for_complex: "Factorized | None" = None
 
     def __repr__(self) -> str:
         count = sum(int((~mask).sum()) for mask in self._fixed.masks) // (1 + self._is_complex)
@@ -116,6 +141,8 @@ class Factorized(eqx.Module):
                 f"dirichlet must give new values at the same places as in factorized. It fixes "
                 f"{now} value(s), and they are not the {before} that were fixed there."
             )
-        structure, rest = self._rest
+        loads, (structure, rest) = load_terms(L, constraints), self._rest
+        if self._for_complex is not None and (any_complex(loads) or is_complex(g)):
+            return self._for_complex(L, dirichlet, full_output=full_output)  # type: ignore[call-overload]
         kept = jax.tree.unflatten(structure, eqx.combine(self._arrays, list(rest)))
-        return solve_kept(kept, load_terms(L, constraints), constraints, g).deliver(full_output)
+        return solve_kept(kept, loads, constraints, g).deliver(full_output)

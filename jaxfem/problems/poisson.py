@@ -3,13 +3,12 @@
 from collections.abc import Iterator, Sequence
 from typing import Literal, Unpack, cast, overload
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxfem.core import AnyArray, compiled, concrete, is_complex
-from jaxfem.forms import Field, Form, Integral, ds, dx, integrate_all
+from jaxfem.core import AnyArray, compiled, concrete, is_complex, stop_gradient, total
+from jaxfem.forms import Field, Form, Integral, LoadError, ds, dx, integrate_all
 from jaxfem.linalg import Info, Solver, Traits
 from jaxfem.mesh import ByPlace, Place, Without, as_place, by_place
 from jaxfem.problems.linear import equation
@@ -23,7 +22,6 @@ from jaxfem.spaces import (
     shaped,
 )
 from jaxfem.systems import (
-    IMBALANCE,
     Check,
     Constraints,
     Dirichlet,
@@ -161,7 +159,7 @@ def solve_poisson(
     """Solve −∇·(α∇u) = f.
 
     Facets with no condition are insulated. With neither `dirichlet` nor `robin` the solution has
-    zero mean, and ∫f and ∫h must agree to 5% of ∫|f| + ∫|h|.
+    zero mean, and ∫f and ∫h must agree but for the mesh's own error, which is removed.
 
     Args:
         V: A scalar, continuous space.
@@ -225,7 +223,8 @@ def solve_poisson(
 
 
 def _balance_check(sources: list[Integral], outflows: list[Integral], nodes: int) -> Check:
-    holds, source, outflow = _balance(sources, outflows, nodes)
+    errors = list(map(LoadError.of, sources + outflows))
+    holds, source, outflow = _balance(sources, outflows, errors, nodes)
     return Check(
         holds,
         lambda: (
@@ -236,11 +235,11 @@ def _balance_check(sources: list[Integral], outflows: list[Integral], nodes: int
 
 
 @compiled
-def _balance(sources: list[Integral], outflows: list[Integral], nodes: int) -> tuple[Array, ...]:
-    def signed_and_absolute(integrals: list[Integral]) -> list[Array]:
-        sizes = [i._replace(coefficients=jax.tree.map(jnp.abs, i.coefficients)) for i in integrals]
-        return [integrate_all(part, [(jnp.ones(nodes),)]) for part in (integrals, sizes)]
-
+def _balance(
+    sources: list[Integral], outflows: list[Integral], errors: list[LoadError], nodes: int
+) -> tuple[Array, ...]:
+    (sources, outflows), one = stop_gradient((sources, outflows)), [(jnp.ones(nodes),)]
     # These are terms of a − L, in which the source has a minus sign.
-    (sink, sink_size), (outflow, outflow_size) = map(signed_and_absolute, (sources, outflows))
-    return ~(jnp.abs(sink + outflow) > IMBALANCE * (outflow_size - sink_size)), -sink, outflow
+    sink, outflow = (integrate_all(part, one) for part in (sources, outflows))
+    explained = total(error.bound(own, one) for error, own in zip(errors, sources + outflows))
+    return ~(jnp.abs(sink + outflow) > explained), -sink, outflow

@@ -15,7 +15,7 @@ from jaxfem.systems.lumping import lumped_mass, mass_form
 from jaxfem.systems.modes import Eigenpairs, solve_for_modes
 from jaxfem.systems.newton import MAXITER
 from jaxfem.systems.nonlinear_root import solve_by_newton
-from jaxfem.systems.nullspace import IMBALANCE, NullVectors
+from jaxfem.systems.nullspace import NullVectors
 from jaxfem.systems.posing import any_complex, posed
 from jaxfem.systems.problem import Products, expecting
 from jaxfem.systems.residual import Addend, LoadTerm

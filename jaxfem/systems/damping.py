@@ -169,8 +169,11 @@ def has_converged(aim: Aim, direction: Direction, landing: Landing, better: Arra
     tiny = landing.full & (excess <= 1)
     steady = when(close | tiny, lambda: ~_softens(problem, direction, landing), close)
     # A tiny step that makes nothing better, or changes nothing, has reached rounding.
-    hidden = largest(landing.x) <= 10 * epsilon() * problem.extent
-    unfelt = landing.full & hidden & (landing.residual == direction.r).all()
+    state = landing.dofmap.restrict(problem.residual.state(landing.dofmap.values(landing.x)))
+    hidden = largest(state) <= 10 * epsilon() * problem.extent
+    # The same terms, summed in another order, may differ in their last digits.
+    same = largest(landing.residual - direction.r) <= 100 * epsilon() * largest(direction.r)
+    unfelt = landing.full & hidden & same
     rounding = (tiny & steady & ~better) | unfelt
     solved = ~direction.r.any() & direction.info.converged
     reached = close & steady
@@ -254,7 +257,10 @@ def _softens(problem: Problem, direction: Direction, landing: Landing) -> Array:
         lost = jnp.abs(A @ move) - jnp.abs(problem.residual.action(beyond)(move))
         return (lost > share * A.magnitudes(move) + floor).any()
 
-    blur, floor = rounding * dofmap.restrict(u), rounding * fields.spread(terms)
+    blur, floor = (
+        rounding * dofmap.restrict(problem.residual.state(u)),
+        rounding * fields.spread(terms),
+    )
     moves, shares = jnp.stack([landing.correction.d, blur, -blur]), jnp.array([0.05, 0.5, 0.5])
     floors = jnp.stack([floor, 0 * floor, 0 * floor])
     return jax.lax.map(lambda trial: along(*trial), (moves, shares, floors)).any()

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxfem.core import ALONE, Team, largest, take
 from jaxfem.linalg import Fields, PerField, Vector
+from jaxfem.mesh import topology_of
 from jaxfem.spaces import FunctionSpace, Order, PairedSpace, Values, own_shape, value_shape
 
 
@@ -26,6 +27,7 @@ class DofMap(NamedTuple):
     free: Bool[np.ndarray, "unit b"]  # Traced, once it is `holding`.
     shapes: tuple[tuple[int, ...], ...]
     fields: Fields
+    dim: int  # That of the cells.
     g: Values = ()
     team: Team = ALONE
     paired: bool = False  # If so, the two parts of a complex value belong to one field.
@@ -44,16 +46,16 @@ class DofMap(NamedTuple):
         ]
         labels = np.concatenate(parts).astype(np.int32).reshape(free.shape)
         present = (units >= 0).repeat(free.shape[1])
-        lone = np.array([V.num_nodes == 1 for V in spaces])[space]
+        nodes, dim = np.array([V.num_nodes for V in spaces])[space], topology_of(spaces[0].mesh).dim
         fields = Fields(
             labels[units].ravel(),
             same_space=space[None] == space[:, None],
             free=None if (moving := free[units].ravel() & present).all() else moving,
             present=None if present.all() else present,
-            lone=lone if lone.any() else None,
+            across=(nodes ** (1 / dim)).astype(np.float32) if (nodes == 1).any() else None,
         )
         return DofMap(
-            units, row_of[:-1], free, tuple(map(value_shape, spaces)), fields, paired=paired
+            units, row_of[:-1], free, tuple(map(value_shape, spaces)), fields, dim, paired=paired
         )
 
     def on_devices(self, order: Order) -> "DofMap":
@@ -82,7 +84,7 @@ class DofMap(NamedTuple):
         fields = self.fields._replace(labels=labels, free=free, present=present)
         row_of, movable = by_unit(self.row_of % rows), by_unit(self.free)
         return DofMap(
-            team.place_rows(units), row_of, movable, shapes, fields, team=team, paired=self.paired
+            team.place_rows(units), row_of, movable, shapes, fields, self.dim, (), team, self.paired
         )
 
     @property
@@ -120,6 +122,10 @@ class DofMap(NamedTuple):
         return jnp.concatenate(
             [largest(v.reshape(len(v) * (1 + self.paired), -1), 0) for v in values]
         )
+
+    def by_field(self, values: Float[Array, " space"]) -> PerField:
+        counts = [math.prod(shape[1:]) // (1 + self.paired) for shape in self.shapes]
+        return values[np.repeat(range(len(counts)), counts)]
 
     def join(self, values: Values) -> Float[Array, "unit b"]:
         """If they are split, each device lays its own shares end to end."""

@@ -1,7 +1,8 @@
 """Central differences with a lumped mass, which solve nothing.
 
 Damping that acts like a mass is lumped and centred too, and does not limit the step. Any other is
-taken at a velocity that is extrapolated to second order.
+taken at a velocity that is extrapolated to second order. That would feed a gyroscopic term, which
+does no work, so an unsymmetric one is iterated towards the centred velocity.
 """
 
 import functools
@@ -32,11 +33,15 @@ from jaxfem.systems.failure import Outcome, describe, input_faults, status_of
 from jaxfem.systems.forces import Forces, Stored
 from jaxfem.systems.lumping import lumped
 from jaxfem.systems.run import Run
-from jaxfem.systems.stability import Limit, highest_eigenvalue, limit_along
+from jaxfem.systems.schemes import mixture
+from jaxfem.systems.stability import Limit, highest_eigenvalue, highest_gain, limit_along, resonance
+from jaxfem.systems.summation import Compensated
 
 _LARGE = 20_000  # Unknowns from which unrolling the steps repays its compilation.
 _WATCH = 5  # Where the stiffness can change, the steps from one look at it to the next.
 
+# The passes for it. With 2, 6, 10 and so on, what they leave of the error damps and does not feed.
+_PASSES = 6
 _MASSLESS = (
     'the scheme "central_difference" needs a positive mass at every value that is not fixed, but m '
     'leaves some with none. Use "newmark" or "generalized_alpha".'
@@ -61,13 +66,13 @@ def solve_explicitly(
     for integral in damping:
         (viscous if _can_be_lumped(integral) else others).append(integral)
     forces, drag = (Forces.of(part, constraints.parts) for part in (F, others))
-    system, info, found = _prepare(m, viscous, forces, drag, run)
+    system, info, found = _prepare(m, viscous, forces, drag, run, run.has_equal_steps())
     if status_of(info) in (None, Status.CONVERGED):
         forces, drag = forces._replace(assembled=system.F), drag._replace(assembled=system.drag)
         driven = any(c.uses_time for own in constraints.assignments for c, _, _ in own)
         result, info, found = _march(system.diagonals, forces, drag, run, driven, info, found)
     else:
-        rows = jax.tree.map(lambda x: jnp.repeat(x, len(run.times), axis=0), run.first())
+        rows = jax.tree.map(lambda x: jnp.repeat(x, len(run.times), axis=0), run.started().first())
         result = nan_unless(rows, False, inputs=(m, damping, F, run))
 
     def explain() -> str:
@@ -97,7 +102,7 @@ class _System(NamedTuple):
 
 @compiled
 def _prepare(
-    m: list[Integral], viscous: list[Integral], F: Forces, drag: Forces, run: Run
+    m: list[Integral], viscous: list[Integral], F: Forces, drag: Forces, run: Run, even: bool
 ) -> tuple[_System, Info, Limit]:
     t0 = jnp.asarray(run.times[0])
     mass = lumped(m, F.shapes, t0)
@@ -107,12 +112,14 @@ def _prepare(
     system = _System(diagonals, F.assemble(t0), drag.assemble(t0))
 
     fixed, F, drag, run, t0 = stop_gradient((system, F, drag, run, t0))
-    u0 = run.held(t0, run.u0, *run.v0)[0]
-    highest = [
-        highest_eigenvalue(forces._replace(assembled=assembled), fixed.diagonals.mobility, u0, t0)
-        for forces, assembled in ((F, fixed.F), (drag, fixed.drag))
-    ]
-    limit = Limit.of(t0, jnp.max(run.lengths(), initial=0), *highest)
+    u0, mobility, steps = run.started().u0, fixed.diagonals.mobility, run.lengths()
+    stiffness = highest_eigenvalue(F._replace(assembled=fixed.F), mobility, u0, t0)
+    friction = highest_gain(drag._replace(assembled=fixed.drag), mobility, u0, t0)
+    limit = Limit.of(t0, jnp.max(steps, initial=0), stiffness, friction)
+    if not even and len(steps) > 1:
+        rates = zip(fixed.diagonals.viscosity or (), mobility)
+        least = [jnp.where(w > 0, c * w, jnp.inf).min() for c, w in rates]
+        limit = limit._replace(growth=resonance(steps, stiffness, jnp.array(least or [0.0]).min()))
     info = first_fault(
         jnp.zeros(()),
         *run.faults(),
@@ -138,8 +145,8 @@ class _Step(NamedTuple):
 
 
 class _State(NamedTuple):
-    u: Values
-    velocity: Values  # Half a step ahead of u.
+    u: Compensated
+    velocity: Compensated  # Half a step ahead of u.
     acceleration: Values  # Empty unless a later step reads it.
 
 
@@ -156,10 +163,19 @@ def _march(
     """Dirichlet values change if `driven`. The first step has no length, and finds the forces."""
     has_drag, (mobility, viscosity) = bool(drag.constant or drag.varying), diagonals
 
+    run, is_symmetric = run.started(), drag.is_symmetric
+
     def accelerations(u: Values, v: Values, old: Values, t: Array, dt: Array) -> Values:
         forces = F(u, t)
-        if has_drag:
-            forces = total([forces, drag(_moved(v, dt / 2, old), t)])
+
+        def improved(_: int, a: Values) -> Values:
+            return response(total([forces, drag(_moved(v, dt / 2, a), t)]), v, dt)
+
+        if not has_drag:
+            return response(forces, v, dt)
+        return improved(0, old) if is_symmetric else lax.fori_loop(0, _PASSES, improved, old)
+
+    def response(forces: Values, v: Values, dt: Array) -> Values:
         if viscosity is None:
             return jax.tree.map(lambda f, w: -w * f, forces, mobility)
         return jax.tree.map(
@@ -171,24 +187,28 @@ def _march(
         )
 
     def seen_along(a: Values, u: Values, t: Array, dt: Array) -> Limit:
-        return limit_along(*stop_gradient((F, mobility, a, u, t, dt)))
+        return limit_along(*stop_gradient((F, drag, mobility, a, u, t, dt)))
 
     def step(state: _State, data: _Step) -> tuple[_State, tuple[PyTree, Limit | None]]:
         t, dt, following, watch = data
-        u, v = _moved(state.u, dt, state.velocity), state.velocity
+        position, velocity = state.u.plus(mixture((dt,), [state.velocity.value])), state.velocity
         if driven:
-            u, v = run.held(t, u, v)
-        u = tuple(map(settled, u))
+            g, rates = run.given(t)
+            position, velocity = position.holding(run.fixed, g), velocity.holding(run.fixed, rates)
+        u, v = tuple(map(settled, position.value)), velocity.value
         a, seen = accelerations(u, v, state.acceleration, t, dt), None
-        if F.varying:
+        if F.varying or drag.varying:
             seen = when(watch, lambda: seen_along(a, u, t, dt), limit)
         observed = jax.checkpoint(run.observe.__call__)(u, _moved(v, dt / 2, a))
-        new = _State(u, _moved(v, (dt + following) / 2, a), a if has_drag else ())
+        velocity = velocity.plus(mixture(((dt + following) / 2,), [a]))
+        new = _State(position._replace(value=u), velocity, a if has_drag else ())
         return new, (observed, seen)
 
-    times, lengths, zero = jnp.asarray(run.times), run.lengths(), jnp.zeros(1)
-    u0, v0 = run.held(times[0], run.u0, *run.v0)
-    start = _State(u0, v0, jax.tree.map(jnp.zeros_like, u0) if has_drag else ())
+    # A run that is known to fail stands still, so that no overflow enters its derivatives.
+    times, lengths = jnp.asarray(run.times), jnp.where(info.converged, run.lengths(), 0)
+    u0, zero = run.u0, jnp.zeros(1)
+    rest = jax.tree.map(jnp.zeros_like, u0) if has_drag else ()
+    start = _State(Compensated.of(u0), Compensated.of(*run.v0), rest)
     watch = jnp.arange(len(times)) % _WATCH == _WATCH - 1
     before, after = jnp.concatenate([zero, lengths]), jnp.concatenate([lengths, zero])
     data = _Step(times, before, after, watch)
@@ -198,16 +218,16 @@ def _march(
     end, outputs = checkpointed_scan(step, vary_alike(start, times), data, light)
     observed, seen = outputs
 
-    fixed, last = stop_gradient((F, end))
-    a = jax.tree.map(jnp.multiply, fixed(last.u, lax.stop_gradient(times[-1])), mobility)
-    found = limit, seen or limit, seen_along(a, last.u, times[-1], before[-1])
+    fixed, u, v = stop_gradient((F, end.u.value, end.velocity.value))
+    a = jax.tree.map(jnp.multiply, fixed(u, lax.stop_gradient(times[-1])), mobility)
+    found = limit, seen or limit, seen_along(a, u, times[-1], before[-1])
     every = jax.tree.map(lambda *parts: jnp.hstack(parts), *found)
     first = jax.tree.map(lambda x: x[jnp.argmax(every.is_exceeded)], every)
     info = amended(
         info,
         (~info.converged, info.status),
         (first.is_exceeded, Status.UNSTABLE),
-        *input_faults(True, last.u, last.velocity),
+        *input_faults(True, u, v),
     )
     return run.stacked(jax.tree.map(lambda x: x[1:], observed), info), info, first
 

@@ -109,7 +109,7 @@ def describe(info: Info, integrals: Sequence[Integral], constraints: Constraints
         ),
         Status.UNBALANCED: (
             "the problem has no solution: its load does not balance on a function in nullspace. "
-            "Sources must equal outflow, and forces must sum to zero."
+            "Sources must equal outflow, and forces must sum to zero, but for the mesh's own error."
         ),
         Status.NOT_A_NULLSPACE: (
             "nullspace must list independent Functions that the form does not see and that vanish "

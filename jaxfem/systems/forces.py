@@ -69,7 +69,8 @@ class Forces(NamedTuple):
     timed_loads: list[Integral]
     separated: list[Separated]
     pairs: list[_Pair]
-    symmetric: bool
+    symmetric: bool  # Whether the matrix of the constant terms is.
+    is_symmetric: bool  # And whether the whole tangent is.
     shapes: tuple[tuple[int, ...], ...]
     assembled: Stored = Stored([], None, [])
 
@@ -97,7 +98,8 @@ class Forces(NamedTuple):
             timed_loads=[load for load, found in zip(timed, separated) if found is None],
             separated=list(filter(None, separated)),
             pairs=[_Pair.of(test, trial, spaces, constant) for test, trial in every],
-            symmetric=is_symmetric(constant),
+            symmetric=(symmetric := is_symmetric(constant)),
+            is_symmetric=is_symmetric(constant + varying) if varying else symmetric,
             shapes=tuple(map(value_shape, spaces)),
         )
 

@@ -11,9 +11,11 @@ from jax import lax
 from jaxfem.core import Flag, compiled, is_complex, is_traced, stop_gradient, trimmed, vary_alike
 from jaxfem.forms import Integral
 from jaxfem.linalg import Affine, Border, Info, Prepared, Solver, Traits, amended
+from jaxfem.mesh import Mesh
 from jaxfem.spaces import Values
 from jaxfem.systems.constraints import Constraints, Functions
 from jaxfem.systems.failure import Outcome, all_fixed, describe, input_faults
+from jaxfem.systems.imbalance import with_errors
 from jaxfem.systems.nullspace import Nullspace, NullVectors
 from jaxfem.systems.padded import padded_problem
 from jaxfem.systems.posing import any_complex
@@ -73,11 +75,12 @@ def solve_kept(
     kept: Kept | None, loads: Sequence[LoadTerm], constraints: Constraints, g: Values
 ) -> Outcome[Functions]:
     """With a real matrix, the two parts of a complex load are solved for in turn."""
+    mesh = constraints.parts[0].mesh
     if not (any_complex(loads) or is_complex(g)):
-        return _outcome(*_kept_root(kept, loads, g), loads, constraints)
+        return _outcome(*_kept_root(kept, loads, g, mesh), loads, constraints)
     parts = [load.parts() for load in loads]
     (real, first), (imaginary, second) = (
-        _kept_root(kept, [own[k] for own in parts if own[k:]], tuple(map(part, g)))
+        _kept_root(kept, [own[k] for own in parts if own[k:]], tuple(map(part, g)), mesh)
         for k, part in enumerate((jnp.real, jnp.imag))
     )
     info = amended(second, (~first.converged, first.status))._replace(
@@ -86,11 +89,14 @@ def solve_kept(
     return _outcome(tuple(map(lax.complex, real, imaginary)), info, loads, constraints)
 
 
-def _kept_root(kept: Kept | None, loads: Sequence[LoadTerm], g: Values) -> tuple[Values, Info]:
+def _kept_root(
+    kept: Kept | None, loads: Sequence[LoadTerm], g: Values, mesh: Mesh
+) -> tuple[Values, Info]:
     if kept is None:
         return all_fixed(g, np.True_)
-    problem, prepared = kept
-    summands = [*problem.residual.summands, *map(as_load, loads)]
+    (problem, prepared), given = kept, list(map(as_load, loads))
+    given = given if problem.nullspace is None else with_errors(given, mesh)
+    summands = [*problem.residual.summands, *given]
     problem = problem._replace(residual=problem.residual._replace(summands=summands))
     return _root(problem.fixing(g), prepared, np.True_, False)
 

@@ -125,7 +125,7 @@ def _solve(
         (~all_finite(A.entries) | ~all_finite(M.entries), Status.NOT_FINITE),
         (~(A.is_symmetric() & M.is_symmetric()) | dofmap.sizes(g).any(), Status.BAD_INPUT),
     )
-    pairs = with_derivatives(forms, jacobians, found, k, lowest=near is None)
+    pairs = with_derivatives(forms, jacobians, found._replace(info=info), k, lowest=near is None)
     values, X = nan_unless(pairs, info.converged)
     if paired:
         return *one_of_each(values, X, forms.action(forms.m)(X), dofmap), info

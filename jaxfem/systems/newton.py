@@ -13,16 +13,19 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int
+from jaxtyping import Array, Float, Int
 
 from jaxfem.core import (
     AnyArray,
     all_finite,
     choose,
     epsilon,
+    float_dtype,
+    largest,
     norm,
     safe_divide,
     vary_alike,
+    when,
     while_loop,
 )
 from jaxfem.linalg import Info, PerField, Status, Vector, Work, error_limit, first_fault
@@ -30,6 +33,7 @@ from jaxfem.spaces import FunctionSpace, Values, numbering_of, value_shape
 from jaxfem.systems.constraints import Constraints
 from jaxfem.systems.damping import Aim, Direction, Energy, Trial, find_direction, line_search
 from jaxfem.systems.problem import Problem
+from jaxfem.systems.round_off import round_off
 
 MAXITER = 100
 _FORCING = 1e-3
@@ -80,6 +84,7 @@ class _State(NamedTuple):
     moved: Array  # Whether any step has been taken.
     first: Array  # The norm of the first residual.
     last: Array
+    round_off: Float[Array, " space"]  # As last estimated.
     status: Array
     work: Work
     done: Array
@@ -112,10 +117,11 @@ class Newton(NamedTuple):
 
         def step(state: _State) -> _State:
             rest, nudged = 1 - state.stages.aim, state.nudges > 0
+            state, zero = self._with_round_off(problem, state, in_time=known is not None)
             g = jax.tree.map(lambda g, u: g + rest * (u - g), dofmap.g, guess)
             stage_rtol = jnp.where(rest == 0, rtol, jnp.maximum(rtol, _STAGE_RTOL))
             aim = Aim(
-                problem.fixing(g), energy, offset=rest * initial, known=sizes, rtol=stage_rtol
+                problem.fixing(g), energy, rest * initial, jnp.maximum(sizes, zero), stage_rtol
             )
             nudge = self._nudge(problem, state.u, growth=_NUDGE ** (1.0 - state.nudges))
             direction = find_direction(aim, state.u, nudge, nudged, _forcing(state))
@@ -146,6 +152,7 @@ class Newton(NamedTuple):
             moved=no,
             first=zero + jnp.nan,
             last=norm(initial),
+            round_off=jnp.full(len(guess), jnp.inf),
             status=jnp.int32(Status.NOT_FINITE),
             work=Work.none(),
             done=~all_finite(initial),
@@ -155,6 +162,26 @@ class Newton(NamedTuple):
             end.status == Status.CONVERGED, safe_divide(end.last, end.first), end.status, end.work
         )
         return Root(end.u, info, end.stages.share)
+
+    def _with_round_off(
+        self, problem: Problem, state: _State, in_time: bool
+    ) -> tuple[_State, PerField]:
+        """With sizes at which the error that is accepted is the round-off of the terms that cancel.
+
+        That is estimated anew only while it matters. In float32, a steady field above it must have
+        digits of its own.
+        """
+        limit, size = (
+            error_limit(problem.solver.rtol),
+            jnp.stack(list(map(largest, problem.residual.state(state.u)))),
+        )
+        matters = (state.round_off > limit * size).any() & ~state.done
+        found = when(
+            matters, lambda: round_off(problem.residual, state.u, self.tilt), state.round_off
+        )
+        reach = 1 / limit if in_time or float_dtype() == np.float64 else 1
+        sizes = jnp.where(size <= reach * found, found / limit, 0)
+        return state._replace(round_off=found), problem.dofmap.by_field(sizes)
 
     def _after(
         self, state: _State, direction: Direction, trial: Trial, rounding: Array, torn: Array
@@ -182,6 +209,7 @@ class Newton(NamedTuple):
             moved=moved,
             first=jnp.where(jnp.isfinite(state.first), state.first, direction.load),
             last=jnp.where(on_target & trial.accepted, trial.residual, state.last),
+            round_off=state.round_off,
             # A Jacobian that fails only after some steps is a symptom of divergence, not its cause.
             status=first_fault(
                 linear.residual,
@@ -218,7 +246,7 @@ class Newton(NamedTuple):
             size = jnp.maximum(jnp.abs(values).max(), jnp.abs(g).max())
             return growth * _NUDGE * jnp.where(size > 0, size, problem.extent) * tilt
 
-        return jax.tree.map(scaled, self.tilt, u, problem.dofmap.g)
+        return jax.tree.map(scaled, self.tilt, problem.residual.state(u), problem.dofmap.g)
 
 
 def tilts(constraints: Constraints) -> Values:

@@ -20,7 +20,7 @@ from jaxfem.core import (
     replace,
 )
 from jaxfem.forms import assemble, dx
-from jaxfem.linalg import Balance, Border, Matrix, Status, Vector, combination, components
+from jaxfem.linalg import Balance, Border, Matrix, Status, combination, components
 from jaxfem.spaces import (
     Function,
     FunctionSpace,
@@ -34,8 +34,6 @@ from jaxfem.spaces import (
 from jaxfem.systems.constraints import Constraints
 from jaxfem.systems.dofmap import DofMap
 
-# A mismatch under this share of the total load is taken for quadrature error.
-IMBALANCE = 0.05
 # As users list them. With a tuple of spaces each is a tuple, in which None stands for zero.
 NullVectors = Function | Sequence[Function | Sequence[Function | None]]
 
@@ -80,20 +78,14 @@ class Nullspace(NamedTuple):
         joined = dofmap.join(u).ravel()
         return dofmap.split(joined - combination(self.Z, components(self.W, joined)))
 
-    def faults(
-        self, dofmap: DofMap, A: Matrix, x: Vector, slack: Vector | None
-    ) -> list[tuple[Bool[Array, ""], Status]]:
-        """Whether the matrix sees a function, and whether the load's imbalance exceeds `slack`."""
+    def faults(self, dofmap: DofMap, A: Matrix) -> list[tuple[Bool[Array, ""], Status]]:
+        """Whether the matrix sees a function, or a Dirichlet condition does."""
         assert A.border is not None
-        (Z, W), A, tiny = A.border, A.without_border(), epsilon() ** 0.7
+        Z, A, tiny = A.border.Z, A.without_border(), epsilon() ** 0.7
         unseen = jax.vmap(lambda z: jnp.abs(A @ z).sum() <= tiny * A.magnitudes(z).sum())(Z).all()
         fixed = jnp.where(dofmap.free.reshape(1, -1), 0, self.Z)
         unfixed = jnp.abs(fixed).max() <= tiny * abs(self.Z).max()
-        faults = [(~(unseen & unfixed) & all_finite(A.entries), Status.NOT_A_NULLSPACE)]
-        if slack is not None:
-            allowed = components(jnp.abs(Z), slack + 100 * epsilon() * A.magnitudes(x))
-            faults.append(((jnp.abs(components(W, x)) > allowed).any(), Status.UNBALANCED))
-        return faults
+        return [(~(unseen & unfixed) & all_finite(A.entries), Status.NOT_A_NULLSPACE)]
 
 
 def _real_functions(

@@ -55,6 +55,7 @@ def _dofmap(dofmap: DofMap, rows: int) -> DofMap:
         free=padded(dofmap.free, len(g), fill=False),
         shapes=(g.shape,),
         fields=fields._replace(labels=labels, free=free, present=present),
+        dim=dofmap.dim,
         g=(g,),
         paired=dofmap.paired,
     )

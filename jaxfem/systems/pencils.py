@@ -135,7 +135,8 @@ def with_derivatives(
     forms: Forms, jacobians: Jacobians, found: Found, k: int, lowest: bool
 ) -> _Pairs:
     known, params = found.known, _Params(forms, jacobians, found.known, found.shift, lowest)
-    return as_root((known.values[:k], known.vectors[:k]), _residual, _differentiable_solve, params)
+    pairs = known.values[:k], known.vectors[:k]
+    return as_root(pairs, _residual, _differentiable_solve, params, found.info.converged)
 
 
 def _residual(pairs: _Pairs, params: _Params) -> _Pairs:

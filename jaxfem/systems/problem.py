@@ -14,6 +14,7 @@ from jaxfem.linalg import (
     LevelEntries,
     Prepared,
     Solver,
+    Status,
     Suspects,
     Traits,
     Vector,
@@ -24,9 +25,10 @@ from jaxfem.mesh import moved_points
 from jaxfem.spaces import Values, own_shape
 from jaxfem.systems.constraints import Constraints
 from jaxfem.systems.dofmap import DofMap
+from jaxfem.systems.imbalance import is_unbalanced, with_errors
 from jaxfem.systems.layouts import layout_for
 from jaxfem.systems.motions import rigid_motions
-from jaxfem.systems.nullspace import IMBALANCE, Nullspace, NullVectors
+from jaxfem.systems.nullspace import Nullspace, NullVectors
 from jaxfem.systems.residual import Addend, Residual
 
 
@@ -64,7 +66,11 @@ class Problem(NamedTuple):
         if not (traits.regular or checked.finds_singular):
             checked = checked._replace(suspects=_suspects(constraints))
         residual = Residual.of(terms, structure, checked.needs_coarse)
-        return Problem(residual, checked, Nullspace.of(nullspace, constraints))
+        space = Nullspace.of(nullspace, constraints)
+        if space is not None:
+            summands = with_errors(residual.summands, constraints.parts[0].mesh)
+            residual = residual._replace(summands=summands)
+        return Problem(residual, checked, space)
 
     @property
     def dofmap(self) -> DofMap:
@@ -104,21 +110,33 @@ class Problem(NamedTuple):
             A, _ = self.solver.matrix(jacobian, self.residual.border)
         else:
             A = prepared.A
-        slack = None
-        if not balanced:  # The solver's own residual is no imbalance, even in rows with no load.
-            slack = IMBALANCE * jnp.abs(self.residual(0 * x)) + 2 * jnp.abs(self.residual(x))
-        return amended(info, *self.nullspace.faults(self.dofmap, A, x, slack))
+        faults = self.nullspace.faults(self.dofmap, A)
+        if not balanced:
+            faults.append((is_unbalanced(self.residual, A, x), Status.UNBALANCED))
+        return amended(info, *faults)
 
     def solution(self, x: Vector, converged: Array, prepared: Prepared | None) -> Values:
-        """The values at a root that was found without derivatives, now with all of them.
+        """The values at a root that was found without derivatives, or NaN if none was."""
+        u = self.dofmap.values(self.differentiable(x, converged, prepared))
+        return nan_unless(self.without_nullspace(u), converged)
+
+    def differentiable(self, x: Vector, converged: Array, prepared: Prepared | None) -> Vector:
+        """A root with all its derivatives. See `as_root` for one that has not converged.
 
         They come from the residual's action, which is far cheaper to differentiate than the
         assembly of its matrix. `prepared` is the Jacobian at the root, if that is at hand.
         """
-        u = self.dofmap.values(as_root(x, _residual, _differentiable_solve, (self, prepared)))
-        if self.nullspace is not None:
-            u = self.nullspace.remove_from(u, self.dofmap)
-        return nan_unless(u, converged)
+        return as_root(x, _residual, _differentiable_solve, (self, prepared), converged)
+
+    def solve_tangent(self, x: Vector, prepared: Prepared | None, b: Vector) -> Vector:
+        """The inverse of the Jacobian at x times b, with its derivatives."""
+        fixed, root, prepared = stop_gradient((self, x, prepared))
+        u, matvec = fixed.dofmap.values(root), jax.linearize(self.residual.__call__, x)[1]
+        prepared = prepared or fixed.prepare(u)
+        return fixed.solver.differentiable_solve(prepared, matvec, fixed.residual.action(u), b)
+
+    def without_nullspace(self, u: Values) -> Values:
+        return u if self.nullspace is None else self.nullspace.remove_from(u, self.dofmap)
 
 
 def _residual(x: Vector, params: tuple[Problem, Prepared | None]) -> Vector:
@@ -126,11 +144,7 @@ def _residual(x: Vector, params: tuple[Problem, Prepared | None]) -> Vector:
 
 
 def _differentiable_solve(x: Vector, params: tuple[Problem, Prepared | None], b: Vector) -> Vector:
-    problem, prepared = params
-    fixed, root, prepared = stop_gradient((problem, x, prepared))
-    u, matvec = fixed.dofmap.values(root), jax.linearize(problem.residual.__call__, x)[1]
-    prepared = prepared or fixed.prepare(u)
-    return fixed.solver.differentiable_solve(prepared, matvec, fixed.residual.action(u), b)
+    return params[0].solve_tangent(x, params[1], b)
 
 
 def _suspects(constraints: Constraints) -> Suspects:

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxfem.core import einsum, total, vary_alike
-from jaxfem.forms import Blocks, Integral, Shapes, Slots
+from jaxfem.forms import Blocks, Integral, LoadError, Shapes, Slots
 from jaxfem.linalg import Border, Entries, LevelEntries, Operator, SparseMatrix, Vector
 from jaxfem.spaces import Values
 from jaxfem.systems.dofmap import DofMap
@@ -23,14 +23,13 @@ Addend = LoadTerm | SparseMatrix
 
 
 class Rate(NamedTuple):
-    """A time derivative as a scheme takes it: weight (u − last − drift)."""
+    """What a form takes in place of a time step's unknown e: weight (e + drift)."""
 
     weight: Float[Array, ""]
-    last: Values
-    drift: Values  # Kept apart, since adding it to `last` may round it away.
+    drift: Values
 
-    def of(self, u: Values) -> Values:
-        return jax.tree.map(lambda u, a, b: self.weight * (u - a - b), u, self.last, self.drift)
+    def of(self, e: Values) -> Values:
+        return jax.tree.map(lambda e, drift: self.weight * (e + drift), e, self.drift)
 
 
 class Summand(Protocol):
@@ -63,6 +62,7 @@ class Integrated(NamedTuple):
     integral: Integral
     shares: list[_Share]  # A load has none.
     rate: Rate | None = None  # What it takes in place of u.
+    error: LoadError | None = None  # Only where there is a null space to balance on.
 
     @staticmethod
     def of(integral: Integral, pieces: Sequence[Piece]) -> "Integrated":
@@ -77,8 +77,15 @@ class Integrated(NamedTuple):
     def is_load(self) -> bool:
         return not self.shares
 
+    @property
+    def is_at_points(self) -> bool:
+        return self.integral.cell_map.weights is not None
+
+    def argument(self, u: Values) -> Values:
+        return self.rate.of(u) if self.rate else u
+
     def vector(self, u: Values, shapes: Shapes) -> Values:
-        return self.integral.sum_vectors([self.rate.of(u) if self.rate else u, None], -1, shapes)
+        return self.integral.sum_vectors([self.argument(u), None], -1, shapes)
 
     def matrices(self, u: Values | None, shapes: Shapes) -> list[Entries]:
         def arrange(K: Blocks) -> list[Array]:
@@ -87,7 +94,7 @@ class Integrated(NamedTuple):
                 for i, j, P, _ in self.shares
             ]
 
-        given = [None if self.rate else u, None]  # A form is linear in a rate.
+        given = [u and self.argument(u), None]
         targets = [share.target for share in self.shares]
         sums = self.integral.sum_matrices(given, (-2, -1), (shapes, shapes), targets, arrange)
         return [self.rate.weight * entries for entries in sums] if self.rate else sums
@@ -125,6 +132,10 @@ class Residual(NamedTuple):
     def __call__(self, x: Vector) -> Vector:
         return self.at_values(self.dofmap.values(x))
 
+    def state(self, u: Values) -> Values:
+        """The field itself. In a time step u is only a change of it, and F's summands are last."""
+        return self.integrated[-1].argument(u) if self.integrated else u
+
     def unrestricted(self, u: Values) -> Values:
         r = total(summand.vector(u, self.dofmap.shapes) for summand in self.summands)
         return r if self.known is None else total([r, self.known])
@@ -154,7 +165,10 @@ class Residual(NamedTuple):
     def fixing(self, g: Values) -> "Residual":
         return self._replace(dofmap=self.dofmap.fixing(g))
 
-    def at_time(self, t: Float[Array, ""], rate: Rate | None = None) -> "Residual":
-        """With every integral taken at time t, and perhaps of a rate in place of u."""
-        summands = [s._replace(integral=s.integral.at(t), rate=rate) for s in self.integrated]
-        return self._replace(summands=summands)
+    def at_time(self, t: Float[Array, ""]) -> "Residual":
+        return self._replace(
+            summands=[s._replace(integral=s.integral.at(t)) for s in self.integrated]
+        )
+
+    def of_rate(self, rate: Rate) -> "Residual":
+        return self._replace(summands=[s._replace(rate=rate) for s in self.integrated])

@@ -36,14 +36,23 @@ class Run(NamedTuple):
         g, seen = stage(constraints.values, as_float(0, "t")), stage(observe, *start)
         return Run(times, u0, v0, g, constraints.order.inward(constraints.fixed), seen)
 
+    def started(self) -> "Run":
+        """With the Dirichlet values in its start, which the first step would take for a jump."""
+        given = self.given(jnp.asarray(self.times[0]))
+        u0, *v0 = (
+            jax.tree.map(jnp.where, self.fixed, *own) for own in zip(given, [self.u0, *self.v0])
+        )
+        return self._replace(u0=u0, v0=v0)
+
     def faults(self) -> list[tuple[Flag, Status]]:
         return input_faults((jnp.diff(self.times) > 0).all(), self.u0, *self.v0, (self.times,))
 
-    def held(self, t: Array, u: Values, v: Values) -> tuple[Values, Values]:
-        """A state with the Dirichlet values and their rates. An infinite rate counts as 0."""
+    def given(self, t: Array) -> list[Values]:
+        """The Dirichlet values and, if there is a velocity, their rates. An infinite one is 0."""
+        if not self.v0:
+            return [self.g(t)]
         g, rates = jax.jvp(self.g.__call__, (t,), (jnp.ones_like(t),))
-        rates = jax.tree.map(lambda x: jnp.where(jnp.isfinite(x), x, 0), rates)
-        return jax.tree.map(jnp.where, (self.fixed, self.fixed), (g, rates), (u, v))
+        return [g, jax.tree.map(lambda x: jnp.where(jnp.isfinite(x), x, 0), rates)]
 
     def first(self) -> PyTree:
         """What is observed at the start, with a leading axis."""

@@ -1,6 +1,8 @@
 """Implicit schemes in time. Each says what a step takes for the derivatives of u.
 
-A step solves Σ form(rate, v) + F(u, v) + lag F(last, v) = 0, with one `Rate` for each form.
+A step solves Σ form(rate, v) + F(u, v) + lag F(last, v) = 0, where each form's rate is its weight
+times the change of u less a drift. The first drift is the change that the scheme predicts, and the
+rest of the change is the surplus.
 """
 
 from collections.abc import Sequence
@@ -12,9 +14,8 @@ from jaxtyping import Array, Float
 
 from jaxfem.core import total
 from jaxfem.spaces import Values
-from jaxfem.systems.residual import Rate
 
-# What a scheme carries from step to step, beside u. One of second order begins with the velocity.
+# What a scheme carries from step to step, beside u and its velocity.
 Memory = list[Values]
 
 _DAMPED = 2 / 3  # The new time's share of the forces, at which the fastest modes halve in a step.
@@ -34,36 +35,54 @@ class Scheme(Protocol):
         """Whether equal steps have equal weights."""
         ...
 
+    @property
+    def rings(self) -> bool:
+        """Whether it leaves the fastest modes undamped."""
+        ...
+
     def coefficients(self, steps: Float[Array, " step"]) -> Coefficients: ...
 
-    def start(self, u: Values, velocity: Memory) -> Memory: ...
+    def start(self, u: Values) -> Memory: ...
 
-    def drifts(self, u: Values, memory: Memory, c: Coefficients) -> list[Values]: ...
+    def drifts(
+        self, u: Values, velocity: list[Values], memory: Memory, c: Coefficients
+    ) -> list[Values]: ...
 
-    def after(self, u: Values, new: Values, memory: Memory, c: Coefficients) -> Memory: ...
+    def after(
+        self, change: Values, surplus: Values, memory: Memory, c: Coefficients
+    ) -> tuple[list[Values], Memory]:
+        """The change of the velocity, if there is one, and the new memory."""
+        ...
 
 
 class Theta(NamedTuple):
-    """Backward Euler, or with `centred` Crank and Nicolson's scheme."""
+    """Backward Euler or, if it `rings`, Crank and Nicolson's scheme."""
 
-    centred: bool
+    rings: bool
     has_one_matrix: bool = True
 
     def coefficients(self, steps: Float[Array, " step"]) -> Coefficients:
-        lag = jnp.ones_like(steps) if self.centred else None
-        return Coefficients((1 + self.centred) / steps[:, None], lag)
+        lag = jnp.ones_like(steps) if self.rings else None
+        return Coefficients((1 + self.rings) / steps[:, None], lag)
 
-    def start(self, u: Values, velocity: Memory) -> Memory:
+    def start(self, u: Values) -> Memory:
         return []
 
-    def drifts(self, u: Values, memory: Memory, c: Coefficients) -> list[Values]:
+    def drifts(
+        self, u: Values, velocity: list[Values], memory: Memory, c: Coefficients
+    ) -> list[Values]:
         return [jax.tree.map(jnp.zeros_like, u)]
 
-    def after(self, u: Values, new: Values, memory: Memory, c: Coefficients) -> Memory:
-        return []
+    def after(
+        self, change: Values, surplus: Values, memory: Memory, c: Coefficients
+    ) -> tuple[list[Values], Memory]:
+        return [], []
 
 
 class BDF2(NamedTuple):
+    """It remembers the last change."""
+
+    rings: bool = False
     has_one_matrix: bool = False  # The first step is Euler's.
 
     def coefficients(self, steps: Float[Array, " step"]) -> Coefficients:
@@ -71,26 +90,34 @@ class BDF2(NamedTuple):
         weights = (1 + 2 * ratio) / (1 + ratio) / steps
         return Coefficients(weights[:, None], lag=None, own=(ratio**2 / (1 + 2 * ratio),))
 
-    def start(self, u: Values, velocity: Memory) -> Memory:
-        return [u]
+    def start(self, u: Values) -> Memory:
+        return [jax.tree.map(jnp.zeros_like, u)]
 
-    def drifts(self, u: Values, memory: Memory, c: Coefficients) -> list[Values]:
-        return [jax.tree.map(lambda u, older: c.own[0] * (u - older), u, memory[0])]
+    def drifts(
+        self, u: Values, velocity: list[Values], memory: Memory, c: Coefficients
+    ) -> list[Values]:
+        return [mixture(c.own, memory)]
 
-    def after(self, u: Values, new: Values, memory: Memory, c: Coefficients) -> Memory:
-        return [u]
+    def after(
+        self, change: Values, surplus: Values, memory: Memory, c: Coefficients
+    ) -> tuple[list[Values], Memory]:
+        return [], [change]
 
 
 class Newmark(NamedTuple):
     """Newmark's formulas, with the forces taken at a share θ of the step.
 
     Undamped, a step has one constant acceleration and θ is a half. The `damped` scheme is Chung and
-    Hulbert's, at a spectral radius of a half. Its first step has a constant acceleration too, so
-    none is needed at the start, and no solve with the mass.
+    Hulbert's, at a spectral radius of a half, and remembers the acceleration. Its first step has a
+    constant one too, so none is needed at the start, and no solve with the mass.
     """
 
     damped: bool
     has_one_matrix: bool = True
+
+    @property
+    def rings(self) -> bool:
+        return not self.damped
 
     def coefficients(self, steps: Float[Array, " step"]) -> Coefficients:
         ones = jnp.ones_like(steps)
@@ -107,31 +134,40 @@ class Newmark(NamedTuple):
         weights = jnp.stack([inertial, inertial * viscous * gamma * steps], axis=1)
         return Coefficients(weights, lag=1 / theta - 1, own=(steps, beta, gamma, viscous))
 
-    def start(self, u: Values, velocity: Memory) -> Memory:
-        return velocity + [jax.tree.map(jnp.zeros_like, u)] * self.damped
+    def start(self, u: Values) -> Memory:
+        return [jax.tree.map(jnp.zeros_like, u)] * self.damped
 
-    def drifts(self, u: Values, memory: Memory, c: Coefficients) -> list[Values]:
+    def drifts(
+        self, u: Values, velocity: list[Values], memory: Memory, c: Coefficients
+    ) -> list[Values]:
         dt, beta, gamma, viscous = c.own
         # The velocity that the damping would see with no new acceleration, as a displacement.
         reach = beta * dt / (viscous * gamma)
         coasting = dt, dt**2 * (0.5 - beta)
         slowed = coasting[0] - reach, coasting[1] - reach * viscous * dt * (1 - gamma)
-        return [_mixture(coasting, memory), _mixture(slowed, memory)]
+        return [mixture(coasting, velocity + memory), mixture(slowed, velocity + memory)]
 
-    def after(self, u: Values, new: Values, memory: Memory, c: Coefficients) -> Memory:
-        (dt, beta, gamma, _), drift = c.own, self.drifts(u, memory, c)[0]
-        a = Rate(1 / (beta * dt**2), u, drift).of(new)
-        velocity = _mixture((gamma * dt, 1, dt * (1 - gamma)), [a, *memory])
-        return [velocity, a][: len(memory)]
+    def after(
+        self, change: Values, surplus: Values, memory: Memory, c: Coefficients
+    ) -> tuple[list[Values], Memory]:
+        dt, beta, gamma, _ = c.own
+        a = mixture((1 / (beta * dt**2),), [surplus])
+        return [mixture((gamma * dt, dt * (1 - gamma)), [a, *memory])], [a] * self.damped
 
 
-def _mixture(factors: Sequence[Array | int], fields: Sequence[Values]) -> Values:
+def surplus_for(kick: Values, memory: Memory, c: Coefficients) -> Values:
+    """The one with which `Newmark` changes the velocity by this much."""
+    dt, beta, gamma, _ = c.own
+    return mixture((beta * dt / gamma, beta * dt**2 * (1 - 1 / gamma)), [kick, *memory])
+
+
+def mixture(factors: Sequence[Array | int], fields: Sequence[Values]) -> Values:
     return total(tuple(k * x for x in field) for k, field in zip(factors, fields))
 
 
 FIRST_ORDER: dict[str, Scheme] = {
-    "backward_euler": Theta(centred=False),
-    "crank_nicolson": Theta(centred=True),
+    "backward_euler": Theta(rings=False),
+    "crank_nicolson": Theta(rings=True),
     "bdf2": BDF2(),
 }
 SECOND_ORDER: dict[str, Scheme] = {

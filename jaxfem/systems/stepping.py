@@ -1,52 +1,48 @@
-"""Implicit time steps, each of them the root of a residual."""
+"""A run of implicit time steps.
+
+Crank and Nicolson's scheme and Newmark's average the old and the new forces, so whatever has no
+mass would ring for ever. It is therefore made consistent before the first step, and its rates and
+multipliers are extrapolated from the middles of the steps, where they are right.
+"""
 
 import functools
-import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jax.ad_checkpoint import checkpoint_name
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, PyTree
 
 from jaxfem.core import (
-    KEEP,
+    all_finite,
+    all_true,
     checkpointed_scan,
+    choose,
     compiled,
     concrete,
-    epsilon,
-    float_dtype,
-    nan_unless,
     stop_gradient,
     total,
     vary_alike,
 )
 from jaxfem.forms import Integral, is_symmetric
-from jaxfem.linalg import (
-    Affine,
-    Info,
-    LevelEntries,
-    Prepared,
-    Solver,
-    Traits,
-    Work,
-    amended,
-    first_fault,
-)
+from jaxfem.linalg import Info, Solver, Status, Traits, Work, amended, first_fault
 from jaxfem.spaces import Values
 from jaxfem.systems.constraints import Constraints
-from jaxfem.systems.failure import Outcome, describe, input_faults
+from jaxfem.systems.failure import Outcome, describe
+from jaxfem.systems.massless import has_mass, multipliers
 from jaxfem.systems.newton import MAXITER, Newton, tilts
 from jaxfem.systems.nullspace import NullVectors
 from jaxfem.systems.problem import Problem
-from jaxfem.systems.residual import Rate, Residual
+from jaxfem.systems.residual import Rate
 from jaxfem.systems.run import Run
-from jaxfem.systems.schemes import Coefficients, Memory, Scheme
+from jaxfem.systems.schemes import Coefficients, Memory, Scheme, mixture, surplus_for
+from jaxfem.systems.stepper import ByWeights, Solved, Step, Stepper
+from jaxfem.systems.summation import Compensated
 
-_ByWeights = Callable[[Array], Prepared]  # A step's matrix, from the weights of its rates.
+# Steps in which no time passes, of the augmented Lagrangian method. Each brings what has mass back
+# to its start by the factor λ Δt/2, or (ω Δt/2)². They use the matrix of the first true step.
+_SETTLING = 2
 
 
 def solve_in_time(
@@ -62,14 +58,15 @@ def solve_in_time(
     if constraints.structure.size:
         linear = all(integral.kernel.is_affine_in(-2) for integral in forms[-1])
         constant = linear and not any(integral.jacobian_uses_time() for integral in integrals)
-        solves = 2 * len(run.times) if constant else 2
+        solves, count = 2 * len(run.times) if constant else 2, len(constraints.parts)
         traits = Traits(all(map(is_symmetric, forms)), solves=solves)
-        stepper = _Stepper(
+        stepper = Stepper(
             Problem.of(integrals, constraints, solver, traits, nullspace),
             counts=tuple(map(len, forms)),
             newton=None if linear else Newton(np.int32(MAXITER), tilts(constraints)),
             constant=constant,
             one_matrix=scheme.has_one_matrix and run.has_equal_steps(),
+            multipliers=multipliers(forms, count) if scheme.rings else (False,) * count,
         )
     result, info, failed = _march(stepper, run, scheme)
 
@@ -80,134 +77,176 @@ def solve_in_time(
     return Outcome(result, info, explain)
 
 
-class _Past(NamedTuple):
-    u: Values
-    memory: Memory
-    # In float32, the residual that rounding u has left. The next step makes up for it, or changes
-    # under half of u's last digit would never add up.
-    owed: Values
-    weight: Float[Array, ""]  # Of the step that left it.
+class _Interval(NamedTuple):
+    """The data of one step."""
 
-
-class _Step(NamedTuple):
     t0: Array
     t1: Array
-    rates: list[Rate]
-    lag: Array | None
+    length: Array
+    reach: Array  # From its middle to its end, over the way from the last step's middle.
+    c: Coefficients
+    settling: Array  # How many steps of that kind are left, this one included.
 
 
-class _Stepper(NamedTuple):
-    problem: Problem  # Its residual has the integrals of each form in turn.
-    counts: tuple[int, ...]
-    newton: Newton | None  # None if F is linear.
-    constant: bool  # Whether the matrices of all the forms are.
-    one_matrix: bool  # Whether all steps are known to have the same weights.
+class _Past(NamedTuple):
+    u: Compensated
+    v: list[Compensated]  # Empty if the equation is of first order.
+    memory: Memory
+    slopes: list[Values]  # The mean velocity of the last step, if there is a `v`.
+    middles: dict[int, Array]  # The multipliers in the middle of it.
+    ok: Array
 
-    def forms(self) -> list[Residual]:
-        whole, ends = self.problem.residual, itertools.accumulate(self.counts)
-        return [
-            whole._replace(summands=whole.summands[end - count : end])
-            for count, end in zip(self.counts, ends)
+
+class _Marcher(NamedTuple):
+    stepper: Stepper
+    matrix: ByWeights | None
+    run: Run
+    scheme: Scheme
+    masses: list[Values]  # For each rate's form, the values that it resists or that are fixed.
+
+    def advance(self, past: _Past, now: _Interval) -> tuple[_Past, tuple[PyTree, Info]]:
+        run, c, u, settling = self.run, now.c, past.u.value, now.settling > 0
+        velocity = [own.value for own in past.v]
+        g, *rates = run.given(now.t1)
+        predicted, *others = self.scheme.drifts(u, velocity, past.memory, c)
+        gap = mixture((1, -1, -1), [g, u, predicted])
+
+        # A support's acceleration comes from its true rates, and not from differences, which ring.
+        inertial = _zeros(u)
+        if velocity:
+            wanted = surplus_for(mixture((1, -1), [*rates, *velocity]), past.memory, c)
+            inertial = _where(run.fixed, mixture((1, -1), [wanted, gap]), inertial)
+        drifts = [inertial, *(mixture((1, -1), [predicted, own]) for own in others)]
+        if c.lag is not None:
+            back = mixture((1, -1), [u, run.u0])
+            start = _zeros(u), _zeros(u), [back] * len(drifts)
+            predicted, gap, drifts = choose(settling, start, (predicted, gap, drifts))
+        t = now.t1 if c.lag is None else (now.t1 + c.lag * now.t0) / (1 + c.lag)
+        weighted = [
+            Rate(w, drift) for w, drift in zip(c.weights, drifts[: len(self.stepper.counts) - 1])
         ]
+        step = Step(t, now.t1, weighted, past.u.plus(predicted).value, self._old_forces(u, now))
+        solved = self.stepper.solve(step, gap, u, self.matrix, past.ok)
 
-    def posed(self, step: _Step, known: Values | None = None) -> Problem:
-        *rated, F = self.forms()
-        t = step.t1 if step.lag is None else (step.t1 + step.lag * step.t0) / (1 + step.lag)
-        parts = [form.at_time(t, rate) for form, rate in zip(rated, step.rates)]
-        summands = [s for part in [*parts, F.at_time(step.t1)] for s in part.summands]
-        return self.problem._replace(residual=F._replace(summands=summands, known=known))
+        e = solved.problem.dofmap.values(solved.x)
+        new, seen, info = self._after(
+            past, now, solved, total([e, predicted]), total([e, inertial])
+        )
+        if c.lag is not None:
+            needed = ~jnp.array([all_true(x) for x in self._resisted]).all()
+            settled = past.u.plus(self._others(choose(needed, e, _zeros(e))))
+            info = choose(settling & ~needed, first_fault(jnp.zeros(())), info)
+            new = choose(settling, past._replace(u=settled), new)
+        return new._replace(ok=past.ok & info.converged), (run.observe(new.u.value, *seen), info)
 
-    def set_up(
-        self, u0: Values, t0: Array, weights: Float[Array, "step form"]
-    ) -> tuple["_Stepper", _ByWeights | None]:
-        """What all steps share: the null space's border, and the matrix if that is constant."""
-        if not self.constant and self.problem.nullspace is None:
-            return self, None
-        fixed, u0, t0, weights = stop_gradient((self, u0, t0, weights))
-        *matrices, K = (form.at_time(t0).jacobian(u0) for form in fixed.forms())
+    def _old_forces(self, u: Values, now: _Interval) -> Values | None:
+        """While settling, the forces on the masses are held. At first those alone are known."""
+        if now.c.lag is None:
+            return None
+        forces = self.stepper.forms(now.t0)[-1].unrestricted(u)
+        share, is_first = jnp.where(now.settling > 0, -1, now.c.lag), now.settling == _SETTLING
+        return tuple(
+            jnp.where(is_first & ~own, 0, share * r) for own, r in zip(self._resisted, forces)
+        )
 
-        def entries(weights: Array) -> LevelEntries:
-            return functools.reduce(lambda A, term: A.plus(*term), zip(weights, matrices), K)
+    def _after(
+        self, past: _Past, now: _Interval, solved: Solved, change: Values, surplus: Values
+    ) -> tuple[_Past, list[Values], Info]:
+        """The state at the end of a true step, and the velocity that is seen there."""
+        run, info, (g, *rates) = self.run, solved.info, self.run.given(now.t1)
+        kicks, memory = self.scheme.after(change, surplus, past.memory, now.c)
+        v = [own.plus(kick).holding(run.fixed, rates[0]) for own, kick in zip(past.v, kicks)]
+        slopes = [mixture((1 / now.length,), [change]) for _ in v]
+        seen = [
+            _where(self.masses[0], own.value, _extrapolated(new, old, now.reach))
+            for own, new, old in zip(v, slopes, past.slopes)
+        ]
+        if v and any(self.stepper.multipliers):
+            mend = self._mended_rates(solved, past.u.plus(change).value, seen[0], now.t1)
+            v, seen = [v[0].plus(self._others(mend))], [total([seen[0], self._others(mend)])]
+            forces = mixture((1, -1), [mend, self._others(mend)])
+            change = mixture((1, now.length / 2), [change, forces])
+            finite = jnp.array(list(map(all_finite, mend))).all()
+            info = amended(info, (info.converged & ~finite, Status.NOT_CONVERGED))
 
-        bordered = self._replace(problem=self.problem.bordered(entries(weights[0])))
-        if not self.constant:
-            return bordered, None
+        u = past.u.value
+        middles = {k: u[k] + change[k] / 2 for k in past.middles}
+        ends = _extrapolated(middles, past.middles, now.reach)
+        change = tuple(ends[k] - u[k] if k in ends else x for k, x in enumerate(change))
+        new = past.u.plus(change).holding(run.fixed, g)
+        new = new._replace(value=solved.problem.without_nullspace(new.value))
+        return _Past(new, v, memory, slopes, middles, past.ok), seen, info
 
-        @jax.jit
-        def prepare(weights: Array) -> Prepared:
-            step = _Step(t0, t0, [Rate(weight, u0, u0) for weight in weights], lag=None)
-            return stop_gradient(bordered).posed(step).prepare(None, entries(weights))
+    def _mended_rates(self, solved: Solved, u: Values, v: Values, t: Array) -> Values:
+        """What makes the velocity obey the constraints too, with its impulse, as in RATTLE."""
+        problem, x, prepared, info = solved
 
-        # Most runs have the same weights throughout, but for the first step.
-        usual = weights[jnp.argsort(weights[:, 0])[len(weights) // 2]]
-        shared = prepare(usual)
-        if self.one_matrix:  # A `cond` would copy the factors at every step.
-            return bordered, lambda _: shared
+        def forces(u: Values, t: Array) -> Values:
+            return self.stepper.forms(t)[-1].unrestricted(u)
 
-        def matrix(weights: Array) -> Prepared:
-            same = (jnp.abs(weights - usual) <= 8 * epsilon() * usual).all()
-            return lax.cond(same, lambda: shared, lambda: prepare(weights))
+        rates = jax.jvp(forces, *vary_alike(((u, t), (v, jnp.ones_like(t)))))[1]
+        missed = problem.dofmap.restrict(mixture((1, -1), [self._others(rates), rates]))
+        mend = problem.solve_tangent(x, prepared, jnp.where(info.converged, missed, 0))
+        return problem.dofmap.change(jnp.where(info.converged, mend, 0))
 
-        return bordered, matrix
+    def _others(self, values: Values) -> Values:
+        """With zero for the multipliers."""
+        return tuple(
+            jnp.zeros_like(x) if own else x for own, x in zip(self.stepper.multipliers, values)
+        )
 
-    def advance(
-        self, past: _Past, step: _Step, g: Values, matrix: _ByWeights | None
-    ) -> tuple[Values, Values, Info]:
-        """The new values, what is owed after them, and how the solve ended."""
-        loads, weights = [], lax.stop_gradient(jnp.stack([rate.weight for rate in step.rates]))
-        if step.lag is not None:
-            before = self.forms()[-1].at_time(step.t0).unrestricted(past.u)
-            loads.append(jax.tree.map(lambda r: step.lag * r, before))
-        if past.owed:
-            share = lax.stop_gradient(jnp.minimum(weights[0] / past.weight, 1))
-            loads.append(jax.tree.map(lambda r: share * r, past.owed))
-        problem = self.posed(step, total(loads) if loads else None).fixing(g)
-        fixed, u = stop_gradient((problem, past.u))
-        dofmap, residual, prepared = fixed.dofmap, fixed.residual, None
-        known = jnp.maximum(dofmap.sizes(u), dofmap.sizes(dofmap.g))
-        if self.newton is not None:
-            u, info, _ = self.newton.root(fixed, u, known=known)
-            x = dofmap.restrict(u)
-        else:
-            prepared, x = matrix(weights) if matrix else fixed.prepare(None), dofmap.restrict(u)
-            action, unused = residual.action(None), jnp.zeros_like(x)
-            posed = Affine(lambda x: -residual(x), action, x, known, unused, has_first=np.False_)
-            x, info, _ = fixed.solver.solve(prepared, posed)
-        info = amended(fixed.judged(x, info, prepared), *input_faults(True, dofmap.g))
-        x, converged = (checkpoint_name(value, KEEP) for value in (x, info.converged))
-        owed = past.owed and dofmap.change(residual(x))
-        return problem.solution(x, converged, prepared), owed, info
+    @property
+    def _resisted(self) -> Values:
+        return functools.reduce(functools.partial(jax.tree.map, jnp.logical_or), self.masses)
+
+
+def _zeros(like: Values) -> Values:
+    return tuple(map(jnp.zeros_like, like))
+
+
+def _where(masks: Values, chosen: Values, other: Values) -> Values:
+    return jax.tree.map(jnp.where, masks, chosen, other)
+
+
+def _extrapolated(new: PyTree, old: PyTree, reach: Array) -> PyTree:
+    return jax.tree.map(lambda new, old: new + reach * (new - old), new, old)
 
 
 @functools.partial(compiled, small=0)  # However small the mesh, there may be many steps.
-def _march(stepper: _Stepper | None, run: Run, scheme: Scheme) -> tuple[PyTree, Info, Array]:
+def _march(stepper: Stepper | None, run: Run, scheme: Scheme) -> tuple[PyTree, Info, Array]:
     """The observations, how the run ended, and the time of the step that failed."""
-    times, u0, v0 = jnp.asarray(run.times), run.u0, run.v0
-    if len(times) == 1:
+    run = run.started()
+    times, u0 = jnp.asarray(run.times), run.u0
+    if stepper is None or len(times) == 1:
         info = first_fault(jnp.zeros(()), *run.faults())
-        return nan_unless(run.first(), info.converged), info, times[0]
-    if v0:  # Inertia would turn a jump in the first step into an oscillation.
-        u0, *v0 = run.held(times[0], u0, *v0)
-    coefficients = scheme.coefficients(run.lengths())
-    weights = coefficients.weights[:, : len(stepper.counts) - 1 if stepper else None]
-    stepper, matrix = stepper.set_up(u0, times[0], weights) if stepper else (None, None)
+        later = jax.lax.map(lambda t: run.observe(*run.given(t)), times[1:])
+        return run.stacked(later, info), info, times[0]
+    lengths = run.lengths()
+    c, count = scheme.coefficients(lengths), len(stepper.counts) - 1
+    stepper, matrix = stepper.set_up(u0, times[0], c.weights[:, :count])
+    reach = jnp.append(0, lengths[1:] / (lengths[1:] + lengths[:-1]))
+    data = _Interval(times[:-1], times[1:], lengths, reach, c, np.zeros(len(lengths), np.int32))
 
-    def step(
-        past: _Past, data: tuple[Array, Array, Array, Coefficients]
-    ) -> tuple[_Past, tuple[PyTree, Info]]:
-        t0, t1, weights, c = data
-        new, owed, info = run.g(t1), past.owed, first_fault(jnp.zeros(()))
-        if stepper:
-            drifts = scheme.drifts(past.u, past.memory, c)
-            rates = [Rate(weight, past.u, drift) for weight, drift in zip(weights, drifts)]
-            new, owed, info = stepper.advance(past, _Step(t0, t1, rates, c.lag), new, matrix)
-        memory = scheme.after(past.u, new, past.memory, c)
-        return _Past(new, memory, owed, weights[0]), (run.observe(new, *memory[: len(v0)]), info)
+    masses, extra = [], 0 if c.lag is None else _SETTLING
+    if extra:
+        free = stepper.problem.dofmap.split(stepper.problem.dofmap.free)
+        found = map(has_mass, stop_gradient(stepper).forms(stop_gradient(times[0]))[:-1])
+        masses = [tuple(x | ~moves for x, moves in zip(own, free)) for own in found]
+        before = jax.tree.map(lambda x: jnp.repeat(x[:1], extra, axis=0), data)
+        before = before._replace(t1=before.t0, settling=np.arange(extra, 0, -1, dtype=np.int32))
+        data = jax.tree.map(lambda a, b: jnp.concatenate([a, b]), before, data)
 
-    nothing = () if float_dtype() == np.float64 else jax.tree.map(jnp.zeros_like, u0)
-    start = _Past(u0, scheme.start(u0, v0), owed=nothing, weight=weights[0, 0])
-    data = times[:-1], times[1:], weights, coefficients
-    later, infos = checkpointed_scan(step, vary_alike(start, times), data)[1]
+    start = _Past(
+        Compensated.of(u0),
+        list(map(Compensated.of, run.v0)),
+        scheme.start(u0),
+        slopes=list(map(_zeros, run.v0)),
+        middles={k: u0[k] for k, own in enumerate(stepper.multipliers) if own},
+        ok=jnp.array(True),
+    )
+    advance = _Marcher(stepper, matrix, run, scheme, masses).advance
+    later, infos = checkpointed_scan(advance, vary_alike(start, times), data)[1]
+
     failed = jnp.argmin(infos.converged)
     residual = jnp.where(infos.converged.all(), infos.residual.max(), infos.residual[failed])
     work = Work(
@@ -215,4 +254,4 @@ def _march(stepper: _Stepper | None, run: Run, scheme: Scheme) -> tuple[PyTree, 
     )
     ending = Info(infos.converged[failed], residual, infos.status[failed], work)
     info = amended(ending, *run.faults())
-    return run.stacked(later, info), info, times[failed + 1]
+    return run.stacked(jax.tree.map(lambda x: x[extra:], later), info), info, data.t1[failed]

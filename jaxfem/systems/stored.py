@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxfem.core import concrete, epsilon, segment_sum, take
+from jaxfem.core import AnyArray, concrete, epsilon, segment_sum, take
 from jaxfem.forms import Shapes, whole_pattern
 from jaxfem.linalg import Entries, SparseMatrix, contents, origin_of
 from jaxfem.spaces import FunctionSpace, Values
@@ -18,6 +18,7 @@ from jaxfem.systems.structure import MatrixStructure, Piece
 
 class StoredLoad(NamedTuple):
     values: Values
+    error: AnyArray | float = 0.0  # The share of it that the mesh may be off by, where that counts.
 
     @property
     def is_load(self) -> bool:
