@@ -5,6 +5,7 @@ callables staged into data; loops over many small problems; and arrays that are 
 """
 
 from jaxfem.core import small
+from jaxfem.core.agreement import first_copy, if_agreed, team_of
 from jaxfem.core.arrays import (
     AnyArray,
     Flag,
@@ -73,6 +74,6 @@ from jaxfem.core.sealing import (
 )
 from jaxfem.core.signatures import check_takes_one_point, is_required, parameters_of
 from jaxfem.core.static import Cache, Static, digest, frozen, replace
-from jaxfem.core.team import ALONE, Team, check_agreement
+from jaxfem.core.team import ALONE, Team
 from jaxfem.core.threads import concurrently, take_turns_on_one_core
 from jaxfem.core.trees import HostOnly, as_tuple, choose, nested_like, stop_gradient

@@ -1,7 +1,7 @@
 """NaN as the mark of a failure, in values and in derivatives.
 
 A product with NaN would also spoil the gradient of a loss that leaves the failed result out, since
-0 × NaN is NaN. So the product is a primitive, whose transpose keeps a cotangent of zero.
+0 × NaN is NaN. So the product is a primitive, whose transpose keeps a cotangent that is all zero.
 """
 
 from collections.abc import Sequence
@@ -26,13 +26,13 @@ def nan_unless(tree: T, ok: Flag, inputs: object = ()) -> T:
     It also reaches those with respect to `inputs`, which a failure may have cut off from `tree`.
     """
     traced = [x for x in jax.tree.leaves(inputs) if is_traced(x) and is_float(x)]
-    zeros = [jnp.sum(0 * jnp.where(jnp.isfinite(x), x, 0)) for x in traced]
+    zeros = [jnp.sum(0 * jnp.where(jnp.isinf(x), 0, x)) for x in traced]
 
     def mark(leaf: Array) -> Array:
         if not is_float(leaf):
             return leaf
         tied = jnp.asarray(leaf + total(zeros).astype(leaf.dtype) if zeros else leaf)
-        return _bind(tied, jnp.broadcast_to(ok, tied.shape), keeps_zeros=False)
+        return _bind(tied, jnp.asarray(ok), keeps_zeros=False)
 
     return jax.tree.map(mark, tree)
 
@@ -42,7 +42,10 @@ def _bind(x: Array, ok: Array, keeps_zeros: bool) -> Array:
 
 
 def _mark(x: Array, ok: Array, *, keeps_zeros: bool) -> list[Array]:
-    return [x * jnp.where(ok | (x == 0) if keeps_zeros else ok, 1, jnp.nan).astype(x.dtype)]
+    """Under `vmap`, `ok` has the leading axes of x."""
+    own = tuple(range(ok.ndim, x.ndim))
+    ok = ok | (x == 0).all(own) if keeps_zeros else ok
+    return [x * jnp.expand_dims(jnp.where(ok, 1, jnp.nan).astype(x.dtype), own)]
 
 
 def _jvp(

@@ -93,6 +93,10 @@ class Team(Static):
         """A number that each device worked out for itself, and that a GPU may round differently."""
         return self.each(lambda: x[None])().max(0)
 
+    def first(self, x: Array) -> Array:
+        """The first device's copy of an array that is not split."""
+        return self.whole(self.each(lambda: x[None])()[0]) if self.spans_processes else x
+
     # On the host.
 
     def deal(self, owners: Int[np.ndarray, " item"], spare: int = 0) -> tuple[np.ndarray, int]:
@@ -173,19 +177,6 @@ class Team(Static):
 
 
 ALONE = Team()
-
-
-def check_agreement(x: Array, what: str) -> None:
-    """JAX takes on trust that what is not split is the same in every process that holds it."""
-    if x.is_fully_addressable or not x.is_fully_replicated:
-        return
-    team = Team(sorted(x.sharding.device_set, key=lambda device: device.id))
-    sizes = team.pooled(np.array([np.abs(np.asarray(x, float)).sum()]))
-    if not np.allclose(sizes, sizes[0], np.finfo(x.dtype).eps ** 0.5, 0, equal_nan=True):
-        raise ValueError(
-            f"{what} differs between the processes: its sizes are {sizes}. Each must have the same "
-            "readings and the same first guess, so seed whatever is random."
-        )
 
 
 def _check_context() -> None:

@@ -14,6 +14,7 @@ from jaxfem.core import (
     as_tuple,
     digest,
     float_dtype,
+    if_agreed,
     is_complex,
     namespace,
     nested_like,
@@ -34,6 +35,7 @@ from jaxfem.mesh import (
     SplitPatch,
     check_mesh,
     coordinates,
+    moved_points,
     topology_of,
     warn_of_hanging_nodes,
 )
@@ -41,6 +43,7 @@ from jaxfem.spaces import (
     Basis,
     CellMap,
     Constant,
+    Formula,
     Nodal,
     Numbering,
     Region,
@@ -202,6 +205,9 @@ def _integral(
     samplers = {k: functools.partial(on_each_side, c, region) for k, c in term.coefficients.items()}
     varying = [name for name, c in term.coefficients.items() if t is not None and c.uses_time]
     weights = region.weights.astype(float_dtype())
+    if partition is not None and partition.team.spans_processes:
+        numbers = _numbers_of(term, whole.mesh), kernel.staged.numbers, moved_points(whole.mesh)
+        weights = if_agreed(partition.team, weights, numbers, "the coefficients of a form")
     return Integral(
         kernel=kernel,
         weights=weights if is_complex(term.scale) else term.scale * weights,  # Else the kernel's.
@@ -216,6 +222,12 @@ def _integral(
         term=HostOnly(term),
         unpadded=region.patch.counts if isinstance(region.patch, SplitPatch) else None,
     )
+
+
+def _numbers_of(term: Term, mesh: Mesh) -> list[object]:
+    """Its leaves, and what its callables close over."""
+    parts = jax.tree.leaves(term, lambda part: isinstance(part, Formula))
+    return [own.staged(mesh.dim).numbers if isinstance(own, Formula) else own for own in parts]
 
 
 def _basis(numbering: Numbering, region: Region, partition: Partition | None, order: int) -> Basis:

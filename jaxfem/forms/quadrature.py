@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxfem.core import digest, float_dtype, stage
+from jaxfem.core import digest
 from jaxfem.forms.degrees import CONSTANT, Degrees, output_degrees
 from jaxfem.forms.form import Term
 from jaxfem.forms.kernel import Input, Kernel
@@ -176,8 +176,7 @@ def _piece_degree(coefficient: Coefficient, region: Region) -> float:
             return numbering_of(part.function.space).degree * region.mesh.dim
         if not isinstance(part, Formula):
             return part.degree(region.patch.block)
-        x, t = np.zeros(region.mesh.dim, float_dtype()), np.zeros((), float_dtype())
-        program = stage(part.at_point, x, t, pointwise=True).program
+        program = part.staged(region.mesh.dim).program
         return max(output_degrees(program, [Degrees(0, 1), CONSTANT], piecewise=True)[0].highest, 0)
 
     return max(map(of_part, coefficient.parts()))

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxfem.core import check_agreement
+from jaxfem.core import first_copy, team_of
 from jaxfem.inverse.asymptotes import (
     FIRST_REACH,
     Approximation,
@@ -24,12 +24,14 @@ from jaxfem.inverse.asymptotes import (
 from jaxfem.inverse.lbfgs import Iterate
 from jaxfem.inverse.parameters import Box, Flat, HostFlat, Parameters
 from jaxfem.inverse.progress import Course, FailedStart, Step
+from jaxfem.inverse.saddles import escape
 from jaxfem.inverse.stopping import Flatness, probe
 
 _MOST_CONSTRAINTS = 1000
 _TRIALS = 20
 _LEAST_CAUTION = 1e-6
 _FLAT = 1e-5
+_WIDEST = 10  # A range, beside the size of its parameters. Bounds that are further say nothing.
 _BALANCE = 1e-2  # The share of the loss's gradient that the constraints and bounds may leave.
 
 
@@ -103,36 +105,46 @@ class Constrained:
             raise FailedStart
         units, memory, flatness = now.units[1:], _Memory.empty(now), Flatness(_FLAT, self.rounding)
         losses, excesses, examined = [now.values[0]], [now.excess(units)], 0
-        yield Step(now.x, losses[-1], is_best=True)
-        for step in range(1, steps + 1):
-            new, memory = self._step(now, memory)
-            stalled, now = new is now, new
-            losses.append(now.values[0])
-            excesses.append(now.excess(units))
-            # An earlier point may owe its lower loss only to the tolerance.
-            edge = 4 * memory.multipliers @ now.tolerances * (not stalled)
-            if (excesses[-1], losses[-1] - edge) <= (best.excess(units), best.values[0]):
-                best = now
-            yield Step(now.x, losses[-1], is_best=best is now)
-            if stalled or flatness.holds(excesses if excesses[-1] else losses, examined):
+        escaped = False
+        try:
+            yield Step(now.x, losses[-1], True, self.team)
+            for step in range(1, steps + 1):
+                new, memory = self._step(now, memory)
+                stalled, now = new is now, new
+                losses.append(now.values[0])
+                excesses.append(now.excess(units))
+                # An earlier point may owe its lower loss only to the tolerance.
+                edge = 4 * memory.multipliers @ now.tolerances * (not stalled)
+                if (excesses[-1], losses[-1] - edge) <= (best.excess(units), best.values[0]):
+                    best = now
+                yield Step(now.x, losses[-1], best is now, self.team)
+                if not (stalled or flatness.holds(excesses if excesses[-1] else losses, examined)):
+                    continue
                 negligible = max(flatness.negligible(losses), self.rounding * now.units[0])
                 at_best = not excesses[-1] and losses[-1] <= best.values[0] + negligible
                 if at_best and self._is_stationary(now, negligible):
-                    return True
-                if (stalled and examined == step - 1) or (examined and best.excess(units)):
+                    lower = None if escaped else self._beyond_a_saddle(now, negligible)
+                    if lower is None:
+                        return True
+                    now, escaped = lower, True
+                elif (stalled and examined == step - 1) or (examined and best.excess(units)):
                     break
                 memory, examined = _Memory.empty(now), step
-        _warn_if_infeasible(best, units)
-        return False
+            return False
+        finally:  # Also where the user stops it.
+            _warn_if_infeasible(best, units)
 
     def _at(self, x: HostFlat) -> _Design:
         x, (lower, upper) = x.astype(self.dtype), self.box
         found = self._evaluate(x)
-        check_agreement(found[0], "the loss or a constraint")
-        values, gradients = (np.asarray(a, float) for a in found)
+        values, gradients = first_copy(found[0], "the loss or a constraint"), first_copy(found[1])
+        self.team = team_of(found[0])
         # Without bounds, or with far ones, a parameter's size stands in for its range.
         own = np.maximum(self.parameters.scales(x), self.parameters.scales(self.parameters.flat))
-        ranges = np.where(np.isfinite(upper - lower) & (upper > lower), upper - lower, own)
+        is_near = (upper - lower <= _WIDEST * own) & (upper > lower)
+        ranges = np.where(
+            is_near, upper - lower, own * np.where(np.isfinite(upper - lower), _WIDEST, 1)
+        )
         tolerances = self.rounding * (np.abs(gradients[1:]) @ np.abs(x) + np.abs(values[1:]))
         return _Design(x.astype(float), values, gradients, ranges, tolerances)
 
@@ -169,27 +181,42 @@ class Constrained:
                 return new, _Memory(reach, d, model.caution * units, multipliers)
         return now, memory
 
-    def _is_stationary(self, now: _Design, negligible: float) -> bool:
-        """Whether the constraints and bounds balance the gradient, or the loss turns at once."""
-        fresh, units, (lower, upper) = _Memory.empty(now), now.units, self.box
+    def _multipliers(self, now: _Design) -> tuple[Multipliers, Multipliers]:
+        """In the units of the approximation, and zero for a constraint with slack. Also those."""
+        fresh = _Memory.empty(now)
         multipliers = self._approximation(now, fresh).solve(fresh.multipliers)[1]
-        slack = np.maximum(-now.values[1:] / units[1:], 0)
-        multipliers[slack > _BALANCE] = 0
-        weights = np.append(1, multipliers) * units[0] / units
-        gradient = weights @ now.gradients
-        room = np.minimum(np.where(gradient > 0, now.x - lower, upper - now.x), now.ranges)
-        if np.abs(gradient) @ room / units[0] + multipliers @ slack <= _BALANCE:
-            return True
+        slack = np.maximum(-now.values[1:] / now.units[1:], 0)
+        return np.where(slack > _BALANCE, 0, multipliers), slack
+
+    def _lagrangian(self, now: _Design, multipliers: Multipliers) -> Callable[[HostFlat], Iterate]:
+        weights = np.append(1, multipliers) * now.units[0] / now.units
 
         def lagrangian(x: HostFlat) -> Iterate:
-            at = self._at(x)
+            at = now if (x == now.x).all() else self._at(x)
             return Iterate(
                 *jax.tree.map(np.asarray, (x, weights @ at.values, weights @ at.gradients, False))
             )
 
-        start, scales = lagrangian(now.x.astype(self.dtype)), now.ranges * self.weights**-0.5
-        found = probe(lagrangian, start, scales, self.box, negligible)
+        return lagrangian
+
+    def _is_stationary(self, now: _Design, negligible: float) -> bool:
+        """Whether the constraints and bounds balance the gradient, or the loss turns at once."""
+        (multipliers, slack), (lower, upper) = self._multipliers(now), self.box
+        lagrangian = self._lagrangian(now, multipliers)
+        start = lagrangian(now.x.astype(self.dtype))
+        room = np.minimum(np.where(start.gradient > 0, now.x - lower, upper - now.x), now.ranges)
+        if np.abs(start.gradient) @ room / now.units[0] + multipliers @ slack <= _BALANCE:
+            return True
+        found = probe(lagrangian, start, now.ranges * self.weights**-0.5, self.box, negligible)
         return found.turned and found.lower is None
+
+    def _beyond_a_saddle(self, now: _Design, negligible: float) -> _Design | None:
+        """A point along the active constraints, from which to go on."""
+        multipliers = self._multipliers(now)[0]
+        lagrangian, active = self._lagrangian(now, multipliers), now.gradients[1:][multipliers > 0]
+        start, scales = lagrangian(now.x.astype(self.dtype)), now.ranges * self.weights**-0.5
+        found = escape(lagrangian, start, scales / _WIDEST, self.box, 100 * negligible, active)
+        return None if found.lower is None else self._at(np.asarray(found.lower.x))
 
 
 def _warn_if_infeasible(best: _Design, units: Multipliers) -> None:
@@ -198,6 +225,6 @@ def _warn_if_infeasible(best: _Design, units: Multipliers) -> None:
         warnings.warn(
             f"fit found no feasible point: at the nearest, constraint {worst} is "
             f"{best.values[1 + worst]:.4g}, but must be at or under zero. The constraints and "
-            "bounds may contradict each other, or need more steps or another first guess.",
+            "bounds may contradict each other, or it may need more steps or another first guess.",
             stacklevel=5,
         )

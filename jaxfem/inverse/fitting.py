@@ -30,7 +30,7 @@ def fit(
     progress: bool = True,
     callback: Callback | None = None,
 ) -> FitResult:
-    """Minimise a loss, which is compiled once. Ctrl-C stops it, and keeps the result so far.
+    """Minimise a loss, which is compiled once. Ctrl-C stops it after a step, with its result.
 
     Args:
         loss: A function from the parameters to one number.
@@ -72,7 +72,7 @@ def fit(
         return jnp.asarray(value, x.dtype)
 
     if constraints is None:
-        course = Stepper(flat_loss, parameters, optimizer, box).course(x, steps)
+        course = Stepper(flat_loss, parameters, optimizer, box, x).course(x, steps)
         subject = Subject(loss, "the loss")
     else:
         _check_constraints(constraints, optimizer)

@@ -10,9 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxfem.inverse.interior import Quadratic, bounded_step
+from jaxfem.inverse.lbfgs import Iterate
 from jaxfem.inverse.linearisation import LeastSquares, Point
 from jaxfem.inverse.parameters import Box, HostFlat
 from jaxfem.inverse.progress import Course, FailedStart, Step
+from jaxfem.inverse.saddles import escape
 from jaxfem.inverse.subspace import Proposal, Subspace
 
 _NEGLIGIBLE = 1e-6  # As a share of the loss.
@@ -84,7 +86,7 @@ def gauss_newton(problem: LeastSquares, start: HostFlat, box: Box, steps: int) -
     point, trust = problem.at(start), _Trust()
     if not np.isfinite(point.loss):
         raise FailedStart
-    yield Step(point.x, point.loss, is_best=True)
+    yield Step(point.x, point.loss, is_best=True, team=point.team)
     for step in range(steps):
         try:
             lower, trust, converged = _step(problem, point, box, trust)
@@ -94,7 +96,7 @@ def gauss_newton(problem: LeastSquares, start: HostFlat, box: Box, steps: int) -
             raise FailedStart from None
         if lower is not None:
             point = lower
-            yield Step(point.x, point.loss, is_best=True)
+            yield Step(point.x, point.loss, is_best=True, team=point.team)
         if converged or lower is None:
             return converged
     return False
@@ -103,14 +105,35 @@ def gauss_newton(problem: LeastSquares, start: HostFlat, box: Box, steps: int) -
 def _step(problem: LeastSquares, point: Point, box: Box, trust: _Trust) -> _Outcome:
     model = _Linearised(problem, point, box, trust)
     outcome = _search(problem, model, trust)
-    if not (outcome.converged and model.is_blind):
+    if not outcome.converged:
         return outcome
+    if not model.is_blind:
+        lower = _beyond_a_saddle(problem, model, outcome.point or point)
+        return outcome if lower is None else _Outcome(lower, _Trust(), converged=False)
     warnings.warn(
         "invert stopped where the predictions respond to no parameter. Look for a predict that "
         "ignores its argument, rounds or clips it, or squares a first guess of zero.",
         stacklevel=5,
     )
     return _Outcome(None, trust, converged=False)
+
+
+def _beyond_a_saddle(problem: LeastSquares, model: _Linearised, point: Point) -> Point | None:
+    """The linear model always curves up, so it cannot tell. A prior is taken to outweigh one."""
+    prior = problem.prior
+    if prior.covered.all() or model.negligible > 1e-3 * point.loss:
+        return None
+
+    def as_iterate(at: Point) -> Iterate:
+        gradient = problem.jacobian(at).transposed_times(at.misfit)
+        return Iterate(*map(np.asarray, (at.x.astype(problem.dtype), at.loss, gradient, False)))
+
+    def evaluate(x: HostFlat) -> Iterate:
+        return as_iterate(problem.at(x))
+
+    scales = np.where(prior.covered, 0, prior.gain)
+    found = escape(evaluate, as_iterate(point), scales, model.box, 100 * model.negligible)
+    return None if found.lower is None else problem.at(np.asarray(found.lower.x))
 
 
 def _search(problem: LeastSquares, model: _Linearised, trust: _Trust) -> _Outcome:

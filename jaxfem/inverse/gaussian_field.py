@@ -17,7 +17,8 @@ from jaxfem.core import (
     replace,
     whole_number,
 )
-from jaxfem.inverse.batches import in_batches, sum_of_squares
+from jaxfem.inverse.batches import in_batches
+from jaxfem.inverse.calibration import need_to_measure
 from jaxfem.inverse.matern import Matern, Tensor
 from jaxfem.spaces import (
     CoefficientLike,
@@ -34,8 +35,8 @@ from jaxfem.spaces import (
 class GaussianField(eqx.Module):
     """A prior for a smooth field: the Gaussian with the Matérn covariance (δ − γ∇·Θ∇)⁻².
 
-    A Robin condition keeps the variance nearly even up to the boundary. It is a pytree, which holds
-    one factorised matrix.
+    A Robin condition keeps the variance nearly even up to the boundary. On long cells or in a thin
+    body it is measured and divided out. It is a pytree, which holds one factorised matrix.
 
     Args:
         V: A continuous space, in 1D, 2D, 3D or on a surface. Components are independent.
@@ -74,12 +75,15 @@ class GaussianField(eqx.Module):
         anisotropy: ArrayLike | None = None,
     ) -> None:
         _check_space(V)
+        given = as_float(length, "length")  # Under `jit`, the host may know only this one.
         std, length = _positive(std, "std"), _positive(length, "length")
         theta = None if anisotropy is None else _positive_definite(anisotropy, V.mesh.dim)
         self.mean, self._std = interpolate(mean, V), std
         if (known := concrete(self.mean.values)) is not None and not np.isfinite(known).all():
             raise ValueError("mean must be finite.")
-        self._operator = Matern.of(V, length, theta)
+        stretch = None if anisotropy is None else as_float(anisotropy, "anisotropy")
+        need = need_to_measure(V, given, stretch)
+        self._operator = Matern.of(V, length, theta).calibrated(need)
 
     def __repr__(self) -> str:
         return f"<GaussianField in {repr(self.mean.space)[1:]}"
@@ -91,13 +95,8 @@ class GaussianField(eqx.Module):
         Up to 5,000 nodes it is exact, at a solve for each. Above that it takes 384 solves, and is
         right to about 1%. It is computed at each use.
         """
-        probes, shape, size = self._operator.probes(), self.mean.values.shape, self.mean.values.size
-
-        def response(number: Array) -> Array:  # Of all components at once.
-            return self._operator.colour(jnp.repeat(probes(number), size // shape[0]))
-
-        variance = sum_of_squares(response, probes.size, size)
-        return replace(self.mean, values=self._std * jnp.sqrt(variance).reshape(shape))
+        deviations = jnp.sqrt(self._operator.variance()).reshape(self.mean.values.shape)
+        return replace(self.mean, values=self._std * deviations)
 
     def penalty(self, m: Function) -> Float[Array, ""]:
         """Half the squared distance from the mean, in the prior's norm.

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxfem.core import check_agreement
+from jaxfem.core import Team, first_copy, team_of
 from jaxfem.inverse.batches import MODEL_SIZE, batch_for
 from jaxfem.inverse.parameters import Flat, HostFlat
 from jaxfem.inverse.priors import Priors
@@ -35,6 +35,7 @@ class Point(NamedTuple):
     misfit: HostReadings
     white: HostFlat  # Zero where there is no prior.
     tangent: Tangent
+    team: Team  # The processes that found it together.
 
     @property
     def loss(self) -> float:
@@ -57,7 +58,7 @@ class LeastSquares:
         parameters = model.parameters
         self.prior = Whitening(priors, parameters)
         self.dtype, self._data = parameters.flat.dtype, (jnp.nan_to_num(readings), sigma)
-        self.signal = np.abs(_on_host(in_noise_units(*self._data)))
+        self.signal = np.abs(first_copy(in_noise_units(*self._data)))
 
         def linearise(x: Flat, readings: PerReading, sigma: PerReading) -> tuple[Array, Tangent]:
             # In JAX 0.10, the tangent of a function that ignores x cannot leave `jit`.
@@ -75,9 +76,10 @@ class LeastSquares:
     def at(self, x: HostFlat) -> Point:
         x = x.astype(self.dtype)
         misfit, tangent = self._linearise(x, *self._data)
-        check_agreement(misfit, "the misfit")
         x = x.astype(float)
-        return Point(x, _on_host(misfit), self.prior.white_of(x), tangent)
+        return Point(
+            x, first_copy(misfit, "the misfit"), self.prior.white_of(x), tangent, team_of(misfit)
+        )
 
     def jacobian(self, point: Point) -> Jacobian:
         self._jacobian = self._jacobian or self._choose(point)
@@ -106,7 +108,7 @@ class LeastSquares:
     def _by_products(self, tangent: Tangent) -> Jacobian:
         def product(program: Callable[[Tangent, np.ndarray], Array], v: np.ndarray) -> np.ndarray:
             size = np.abs(v).max() or 1.0
-            return size * _on_host(program(tangent, (v / size)[None].astype(self.dtype)))[0]
+            return size * first_copy(program(tangent, (v / size)[None].astype(self.dtype)))[0]
 
         forward, backward = (functools.partial(product, f) for f in (self._forward, self._backward))
         return Jacobian(forward, backward, None)
@@ -122,7 +124,7 @@ class LeastSquares:
     ) -> np.ndarray:
         batch = self._batch(count)
         units = (np.eye(batch, count, first, self.dtype) for first in range(0, count, batch))
-        return np.concatenate([program(tangent, some) for some in units], dtype=float)[:count]
+        return np.concatenate([first_copy(program(tangent, some)) for some in units])[:count]
 
     def _batch(self, count: int) -> int:
         return batch_for(count, max(len(self.prior.gain), len(self.signal), MODEL_SIZE))
@@ -136,7 +138,3 @@ def _over_rows(product: Callable[[Tangent, Array], Array], tangent: Tangent, row
     if len(rows) == 1:
         return product(tangent, rows[0])[None]
     return jax.vmap(product, (None, 0))(tangent, rows)
-
-
-def _on_host(x: Array) -> np.ndarray:
-    return np.asarray(x, float)

@@ -6,11 +6,13 @@ The solution of A m = white noise has the Matérn covariance. So that has a root
 import math
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxfem.core import matmul, replace, stop_gradient
+from jaxfem.core import AnyArray, concrete, matmul, replace, stop_gradient, when
 from jaxfem.forms import Field, Form, assemble, derived, dp, ds, dx
+from jaxfem.inverse.batches import sum_of_squares
 from jaxfem.inverse.probing import Probes
 from jaxfem.inverse.white_noise import Dofs, WhiteNoise
 from jaxfem.mesh import open_sides, topology_of
@@ -35,6 +37,8 @@ class Matern(eqx.Module):
     factors: Factorized
     noise: WhiteNoise
     points: Float[Array, "node dim"]  # Scaled, so that A is isotropic and decays over one unit.
+    # The standard deviation S that is divided out, if any. The operator is then S A S.
+    deviations: Dofs | None = None
 
     @staticmethod
     def of(V: FunctionSpace, length: Array, theta: Tensor | None) -> "Matern":
@@ -49,12 +53,37 @@ class Matern(eqx.Module):
         points = stop_gradient(matmul(V.points - V.points.min(0, keepdims=True), metric.T))
         return Matern(V, form, factorized(form, V), WhiteNoise.of(V, density, decay**dim), points)
 
+    def calibrated(self, need: Float[AnyArray, ""]) -> "Matern":
+        """With this power of its standard deviation at each node divided out."""
+        if (known := concrete(need)) is not None and not known > 0:
+            return self
+
+        def measured() -> Dofs:
+            return self.variance() ** (need / 2)
+
+        if known is not None:
+            return replace(self, deviations=measured())
+        ones = jnp.ones(self.space.num_dofs)
+        return replace(self, deviations=when(need > 0, jax.checkpoint(measured), ones))
+
+    def variance(self) -> Dofs:
+        probes, size = self.probes(), self.space.num_dofs
+
+        def response(number: Array) -> Dofs:  # Of all components at once.
+            return self.colour(jnp.repeat(probes(number), math.prod(self.space.shape)))
+
+        return sum_of_squares(response, probes.size, size)
+
+    def _scaled(self, values: Dofs, power: int) -> Dofs:
+        return values if self.deviations is None else values * self.deviations**power
+
     @property
     def unit_load(self) -> Dofs:
         """What the blended noise is multiplied by, for a variance of one."""
         dim = _cell_dim(self.space)
         variance = math.gamma(2 - dim / 2) / (4 * math.pi) ** (dim / 2)
-        return jnp.repeat(jnp.sqrt(self.noise.masses / variance), math.prod(self.space.shape))
+        roots = jnp.sqrt(self.noise.masses / variance)
+        return self._scaled(jnp.repeat(roots, math.prod(self.space.shape)), 1)
 
     def colour(self, white: Dofs) -> Dofs:
         """The field of unit variance that this noise makes."""
@@ -64,17 +93,17 @@ class Matern(eqx.Module):
         return self.noise.unblend(self.apply(values) / self.unit_load)
 
     def apply(self, values: Dofs) -> Dofs:
-        u = Function(self.space, values.reshape(value_shape(self.space)))
-        return assemble(self.form, u, self.space).ravel()
+        u = Function(self.space, self._scaled(values, 1).reshape(value_shape(self.space)))
+        return self._scaled(assemble(self.form, u, self.space).ravel(), 1)
 
     def solve(self, load: Dofs) -> Dofs:
-        solution = self.factors(load)
+        solution = self.factors(self._scaled(load, -1))
         assert isinstance(solution, Function)
-        return solution.values.ravel()
+        return self._scaled(solution.values.ravel(), -1)
 
     def with_springs(self, springs: Dofs) -> "Matern":
         """With these added to its diagonal."""
-        V = self.space
+        V, springs = self.space, self._scaled(springs, -2)
         form = self.form + dp(_spring, at=V.points, k=Function(V, springs.reshape(value_shape(V))))
         return replace(self, form=form, factors=factorized(form, V))
 

@@ -15,7 +15,7 @@ from jaxfem.inverse.batches import MODEL_SIZE, Rows, in_batches
 from jaxfem.inverse.parameters import Flat, Parameters
 from jaxfem.inverse.priors import Priors
 from jaxfem.inverse.readings import Model, PerReading, Predict, in_noise_units
-from jaxfem.inverse.roots import Informed, PlainRoot, PriorRoot, Root
+from jaxfem.inverse.roots import Informed, PlainRoot, PriorRoot, Root, uninformed
 
 _MOST_NUMBERS = 2**29
 _OVERSAMPLING = 10
@@ -63,7 +63,7 @@ class Posterior(eqx.Module):
         """
         shape = whole_number(n, "n", 1), self._informed.shape[1]
         z = jax.random.normal(key, shape, self._mean.dtype)
-        z -= matmul(matmul(z, self._informed.T), self._informed)
+        z = uninformed(z, self._informed)
         offsets = in_batches(self._root.times, z[:, : len(self._mean)], len(self._mean))
         return self._rebuild(self._mean[None] + offsets)
 

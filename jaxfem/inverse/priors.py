@@ -24,21 +24,23 @@ class Priors(eqx.Module):
 
     mean: Flat
     gain: Flat
+    stds: Flat
     operators: list[Matern]
     spans: tuple[tuple[int, int], ...] = eqx.field(static=True)
 
     @staticmethod
     def of(prior: PyTree, parameters: Parameters) -> "Priors":
         mean, gain = jnp.zeros_like(parameters.flat), jnp.ones_like(parameters.flat)
-        operators, spans = [], []
+        stds, operators, spans = gain, [], []
         for (place, _), field in zip(parameters.parts(), _one_for_each_part(prior, parameters)):
             if field is not None:
                 mean = mean.at[place].set(field.mean.values.ravel().astype(mean.dtype))
                 load = field._std * field._operator.unit_load
                 gain = gain.at[place].set(load.astype(gain.dtype))
+                stds = stds.at[place].set(field._std.astype(stds.dtype))
                 operators.append(field._operator)
                 spans.append((place.start, place.stop))
-        return Priors(mean, gain, operators, tuple(spans))
+        return Priors(mean, gain, stds, operators, tuple(spans))
 
     @property
     def covered(self) -> Bool[np.ndarray, " parameter"]:

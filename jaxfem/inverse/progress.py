@@ -1,13 +1,16 @@
 """What every fit does between its steps: the bar, the callback, Ctrl-C and the result."""
 
-from collections.abc import Callable, Generator
+import contextlib
+import signal
+import threading
+from collections.abc import Callable, Generator, Iterator
 from typing import NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Float, PyTree
 
-from jaxfem.core import SolveError, is_traced
+from jaxfem.core import SolveError, Team, is_traced
 from jaxfem.inverse.parameters import Flat, HostFlat, Parameters
 
 Callback = Callable[[int, PyTree, float], object]
@@ -36,6 +39,7 @@ class Step(NamedTuple):
     x: Flat | HostFlat
     loss: float
     is_best: bool
+    team: Team  # The processes that take the step together, and so must stop together.
 
 
 # It yields the start and then each step, and returns whether it has converged.
@@ -67,6 +71,34 @@ def check_untraced(arguments: PyTree, name: str) -> None:
         raise TypeError(f"{name} runs a loop of its own. Call it outside jit, vmap and grad.")
 
 
+@contextlib.contextmanager
+def _deferred_interrupts() -> Iterator[list[int]]:
+    """The first Ctrl-C is only noted in this list, since in a host callback it would be an error.
+
+    A second interrupts at once, and what that breaks becomes a `KeyboardInterrupt`.
+    """
+    pressed: list[int] = []
+
+    def note(number: int, frame: object) -> None:
+        pressed.append(number)
+        if pressed[1:]:
+            raise KeyboardInterrupt
+
+    is_main = threading.current_thread() is threading.main_thread()
+    if not is_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        yield pressed
+        return
+    signal.signal(signal.SIGINT, note)
+    try:
+        yield pressed
+    except Exception:
+        if not pressed[1:]:
+            raise
+        raise KeyboardInterrupt from None
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
 def follow(
     course: Course,
     parameters: Parameters,
@@ -84,19 +116,21 @@ def follow(
     converged = failed = False
     bar = tqdm(total=steps, disable=not progress, desc=name)
     try:
-        while True:
-            try:
-                x, loss, is_best = next(course)
-            except StopIteration as end:
-                converged = bool(end.value)
-                break
-            best = x if is_best else best
-            losses.append(loss)
-            if len(losses) > 1:
-                bar.set_postfix_str(f"loss {loss:.4g}", refresh=False)
-                bar.update()
-                verdict = callback and callback(len(losses) - 1, parameters.at(x), loss)
-                if isinstance(verdict, bool | np.bool_ | jax.Array) and verdict:
+        with _deferred_interrupts() as pressed, contextlib.closing(course):
+            while True:
+                try:
+                    x, loss, is_best, team = next(course)
+                except StopIteration as end:
+                    converged = bool(end.value)
+                    break
+                best, verdict = x if is_best else best, None
+                losses.append(loss)
+                if len(losses) > 1:
+                    bar.set_postfix_str(f"loss {loss:.4g}", refresh=False)
+                    bar.update()
+                    verdict = callback and callback(len(losses) - 1, parameters.at(x), loss)
+                stop = isinstance(verdict, bool | np.bool_ | jax.Array) and bool(verdict)
+                if team.most(stop or bool(pressed)):
                     break
     except KeyboardInterrupt:
         pass

@@ -18,6 +18,13 @@ from jaxfem.inverse.priors import Priors
 Informed = Float[Array, "row parameter+row"]
 
 
+def uninformed(z: Float[Array, "*row column"], informed: Informed) -> Float[Array, "*row column"]:
+    """Less its part along those rows. A second pass takes out the rounding of the first."""
+    for _ in range(2):
+        z -= matmul(matmul(z, informed.T), informed)
+    return z
+
+
 class Root(eqx.Module):
     @abstractmethod
     def times(self, white: Flat) -> Flat: ...
@@ -65,9 +72,22 @@ class PlainRoot(Root):
         return PlainRoot(self.matrix.T).times(gradient)
 
     def deviations(self, informed: Informed) -> Flat:
-        before = jnp.sum(self.matrix.reshape(len(self.matrix), -1) ** 2, axis=1)
-        removed = jax.vmap(self.times)(informed[:, : len(before)]) ** 2
-        return jnp.sqrt(jnp.maximum(before - removed.sum(0), epsilon() * before))
+        """A difference of variances would have no digit left where the readings say much."""
+        n, total = len(self.matrix), informed.shape[1]
+
+        def of_rows(rows: Float[Array, "row column"]) -> Array:
+            padded = jnp.pad(rows, ((0, 0), (0, total - n)))
+            return jax.vmap(norm)(uninformed(padded, informed))
+
+        if self.matrix.ndim == 2:
+            return of_rows(self.matrix)
+        # The shares that are removed sum to at most the number of rows, so few are over a half.
+        removed = jnp.sum(informed[:, :n] ** 2, axis=0)
+        most = jax.lax.top_k(jax.lax.stop_gradient(removed), min(2 * len(informed), n))[1]
+        shares = jnp.sqrt(1 - removed.at[most].set(0))
+        return self.matrix * shares.at[most].set(
+            of_rows(jax.nn.one_hot(most, n, dtype=shares.dtype))
+        )
 
     @property
     def is_finite(self) -> Bool[Array, ""]:
@@ -133,11 +153,13 @@ class PriorRoot(Root):
             z = ((jnp.arange(total) == single) & (number < len(singles))).astype(informed.dtype)
             for first, (probes, start, stop, stride) in zip(firsts, fields):
                 z = z.at[start:stop:stride].add(probes(number - first).astype(z.dtype))
-            return self.times((z - matmul(matmul(informed, z), informed))[:n])
+            return self.times(uninformed(z, informed)[:n]) / unit
 
-        result = jnp.sqrt(sum_of_squares(response, int(firsts[-1]), n)).astype(informed.dtype)
+        unit = jax.lax.stop_gradient(self.priors.stds)  # Or the squares could underflow.
+        result = (unit * jnp.sqrt(sum_of_squares(response, int(firsts[-1]), n))).astype(
+            informed.dtype
+        )
         if self.rows is None:
             return result
         own = jnp.pad(self.rows, ((0, 0), (0, total - n)))  # For these it is exact.
-        own -= matmul(matmul(own, informed.T), informed)
-        return result.at[self.bare].set(jax.vmap(norm)(own))
+        return result.at[self.bare].set(jax.vmap(norm)(uninformed(own, informed)))

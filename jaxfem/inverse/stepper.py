@@ -1,8 +1,9 @@
 """The steps of any optimizer on a flat vector, all from one compiled program."""
 
 import functools
+import warnings
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,11 +12,12 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
-from jaxfem.core import check_agreement, choose
+from jaxfem.core import ALONE, Team, choose, first_copy, parameters_of, team_of
 from jaxfem.inverse.lbfgs import LBFGS, Evaluate, Iterate, Memory, held
 from jaxfem.inverse.metric import Metric
 from jaxfem.inverse.parameters import Box, Flat, HostFlat, Parameters
 from jaxfem.inverse.progress import Course, FailedStart, Step
+from jaxfem.inverse.saddles import escape
 from jaxfem.inverse.stopping import Flatness, probe
 
 if TYPE_CHECKING:
@@ -34,7 +36,10 @@ class Stepper:
         parameters: Parameters,
         optimizer: "optax.GradientTransformation | None",
         bounds: Box,
+        start: HostFlat,
     ) -> None:
+        self.team = _team(loss, start)
+        loss = _agreed(loss, self.team) if self.team.spans_processes else loss
         self.parameters, self.bounds = parameters, bounds
         self.is_default = optimizer is None
         self.l2_scales = parameters.weights**-0.5
@@ -55,15 +60,14 @@ class Stepper:
         rounding = float(np.finfo(x.dtype).eps) ** (2 / 3)
         flatness = Flatness(slow=_FLAT if self.is_default else rounding, ever=rounding)
         now, state = self.start(x)
-        check_agreement(now.loss, "the loss")
         if not np.isfinite(now.loss) or not np.isfinite(now.gradient).all():
             raise FailedStart
         losses, stalls, examined = [float(now.loss)], 0, 0
-        yield Step(now.x, losses[-1], is_best=True)
+        yield Step(now.x, losses[-1], True, self.team)
         for step in range(1, steps + 1):
             now, state = self.step(now, state)
             losses.append(float(now.loss))
-            yield Step(now.x, losses[-1], is_best=losses[-1] == min(losses))
+            yield Step(now.x, losses[-1], losses[-1] == min(losses), self.team)
             stalls = stalls + 1 if now.stalled else 0
             if stalls == 2 or flatness.holds(losses, examined):
                 examined = step
@@ -101,7 +105,22 @@ class Stepper:
             if found.lower:
                 return False, self.start(np.asarray(found.lower.x), scales)
             turned &= found.turned
-        return turned, None
+        if not turned:
+            return False, None
+        scales = typical * self.l2_scales
+        lower, responds = escape(
+            functools.partial(self._at, scales), now, scales, self.bounds, tolerance
+        )
+        if lower:
+            return False, self.start(np.asarray(lower.x), scales)
+        if not responds and float(now.loss):
+            warnings.warn(
+                "fit stopped where the loss responds to no parameter. Look for one that ignores "
+                "its argument, or rounds or clips it.",
+                stacklevel=5,
+            )
+            return False, None
+        return True, None
 
     def _at(self, scales: HostFlat, x: HostFlat) -> Iterate:
         return self.start(x, scales)[0]
@@ -111,17 +130,42 @@ class Stepper:
         metric = Metric.of(
             lambda y: np.asarray(self.start(y)[0].gradient), x, self.parameters, self.bounds
         )
-        return jax.jit(
-            functools.partial(LBFGS(*map(jnp.asarray, self.bounds)).direction, metric=metric)
-        )
+        method, team = LBFGS(*map(jnp.asarray, self.bounds)), self.team
+        return jax.jit(lambda now, memory: team.first(method.direction(now, memory, metric)))
 
 
-def _with_extra_arguments(optimizer: object) -> "optax.GradientTransformationExtraArgs":
+def _team(loss: Callable[[Flat], Array], x: HostFlat) -> Team:
+    """The processes that share the loss. They must have the same."""
+    if jax.process_count() == 1:
+        return ALONE
+    first_copy(value := loss(jnp.asarray(x)), "the loss")
+    return team_of(value)
+
+
+def _agreed(loss: Callable[[Flat], Array], team: Team) -> Callable[[Flat], Array]:
+    """With the same bits in every process, or their line searches could part and wait for ever."""
+    agreed = jax.custom_jvp(lambda x: team.first(loss(x)))
+
+    @agreed.defjvp
+    def derivative(primals: tuple[Flat], tangents: tuple[Flat]) -> tuple[Array, Array]:
+        value, gradient = map(team.first, jax.value_and_grad(loss)(*primals))
+        return value, jnp.sum(gradient * tangents[0])
+
+    return agreed
+
+
+def _with_extra_arguments(optimizer: Any) -> "optax.GradientTransformationExtraArgs":  # noqa: ANN401
+    """Wrappers such as `MultiSteps` have the two methods without being a transformation."""
     import optax
 
-    if not isinstance(optimizer, optax.GradientTransformation):
+    methods = [getattr(optimizer, name, None) for name in ("init", "update")]
+    if isinstance(optimizer, type) or not all(map(callable, methods)):
         raise TypeError(f"optimizer must be one such as optax.adam(0.1), not {optimizer!r}.")
-    return optax.with_extra_args_support(optimizer)
+    if isinstance(optimizer, optax.GradientTransformation):
+        return optax.with_extra_args_support(optimizer)
+    takes_more = any(p.kind == p.VAR_KEYWORD for p in parameters_of(optimizer.update).values())
+    kind = optax.GradientTransformationExtraArgs if takes_more else optax.GradientTransformation
+    return optax.with_extra_args_support(kind(*methods))
 
 
 class _Optax(NamedTuple):
@@ -135,10 +179,20 @@ class _Optax(NamedTuple):
 
     def init(self, x: Flat, scales: Flat) -> PyTree:
         """With no weak types, which the first step would change."""
-        state = self.optimizer.init(self.parameters.unravel(x))
+        import optax
+
+        free = self.parameters.unravel(x)
+        state, slow = self.optimizer.init(free), None
+        # `lookahead` moves two sets of parameters. The loss sees the fast ones.
+        nodes = jax.tree.leaves(state, lambda node: isinstance(node, optax.LookaheadState))
+        if any(isinstance(node, optax.LookaheadState) for node in nodes):
+            state, slow = self.optimizer.init(optax.LookaheadParams(free, free)), x
+        state = state, slow
         return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), state)
 
     def step(self, evaluate: Evaluate, now: Iterate, state: PyTree, first: Array) -> Position:
+        import optax
+
         tree, clip = (
             self.parameters.unravel,
             functools.partial(jnp.clip, min=self.lower, max=self.upper),
@@ -150,8 +204,12 @@ class _Optax(NamedTuple):
         def propose() -> tuple[Flat, PyTree]:
             gradient = jnp.where(held(now.x, now.gradient, self.lower, self.upper), 0, now.gradient)
             extra = {"value": now.loss, "grad": tree(gradient), "value_fn": value_fn}
-            updates, new = self.optimizer.update(tree(gradient), state, tree(now.x), **extra)
-            proposed = ravel_pytree(updates)[0], new
+            (own, slow), params = state, tree(now.x)
+            params = params if slow is None else optax.LookaheadParams(params, tree(slow))
+            updates, own = self.optimizer.update(tree(gradient), own, params, **extra)
+            if slow is not None:
+                updates, slow = updates.fast, clip(slow + ravel_pytree(updates.slow)[0])
+            proposed = ravel_pytree(updates)[0], (own, slow)
             return jax.tree.map(lambda a, b: jnp.asarray(a, b.dtype), proposed, (now.x, state))
 
         update, state = lax.cond(first, lambda: (jnp.zeros_like(now.x), state), propose)

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
+from jaxfem.core import first_copy
 from jaxfem.inverse.parameters import Flat, HostFlat, Parameters
 from jaxfem.inverse.priors import Priors
 
@@ -18,7 +19,7 @@ class Whitening:
     def __init__(self, priors: Priors, parameters: Parameters) -> None:
         self.covered, self.spans, self._dtype = priors.covered, priors.spans, priors.mean.dtype
         scales = parameters.scales(parameters.flat) * parameters.weights**-0.5
-        self.gain = np.where(self.covered, np.asarray(priors.gain, float), scales)
+        self.gain = np.where(self.covered, first_copy(priors.gain), scales)
         self._mean = np.asarray(priors.mean, float)
         on_device = jax.tree.map(
             lambda x: x if isinstance(x, jax.Array) else jax.device_put(x), priors
@@ -63,4 +64,4 @@ class Whitening:
             return x
         size = np.abs(x[self.covered]).max() or 1.0  # So that it is within float32's range.
         found = program(priors, (self.covered * x / size).astype(self._dtype))
-        return np.where(self.covered, size * np.asarray(found, float), x)
+        return np.where(self.covered, size * first_copy(found), x)

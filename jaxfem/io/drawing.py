@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxfem.core import AnyArray
+from jaxfem.core import AnyArray, replace
 from jaxfem.io.contents import in_3d
 from jaxfem.io.labels import group_field
 from jaxfem.mesh import (
@@ -64,12 +64,8 @@ class Drawing:
         point_of, number = point_of[order], np.argsort(order).astype(np.int32)
         self.tables = [number[table] for table in self.tables]
 
-        x = np.asarray(coordinates(mesh))
-        points = self._nodal(
-            [positions(x[b.nodes], b.element.tabulate(X)) for b, X in zip(blocks, self.X)]
-        )
-        points[point_of >= 0] = x[point_of[point_of >= 0]]
-        self.points = in_3d(points)
+        self._point_of = point_of
+        self.points = self._points(mesh)
         # The cells of one type come together, as they do when the file is read.
         children = Children(topology, list(zip(range(len(blocks)), names, cuts)))
         self.blocks = list(children.nodes(self.X, self.tables).items())
@@ -87,6 +83,22 @@ class Drawing:
             cells, sides = np.divmod(children.sides(members), SIDES)
             bits = np.bincount(cells, 1 << sides, len(self.parents))
             self.groups.on_cells[group_field("facet", key)] = bits.astype(np.int32)
+
+    def moved(self, mesh: Mesh) -> "Drawing":
+        """On other points of the same cells."""
+        return replace(self, points=self._points(mesh))
+
+    def _points(self, mesh: Mesh) -> np.ndarray:
+        x, blocks, point_of = (
+            np.asarray(coordinates(mesh)),
+            topology_of(mesh).blocks,
+            self._point_of,
+        )
+        points = self._nodal(
+            [positions(x[b.nodes], b.element.tabulate(X)) for b, X in zip(blocks, self.X)]
+        )
+        points[point_of >= 0] = x[point_of[point_of >= 0]]
+        return in_3d(points)
 
     def _nodal(self, samples: Sequence[AnyArray]) -> np.ndarray:
         values = np.empty((self.count, *samples[0].shape[2:]))

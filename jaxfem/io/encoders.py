@@ -2,9 +2,14 @@
 
 import base64
 import io
+import os
+import re
+import uuid
 import zlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from pathlib import Path
 from xml.etree.ElementTree import Element
+from xml.sax.saxutils import escape
 
 import numpy as np
 
@@ -17,10 +22,11 @@ from jaxfem.reference import positions_in
 
 Records = Mapping[str, np.ndarray]  # The bytes of each, by name.
 _BLOCK = 2**20
+_OWNER = "jaxfem_owner"  # The attribute by which a file says that it is a part of another.
 
 
-def vtu(drawing: Drawing, frame: Frame, records: Records) -> bytes:
-    """A whole file. Its VTK version is 1.0, which meshio reads too."""
+def vtu(drawing: Drawing, frame: Frame, records: Records, owner: str | None = None) -> bytes:
+    """A whole file, or a step of the series `owner`. Its VTK version is 1.0, which meshio reads."""
     root = Element(
         "VTKFile",
         type="UnstructuredGrid",
@@ -28,6 +34,7 @@ def vtu(drawing: Drawing, frame: Frame, records: Records) -> bytes:
         byte_order="LittleEndian",
         header_type="UInt64",
         compressor="vtkZLibDataCompressor",
+        attrib={} if owner is None else {_OWNER: _mark(owner)},
     )
     widths = np.concatenate([np.full(len(nodes), nodes.shape[1]) for _, nodes in drawing.blocks])
     grid = xml.child(root, "UnstructuredGrid")
@@ -72,7 +79,7 @@ def _compressed(values: np.ndarray) -> str:
     return (base64.b64encode(header.tobytes()) + base64.b64encode(b"".join(blocks))).decode()
 
 
-def pvd(names: list[str], times: np.ndarray) -> bytes:
+def pvd(names: Sequence[str], times: np.ndarray) -> bytes:
     """The `.pvd` file that makes one data set of a series."""
     root = Element("VTKFile", type="Collection", version="0.1")
     series = xml.child(root, "Collection")
@@ -82,12 +89,15 @@ def pvd(names: list[str], times: np.ndarray) -> bytes:
 
 
 def xdmf(
-    drawing: Drawing, steps: Iterable[tuple[Frame, Records]], times: np.ndarray | None, heavy: str
-) -> tuple[bytes, bytes]:
-    """The XML, and the HDF5 file that it knows by the name `heavy`."""
+    drawing: Drawing,
+    steps: Iterable[tuple[Drawing, Frame, Records]],
+    times: np.ndarray | None,
+    owner: str,
+) -> tuple[Callable[[Sequence[str]], bytes], bytes]:
+    """The XML, for any name of the HDF5 file, and that file. All steps have these cells."""
     import h5py
 
-    root, buffer = Element("Xdmf", Version="3.0"), io.BytesIO()
+    root, buffer, stand_in = Element("Xdmf", Version="3.0"), io.BytesIO(), uuid.uuid4().hex
     parent = xml.child(root, "Domain")
     if times is not None:
         parent = xml.child(
@@ -108,13 +118,14 @@ def xdmf(
         table = np.concatenate(parts)
 
     with h5py.File(buffer, "w") as file:
+        file.attrs[_OWNER] = _mark(owner)
         stored: dict[int, tuple[str, np.ndarray]] = {}
 
         def store(values: np.ndarray) -> str:
             if id(values) not in stored:  # What the steps of a series share is stored once.
                 stored[id(values)] = f"data{len(stored)}", values
                 file[stored[id(values)][0]] = values
-            return f"{heavy}:/{stored[id(values)][0]}"
+            return f"{stand_in}:/{stored[id(values)][0]}"
 
         def item(parent: Element, values: np.ndarray) -> None:
             kind = "Float" if values.dtype.kind == "f" else "Int"
@@ -129,14 +140,14 @@ def xdmf(
                 Format="HDF",
             )
 
-        for k, (frame, records) in enumerate(steps):
+        for k, (now, frame, records) in enumerate(steps):
             # Other readers pass over an attribute that they do not know, but not over an element.
             notes = {name: store(values) for name, values in records.items()}
             grid = xml.child(parent, "Grid", Name="mesh", GridType="Uniform", **notes)
             if times is not None:
                 xml.child(grid, "Time", Value=float(times[k]))
             item(xml.child(grid, "Topology", NumberOfElements=count, **shape), table)
-            item(xml.child(grid, "Geometry", GeometryType="XYZ"), drawing.points)
+            item(xml.child(grid, "Geometry", GeometryType="XYZ"), now.points)
             for centre, arrays in ("Node", frame.on_points), ("Cell", frame.on_cells):
                 for title, values in arrays.items():
                     kind = {(): "Scalar", (3,): "Vector", (9,): "Tensor"}.get(
@@ -146,4 +157,34 @@ def xdmf(
                         xml.child(grid, "Attribute", Name=title, AttributeType=kind, Center=centre),
                         values,
                     )
-    return xml.serialise(root), buffer.getvalue()
+    whole = xml.serialise(root)
+
+    def naming(heavy: Sequence[str]) -> bytes:
+        return whole.replace(stand_in.encode(), escape(heavy[0], {'"': "&quot;"}).encode())
+
+    return naming, buffer.getvalue()
+
+
+def _mark(owner: str) -> str:
+    return f"{zlib.crc32(os.fsencode(owner)):08x}"
+
+
+def is_part_of(owner: Path, file: Path) -> bool:
+    """Whether `write` made this file for that one, and it holds nothing else.
+
+    The first two releases left no mark on such a file, which is then known by the owner's word.
+    """
+    import h5py
+
+    if file.is_dir():
+        return False
+    named = owner.is_file() and escape(file.name).encode() in owner.read_bytes()
+    if file.suffix == ".vtu":
+        with file.open("rb") as stream:
+            return named or f'{_OWNER}="{_mark(owner.name)}"'.encode() in stream.read(500)
+    try:
+        with h5py.File(file, "r") as data:
+            is_plain = all(re.fullmatch(r"data\d+", name) for name in data)
+            return is_plain and (named or data.attrs.get(_OWNER) == _mark(owner.name))
+    except OSError:
+        return False

@@ -1,9 +1,9 @@
 """`write`: meshes and fields, for ParaView and to be read again."""
 
+import functools
 import os
 import re
-import uuid
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +13,8 @@ from jaxfem.core import is_complex, is_traced, unmasked
 from jaxfem.forms import Shown, as_shown, frames_of
 from jaxfem.io import encoders, record
 from jaxfem.io.drawing import Drawing, Frame
-from jaxfem.mesh import Mesh, check_mesh, geometry_element, topology_of
+from jaxfem.io.replacing import free_names, replace_all
+from jaxfem.mesh import Mesh, check_mesh, geometry_element, groups_of, regrouped, topology_of
 from jaxfem.reference import DiscontinuousElement, LagrangeElement
 from jaxfem.spaces import (
     Function,
@@ -37,12 +38,13 @@ def write(
 ) -> None:
     """Write a mesh, its groups and named fields, for ParaView and for `read_fields`.
 
-    If writing fails, files that were there stay whole. Several processes may write the same fields
+    If writing fails or is interrupted, the file reads as all old or all new. No file of anyone
+    else's is replaced by a part of it. Several processes may write the same fields
     to one path: each has all the values, puts whole files in place, and waits for no other.
 
     Args:
         path: A `.vtu`, `.xdmf` or `.pvd` file. A series needs one of the last two.
-        mesh: By default that of the first Function.
+        mesh: By default that of the first Function. A series that moves keeps each step's points.
         times: The increasing times of a series. By default 0, 1, 2 and so on.
         **fields: Each a Function, a derived field, an array with a row for each cell or each
             point, or a list of the first two, which is a series. A viewer shows the values of a
@@ -75,6 +77,7 @@ def write(
     }
     functions = [u for u in fields.values() if isinstance(u, Function)]
     functions += [u for steps in series.values() for u in steps]
+    moving = next(filter(_moves, series.values()), None) if mesh is None else None
     if mesh is None and functions:
         mesh = functions[0].space.mesh
     if not isinstance(mesh, Mesh):
@@ -98,27 +101,32 @@ def write(
     mesh_record = np.frombuffer(record.of_mesh(mesh, drawing), np.uint8)
     steady_shown = _shown(steady)
 
-    def step(k: int) -> tuple[Frame, dict[str, np.ndarray]]:
-        now = {name: us[k] for name, us in series.items()}
+    def step(k: int) -> tuple[Drawing, Frame, dict[str, np.ndarray]]:
+        now, own, stored = {name: us[k] for name, us in series.items()}, drawing, mesh_record
+        if moving:
+            there = regrouped(moving[k].space.mesh, groups_of(mesh))
+            stored = np.frombuffer(record.of_mesh(there, own := drawing.moved(there)), np.uint8)
         frame = drawing.frame(steady_shown | _shown(now))
         fields_record = np.frombuffer(record.of_fields(steady | now, frame), np.uint8)
-        return frame, {record.MESH: mesh_record, record.FIELDS: fields_record}
+        return own, frame, {record.MESH: stored, record.FIELDS: fields_record}
 
-    def files() -> Iterator[tuple[Path, bytes]]:
-        if suffix == ".vtu":
-            yield path, encoders.vtu(drawing, *step(0))
-        elif suffix == ".pvd":
-            names = [f"{path.stem}_{k:04d}.vtu" for k in indices]
-            yield from (
-                (path.with_name(names[k]), encoders.vtu(drawing, *step(k))) for k in indices
-            )
-            yield path, encoders.pvd(names, np.zeros(1) if times is None else times)
-        else:
-            heavy = path.with_name(path.stem.replace(":", "_").strip() + ".h5")
-            text, numbers = encoders.xdmf(drawing, map(step, indices), times, heavy.name)
-            yield from ((heavy, numbers), (path, text))
+    is_own = functools.partial(encoders.is_part_of, path)
+    if suffix == ".vtu":
+        replace_all(path, [], lambda _: encoders.vtu(*step(0)))
+    elif suffix == ".pvd":
+        paths = free_names(path, lambda stem: [f"{stem}_{k:04d}.vtu" for k in indices], is_own)
+        parts = ((own, encoders.vtu(*step(k), path.name)) for k, own in enumerate(paths))
+        instants = np.zeros(1) if times is None else times
+        replace_all(path, parts, lambda names: encoders.pvd(names, instants))
+    else:
+        (heavy,) = free_names(path, lambda stem: [stem.replace(":", "_").strip() + ".h5"], is_own)
+        index, numbers = encoders.xdmf(drawing, map(step, indices), times, path.name)
+        replace_all(path, [(heavy, numbers)], index)
 
-    _replace_all(files())
+
+def _moves(steps: Sequence[Function]) -> bool:
+    first, *others = (u.space.mesh.points for u in steps)
+    return not all(x is first or np.array_equal(x, first) for x in others)
 
 
 def _shown(functions: Mapping[str, Function]) -> dict[str, Function]:
@@ -173,22 +181,3 @@ def _checked_times(given: ArrayLike | None, lengths: set[int], suffix: str) -> n
             f"{times.size} times and {sorted(lengths) or 'no'} Functions."
         )
     return times
-
-
-def _replace_all(files: Iterable[tuple[Path, bytes]]) -> None:
-    """Nothing is moved into place until everything is on the disk."""
-    moves = []
-    try:
-        for path, data in files:
-            path = Path(os.path.realpath(path))
-            if not path.parent.is_dir():
-                raise FileNotFoundError(f"cannot write {path.name}: there is no {path.parent}.")
-            if path.is_dir():
-                raise IsADirectoryError(f"cannot write {path}: it is a folder.")
-            moves.append((path.with_name(f".{uuid.uuid4().hex}.part"), path))
-            moves[-1][0].write_bytes(data)
-        for temporary, path in moves:
-            os.replace(temporary, path)
-    finally:
-        for temporary, _ in moves:
-            temporary.unlink(missing_ok=True)

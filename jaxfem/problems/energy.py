@@ -14,6 +14,7 @@ from jaxfem.systems import (
     Dirichlet,
     Functions,
     any_complex,
+    bases_for,
     posed,
     solve_by_newton,
     verify,
@@ -84,10 +85,12 @@ def minimize(
         varying = [integral for integral in integrals if integral.bases]
         return [varying, [integral.variation() for integral in varying]]
 
-    constraints, (varying, forces) = posed(constraints, with_forces)
-    start = constraints.values_of(guess)
     limits = None if bounds is None else Bounds.of(bounds, constraints)
     valid = verify([] if limits is None else [limits.check(constraints)], full_output)
+    if bounds is not None:
+        constraints = constraints.in_bases(bases_for(bounds, constraints))
+    constraints, (varying, forces) = posed(constraints, with_forces)
+    start = constraints.values_of(guess)
     return solve_by_newton(
         forces, constraints, start, maxiter, solver, energy=varying, bounds=limits, valid=valid
     ).deliver(full_output)

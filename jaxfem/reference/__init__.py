@@ -19,8 +19,10 @@ from jaxfem.reference.cells import (
     on_facets,
     pull_inside,
     vertex_weights,
+    volume,
 )
 from jaxfem.reference.elements import (
+    BernsteinElement,
     ConstantElement,
     DiscontinuousElement,
     FiniteElement,

@@ -13,7 +13,14 @@ from jaxtyping import Array, Bool, Float
 from numpy.typing import ArrayLike
 
 from jaxfem.core import AnyArray, Static, compiled, einsum, frozen, is_traced
-from jaxfem.reference.cells import ReferenceCell, as_cell, bounds, facet_shapes, on_facets
+from jaxfem.reference.cells import (
+    ReferenceCell,
+    as_cell,
+    bounds,
+    facet_shapes,
+    narrowing,
+    on_facets,
+)
 from jaxfem.reference.nodes import EntityNodes, lagrange_nodes, nodes_by_entity
 from jaxfem.reference.polynomials import (
     check_degree,
@@ -221,6 +228,28 @@ class SerendipityElement(FiniteElement):
     def _modes(self) -> Bool[np.ndarray, " mode"]:
         ways = bounds(self.cell) * (bounds(self.cell).sum(0) == 1)
         return (mode_degrees(self.cell, 2) @ ways.T == 2).sum(1) <= 1
+
+
+class BernsteinElement(FiniteElement):
+    """The polynomials and nodes of a Lagrange element, in a basis that is nowhere negative.
+
+    Every cell is a collapsed cube, on which that is a product of Bernstein's polynomials.
+    """
+
+    def __init__(self, lagrange: FiniteElement) -> None:
+        from scipy.special import comb
+
+        cell, p, X = lagrange.cell, lagrange.degree, lagrange.nodes
+        self.cell, self.degree, self.nodes, self.entity_nodes = cell, p, X, lagrange.entity_nodes
+        lattice = np.rint(p * lagrange_nodes(cell, p, "equispaced")).astype(int)
+        widths, degrees = 1 - X @ narrowing(cell).T, p - lattice @ narrowing(cell).T
+        along = np.clip(X / np.maximum(widths, 1e-12), 0, 1)[:, None]
+        factors = comb(degrees, lattice) * along**lattice * (1 - along) ** (degrees - lattice)
+        self.at_nodes = frozen(factors.prod(2))  # Each function's values, as a column.
+        self.basis_coefs = frozen(lagrange.basis_coefs @ self.at_nodes)
+
+    def content(self) -> tuple[object, ...]:
+        return *super().content(), "bernstein"
 
 
 def complete_entities(cell: ReferenceCell, given: Owners, count: int) -> EntityNodes:

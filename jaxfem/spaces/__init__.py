@@ -4,6 +4,7 @@ A `Region` says where values are wanted, and a `Basis` is the only code that com
 """
 
 from jaxfem.spaces.basis import Basis, Side
+from jaxfem.spaces.bernstein import Bernstein
 from jaxfem.spaces.coefficients import (
     NO_TIME,
     Coefficient,

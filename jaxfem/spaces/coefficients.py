@@ -20,6 +20,7 @@ from numpy.typing import ArrayLike
 from jaxfem.core import (
     AnyArray,
     MeshError,
+    Staged,
     Team,
     and_more,
     as_number,
@@ -136,6 +137,11 @@ class Formula(Coefficient):
         else:
             result = function(x, **time)
         return as_number(result, f"the value of {self.name}")
+
+    def staged(self, dim: int) -> Staged[AnyArray]:
+        """`at_point`, in a space of this many axes."""
+        x, t = np.zeros(dim, float_dtype()), np.zeros((), float_dtype())
+        return stage(self.at_point, x, t, pointwise=True)
 
     def sample(self, region: Region, t: Time = None) -> Samples:
         if not self.takes_x:

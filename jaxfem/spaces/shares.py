@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxfem.core import ALONE, AnyArray, Halo, Team, compiled, segment_sum
+from jaxfem.core import ALONE, AnyArray, Halo, Team, compiled, if_agreed, segment_sum
 from jaxfem.mesh import Partition, SplitPatch
 from jaxfem.spaces.numbering import Numbering
 
@@ -76,6 +76,7 @@ class Shares:
 
     def inward(self, values: NodeValues) -> Array:
         """From the user's order."""
+        values = if_agreed(self.team, values, values, "the values of a field or of a condition")
         return _inward(self.team, self._nodes, values)
 
     def outward(self, values: NodeValues) -> Array:

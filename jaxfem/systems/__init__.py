@@ -4,7 +4,7 @@ A `DofMap` and a `MatrixStructure` make a `Residual` of some integrals. A `Probl
 judges it, and attaches the derivatives.
 """
 
-from jaxfem.systems.bounds import Bound, Bounds
+from jaxfem.systems.bounds import Bound, Bounds, bases_for
 from jaxfem.systems.conditions import Check, sign_check, verify
 from jaxfem.systems.constraints import Constraints, Functions
 from jaxfem.systems.dirichlet import Dirichlet

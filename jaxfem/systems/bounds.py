@@ -12,6 +12,7 @@ from jaxfem.core import AnyArray, and_more, as_float, compiled, epsilon, largest
 from jaxfem.mesh import format_point
 from jaxfem.spaces import (
     Assignment,
+    Bernstein,
     FunctionSpace,
     Values,
     assign,
@@ -40,7 +41,7 @@ class Bounds(NamedTuple):
                 f"bounds must be a pair (lower, upper), with None for a side that has none, but is "
                 f"{given!r:.80}."
             )
-        if constraints.is_paired:
+        if constraints.is_paired or constraints.is_complex(timed=False):
             raise ValueError("bounds need a real problem, but this one is complex.")
         lower, upper = (constraints.for_each_space(side, "each of bounds") for side in given)
         return Bounds(
@@ -67,6 +68,12 @@ class Bounds(NamedTuple):
             )
 
         return Check(~jnp.array([own.any() for own in bad]).any(), message)
+
+    def in_bases(self, bases: Sequence[Bernstein | None]) -> "Bounds":
+        lower, upper = (
+            tuple(basis.bound(x) if basis else x for basis, x in zip(bases, side)) for side in self
+        )
+        return Bounds(tuple(map(jnp.minimum, lower, upper)), upper) if any(bases) else self
 
     def clip(self, u: Values) -> Values:
         return jax.tree.map(jnp.clip, u, self.lower, self.upper)
@@ -95,3 +102,12 @@ def _at_nodes(V: FunctionSpace, given: Bound, side: str, otherwise: float) -> Ar
     return jnp.where(
         assigned(V, assignments), as_float(assign(V, assignments), "a bound"), otherwise
     )
+
+
+def bases_for(given: Sequence[Bound], constraints: Constraints) -> list[Bernstein | None]:
+    """For each space, the basis in which to keep it within bounds, unless that is its own."""
+    sides = zip(*(constraints.for_each_space(side, "each of bounds") for side in given))
+    return [
+        None if lower is None and upper is None else Bernstein.for_bounds(V, fixed)
+        for V, fixed, (lower, upper) in zip(constraints.parts, constraints.fixed, sides)
+    ]

@@ -19,9 +19,11 @@ from jaxfem.core import (
 from jaxfem.forms import Form, Integral, Kind, Links, bind_weak, linked_patches
 from jaxfem.mesh import check_mesh, partition_of
 from jaxfem.spaces import (
+    Bernstein,
     Function,
     FunctionSpace,
     Order,
+    PairedSpace,
     Spaces,
     Time,
     Values,
@@ -60,10 +62,11 @@ class Constraints:
         self.assignments = [list(assignments_of(V, g)) for V, g in zip(self.parts, conditions)]
         self.fixed = list(map(assigned, self.parts, self.assignments))
         self.links: Links = frozenset()
+        self.bases: list[Bernstein | None] = [None] * len(self.parts)  # Where it is not nodal.
 
     @property
     def is_paired(self) -> bool:
-        return self.parts is not self.given
+        return isinstance(self.parts[0], PairedSpace)
 
     def is_complex(self, timed: bool) -> bool:
         """Whether a Dirichlet value is."""
@@ -75,6 +78,10 @@ class Constraints:
         parts = tuple(map(paired, self.given))
         fixed = [np.stack([mask, mask], axis=1) for mask in self.fixed]
         return replace(self, parts=parts, spaces=nested_like(self.spaces, parts), fixed=fixed)
+
+    def in_bases(self, bases: list[Bernstein | None]) -> "Constraints":
+        parts = tuple(V if basis is None else basis.space for V, basis in zip(self.parts, bases))
+        return replace(self, parts=parts, spaces=nested_like(self.spaces, parts), bases=bases)
 
     def for_each_space(self, given: Dirichlet, name: str) -> Sequence[Dirichlet]:
         if isinstance(self.spaces, FunctionSpace) or given is None:
@@ -124,14 +131,19 @@ class Constraints:
 
     def inward(self, values: Sequence[AnyArray]) -> Values:
         """From the values of the user's spaces."""
+        values = [basis.inward(x) if basis else x for basis, x in zip(self.bases, values)]
         return self.order.inward(list(map(as_pair, values)) if self.is_paired else values)
 
     def outward(self, values: Values) -> Values:
         whole = self.order.outward(values)
+        whole = tuple(basis.outward(x) if basis else x for basis, x in zip(self.bases, whole))
         return tuple(map(from_pair, whole)) if self.is_paired else whole
 
     def values_of(self, functions: Functions) -> Values:
         return self.inward(list(map(nodal_values, as_tuple(functions))))
 
     def functions(self, values: Values) -> Functions:
-        return nested_like(self.spaces, list(map(Function, self.given, self.outward(values))))
+        return self.as_given(self.outward(values))
+
+    def as_given(self, values: Values) -> Functions:
+        return nested_like(self.spaces, list(map(Function, self.given, values)))

@@ -1,5 +1,6 @@
 """The root of a nonlinear residual, which may be the derivative of an energy."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -34,7 +35,7 @@ def solve_by_newton(
     if constraints.structure.size:
         traits = Traits(symmetric=True if energy else None, altered=bounds is not None)
         problem = Problem.of(integrals, constraints, solver, traits, nullspace).fixing(g)
-        active_set = None if bounds is None else ActiveSet.of(bounds, constraints)
+        active_set = bounds and ActiveSet.of(bounds.in_bases(constraints.bases), constraints)
         newton = Newton(steps, tilts(constraints))
         values, info, share = _root(problem, guess, newton, energy, active_set, valid)
     else:
@@ -56,7 +57,13 @@ def solve_by_newton(
             message += " If the body is held, it is the tangent at the guess: start from another."
         return message
 
-    return Outcome(constraints.functions(values), info, explain)
+    result = constraints.outward(values)
+    if bounds is not None and any(constraints.bases):  # The change of basis rounds.
+        nodal = stop_gradient(result)
+        result = jax.tree.map(
+            lambda x, y, z: z + (x - y), result, nodal, stop_gradient(bounds).clip(nodal)
+        )
+    return Outcome(constraints.as_given(result), info, explain)
 
 
 @compiled

@@ -55,7 +55,7 @@ def test_points_of_a_group_move_with_the_mesh_and_positions_do_not():
 
     def moments(scale):
         moved, first = mesh.with_points(scale * mesh.points), lambda x: x[1] + 1
-        forms = fem.dp(first, "ends", weights=[10, 1]), fem.dp(first, at=[0.3, 0.4])
+        forms = fem.dp(first, "ends", weights=[1, 10]), fem.dp(first, at=[0.3, 0.4])
         return jnp.stack([fem.assemble(form, mesh=moved) for form in forms])
 
     assert_allclose(
