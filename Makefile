@@ -3,10 +3,12 @@ unexport PYTHONDONTWRITEBYTECODE  # Or every process that a test starts compiles
 VENV ?= .venv
 PINS ?=  # Further requirements, such as a version of JAX.
 ONLY ?=  # Files of tests, in place of all.
+UNKNOWNS ?= 1000000
+GPU_WORKERS ?= 4
 BIN = $(VENV)/bin
 PYTEST = $(BIN)/python -m pytest -n 2 --dist worksteal
 
-.PHONY: demo test test-all lint docs bench
+.PHONY: demo test test-all lint docs bench gpu
 
 demo: $(VENV)/.installed
 	$(BIN)/python examples/recover_conductivity.py
@@ -34,6 +36,16 @@ bench: $(VENV)/.installed-bench
 	$(BIN)/python benchmarks/modelling.py
 	$(BIN)/python benchmarks/inverse.py
 	$(BIN)/python benchmarks/devices.py
+
+# It installs nothing, since such a machine may have no network. PYTHON needs pytest, pytest-xdist
+# and hypothesis. The workers share the card, so none may reserve it.
+GPU_TESTS = tests/test_gpu_arithmetic.py tests/problems/test_massless.py tests/problems/test_zero_answers.py
+gpu: export PYTHONPATH := $(CURDIR):$(PYTHONPATH)
+gpu:
+	$(PYTHON) -u -m jaxfem
+	XLA_FLAGS="$$XLA_FLAGS" XLA_PYTHON_CLIENT_PREALLOCATE=false \
+	    $(PYTHON) -m pytest -v -n $(GPU_WORKERS) --dist worksteal -m gpu $(GPU_OPTIONS) $(GPU_TESTS)
+	$(PYTHON) -u benchmarks/card.py $(UNKNOWNS)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -1,6 +1,7 @@
 import gc
 
 import jax
+import jax.numpy as jnp
 import pytest
 from hypothesis import settings
 
@@ -10,6 +11,30 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 gc.set_threshold(100_000, 50, 100)  # Tracing makes many objects and few cycles.
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--like-gpu", action="store_true", help="add terms in a new order each time")
+
+
+@pytest.fixture(autouse=True, scope="session")
+def like_gpu(request):
+    """A GPU's scatters take their terms in any order. For subnormal numbers, see `.ci/run`."""
+    plain = jax.lax.scatter_add
+
+    def shuffled(sums, indices, terms, numbers, **options):
+        if indices.ndim != 2 or 0 in numbers.update_window_dims:
+            return plain(sums, indices, terms, numbers, **options)
+        keys = jax.lax.rng_uniform(jnp.float32(0), jnp.float32(1), indices.shape[:1])
+        order = jnp.argsort(keys)
+        return plain(
+            sums, jnp.asarray(indices)[order], jnp.asarray(terms)[order], numbers, **options
+        )
+
+    with pytest.MonkeyPatch.context() as patch:
+        if request.config.getoption("--like-gpu"):
+            patch.setattr(jax.lax, "scatter_add", shuffled)
+        yield
 
 
 @pytest.fixture(autouse=True)

@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 from scipy.spatial import Delaunay
 
 import jaxfem as fem
@@ -15,6 +14,21 @@ ROOT = Path(__file__).parents[1]
 CELLS = ["interval", "triangle", "quad", "tetra", "hexahedron"]
 MASS = fem.dx(lambda u, v: jnp.sum(u.value * v.value))
 STIFFNESS = fem.dx(lambda u, v: jnp.sum(u.grad * v.grad))
+
+
+def assert_allclose(actual, desired, rtol=1e-7, atol=0, err_msg=""):
+    """NumPy's, but NaN equals nothing: two solves that both failed do not agree."""
+    np.testing.assert_allclose(actual, desired, rtol, atol, equal_nan=False, err_msg=err_msg)
+
+
+def assert_array_equal(actual, desired):
+    assert not np.any(np.asarray(actual) != np.asarray(actual)), "it has a NaN"
+    np.testing.assert_array_equal(actual, desired)
+
+
+def with_nan_as(number, x):
+    """For a result that is expected to be NaN in some places."""
+    return np.where(np.isnan(x), number, x)
 
 
 def slow(*values):

@@ -20,6 +20,8 @@ from helpers import (
     CURLS,
     MASS,
     STIFFNESS,
+    assert_allclose,
+    assert_array_equal,
     curved,
     darcy,
     flux_and_potential,
@@ -347,6 +349,11 @@ def processes_that_differ(shard):
         for fit in fits:
             with pytest.raises(ValueError, match="differs between the processes"):
                 fit()
+        V = fem.FunctionSpace(mesh)
+        solve = lambda k: fem.solve_poisson(V, k, 1.0, dirichlet=0.0).values
+        with pytest.raises(ValueError, match="differ between the processes"):
+            solve(own)
+        assert np.isnan(jax.jit(solve)(own)).all()
     return total(3.0)
 
 
@@ -364,7 +371,7 @@ def files(shard):
         with pytest.raises(FileNotFoundError):
             fem.write(Path(own) / "absent" / "u.vtu", u=u)
         again = fem.read_fields(path, mesh)["u"]
-    np.testing.assert_array_equal(again.values, u.values)
+    assert_array_equal(again.values, u.values)
     return fem.integrate(again)
 
 
@@ -448,7 +455,7 @@ def compare(name, rtol):
     for a, b in zip(jax.tree.leaves(expected), jax.tree.leaves(found), strict=True):
         a, b = np.asarray(a), np.asarray(b)
         assert np.isfinite(a).all() and a.any() and a.dtype == b.dtype
-        np.testing.assert_allclose(b, a, rtol=0, atol=rtol * np.abs(a).max(), err_msg=name)
+        assert_allclose(b, a, rtol=0, atol=rtol * np.abs(a).max(), err_msg=name)
 
 
 def launch(arguments, processes, folder=None):

@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import MASS, STIFFNESS
+from helpers import MASS, STIFFNESS, assert_allclose
 
 import jaxfem as fem
 from jaxfem.__main__ import main
@@ -46,7 +46,7 @@ for experiment in poisson, transient:
     batch = jax.vmap(experiment, (None, 0))
     step = lambda f: jax.jit(jax.value_and_grad(lambda k, a: jnp.sum(f(k, a) ** 2), (0, 1)))(2.0, a)
     for one, four in zip(*(jax.tree.leaves(step(f)) for f in (batch, over_devices(batch)))):
-        np.testing.assert_allclose(one, four, rtol=1e-8)
+        np.testing.assert_allclose(one, four, rtol=1e-8, equal_nan=False)
 sharded = jax.jit(over_devices(jax.vmap(poisson, (None, 0))))
 assert "all_reduce" not in sharded.lower(2.0, a).as_text()
 
@@ -55,12 +55,12 @@ def spread(k, a):
     return fem.laplace_posterior(predict, np.ones(30), noise=1, prior_precision=k, rank=2).std[0]
 
 found = jax.jit(over_devices(jax.vmap(spread, (None, 0))))(2.0, a)
-np.testing.assert_allclose(found, (2 + a**2) ** -0.5)
+np.testing.assert_allclose(found, (2 + a**2) ** -0.5, equal_nan=False)
 
 middle = lambda k, a: fem.solve_poisson(small.space, k, a, dirichlet=0.0)(0.5)
 batch = over_devices(jax.vmap(middle, (None, 0)))
 result = fem.fit(lambda k: jnp.sum((batch(k, a) - a / 24) ** 2), 1.0, progress=False)
-np.testing.assert_allclose(result.params, 3, rtol=1e-7)
+np.testing.assert_allclose(result.params, 3, rtol=1e-7, equal_nan=False)
 print("equal")
 """
 
@@ -120,7 +120,7 @@ def test_every_iteration_works_under_shard_map(kind):
     with jax.enable_x64(kind != "float32"):
         found = jax.jit(lambda: with_slopes(sharded))()
         assert len(found[0].sharding.device_set) == 2
-        np.testing.assert_allclose(found, with_slopes(exact), rtol=2e-4)
+        assert_allclose(found, with_slopes(exact), rtol=2e-4)
 
 
 @pytest.mark.long
@@ -135,7 +135,7 @@ def test_explicit_steps_and_moving_points_shard_and_lower_for_gpus():
     devices, split = jax.sharding.Mesh(jax.devices(), ("batch",)), jax.P("batch")
     sharded = jax.shard_map(jax.vmap(momentum), mesh=devices, in_specs=split, out_specs=split)
     slopes = jax.jit(jax.grad(lambda c: sharded(c).sum()))(jnp.array([0.3, 0.6]))
-    np.testing.assert_allclose(slopes, 0.5)
+    assert_allclose(slopes, 0.5)
     exported = jax.export.export(jax.jit(jax.grad(momentum)), platforms=["cuda", "tpu"])(0.3)
     assert "callback" not in exported.mlir_module()
 
@@ -146,8 +146,8 @@ def test_an_integrand_with_a_loop_outside_and_then_inside_shard_map():
     integral = lambda k: fem.assemble(fem.dx(power, k=k[0]), u)[None]
     devices, split = jax.sharding.Mesh(jax.devices(), ("batch",)), jax.P("batch")
     sharded = jax.shard_map(integral, mesh=devices, in_specs=split, out_specs=split)
-    np.testing.assert_allclose(integral(jnp.ones(1)), [16])
-    np.testing.assert_allclose(jax.jit(sharded)(jnp.array([1.0, 2.0])), [16, 32])
+    assert_allclose(integral(jnp.ones(1)), [16])
+    assert_allclose(jax.jit(sharded)(jnp.array([1.0, 2.0])), [16, 32])
 
 
 def test_importing_changes_nothing():

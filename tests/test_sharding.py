@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import ROOT, long, slow
+from helpers import ROOT, assert_allclose, long, slow
 from sharded_cases import CASES, compare, launch, shuffled
 
 import jaxfem as fem
@@ -48,7 +48,7 @@ def test_batches_of_second_derivatives_match_the_closed_form():
     V = fem.FunctionSpace(fem.interval(450).sharded())
     middle = lambda k: fem.solve_poisson(V, k, 8.0, dirichlet=0.0)(0.5)
     k = np.array([1.0, 2.0])
-    np.testing.assert_allclose(jax.jit(jax.vmap(jax.hessian(middle)))(k), 2 / k**3)
+    assert_allclose(jax.jit(jax.vmap(jax.hessian(middle)))(k), 2 / k**3)
 
 
 @pytest.mark.long

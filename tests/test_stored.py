@@ -5,8 +5,7 @@ import jax
 import numpy as np
 import orbax.checkpoint as ocp
 import pytest
-from helpers import ROOT
-from numpy.testing import assert_allclose, assert_array_equal
+from helpers import ROOT, assert_allclose, assert_array_equal
 
 import jaxfem as fem
 

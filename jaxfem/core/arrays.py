@@ -173,7 +173,7 @@ def all_finite(x: Float[AnyArray, "..."]) -> Bool[Array, ""]:
     return jnp.sum(0 * lax.stop_gradient(jnp.ravel(x))) == 0
 
 
-def all_true(x: Bool[Array, "..."]) -> Bool[Array, ""]:
+def all_true(x: Bool[AnyArray, "..."]) -> Bool[Array, ""]:
     return all_finite(jnp.where(x.ravel(), np.float32(0), np.float32(np.nan)))
 
 

@@ -81,8 +81,8 @@ def bind(
         if not part.foreign:
             check_mesh(part.function.space.mesh, mesh, part.name)
     warn_of_hanging_nodes(topology_of(mesh))
-    periodic, spaces = _periodic_sides(form, fields), [V for own in fields for V in as_tuple(own)]
-    may_turn = not any(own_shape(V) for V in spaces if numbering_of(V).periodic)
+    periodic, every = _periodic_sides(form, fields), [V for own in fields for V in as_tuple(own)]
+    may_turn = not any(own_shape(V) for V in every if numbering_of(V).periodic)
     may_turn &= not any(isinstance(term.measure, InteriorFacets) for term in form._terms)
     points = matching_points(topology_of(mesh), coordinates(mesh), periodic, may_turn)
     return [

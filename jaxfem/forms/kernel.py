@@ -250,5 +250,5 @@ def _specs(inputs: Sequence[Input]) -> list[jax.ShapeDtypeStruct]:
 
 def _axes(input: Input) -> Axes:
     """In `dS`, where a coefficient comes with both its sides, and a field with one."""
-    others: Axes = ("other",) * len(input.shape)
+    others: Axes = tuple("other" for _ in input.shape)
     return ("sides", *others[1:]) if input.kind == "coefficient" else others

@@ -7,6 +7,7 @@ import functools
 import warnings
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from jaxfem.inverse.interior import Quadratic, bounded_step
@@ -126,7 +127,9 @@ def _beyond_a_saddle(problem: LeastSquares, model: _Linearised, point: Point) ->
 
     def as_iterate(at: Point) -> Iterate:
         gradient = problem.jacobian(at).transposed_times(at.misfit)
-        return Iterate(*map(np.asarray, (at.x.astype(problem.dtype), at.loss, gradient, False)))
+        return Iterate(
+            *jax.tree.map(np.asarray, (at.x.astype(problem.dtype), at.loss, gradient, False))
+        )
 
     def evaluate(x: HostFlat) -> Iterate:
         return as_iterate(problem.at(x))

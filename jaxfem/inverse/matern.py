@@ -64,7 +64,7 @@ class Matern(eqx.Module):
         if known is not None:
             return replace(self, deviations=measured())
         ones = jnp.ones(self.space.num_dofs)
-        return replace(self, deviations=when(need > 0, jax.checkpoint(measured), ones))
+        return replace(self, deviations=when(jnp.asarray(need > 0), jax.checkpoint(measured), ones))
 
     def variance(self) -> Dofs:
         probes, size = self.probes(), self.space.num_dofs

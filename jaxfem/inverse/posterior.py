@@ -197,6 +197,9 @@ def _updated(root: Root, B: Rows) -> tuple[Root, Informed]:
     rows, n = B.shape
     identity = jnp.eye(min(rows, n), dtype=B.dtype)
     if rows < n:
-        return root, _orthonormal(jnp.concatenate([B, identity], axis=1))
+        # With the largest columns first, Householder's rounding spares the others.
+        both = jnp.concatenate([B, identity], axis=1)
+        order = jnp.argsort(-jnp.abs(jax.lax.stop_gradient(both)).max(0))
+        return root, _orthonormal(both[:, order])[:, jnp.argsort(order)]
     triangle = jnp.linalg.qr(jnp.concatenate([B, identity]))[1]
     return PlainRoot(in_batches(root.times, solve_triangular(triangle, identity).T, n).T), B[:0]

@@ -42,7 +42,7 @@ def escape(
     centre = np.clip(x, bounds[0] + step * scales, bounds[1] - step * scales)
     base = now.gradient if (centre == x).all() else at(centre).gradient
     blocked = np.zeros((0, len(x))) if normals is None else np.linalg.qr((normals * scales).T)[0].T
-    rows, images = blocked, []
+    rows, images = blocked, list[HostFlat]()
     vector = np.random.default_rng(0).normal(size=len(x)) * (scales > 0)
     while len(images) < _PRODUCTS:
         size = np.linalg.norm(vector)

@@ -96,9 +96,11 @@ def read(source: Source) -> Iterator[Contents]:
     deck.add("", top, None)
     contents = deck.contents(several=len(instances) > 1)
     if current is top and every[-1].keyword == "ELEMENT" and (count := contents.unused_points()):
-        source.warn(
-            f"it ends among its elements with {count} unused node(s), so it may be cut short."
-        )
+        cells = deck.blocks[-1][1]  # Numbers after an element's last node explain unused ones.
+        if sum(map(len, every[-1].rows)) == len(cells) + cells.size:
+            source.warn(
+                f"it ends among its elements with {count} unused node(s), so it may be cut short."
+            )
     if current is not top and every[-1].keyword in ("NODE", "ELEMENT", "NSET", "ELSET", "SURFACE"):
         _check_whole(contents, every[-1], source)
     yield contents

@@ -4,10 +4,13 @@ import contextlib
 import errno
 import itertools
 import os
+import re
 import shutil
 import uuid
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
+
+_HIDDEN = re.compile(rb"\.[0-9a-f]{32}\.\w+")
 
 # The file that the user named, for the names of the files that it refers to.
 Index = Callable[[Sequence[str]], bytes]
@@ -42,6 +45,7 @@ def replace_all(path: Path, parts: Iterable[tuple[Path, bytes]], index: Index) -
     try:
         _check_writable(path)
         moves = [(hidden(target, data), target) for target, data in parts]
+        left = _hidden_parts(path) if moves else []
         last = hidden(path, index([target.name for _, target in moves]))
         if path.exists() and any(target.exists() for _, target in moves):
             copies = [hidden(path.with_name(target.name), file) for file, target in moves]
@@ -50,12 +54,18 @@ def replace_all(path: Path, parts: Iterable[tuple[Path, bytes]], index: Index) -
             os.replace(interim, os.path.realpath(path))
         for file, target in [*moves, (last, path)]:
             os.replace(file, os.path.realpath(target))
-        unused.update(copies)
+        unused.update([*copies, *left])
     finally:
         if interim is not None and interim.exists():  # It never became the index.
             unused.update(copies)
         for file in unused:
             file.unlink(missing_ok=True)
+
+
+def _hidden_parts(index: Path) -> list[Path]:
+    """Those that it refers to, if the last write was interrupted or another process is at it."""
+    names = _HIDDEN.findall(index.read_bytes()) if index.exists() else []
+    return [index.with_name(name.decode()) for name in names]
 
 
 def _check_writable(path: Path) -> None:

@@ -1,7 +1,8 @@
 """The mesh that users hold: a topology, its groups and, once moved, its points."""
 
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, TypeAlias, TypeVar
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Self, TypeAlias, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -22,7 +23,7 @@ from jaxfem.core import (
 )
 from jaxfem.mesh import geometry, validation
 from jaxfem.mesh.bisection import refine_locally
-from jaxfem.mesh.cotangents import Provenance
+from jaxfem.mesh.cotangents import Flattening
 from jaxfem.mesh.export import to_meshio
 from jaxfem.mesh.partition import Partition, team_for
 from jaxfem.mesh.places import (
@@ -48,7 +49,9 @@ ByType: TypeAlias = T | dict[str, T]
 NamedSets = ByPlace[Place | ArrayLike] | None
 
 
-class Mesh(eqx.Module):
+@jax.tree_util.register_pytree_with_keys_class
+@dataclass(frozen=True, eq=False)
+class Mesh:
     """Points and the cells between them, with named groups.
 
     Args:
@@ -65,16 +68,32 @@ class Mesh(eqx.Module):
         <Mesh of 3 points in 2D, 1 triangle. It has no groups.>
     """
 
-    _topology: Topology = eqx.field(static=True)
-    _groups: Groups = eqx.field(static=True)
-    _moved: Float[Array, "point dim"] | None
-    _partition: Partition | None = eqx.field(static=True)
-    _provenance: Provenance
+    _topology: Topology
+    _groups: Groups
+    _moved: Float[Array, "point dim"] | None = None
+    _partition: Partition | None = None
+    _is_gradient: bool = False
 
     def __init__(self, points: ArrayLike, cells: ArrayLike | Mapping[str, ArrayLike]) -> None:
-        self._topology = validation.checked_topology(unmasked(points), cells)
-        self._groups, self._moved, self._partition = Groups(), None, None
-        self._provenance = Provenance()
+        topology = validation.checked_topology(unmasked(points), cells)
+        vars(self).update(_topology=topology, _groups=Groups())
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Hashable, object]], tuple]:
+        """Checkpoints depend on this key."""
+        static = self._topology, self._groups, self._partition, Flattening()
+        return [(jax.tree_util.GetAttrKey("_moved"), self._moved)], static
+
+    @classmethod
+    def tree_unflatten(cls, static: tuple, children: Sequence[object]) -> Self:
+        *parts, flattening = static
+        fields = dict(zip(("_topology", "_groups", "_partition", "_moved"), (*parts, *children)))
+        return replace(object.__new__(cls), **fields, _is_gradient=flattening.rebuilds_gradient())
+
+    def __eq__(self, other: object) -> bool:
+        return cast(bool, eqx.tree_equal(self, other))
+
+    def __hash__(self) -> int:
+        return hash((self._topology, self._groups, self._moved, self._partition))
 
     def __repr__(self) -> str:
         split = "" if self._partition is None else f", on {self._partition.team}"
@@ -83,7 +102,7 @@ class Mesh(eqx.Module):
     @property
     def points(self) -> Float[AnyArray, "point dim"]:
         """The coordinates: a NumPy array unless they are traced."""
-        if self._moved is None and self._provenance.is_gradient:
+        if self._moved is None and self._is_gradient:
             raise MeshError(
                 "this is the gradient in a mesh that was never moved, whose points do not vary. "
                 "Differentiate in mesh.with_points(mesh.points)."
@@ -347,7 +366,7 @@ def unmoved(mesh: Mesh) -> Mesh:
 
 def as_argument(mesh: Mesh) -> Mesh:
     """The mesh that a gradient lives on, which is not itself a gradient."""
-    return replace(mesh, _provenance=Provenance()) if mesh._provenance.is_gradient else mesh
+    return replace(mesh, _is_gradient=False) if mesh._is_gradient else mesh
 
 
 def regrouped(mesh: Mesh, groups: Groups) -> Mesh:

@@ -81,8 +81,8 @@ class Groups(Static):
         self.source, self.spans = source, dict(spans or {})
 
     def content(self) -> tuple[object, ...]:
-        tables = *self.members.values(), self.spans
-        return [list(named.items()) for named in tables], self.numbers
+        named = [list(own.items()) for own in self.members.values()]
+        return named, self.numbers, list(self.spans.items())
 
     def __repr__(self) -> str:
         listed = (

@@ -59,7 +59,7 @@ def parts_of_edges(
     """The children's edges that lie on these. `corners` are their vertices in their parents."""
     (coarse, cells), (fine, own) = parents, children
     support = vertex_weights(coarse.cell, corners) > 1e-12
-    spanned = support[:, np.array(fine.cell.topology[1])].any(2)
+    spanned = np.asarray(support[:, np.array(fine.cell.topology[1])].any(2))
     child, edge = np.nonzero(spanned.sum(2) == 2)
     ends = coarse.vertices[cells[child]][spanned[child, edge]].reshape(-1, 2)
     return edges_of(fine, own)[child, edge][np.isin(edge_keys(ends), edges)]

@@ -19,6 +19,7 @@ from jaxfem.systems import (
     Functions,
     Kept,
     NullVectors,
+    Outcome,
     any_complex,
     posed,
     solve_kept,
@@ -126,6 +127,9 @@ class Factorized(eqx.Module):
     def __call__(
         self, L: Load, dirichlet: Dirichlet = None, *, full_output: bool = False
     ) -> Functions | tuple[Functions, Info]:
+        return self._solve(L, dirichlet).deliver(full_output)
+
+    def _solve(self, L: Load, dirichlet: Dirichlet) -> Outcome[Functions]:
         constraints, g = Constraints(self._spaces, dirichlet, self._whole), self._g
         constraints = constraints.in_pairs() if self._is_complex else constraints
         if dirichlet is None:
@@ -143,6 +147,6 @@ class Factorized(eqx.Module):
             )
         loads, (structure, rest) = load_terms(L, constraints), self._rest
         if self._for_complex is not None and (any_complex(loads) or is_complex(g)):
-            return self._for_complex(L, dirichlet, full_output=full_output)  # type: ignore[call-overload]
+            return self._for_complex._solve(L, dirichlet)
         kept = jax.tree.unflatten(structure, eqx.combine(self._arrays, list(rest)))
-        return solve_kept(kept, loads, constraints, g).deliver(full_output)
+        return solve_kept(kept, loads, constraints, g)

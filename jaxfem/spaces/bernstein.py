@@ -33,7 +33,7 @@ class _Combination(NamedTuple):
     def __call__(self, values: NodeValues) -> Array:
         """The weights sum to one. In differences, a constant stays the same to the last bit."""
         weights = jnp.expand_dims(self.weights.astype(values.dtype), range(2, values.ndim + 1))
-        return values + jnp.sum(weights * (take(values, self.nodes) - values[:, None]), axis=1)
+        return jnp.sum(weights * (take(values, self.nodes) - values[:, None]), axis=1) + values
 
 
 class Bernstein(NamedTuple):

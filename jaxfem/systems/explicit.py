@@ -107,17 +107,17 @@ def _prepare(
     t0 = jnp.asarray(run.times[0])
     mass = lumped(m, F.shapes, t0)
     massless = jnp.array([((x <= 0) & ~held).any() for x, held in zip(mass, run.fixed)]).any()
-    mobility = nan_unless(tuple(map(_mobility, mass, run.fixed)), ~massless, inputs=mass)
+    mobility: Values = nan_unless(tuple(map(_mobility, mass, run.fixed)), ~massless, inputs=mass)
     diagonals = _Diagonals(mobility, lumped(viscous, F.shapes, t0) if viscous else None)
     system = _System(diagonals, F.assemble(t0), drag.assemble(t0))
 
     fixed, F, drag, run, t0 = stop_gradient((system, F, drag, run, t0))
-    u0, mobility, steps = run.started().u0, fixed.diagonals.mobility, run.lengths()
+    u0, (mobility, viscosity), steps = run.started().u0, fixed.diagonals, run.lengths()
     stiffness = highest_eigenvalue(F._replace(assembled=fixed.F), mobility, u0, t0)
     friction = highest_gain(drag._replace(assembled=fixed.drag), mobility, u0, t0)
     limit = Limit.of(t0, jnp.max(steps, initial=0), stiffness, friction)
     if not even and len(steps) > 1:
-        rates = zip(fixed.diagonals.viscosity or (), mobility)
+        rates = zip(viscosity or (), mobility)
         least = [jnp.where(w > 0, c * w, jnp.inf).min() for c, w in rates]
         limit = limit._replace(growth=resonance(steps, stiffness, jnp.array(least or [0.0]).min()))
     info = first_fault(

@@ -54,7 +54,8 @@ def is_unbalanced(residual: Residual, A: Matrix, x: Vector) -> Bool[Array, ""]:
         )
         return sum(bounds, jnp.zeros(()))
 
-    allowed = components(jnp.abs(Z), slack) + jax.lax.map(explained, Z)
+    errors = jax.lax.map(explained, jnp.asarray(Z))
+    allowed = components(jnp.abs(Z), slack) + errors
     return (jnp.abs(components(W, x)) > allowed).any()
 
 

@@ -104,7 +104,8 @@ def limit_along(
     scales = jax.tree.map(jnp.sqrt, mobility)
     y, unravel = ravel_pytree(jax.tree.map(safe_divide, acceleration, scales))
     x = jax.tree.map(jnp.multiply, unravel(safe_divide(y, norm(y))), scales)
-    quotient, friction = matmul(ravel_pytree(x)[0], ravel_pytree(F.tangent(u, t, x))[0]), 0.0
+    quotient = matmul(ravel_pytree(x)[0], ravel_pytree(F.tangent(u, t, x))[0])
+    friction = jnp.zeros(())
     if drag.varying:
         friction = norm(ravel_pytree(jax.tree.map(jnp.multiply, drag.tangent(u, t, x), scales))[0])
     return Limit.of(t, dt, quotient, friction)
@@ -129,6 +130,6 @@ def resonance(steps: Float[Array, " step"], stiffness: Array, viscosity: Array) 
         u, v = (x * jnp.exp(-viscosity * step / 2) for x in (u, v - omega * step / 2 * u))
         return (u, v, jnp.fmax(most, jnp.abs(u))), None
 
-    start = 0 * omega + (1 + 0j), 1j * distortion(steps[0]), 0 * omega
+    start: tuple[Array, ...] = 0 * omega + (1 + 0j), 1j * distortion(steps[0]), 0 * omega
     most = lax.scan(advance, vary_alike(start, steps, viscosity), steps)[0][2]
     return largest(most * distortion(steps.max()))

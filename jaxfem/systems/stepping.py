@@ -15,6 +15,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from jaxfem.core import (
+    AnyArray,
     all_finite,
     all_true,
     checkpointed_scan,
@@ -93,7 +94,7 @@ class _Past(NamedTuple):
     v: list[Compensated]  # Empty if the equation is of first order.
     memory: Memory
     slopes: list[Values]  # The mean velocity of the last step, if there is a `v`.
-    middles: dict[int, Array]  # The multipliers in the middle of it.
+    middles: dict[int, AnyArray]  # The multipliers in the middle of it.
     ok: Array
 
 
@@ -225,15 +226,15 @@ def _march(stepper: Stepper | None, run: Run, scheme: Scheme) -> tuple[PyTree, I
     c, count = scheme.coefficients(lengths), len(stepper.counts) - 1
     stepper, matrix = stepper.set_up(u0, times[0], c.weights[:, :count])
     reach = jnp.append(0, lengths[1:] / (lengths[1:] + lengths[:-1]))
-    data = _Interval(times[:-1], times[1:], lengths, reach, c, np.zeros(len(lengths), np.int32))
+    data = _Interval(times[:-1], times[1:], lengths, reach, c, jnp.zeros(len(lengths), jnp.int32))
 
     masses, extra = [], 0 if c.lag is None else _SETTLING
     if extra:
-        free = stepper.problem.dofmap.split(stepper.problem.dofmap.free)
+        free = stepper.problem.dofmap.split(jnp.asarray(stepper.problem.dofmap.free))
         found = map(has_mass, stop_gradient(stepper).forms(stop_gradient(times[0]))[:-1])
         masses = [tuple(x | ~moves for x, moves in zip(own, free)) for own in found]
         before = jax.tree.map(lambda x: jnp.repeat(x[:1], extra, axis=0), data)
-        before = before._replace(t1=before.t0, settling=np.arange(extra, 0, -1, dtype=np.int32))
+        before = before._replace(t1=before.t0, settling=jnp.arange(extra, 0, -1, jnp.int32))
         data = jax.tree.map(lambda a, b: jnp.concatenate([a, b]), before, data)
 
     start = _Past(

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
+from helpers import assert_allclose
 from scipy.spatial.transform import Rotation
 
 from jaxfem.core import stage

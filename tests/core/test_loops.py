@@ -2,8 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import slow, unstructured
-from numpy.testing import assert_allclose
+from helpers import assert_allclose, slow, unstructured
 
 import jaxfem as fem
 from jaxfem.core import compilation, loops, packing

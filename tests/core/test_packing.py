@@ -1,7 +1,7 @@
 import jax
 import numpy as np
 import pytest
-from numpy.testing import assert_array_equal
+from helpers import assert_array_equal
 
 from jaxfem.core.packing import ABSENT, pack
 

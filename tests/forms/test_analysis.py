@@ -3,8 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import STIFFNESS, elastic, stokes, unit
-from numpy.testing import assert_allclose
+from helpers import STIFFNESS, assert_allclose, elastic, stokes, unit
 
 import jaxfem as fem
 from jaxfem.forms import bind, is_symmetric

@@ -3,8 +3,17 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import skfem
-from helpers import CELLS, MASS, STIFFNESS, curved, measures, mixed, unit, unstructured
-from numpy.testing import assert_allclose
+from helpers import (
+    CELLS,
+    MASS,
+    STIFFNESS,
+    assert_allclose,
+    curved,
+    measures,
+    mixed,
+    unit,
+    unstructured,
+)
 from scipy.spatial import KDTree
 from skfem.helpers import dot, grad
 

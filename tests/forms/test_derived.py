@@ -3,8 +3,7 @@ import jax.numpy as jnp
 import meshio
 import numpy as np
 import pytest
-from helpers import CELLS, MASS, STIFFNESS, check_derivatives, mixed, slow, unit
-from numpy.testing import assert_allclose
+from helpers import CELLS, MASS, STIFFNESS, assert_allclose, check_derivatives, mixed, slow, unit
 
 import jaxfem as fem
 

@@ -6,11 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import STIFFNESS, slow
+from helpers import STIFFNESS, assert_allclose, slow
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from jax import lax
-from numpy.testing import assert_allclose
 
 import jaxfem as fem
 from jaxfem.core import loops

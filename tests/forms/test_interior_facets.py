@@ -4,6 +4,7 @@ import pytest
 import skfem
 from helpers import (
     MASS,
+    assert_allclose,
     curved,
     hybrid,
     interior_penalty,
@@ -14,7 +15,6 @@ from helpers import (
     unit,
     unstructured,
 )
-from numpy.testing import assert_allclose
 from skfem.helpers import jump as their_jump
 
 import jaxfem as fem

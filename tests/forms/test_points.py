@@ -2,8 +2,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import CELLS, MASS, STIFFNESS, check_derivatives, curved, mixed, slow, unit
-from numpy.testing import assert_allclose
+from helpers import (
+    CELLS,
+    MASS,
+    STIFFNESS,
+    assert_allclose,
+    check_derivatives,
+    curved,
+    mixed,
+    slow,
+    unit,
+)
 
 import jaxfem as fem
 

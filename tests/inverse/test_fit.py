@@ -3,8 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from helpers import long, slow
-from numpy.testing import assert_allclose
+from helpers import assert_allclose, long, slow
 
 import jaxfem as fem
 

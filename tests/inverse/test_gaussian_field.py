@@ -3,8 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import skfem
-from helpers import check_derivatives, long, slow
-from numpy.testing import assert_allclose
+from helpers import assert_allclose, check_derivatives, long, slow
 from scipy.sparse.linalg import splu
 from scipy.spatial import ConvexHull
 from scipy.special import kv

@@ -2,8 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import check_derivatives, long, slow
-from numpy.testing import assert_allclose
+from helpers import assert_allclose, check_derivatives, long, slow
 from scipy import linalg, optimize
 
 import jaxfem as fem

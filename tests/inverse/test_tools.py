@@ -4,8 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import check_derivatives, mixed, shared
-from numpy.testing import assert_allclose
+from helpers import assert_allclose, check_derivatives, mixed, shared
 
 import jaxfem as fem
 

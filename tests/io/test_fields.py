@@ -6,8 +6,15 @@ import jax.numpy as jnp
 import meshio
 import numpy as np
 import pytest
-from helpers import check_derivatives, curved, hybrid, mixed, unit
-from numpy.testing import assert_allclose, assert_array_equal
+from helpers import (
+    assert_allclose,
+    assert_array_equal,
+    check_derivatives,
+    curved,
+    hybrid,
+    mixed,
+    unit,
+)
 from sample_files import linear
 from vtkmodules.vtkCommonTransforms import vtkTransform
 from vtkmodules.vtkFiltersGeneral import vtkTransformFilter

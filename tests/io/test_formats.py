@@ -8,8 +8,7 @@ import h5py
 import meshio
 import numpy as np
 import pytest
-from helpers import ROOT, hybrid, load_gmsh, shared, sizes
-from numpy.testing import assert_allclose, assert_array_equal
+from helpers import ROOT, assert_allclose, assert_array_equal, hybrid, load_gmsh, shared, sizes
 from sample_files import GMSH_1, XDMF, add_array, linear, vtk_data, vtk_write
 from vtkmodules.vtkCommonDataModel import vtkImageData
 

@@ -4,10 +4,9 @@ import warnings
 import jax
 import numpy as np
 import pytest
-from helpers import ROOT, curved, load_gmsh, mixed, shared, sizes, slow, unit
+from helpers import ROOT, assert_allclose, curved, load_gmsh, mixed, shared, sizes, slow, unit
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from numpy.testing import assert_allclose
 from sample_files import DECK, linear, write_all
 
 import jaxfem as fem

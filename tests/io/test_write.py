@@ -4,8 +4,7 @@ from xml.etree import ElementTree
 import meshio
 import numpy as np
 import pytest
-from helpers import CELLS, curved, hybrid, unit
-from numpy.testing import assert_allclose
+from helpers import CELLS, assert_allclose, curved, hybrid, unit
 from sample_files import linear
 from vtkmodules.util.numpy_support import vtk_to_numpy
 from vtkmodules.vtkCommonCore import reference

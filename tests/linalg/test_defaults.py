@@ -6,8 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import STIFFNESS, elastic, slow, stokes
-from numpy.testing import assert_allclose
+from helpers import STIFFNESS, assert_allclose, elastic, slow, stokes
 
 import jaxfem as fem
 from jaxfem.forms import bind_weak

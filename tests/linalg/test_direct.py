@@ -4,8 +4,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import MASS, STIFFNESS, check_derivatives, elastic, mixed, slow, stokes, unstructured
-from numpy.testing import assert_allclose
+from helpers import (
+    MASS,
+    STIFFNESS,
+    assert_allclose,
+    check_derivatives,
+    elastic,
+    mixed,
+    slow,
+    stokes,
+    unstructured,
+)
 from scipy.sparse import linalg
 
 import jaxfem as fem

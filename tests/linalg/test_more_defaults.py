@@ -8,6 +8,7 @@ from helpers import (
     CURLS,
     MASS,
     STIFFNESS,
+    assert_allclose,
     darcy,
     flux_and_potential,
     interior_penalty,
@@ -17,7 +18,6 @@ from helpers import (
     slow,
     unit,
 )
-from numpy.testing import assert_allclose
 from scipy.sparse.linalg import spsolve
 
 import jaxfem as fem

@@ -7,8 +7,7 @@ import jax.numpy as jnp
 import lineax as lx
 import numpy as np
 import pytest
-from helpers import MASS, STIFFNESS, check_derivatives, elastic, slow
-from numpy.testing import assert_allclose
+from helpers import MASS, STIFFNESS, assert_allclose, check_derivatives, elastic, slow
 from scipy import sparse
 
 import jaxfem as fem

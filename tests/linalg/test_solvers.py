@@ -2,8 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import MASS, STIFFNESS, elastic, slow
-from numpy.testing import assert_allclose
+from helpers import MASS, STIFFNESS, assert_allclose, elastic, slow
 from scipy.sparse import bsr_array, linalg
 
 import jaxfem as fem

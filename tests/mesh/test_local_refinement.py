@@ -4,8 +4,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import curved, long, mixed, scrambled, sizes, slow, unstructured, with_sides
-from numpy.testing import assert_allclose, assert_array_equal
+from helpers import (
+    assert_allclose,
+    assert_array_equal,
+    curved,
+    long,
+    mixed,
+    scrambled,
+    sizes,
+    slow,
+    unstructured,
+    with_sides,
+)
 
 import jaxfem as fem
 

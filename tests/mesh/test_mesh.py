@@ -1,8 +1,7 @@
 import jax
 import numpy as np
 import pytest
-from helpers import CELLS, curved, measures, mixed, unit
-from numpy.testing import assert_allclose
+from helpers import CELLS, assert_allclose, curved, measures, mixed, unit
 
 import jaxfem as fem
 

@@ -4,8 +4,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import check_derivatives, curved, hybrid, load_gmsh, long, measures, slow
-from numpy.testing import assert_allclose
+from helpers import (
+    assert_allclose,
+    check_derivatives,
+    curved,
+    hybrid,
+    load_gmsh,
+    long,
+    measures,
+    slow,
+)
 
 import jaxfem as fem
 from jaxfem.mesh import geometry_element, gmsh_nodes, topology_of

@@ -2,9 +2,8 @@ import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from helpers import CELLS, curved, mixed, unit
+from helpers import CELLS, assert_allclose, curved, mixed, unit
 from matplotlib.colors import to_rgb
-from numpy.testing import assert_allclose
 from PIL import Image
 
 import jaxfem as fem
@@ -87,7 +86,7 @@ def test_high_degrees_are_sampled_inside_cells():
     assert fem.plot.function(fem.Function(V, V.points[:, 0] ** 5), ax=given) is given
     x, y = given.lines[0].get_data()
     assert len(x) > 20
-    np.testing.assert_allclose(y, x**5, atol=1e-13)
+    assert_allclose(y, x**5, atol=1e-13)
 
 
 @pytest.mark.parametrize("cell", CELLS)

@@ -2,8 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import MASS, STIFFNESS, check_derivatives, slow
-from numpy.testing import assert_allclose
+from helpers import MASS, STIFFNESS, assert_allclose, check_derivatives, slow
 
 import jaxfem as fem
 

@@ -2,9 +2,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import CELLS, check_derivatives, long, unit
+from helpers import CELLS, assert_allclose, check_derivatives, hybrid, long, unit
 from jax import lax
-from numpy.testing import assert_allclose
 
 import jaxfem as fem
 
@@ -172,3 +171,21 @@ def test_bad_bounds():
     ]:
         with pytest.raises(error, match=words):
             fem.minimize(DIRICHLET, guess, **options)
+
+
+@pytest.mark.parametrize(
+    ("mesh", "degree"),
+    [(unit("tetra", 1), 2), long(unit("tetra", 1), 4), long(hybrid(2), 2)],
+    ids=["quadratic", "quartic", "pyramids"],
+)
+def test_a_field_that_is_pressed_onto_a_bound_lies_on_it(mesh, degree):
+    """Some basis functions have negative integrals. Where it is free, it is what it was."""
+    V, roof = fem.FunctionSpace(mesh, degree), lambda x: 1 + x[0] ** 2 - x[1] * x[2]
+
+    def lifted(lift):
+        energy = fem.dx(lambda u, x: (u.value - roof(x) - lift) ** 2)
+        return fem.minimize(energy, fem.interpolate(0.0, V), bounds=(None, roof)).values
+
+    expected = fem.interpolate(roof, V).values
+    assert_allclose(lifted(2.0), expected, atol=1e-9)
+    assert_allclose(lifted(-2.0), expected - 2, atol=1e-7)

@@ -4,8 +4,17 @@ import matplotlib.pyplot as plt
 import meshio
 import numpy as np
 import pytest
-from helpers import MASS, STIFFNESS, check_derivatives, darcy, flux_and_potential, long, slow
-from numpy.testing import assert_allclose, assert_array_equal
+from helpers import (
+    MASS,
+    STIFFNESS,
+    assert_allclose,
+    assert_array_equal,
+    check_derivatives,
+    darcy,
+    flux_and_potential,
+    long,
+    slow,
+)
 
 import jaxfem as fem
 

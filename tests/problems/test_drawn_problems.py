@@ -118,11 +118,15 @@ def draw(random, hard):
 )
 def test_a_result_is_right_or_a_failure(problem, n, x64, tolerance):
     random, solve = np.random.default_rng(0), jax.jit(lambda p: problem(p, n))
+    solved = 0
     for hard in [False] * DRAWS + [True] * DRAWS:
         p = draw(random, hard)
         with jax.enable_x64(x64):
             fields, info, expected = jax.device_get(solve(p))
         assert info.converged or hard, (p, info)
+        solved += hard and bool(info.converged)
         for found, wanted in zip(fields, expected):
             error = abs(found - wanted).max() / abs(wanted).max()
             assert error < tolerance if info.converged else np.isnan(found).all(), (p, error)
+    # Many hard walls are beyond float32: their contrasts reach 1e14.
+    assert solved >= DRAWS * (0.88 if x64 else 0.48 if problem is wall else 0.76)

@@ -8,6 +8,7 @@ from helpers import (
     CELLS,
     MASS,
     STIFFNESS,
+    assert_allclose,
     check_derivatives,
     curved,
     elastic,
@@ -17,7 +18,6 @@ from helpers import (
     stokes,
     unit,
 )
-from numpy.testing import assert_allclose
 
 import jaxfem as fem
 from jaxfem.forms import bind_weak

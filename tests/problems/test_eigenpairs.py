@@ -4,8 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import MASS, STIFFNESS, check_derivatives, elastic, long, slow
-from numpy.testing import assert_allclose
+from helpers import MASS, STIFFNESS, assert_allclose, check_derivatives, elastic, long, slow
 from scipy.optimize import brentq
 
 import jaxfem as fem

@@ -4,8 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import MASS, STIFFNESS, check_derivatives, slow, stokes
-from numpy.testing import assert_allclose
+from helpers import MASS, STIFFNESS, assert_allclose, check_derivatives, slow, stokes
 
 import jaxfem as fem
 
@@ -95,3 +94,22 @@ def test_derivatives_through_matrices():
     K, M, b = fem.assemble(STIFFNESS, V, V), fem.assemble(MASS, V, V), fem.assemble(ONE, V)
     solve = lambda k: fem.factorized(k[0] * K + M, V, dirichlet=0.0)(k[1] * b, k[2])
     check_derivatives(lambda k: jnp.sum(solve(k).values ** 2), [1.0, 2.0, 3.0])
+
+
+def test_a_real_form_that_conjugates_takes_a_complex_load():
+    V, a = (
+        fem.FunctionSpace(fem.interval(2)),
+        fem.dx(lambda u, v: (u.value + u.value.real) * v.value),
+    )
+    solve, L = fem.factorized(a, V), fem.dx(lambda v: v.value)
+    assert_allclose(solve((4 + 3j) * L).values, 2 + 3j)
+    assert solve(L).values.dtype == np.float64
+
+
+def test_a_matrix_of_other_elements_of_the_same_size_is_refused():
+    families = fem.NedelecElement, fem.RaviartThomasElement
+    U, V = (fem.FunctionSpace(fem.unit_square(1), family=family) for family in families)
+    A, B = (fem.assemble(MASS, W, W) for W in (U, V))
+    for use in lambda: fem.factorized(A, V), lambda: A + B:
+        with pytest.raises(ValueError, match="elements"):
+            use()

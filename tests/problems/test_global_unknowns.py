@@ -1,8 +1,8 @@
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
-from helpers import CELLS, check_derivatives, mixed, slow, unit
-from numpy.testing import assert_allclose
+from helpers import CELLS, assert_allclose, check_derivatives, mixed, slow, unit
 
 import jaxfem as fem
 
@@ -86,3 +86,8 @@ def test_a_float32_sum_over_many_cells_keeps_its_digits(float32):
 def test_it_interpolates_only_constants():
     with pytest.raises(ValueError, match="use fem"):
         fem.interpolate(lambda x: x[0], fem.ConstantSpace(fem.interval(2)))
+
+
+def test_a_long_constant_fills_a_space_of_its_shape():
+    R = fem.ConstantSpace(fem.interval(2), (32,))
+    assert_allclose(fem.interpolate(np.arange(32), R).values[0], np.arange(32))

@@ -2,9 +2,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import CELLS, check_derivatives, long, mixed, slow, unit
+from helpers import CELLS, assert_allclose, check_derivatives, long, mixed, slow, unit
 from jax import lax
-from numpy.testing import assert_allclose
 from scipy.optimize import brentq
 
 import jaxfem as fem

@@ -5,8 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from helpers import STIFFNESS
-from numpy.testing import assert_allclose
+from helpers import STIFFNESS, assert_allclose
 
 import jaxfem as fem
 

@@ -8,6 +8,7 @@ from helpers import (
     CURLS,
     MASS,
     STIFFNESS,
+    assert_allclose,
     check_derivatives,
     darcy,
     flux_and_potential,
@@ -20,7 +21,6 @@ from helpers import (
     slow,
     unit,
 )
-from numpy.testing import assert_allclose
 
 import jaxfem as fem
 

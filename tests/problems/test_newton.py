@@ -4,8 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import STIFFNESS, slow
-from numpy.testing import assert_allclose
+from helpers import STIFFNESS, assert_allclose, slow
 from scipy.optimize import brentq
 
 import jaxfem as fem

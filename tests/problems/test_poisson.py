@@ -4,8 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import CELLS, check_derivatives, curved, mixed, shared, slow, unit
-from numpy.testing import assert_allclose
+from helpers import CELLS, assert_allclose, check_derivatives, curved, mixed, shared, slow, unit
 
 import jaxfem as fem
 

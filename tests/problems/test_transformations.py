@@ -8,8 +8,7 @@ import jax.extend
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import slow
-from numpy.testing import assert_allclose
+from helpers import assert_allclose, slow
 
 import jaxfem as fem
 from jaxfem.core import compilation

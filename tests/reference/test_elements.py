@@ -3,8 +3,7 @@ import math
 import jax
 import numpy as np
 import pytest
-from helpers import CELLS
-from numpy.testing import assert_allclose
+from helpers import CELLS, assert_allclose
 
 import jaxfem as fem
 

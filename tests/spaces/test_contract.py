@@ -5,8 +5,7 @@ import functools
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import curved, hybrid, long, mixed, scrambled, shaken, slow, unit
-from numpy.testing import assert_allclose
+from helpers import assert_allclose, curved, hybrid, long, mixed, scrambled, shaken, slow, unit
 
 import jaxfem as fem
 

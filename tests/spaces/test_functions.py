@@ -2,10 +2,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import CELLS, check_derivatives, curved, mixed, unit
+from helpers import CELLS, assert_allclose, check_derivatives, curved, mixed, unit
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from numpy.testing import assert_allclose
 
 import jaxfem as fem
 

@@ -7,8 +7,18 @@ import meshio
 import numpy as np
 import pytest
 import skfem
-from helpers import CURLS, MASS, curved, long, scrambled, slow, unit, unstructured
-from numpy.testing import assert_allclose, assert_array_equal
+from helpers import (
+    CURLS,
+    MASS,
+    assert_allclose,
+    assert_array_equal,
+    curved,
+    long,
+    scrambled,
+    slow,
+    unit,
+    unstructured,
+)
 from scipy.linalg import eigh
 from skfem.helpers import curl, div, dot
 

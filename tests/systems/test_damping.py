@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpy.testing import assert_allclose
+from helpers import assert_allclose
 
 import jaxfem as fem
 from jaxfem.forms import bind_weak
