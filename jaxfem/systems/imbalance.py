@@ -54,7 +54,7 @@ def is_unbalanced(residual: Residual, A: Matrix, x: Vector) -> Bool[Array, ""]:
         )
         return sum(bounds, jnp.zeros(()))
 
-    errors = jax.lax.map(explained, jnp.asarray(Z))
+    errors: Array = jax.lax.map(explained, jnp.asarray(Z))
     allowed = components(jnp.abs(Z), slack) + errors
     return (jnp.abs(components(W, x)) > allowed).any()
 
