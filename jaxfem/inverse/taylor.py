@@ -51,7 +51,7 @@ def taylor_test(loss: Loss, params: PyTree) -> float:
         if not np.isfinite(new):
             remainders.clear()  # The step is too long for some solve.
             continue
-        noise = eps**0.75 * max(abs(value), abs(new), terms)
+        noise = eps**0.75 * max(abs(value), abs(new), float(terms))
         if abs(new - value - linear) > noise:
             remainders.append(abs(new - value - linear))
         elif len(remainders) >= 3:

@@ -4,6 +4,18 @@ A `Mesh` is what users hold. Other packages reach its parts with `topology_of`, 
 `coordinates`.
 """
 
+from jaxfem.mesh.access import (
+    as_argument,
+    check_mesh,
+    groups_of,
+    members,
+    moved_points,
+    preferring_moved,
+    regrouped,
+    topology_of,
+    unmoved,
+    unsharded,
+)
 from jaxfem.mesh.cell_types import (
     family_cell,
     geometry_element,
@@ -19,23 +31,7 @@ from jaxfem.mesh.generators import box, disk, interval, rectangle, unit_cube, un
 from jaxfem.mesh.geometry import diameters, format_point, has_affine_cells, is_affine, positions
 from jaxfem.mesh.interfaces import Interfaces, interior_patches, translates
 from jaxfem.mesh.location import Location, image_offset, inverse_jacobians, locate, locate_beside
-from jaxfem.mesh.mesh import (
-    ByType,
-    Mesh,
-    as_argument,
-    by_type,
-    check_mesh,
-    coordinates,
-    groups_of,
-    members,
-    moved_points,
-    partition_of,
-    preferring_moved,
-    regrouped,
-    topology_of,
-    unmoved,
-    unsharded,
-)
+from jaxfem.mesh.mesh import ByType, Mesh, by_type, coordinates, partition_of
 from jaxfem.mesh.partition import Partition
 from jaxfem.mesh.patches import (
     Patch,

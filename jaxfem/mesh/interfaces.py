@@ -6,8 +6,9 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxfem.core import MeshError, and_more, digest
+from jaxfem.mesh.access import members
 from jaxfem.mesh.geometry import format_point
-from jaxfem.mesh.mesh import Mesh, members
+from jaxfem.mesh.mesh import Mesh
 from jaxfem.mesh.patches import Patch
 from jaxfem.mesh.places import Periodic, Place, all_passing
 from jaxfem.mesh.surfaces import faces_backward

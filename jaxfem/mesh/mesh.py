@@ -30,12 +30,9 @@ from jaxfem.mesh.places import (
     ByPlace,
     GroupName,
     Groups,
-    Members,
-    Periodic,
     Place,
     members_given,
     points_given,
-    select,
 )
 from jaxfem.mesh.refinement import refine
 from jaxfem.mesh.topology import Block, Topology, centroids
@@ -314,10 +311,6 @@ def by_type(mesh: Mesh, items: Sequence[T]) -> ByType[T]:
     return items[0] if len(items) == 1 else dict(zip(mesh._topology.cells, items))
 
 
-def members(mesh: Mesh, place: Place, *kinds: str, periodic: Periodic = ()) -> Members:
-    return select(mesh._topology, mesh._groups, place, kinds, periodic)
-
-
 def coordinates(mesh: Mesh) -> Float[AnyArray, "point dim"]:
     """The points to compute with: NaN if they are traced and some cell on them is not valid."""
     topology, moved = mesh._topology, mesh._moved
@@ -333,50 +326,6 @@ def coordinates(mesh: Mesh) -> Float[AnyArray, "point dim"]:
     return points
 
 
-def topology_of(mesh: Mesh) -> Topology:
-    return mesh._topology
-
-
-def groups_of(mesh: Mesh) -> Groups:
-    return mesh._groups
-
-
 def partition_of(mesh: Mesh) -> Partition | None:
     """None also where the caller's own work is on one device, and cannot be split further."""
     return mesh._partition if may_split() else None
-
-
-def unsharded(mesh: Mesh) -> Mesh:
-    return replace(mesh, _partition=None)
-
-
-def moved_points(mesh: Mesh) -> Float[AnyArray, "point dim"] | None:
-    """The mesh's one leaf, unchecked. It is None until the mesh is moved."""
-    return mesh._moved
-
-
-def preferring_moved(meshes: Sequence[Mesh]) -> Mesh:
-    """The first that is moved or, if none is, the first."""
-    return min(meshes, key=lambda mesh: mesh._moved is None)
-
-
-def unmoved(mesh: Mesh) -> Mesh:
-    return replace(mesh, _moved=None)
-
-
-def as_argument(mesh: Mesh) -> Mesh:
-    """The mesh that a gradient lives on, which is not itself a gradient."""
-    return replace(mesh, _is_gradient=False) if mesh._is_gradient else mesh
-
-
-def regrouped(mesh: Mesh, groups: Groups) -> Mesh:
-    return replace(mesh, _groups=groups)
-
-
-def check_mesh(own: Mesh, expected: Mesh, name: str) -> None:
-    if own._topology != expected._topology:
-        raise MeshError(
-            f"{name} lives on another mesh ({own._topology}) than this one "
-            f"({expected._topology}). Carry it over with interpolate or project, or move a mesh "
-            "with with_points."
-        )

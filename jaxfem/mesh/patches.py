@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Int, Shaped
 
 from jaxfem.core import Static, digest
-from jaxfem.mesh.mesh import Mesh, members
+from jaxfem.mesh.access import members
+from jaxfem.mesh.mesh import Mesh
 from jaxfem.mesh.partition import Partition
 from jaxfem.mesh.places import BOUNDARY, Periodic, Place
 from jaxfem.mesh.topology import Topology

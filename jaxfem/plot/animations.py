@@ -92,7 +92,7 @@ def animate(
         return []
 
     show(0)
-    figure = cast(Figure, own.figure.figure)
+    figure = cast(Figure, cast(Figure, own.figure).figure)
     return FuncAnimation(figure, show, frames=len(fields), interval=_INTERVAL)
 
 

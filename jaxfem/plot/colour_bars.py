@@ -1,9 +1,12 @@
 """One colour bar for each axes, which keeps to the size that the plot is drawn at."""
 
+from typing import cast
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colorbar import Colorbar
+from matplotlib.figure import Figure
 from matplotlib.gridspec import SubplotSpec
 from matplotlib.transforms import Bbox
 from mpl_toolkits.mplot3d import Axes3D
@@ -25,7 +28,7 @@ class _Beside:
 
     def __call__(self, own: object, renderer: object) -> Bbox:
         self.bar.ax.set_box_aspect(None)  # A constrained layout sets one at each drawing.
-        figure, box = self.plot.figure, self.plot.get_position()
+        figure, box = cast(Figure, self.plot.figure), self.plot.get_position()
         across, up = np.divide(figure.dpi, figure.bbox.size)
         if self.bar.orientation == "horizontal":
             thickness = min(_THICKNESS * up, max(box.height, _THICKNESS * up / 2))
@@ -48,7 +51,8 @@ def _is_slender(ax: Axes) -> bool:
 
 def colour_bar(ax: Axes, artist: ScalarMappable, label: str | None) -> None:
     """A bar that the axes already has is taken over, since the new plot covers the old."""
-    for other in ax.figure.axes:
+    figure = cast(Figure, ax.figure)
+    for other in figure.axes:
         if isinstance(place := other.get_axes_locator(), _Beside) and place.plot is ax:
             place.bar.update_normal(artist)
             place.bar.set_label(label or "")
@@ -56,7 +60,7 @@ def colour_bar(ax: Axes, artist: ScalarMappable, label: str | None) -> None:
             artist.callbacks.connect("changed", place.bar.update_normal)
             return
     location, anchor = "bottom" if _is_slender(ax) else "right", ax.get_anchor()
-    bar = ax.figure.colorbar(artist, ax=ax, label=label, location=location)
+    bar = figure.colorbar(artist, ax=ax, label=label, location=location)
     ax.set_anchor(anchor)
     bar.ax.set_axes_locator(beside := _Beside(ax, bar))
     bar.ax.apply_aspect(beside(bar.ax, None))

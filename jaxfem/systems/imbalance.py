@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxfem.core import epsilon, largest, safe_divide
+from jaxfem.core import AnyArray, epsilon, largest, safe_divide
 from jaxfem.forms import MOST_ERROR, LoadError
 from jaxfem.linalg import Matrix, Vector, components
 from jaxfem.mesh import Mesh
@@ -54,15 +54,14 @@ def is_unbalanced(residual: Residual, A: Matrix, x: Vector) -> Bool[Array, ""]:
         )
         return sum(bounds, jnp.zeros(()))
 
-    errors: Array = jax.lax.map(explained, jnp.asarray(Z))
-    allowed = components(jnp.abs(Z), slack) + errors
+    allowed = components(jnp.abs(Z), slack) + jax.lax.map(explained, Z)
     return (jnp.abs(components(W, x)) > allowed).any()
 
 
 def _interpolation_error(g: Values, dim: int) -> Float[Array, ""]:
     """As a share of the flow that Dirichlet values drive: one node's, across an opening."""
 
-    def share(values: Array) -> Array:
+    def share(values: AnyArray) -> Array:
         scaled = safe_divide(jnp.abs(values), largest(values))
         return safe_divide(jnp.sum(scaled**2), jnp.sum(scaled) ** 2) ** (1 / (dim - 1))
 
