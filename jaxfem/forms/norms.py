@@ -1,11 +1,12 @@
 """Integrals and norms of Functions."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
-from numpy.typing import ArrayLike
 
 from jaxfem.core import AnyArray, as_number, compiled, float_dtype, is_complex, safe_sqrt
 from jaxfem.forms.assembler import assemble
@@ -92,32 +93,26 @@ def errornorm(u: Function, exact: CoefficientLike, norm: str = "L2") -> Float[Ar
     fine = 2 * max(numbering.degree for numbering in numberings) + 4 + topology.dim * (geometry - 1)
     degree = None if any(numbering.is_at_rule for numbering in numberings) else fine
 
-    def value(u: Field, exact: Array, unit: Array) -> Array:
-        return _size(u.value - shaped(exact, u.value.shape, "exact", 0), unit)
+    def integral(size: Callable[[Array], Array]) -> Array:
+        def value(u: Field, exact: Array) -> Array:
+            return size(u.value - shaped(exact, u.value.shape, "exact", 0))
 
-    def slope(u: Field, exact: Array, grad: Array, unit: Array) -> Array:
-        grad = grad.reshape(u.grad.shape) if grad.size == u.grad.size else grad
-        return value(u, exact, unit) + _size(u.grad - jnp.broadcast_to(grad, u.grad.shape), unit)
+        def slope(u: Field, exact: Array, grad: Array) -> Array:
+            grad = grad.reshape(u.grad.shape) if grad.size == u.grad.size else grad
+            return value(u, exact) + size(u.grad - jnp.broadcast_to(grad, u.grad.shape))
 
-    def integral(unit: ArrayLike) -> Array:
         if norm == "L2":
-            return assemble(dx(value, degree=degree, exact=target, unit=unit), u)
+            return assemble(dx(value, degree=degree, exact=target), u)
         grad = _Tangential("exact", _gradient(target))
-        return assemble(dx(slope, degree=degree, exact=target, grad=grad, unit=unit), u)
+        return assemble(dx(slope, degree=degree, exact=target, grad=grad), u)
 
     if float_dtype() == np.float64:
-        return _root(integral(1.0))
+        return _root(integral(squares))
     # In float32 the square of a norm may be out of range, so its size is found first.
     volume = float(np.ptp(topology.points, axis=0).max()) ** topology.dim
-    unit = lax.stop_gradient(integral(-volume)) * volume**0.5
+    unit = lax.stop_gradient(integral(lambda error: jnp.abs(error / volume).sum())) * volume**0.5
     unit = jnp.where(unit > 0, unit, 1)
-    return unit * _root(integral(unit))
-
-
-def _size(error: Array, unit: Array) -> Float[Array, ""]:
-    """Its square in that unit or, for a negative one, its magnitude. One program serves both."""
-    scaled = error / unit
-    return jnp.where(unit < 0, jnp.abs(lax.stop_gradient(scaled)).sum(), squares(scaled))
+    return unit * _root(integral(lambda error: squares(error / unit)))
 
 
 def squares(x: AnyArray) -> Float[Array, ""]:

@@ -41,7 +41,7 @@ def taylor_test(loss: Loss, params: PyTree) -> float:
     random = np.random.default_rng(0).uniform(0, 1, len(x))
     direction = parameters.scales(parameters.flat) * (random - 0.25) * np.where(gradient < 0, -1, 1)
 
-    eps = np.finfo(x.dtype).eps
+    eps = float(np.finfo(x.dtype).eps)
     terms = np.abs(gradient * x).sum()  # Rounding is relative to these, even where they cancel.
     remainders: list[float] = []
     confirmed = False  # Whether the gradient has predicted some change to a hundredth.

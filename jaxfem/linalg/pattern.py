@@ -68,7 +68,7 @@ class Pattern(Static):
         countdown = np.arange(self.size, 0, -1, dtype=np.int32)
         padded = (countdown, self.columns, np.append(self.starts, self.starts[-1]))
         table = sparse.csr_array(padded, shape=(self.shape[0] + 1, self.shape[1] + 1))
-        found = np.asarray(table[rows.ravel(), columns.ravel()], np.int32)
+        found = np.asarray(table[rows.flatten(), columns.flatten()], np.int32)
         return np.subtract(self.size, found, out=found).reshape(rows.shape)
 
     # What a plan needs to serve a `SplitPattern` too, which explains these.

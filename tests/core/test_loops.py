@@ -53,7 +53,7 @@ def test_paths_for_large_meshes_agree_with_those_for_small_ones(monkeypatch, on_
     monkeypatch.setattr(triples, "_CHUNK", 2000)
     monkeypatch.setattr(mapping, "_UNCACHED", 1)
     for found, wanted in zip(*map(jax.tree.leaves, (gradient_step(), expected))):
-        assert_allclose(found, wanted, atol=1e-7 * np.abs(wanted).max(), equal_nan=False)
+        assert_allclose(found, wanted, atol=1e-7 * np.abs(wanted).max())
     assert min(on_columns) < 2 * 23**2  # Some loops took the cells in chunks.
 
 

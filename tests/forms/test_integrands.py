@@ -104,7 +104,7 @@ def compare_with_vmap(names, cells):
     plain = lambda values, c: plain_residual(functools.partial(density, c), mesh, values)
     results = [jax.tree.leaves(derivatives(f, V.num_nodes)) for f in (assembled, plain)]
     for found, expected in zip(*results):
-        assert_allclose(found, expected, atol=1e-10 * abs(expected).max() + 1e-14, equal_nan=False)
+        assert_allclose(found, expected, atol=1e-10 * abs(expected).max() + 1e-14)
 
 
 PATHS = {

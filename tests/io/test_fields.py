@@ -14,6 +14,7 @@ from helpers import (
     hybrid,
     mixed,
     unit,
+    with_nan_as,
 )
 from sample_files import linear
 from vtkmodules.vtkCommonTransforms import vtkTransform
@@ -139,7 +140,9 @@ def test_any_name_and_value_comes_back(tmp_path):
     written = dict.fromkeys(["vtkGhostType", "gmsh:a", "cell_group:a", 'é <"a">'], values)
     fem.write(tmp_path / "a.vtu", SQUARE, **written)
     fields = fem.read_fields(tmp_path / "a.vtu")
-    assert_array_equal([fields[name] for name in written], [values] * 4)
+    assert_array_equal(
+        with_nan_as(9, [fields[name] for name in written]), [with_nan_as(9, values)] * 4
+    )
 
 
 @pytest.mark.long

@@ -8,7 +8,16 @@ import h5py
 import meshio
 import numpy as np
 import pytest
-from helpers import ROOT, assert_allclose, assert_array_equal, hybrid, load_gmsh, shared, sizes
+from helpers import (
+    ROOT,
+    assert_allclose,
+    assert_array_equal,
+    hybrid,
+    load_gmsh,
+    shared,
+    sizes,
+    with_nan_as,
+)
 from sample_files import GMSH_1, XDMF, add_array, linear, vtk_data, vtk_write
 from vtkmodules.vtkCommonDataModel import vtkImageData
 
@@ -319,7 +328,7 @@ def test_fields_with_gaps_say_so(saved):
     with pytest.warns(UserWarning, match="'b' has no value in part"):
         fields = fem.read_fields(path)
     assert fields["b"][0] is None and fields.times.tolist() == [0, 0.5]
-    assert_array_equal(fields["b"][1].values, [np.nan, 5])
+    assert_array_equal(with_nan_as(9, fields["b"][1].values), [9, 5])
     with pytest.warns(UserWarning, match="'a' is left out, since it is on facets"):
         assert not fem.read_fields(
             saved("a.msh", GMSH_1 + gmsh_view("ElementData", "a", 0, {1: 1}))

@@ -1,7 +1,7 @@
 import jax
 import numpy as np
 import pytest
-from helpers import CELLS, assert_allclose, curved, measures, mixed, unit
+from helpers import CELLS, assert_allclose, curved, measures, mixed, unit, with_nan_as
 
 import jaxfem as fem
 
@@ -121,8 +121,8 @@ def test_inverting_a_cell_is_an_error_or_nan():
     with pytest.raises(fem.MeshError, match=r"cell 1.*inverted"):
         length(bad)
     values, gradients = jax.jit(jax.vmap(jax.value_and_grad(length)))(np.stack([good, bad]))
-    assert_allclose(values, [2, np.nan])
-    assert_allclose(gradients, [[-1, 0, 1], [np.nan] * 3])
+    assert_allclose(with_nan_as(9, values), [2, 9])
+    assert_allclose(with_nan_as(9, gradients), [[-1, 0, 1], [9, 9, 9]])
 
 
 @pytest.mark.parametrize("cell", ["tetra", "hexahedron"])

@@ -37,14 +37,13 @@ def test_a_region_at_the_boundary_fixes_its_facets_and_says_so():
     assert (fixed == (x == 0) | ((x <= 0.5) & (y % 1 == 0))).all()
 
 
-def test_reactions_warn_where_they_overlap():
+def test_reactions_add_up_where_they_overlap():
     a, L = fem.poisson_forms(f=3.0)
     u = fem.solve(a, L, V, dirichlet={"left": 0.0, "right": 0.0})
     assert_allclose(fem.reaction(a, L, u, "left"), -1.5)
     u = fem.solve(a, L, V, dirichlet={"left": 0.0, "top": 1.0})
     assert_allclose(fem.reaction(a, L, u, ("left", "top")), -3)
-    with pytest.warns(UserWarning, match="shares nodes"):
-        fem.reaction(a, L, u, "left")
+    assert_allclose(fem.reaction(a, L, u, "left") + fem.reaction(a, L, u, "top"), -3)
 
 
 def test_a_hanging_node_is_named():

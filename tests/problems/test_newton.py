@@ -28,7 +28,7 @@ def test_rubber_stretches_in_one_step_as_in_many():
     for step in range(1, 17):
         gently = pull(gently, step / 4)
         if step % 2 == 0:
-            assert_allclose(pull(rest, step / 4).values, gently.values, atol=1e-7, equal_nan=False)
+            assert_allclose(pull(rest, step / 4).values, gently.values, atol=1e-7)
 
 
 @pytest.mark.long

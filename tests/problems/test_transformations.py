@@ -8,7 +8,7 @@ import jax.extend
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import assert_allclose, slow
+from helpers import assert_allclose, slow, with_nan_as
 
 import jaxfem as fem
 from jaxfem.core import compilation
@@ -29,9 +29,10 @@ def J(n, **options):
 def test_c1_c3_batches(n):
     a = jnp.array([1, 0, np.nan, -1, 2])
     right = np.array([1, np.nan, np.nan, np.nan, 2])
-    assert_allclose(jax.vmap(J(n))(a), 1 / (8 * right))
-    assert_allclose(jax.jit(jax.vmap(jax.grad(J(n))))(a), -1 / (8 * right**2))
-    assert_allclose(jax.grad(lambda a: jax.vmap(J(n))(a).sum())(a), -1 / (8 * right**2))
+    values, slopes = with_nan_as(9, [1 / (8 * right), -1 / (8 * right**2)])
+    assert_allclose(with_nan_as(9, jax.vmap(J(n))(a)), values)
+    assert_allclose(with_nan_as(9, jax.jit(jax.vmap(jax.grad(J(n))))(a)), slopes)
+    assert_allclose(with_nan_as(9, jax.grad(lambda a: jax.vmap(J(n))(a).sum())(a)), slopes)
     _, info = jax.vmap(lambda a: P(a, n, full_output=True))(a)
     assert info.converged.tolist() == [True, False, False, False, True]
     for bad in a[1:4]:

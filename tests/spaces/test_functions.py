@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import CELLS, assert_allclose, check_derivatives, curved, mixed, unit
+from helpers import CELLS, assert_allclose, check_derivatives, curved, mixed, unit, with_nan_as
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -95,7 +95,7 @@ def test_c15_outside_and_in_a_hole():
     with pytest.raises(fem.MeshError, match=r"point 1.*\(0.5, 0.5\)"):
         u(x)
     values, gradients = jax.jit(jax.vmap(jax.value_and_grad(u)))(x)
-    assert_allclose(values, [0.1, np.nan, np.nan])
+    assert_allclose(with_nan_as(9, values), [0.1, 9, 9])
     assert np.isnan(gradients[1:]).all()
 
 
