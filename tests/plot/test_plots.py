@@ -86,6 +86,7 @@ def test_high_degrees_are_sampled_inside_cells():
     assert fem.plot.function(fem.Function(V, V.points[:, 0] ** 5), ax=given) is given
     x, y = given.lines[0].get_data()
     assert len(x) > 20
+    x, y = x[:-1], y[:-1]  # A NaN ends each piece of a line.
     assert_allclose(y, x**5, atol=1e-13)
 
 
@@ -105,6 +106,7 @@ def test_elements(cell):
 def test_a_basis_function_is_one_at_its_own_node():
     ax = fem.plot.basis(fem.LagrangeElement("interval", 2), 2)
     x, y = ax.lines[0].get_data()
+    x, y = x[:-1], y[:-1]  # A NaN ends each piece of a line.
     assert_allclose(y, 4 * x * (1 - x), atol=1e-13)
 
 
