@@ -38,7 +38,8 @@ bench: $(VENV)/.installed-bench
 	$(BIN)/python benchmarks/devices.py
 
 # It installs nothing, since such a machine may have no network. PYTHON needs pytest, pytest-xdist
-# and hypothesis. The workers share the card, so none may reserve it.
+# and hypothesis. The workers share the card, so none may reserve it. With
+# XLA_FLAGS set, if only to nothing, they leave XLA's optimiser on.
 GPU_TESTS = tests/test_gpu_arithmetic.py tests/problems/test_massless.py tests/problems/test_zero_answers.py
 gpu: export PYTHONPATH := $(CURDIR):$(PYTHONPATH)
 gpu:

@@ -52,6 +52,7 @@ class Stepper(NamedTuple):
     constant: bool  # Whether the matrices of all the forms are.
     one_matrix: bool  # Whether all steps are known to have the same weights.
     multipliers: tuple[bool, ...]  # For each space, whether it is one that the scheme lets ring.
+    coupling: tuple[bool, ...]  # For each rate's form, whether it may also couple components.
 
     def forms(self, t: Array) -> list[Residual]:
         whole, ends = self.problem.residual, itertools.accumulate(self.counts)

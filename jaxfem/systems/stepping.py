@@ -26,7 +26,7 @@ from jaxfem.core import (
     total,
     vary_alike,
 )
-from jaxfem.forms import Integral, is_symmetric
+from jaxfem.forms import Integral, acts_like_a_mass, is_symmetric
 from jaxfem.linalg import Info, Solver, Status, Traits, Work, amended, first_fault
 from jaxfem.spaces import Values
 from jaxfem.systems.constraints import Constraints
@@ -68,6 +68,7 @@ def solve_in_time(
             constant=constant,
             one_matrix=scheme.has_one_matrix and run.has_equal_steps(),
             multipliers=multipliers(forms, count) if scheme.rings else (False,) * count,
+            coupling=tuple(not all(map(acts_like_a_mass, own)) for own in forms[:-1]),
         )
     result, info, failed = _march(stepper, run, scheme)
 
@@ -231,7 +232,9 @@ def _march(stepper: Stepper | None, run: Run, scheme: Scheme) -> tuple[PyTree, I
     masses, extra = [], 0 if c.lag is None else _SETTLING
     if extra:
         free = stepper.problem.dofmap.split(jnp.asarray(stepper.problem.dofmap.free))
-        found = map(has_mass, stop_gradient(stepper).forms(stop_gradient(times[0]))[:-1])
+        found = map(
+            has_mass, stop_gradient(stepper).forms(stop_gradient(times[0])), stepper.coupling
+        )
         masses = [tuple(x | ~moves for x, moves in zip(own, free)) for own in found]
         before = jax.tree.map(lambda x: jnp.repeat(x[:1], extra, axis=0), data)
         before = before._replace(t1=before.t0, settling=jnp.arange(extra, 0, -1, jnp.int32))

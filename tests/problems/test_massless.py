@@ -152,3 +152,24 @@ def test_a_gyroscopic_term_does_no_work_in_explicit_steps():
     )
     with pytest.raises(fem.SolveError, match="largest stable step"):
         fem.solve_dynamics(MASS, STIFFNESS, *start, times, damping=60 * spin, **options)
+
+
+@pytest.mark.parametrize("spaces", ["vector", long("tuple")])
+def test_a_mass_that_resists_only_one_direction(spaces):
+    """Across it the rod follows its load at once. Along it, it heats up as a scalar does."""
+    along, across, times = np.array([0.6, 0.8]), np.array([0.8, -0.6]), np.linspace(0, 0.1, 21)
+    rest = fem.interpolate(0.0, fem.FunctionSpace(V.mesh, 1, (2,)))
+    value, slope = (lambda u: u.value), (lambda u: u.grad[:, 0])
+    if spaces == "tuple":
+        rest, value = (REST, REST), lambda u: jnp.stack([own.value for own in u])
+        slope = lambda u: jnp.stack([own.grad[0] for own in u])
+    m = fem.dx(lambda u, v: (value(u) @ along) * (value(v) @ along))
+    F = fem.dx(lambda u, v: slope(u) @ slope(v) - 8 * value(v) @ (along + across))
+    middle = lambda u: jnp.hstack([own(0.5) for own in (u if spaces == "tuple" else [u])])
+    held = (0.0, 0.0) if spaces == "tuple" else 0.0
+    options = {"scheme": "crank_nicolson", "observe": middle}
+    u = fem.solve_transient(m, F, rest, times, dirichlet=held, **options)[1:]
+    assert_allclose(u @ across, 1, rtol=1e-7)
+    F, options["observe"] = STIFFNESS - fem.dx(lambda v: 8 * v.value), lambda u: u(0.5)
+    scalar = fem.solve_transient(MASS, F, REST, times, dirichlet=0.0, **options)[1:]
+    assert_allclose(u @ along, scalar, atol=3e-3)
