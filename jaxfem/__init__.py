@@ -56,6 +56,7 @@ from jaxfem.spaces import (
 if TYPE_CHECKING:
     from jaxfem import plot as plot
 
+__version__ = "0.1.0"
 __all__ = [
     "BOUNDARY",
     "CG",

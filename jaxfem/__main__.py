@@ -14,7 +14,7 @@ TORSION = 0.0351442537387884  # ∫u on the unit square, where −Δu = 1 and u 
 
 
 def main() -> int:
-    print(", ".join(f"{name} {version(name)}" for name in ("jaxfem", "jax", "jaxlib")))
+    print(f"jaxfem {fem.__version__}, jax {jax.__version__}, jaxlib {version('jaxlib')}")
     print(f"devices: {jax.devices()}, precision: {jnp.zeros(()).dtype}")
     V = fem.FunctionSpace(fem.unit_square(32), degree=2)
 
