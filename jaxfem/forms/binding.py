@@ -18,11 +18,11 @@ from jaxfem.core import (
     is_complex,
     namespace,
     nested_like,
-    operations_within,
     replace,
     stage,
 )
 from jaxfem.forms.form import Form, Term, check_fields
+from jaxfem.forms.holomorphy import is_holomorphic
 from jaxfem.forms.integral import Integral
 from jaxfem.forms.kernel import Kernel
 from jaxfem.forms.measures import InteriorFacets
@@ -124,14 +124,8 @@ def conjugates(form: Form, spaces: Spaces) -> bool:
             kernel = Kernel.of(term, [pairs, spaces], _specs(term, rough, None), False, mesh.dim)
         except TypeError:  # It takes no complex numbers, and so conjugates none.
             return False
-        complex_ = {k for k, input in enumerate(kernel.inputs) if input.field == -2}
-        for step in kernel.staged.program.steps:
-            if not complex_.isdisjoint(step.inputs):
-                names = step.primitive.name, *operations_within(step.params)
-                if not {"conj", "real", "imag"}.isdisjoint(names):
-                    return True
-                complex_.update(step.outputs)
-        return False
+        first = {k for k, input in enumerate(kernel.inputs) if input.field == -2}
+        return not is_holomorphic(kernel.staged, first)
 
     return any(map(of_term, form._terms))
 

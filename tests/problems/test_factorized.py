@@ -7,6 +7,7 @@ import pytest
 from helpers import MASS, STIFFNESS, assert_allclose, check_derivatives, slow, stokes
 
 import jaxfem as fem
+from jaxfem.forms import conjugates
 
 V = fem.FunctionSpace(fem.interval(8), 2)
 X = V.points[:, 0]
@@ -104,6 +105,29 @@ def test_a_real_form_that_conjugates_takes_a_complex_load():
     solve, L = fem.factorized(a, V), fem.dx(lambda v: v.value)
     assert_allclose(solve((4 + 3j) * L).values, 2 + 3j)
     assert solve(L).values.dtype == np.float64
+
+
+@pytest.mark.parametrize(
+    ("of_u", "matrices"),
+    [
+        (lambda u, k: 2.0 * u.value / k, 1),
+        (lambda u, k: jnp.sum(k * u.grad @ np.diag([1.0, 2.0]) * 3.0) - u.value * k, 1),
+        (lambda u, k: jnp.where(k > 5, u.value.conj(), u.value), 2),
+        (lambda u, k: jax.lax.complex(2.0 * u.value.real, 3.0 * u.value.imag), 2),
+        (lambda u, k: jax.lax.complex(u.value.imag, u.value.real), 2),
+        (lambda u, k: jax.lax.complex(u.value.real, u.grad[0].imag), 2),
+        (lambda u, k: jax.lax.cond(k > 5, jnp.conj, jnp.positive, u.value), 2),
+    ],
+)
+def test_only_a_form_that_conjugates_needs_a_second_matrix(of_u, matrices):
+    V = fem.FunctionSpace(fem.unit_square(1))
+
+    def count(scale):
+        a = fem.dx(lambda u, v, k: scale * of_u(u, k) * v.value, k=2.0)
+        assert 1 + conjugates(a, V) == matrices
+
+    count(1.5)
+    jax.eval_shape(count, 1.5)
 
 
 def test_a_matrix_of_other_elements_of_the_same_size_is_refused():
