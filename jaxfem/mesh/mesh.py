@@ -77,7 +77,7 @@ class Mesh:
 
     def tree_flatten_with_keys(self) -> tuple[list[tuple[Hashable, object]], tuple]:
         """Checkpoints depend on this key."""
-        static = self._topology, self._groups, self._partition, Flattening()
+        static = self._topology, self._groups, self._partition, Flattening(self._is_gradient)
         return [(jax.tree_util.GetAttrKey("_moved"), self._moved)], static
 
     @classmethod

@@ -1,5 +1,6 @@
 """Supports, loads and places stay what they were given as."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import meshio
@@ -133,11 +134,18 @@ def test_interpolate_reads_the_right_cell_where_two_touch(shape):
 def test_the_gradient_in_a_mesh_that_was_never_moved_has_no_points():
     mesh = shaken(fem.unit_square(2), 0.1)
     area = lambda mesh: fem.assemble(fem.dx(lambda: 1.0), mesh=mesh)
-    with pytest.raises(fem.MeshError, match="with_points"):
-        _ = jax.grad(area)(mesh).points
+    gradient = jax.grad(area)
+    for way in gradient, jax.jit(gradient), jax.jit(lambda mesh: gradient(mesh).points):
+        with pytest.raises(fem.MeshError, match="with_points"):
+            _ = way(mesh).points
+    updated = lambda mesh: eqx.apply_updates(mesh, gradient(mesh))
     u = fem.interpolate(1.0, fem.FunctionSpace(mesh))
     others = [
         jax.grad(lambda u: fem.assemble(STIFFNESS, u, u))(u).space.mesh,
+        jax.jit(jax.grad(lambda u: fem.assemble(STIFFNESS, u, u)))(u).space.mesh,
+        updated(mesh),
+        jax.jit(updated)(mesh),
+        eqx.apply_updates(mesh, jax.jit(gradient)(mesh)),
         jax.jit(lambda mesh: mesh)(mesh),
         jax.lax.scan(lambda mesh, _: (mesh, None), mesh, length=2)[0],
         jax.vmap(lambda mesh, _: mesh, (None, 0), None)(mesh, jnp.ones(2)),
