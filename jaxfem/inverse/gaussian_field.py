@@ -35,12 +35,13 @@ from jaxfem.spaces import (
 class GaussianField(eqx.Module):
     """A prior for a smooth field: the Gaussian with the Matérn covariance (δ − γ∇·Θ∇)⁻².
 
-    A Robin condition keeps the variance nearly even up to the boundary. On long cells or in a thin
-    body it is measured and divided out. It is a pytree, which holds one factorised matrix.
+    A Robin condition keeps the variance nearly even up to the boundary. Where that fails, as on
+    long cells, in thin parts and at the edges of solids, the variance is measured and divided out.
+    It is a pytree, which holds one factorised matrix.
 
     Args:
         V: A continuous space, in 1D, 2D, 3D or on a surface. Components are independent.
-        std: The standard deviation at a point far from the boundary. It may be traced.
+        std: The standard deviation at a point. It may be traced.
         length: The distance at which the correlation has fallen to about 0.14. It is √(8ν γ/δ),
             with ν = 2 − dim/2, and may be traced. It should span several cells.
         mean: A coefficient.
@@ -82,8 +83,8 @@ class GaussianField(eqx.Module):
         if (known := concrete(self.mean.values)) is not None and not np.isfinite(known).all():
             raise ValueError("mean must be finite.")
         stretch = None if anisotropy is None else as_float(anisotropy, "anisotropy")
-        need = need_to_measure(V, given, stretch)
-        self._operator = Matern.of(V, length, theta).calibrated(need)
+        operator = Matern.of(V, length, theta)
+        self._operator = operator.calibrated(need_to_measure(operator, given, stretch))
 
     def __repr__(self) -> str:
         return f"<GaussianField in {repr(self.mean.space)[1:]}"

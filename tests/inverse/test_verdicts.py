@@ -126,6 +126,30 @@ def test_a_prior_has_its_std_on_any_mesh(mesh, length):
     assert_allclose(prior.penalty(prior.transform(np.ones(V.num_nodes))), V.num_nodes / 2)
 
 
+def with_fin(n):
+    square = fem.unit_square(n)
+    cells = square.cells[(square.centroids[:, 0] < 0.6) | (square.centroids[:, 1] < 1 / n)]
+    used, numbers = np.unique(cells, return_inverse=True)
+    return fem.Mesh(square.points[used], numbers.reshape(cells.shape))
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("mesh", "degree", "length", "theta"),
+    [
+        (with_fin(20), 1, 0.7, None),
+        (fem.unit_cube(4), 2, 1.2, None),
+        (fem.unit_square(20), 1, 0.3, [[13.0, 12.0], [12.0, 13.0]]),
+    ],
+    ids=["fin", "corners", "oblique"],
+)
+def test_a_prior_has_its_std_in_every_part(mesh, degree, length, theta):
+    V = fem.FunctionSpace(mesh, degree)
+    prior = fem.GaussianField(V, std=3.0, length=length, anisotropy=theta)
+    root = jax.vmap(lambda white: prior.transform(white).values)(jnp.eye(V.num_nodes))
+    assert_allclose(np.linalg.norm(root, axis=0), 3, rtol=0.01)
+
+
 @pytest.mark.long
 def test_it_is_the_same_prior_with_a_traced_length():
     V, white = fem.FunctionSpace(fem.interval(6)), np.cos(np.arange(7.0))
