@@ -73,6 +73,15 @@ class _Memory(NamedTuple):
         return _Memory(reach, last=0 * at.x, caution=0 * at.values, multipliers=0 * at.values[1:])
 
 
+class _Lagrangian(NamedTuple):
+    """With the multipliers of one design, which are zero for a constraint that has slack."""
+
+    evaluate: Callable[[HostFlat], Iterate]
+    start: Iterate
+    active: Float[np.ndarray, "constraint parameter"]  # The gradients of those that bind.
+    complementarity: float
+
+
 class Constrained:
     def __init__(
         self,
@@ -122,8 +131,9 @@ class Constrained:
                     continue
                 negligible = max(flatness.negligible(losses), self.rounding * now.units[0])
                 at_best = not excesses[-1] and losses[-1] <= best.values[0] + negligible
-                if at_best and self._is_stationary(now, negligible):
-                    lower = None if escaped else self._beyond_a_saddle(now, negligible)
+                lagrangian = self._lagrangian(now) if at_best else None
+                if lagrangian and self._is_stationary(now, lagrangian, negligible):
+                    lower = None if escaped else self._beyond_a_saddle(now, lagrangian, negligible)
                     if lower is None:
                         return True
                     now, escaped = lower, True
@@ -181,41 +191,37 @@ class Constrained:
                 return new, _Memory(reach, d, model.caution * units, multipliers)
         return now, memory
 
-    def _multipliers(self, now: _Design) -> tuple[Multipliers, Multipliers]:
-        """In the units of the approximation, and zero for a constraint with slack. Also those."""
+    def _lagrangian(self, now: _Design) -> _Lagrangian:
         fresh = _Memory.empty(now)
         multipliers = self._approximation(now, fresh).solve(fresh.multipliers)[1]
         slack = np.maximum(-now.values[1:] / now.units[1:], 0)
-        return np.where(slack > _BALANCE, 0, multipliers), slack
-
-    def _lagrangian(self, now: _Design, multipliers: Multipliers) -> Callable[[HostFlat], Iterate]:
+        multipliers = np.where(slack > _BALANCE, 0, multipliers)
         weights = np.append(1, multipliers) * now.units[0] / now.units
 
-        def lagrangian(x: HostFlat) -> Iterate:
+        def evaluate(x: HostFlat) -> Iterate:
             at = now if (x == now.x).all() else self._at(x)
             return Iterate(
                 *jax.tree.map(np.asarray, (x, weights @ at.values, weights @ at.gradients, False))
             )
 
-        return lagrangian
+        start, active = evaluate(now.x.astype(self.dtype)), now.gradients[1:][multipliers > 0]
+        return _Lagrangian(evaluate, start, active, float(multipliers @ slack))
 
-    def _is_stationary(self, now: _Design, negligible: float) -> bool:
+    def _is_stationary(self, now: _Design, lagrangian: _Lagrangian, negligible: float) -> bool:
         """Whether the constraints and bounds balance the gradient, or the loss turns at once."""
-        (multipliers, slack), (lower, upper) = self._multipliers(now), self.box
-        lagrangian = self._lagrangian(now, multipliers)
-        start = lagrangian(now.x.astype(self.dtype))
+        (evaluate, start, _, complementarity), (lower, upper) = lagrangian, self.box
         room = np.minimum(np.where(start.gradient > 0, now.x - lower, upper - now.x), now.ranges)
-        if np.abs(start.gradient) @ room / now.units[0] + multipliers @ slack <= _BALANCE:
+        if np.abs(start.gradient) @ room / now.units[0] + complementarity <= _BALANCE:
             return True
-        found = probe(lagrangian, start, now.ranges * self.weights**-0.5, self.box, negligible)
+        found = probe(evaluate, start, now.ranges * self.weights**-0.5, self.box, negligible)
         return found.turned and found.lower is None
 
-    def _beyond_a_saddle(self, now: _Design, negligible: float) -> _Design | None:
+    def _beyond_a_saddle(
+        self, now: _Design, lagrangian: _Lagrangian, negligible: float
+    ) -> _Design | None:
         """A point along the active constraints, from which to go on."""
-        multipliers = self._multipliers(now)[0]
-        lagrangian, active = self._lagrangian(now, multipliers), now.gradients[1:][multipliers > 0]
-        start, scales = lagrangian(now.x.astype(self.dtype)), now.ranges * self.weights**-0.5
-        found = escape(lagrangian, start, scales / _WIDEST, self.box, 100 * negligible, active)
+        (evaluate, start, active, _), scales = lagrangian, now.ranges * self.weights**-0.5
+        found = escape(evaluate, start, scales / _WIDEST, self.box, 100 * negligible, active)
         return None if found.lower is None else self._at(np.asarray(found.lower.x))
 
 
