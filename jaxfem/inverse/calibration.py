@@ -57,8 +57,10 @@ def _whole_margin(V: FunctionSpace, length: Scalar, theta: Theta) -> Scalar:
         return margin
     # Stretched by Θ^½ and by Θ^-½, a facet's two sizes multiply to more than its own squared.
     stretched = small.product(x - x[:1], xp.linalg.inv(metric) / length)
-    own, *both = (facet_sizes(y, vertices[~joined]) for y in ((x - x[:1]) / length, z, stretched))
-    return xp.minimum(margin, _OBLIQUITY / xp.sqrt(math.prod(b / own for b in both).max()))
+    own, short, long = (
+        facet_sizes(y, vertices[~joined]) for y in ((x - x[:1]) / length, z, stretched)
+    )
+    return xp.minimum(margin, _OBLIQUITY / xp.sqrt(xp.max(short / own * (long / own))))
 
 
 def _local_margin(operator: Matern) -> Scalar:
