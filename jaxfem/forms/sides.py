@@ -11,17 +11,16 @@ import jax
 from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array
 
-from jaxfem.core import Program, Step, stage
+from jaxfem.core import Program, Step, operations_within, stage
 
 Axis = Literal["sides", "other"] | None
 Axes = tuple[Axis, ...]
 
 _checking = jax.make_user_context(False)  # `jit` traces anew under it.
 _MARK = "sides"
-_ELEMENTWISE = frozenset(
-    """abs add add_any and atan2 cbrt clamp complex conj convert_element_type copy cos cosh div eq
-    erf exp expm1 ge gt imag integer_pow le log log1p logistic lt max min mul ne neg not or pow real
-    rem rev rsqrt select_n sign sin sinh sqrt square stop_gradient sub tan tanh""".split()  # noqa: SIM905
+_MOVING = frozenset(
+    """conv_general_dilated custom_linear_solve dot_general eig eigh gather pure_callback reshape
+    scatter scatter-add svd transpose triangular_solve""".split()  # noqa: SIM905
 )
 
 
@@ -62,16 +61,9 @@ def _axes_after(step: Step, given: list[Axes], program: Program) -> Axes | None:
     shapes = [program.types[slot].shape for slot in step.inputs]
     if name == "name" and params["name"] == _MARK:
         return _joined(given[0][0], "sides"), *given[0][1:]
-    if name in _ELEMENTWISE or (name == "custom_jvp_call" and shapes == [result]):
-        # A vector of one component may scale both sides, unless it has sides itself.
-        arrays = [(axes, shape) for axes, shape in zip(given, shapes) if axes]
-        return tuple(
-            _joined(*(axes[k] for axes, shape in arrays if shape[k] == n or "sides" in axes))
-            for k, n in enumerate(result)
-        )
     if name == "broadcast_in_dim":
-        kept = zip(params["broadcast_dimensions"], given[0], shapes[0])
-        placed = {k: axis for k, axis, n in kept if n == result[k]}
+        old = zip(params["broadcast_dimensions"], given[0], shapes[0])
+        placed = {k: axis for k, axis, n in old if n == result[k]}
         return tuple(map(placed.get, range(len(result))))
     if name == "transpose":
         return tuple(given[0][k] for k in params["permutation"])
@@ -100,4 +92,27 @@ def _axes_after(step: Step, given: list[Axes], program: Program) -> Axes | None:
             if k not in (*used[0], *used[1])
         )
         return *paired[0], *free
-    return None
+    if name == "gather":
+        numbers = params["dimension_numbers"]
+        gone = *numbers.collapsed_slice_dims, *numbers.operand_batching_dims
+        sliced = zip(given[0], shapes[0], params["slice_sizes"])
+        kept = (axis if n == m else None for k, (axis, n, m) in enumerate(sliced) if k not in gone)
+        picked = iter(given[1])
+        return tuple(next(kept if k in numbers.offset_dims else picked) for k in range(len(result)))
+    arrays = [(axes, shape) for axes, shape in zip(given, shapes) if axes]
+    if not _is_elementwise(step, [shape for _, shape in arrays], result):
+        return None
+    # A vector of one component may scale both sides, unless it has sides itself.
+    return tuple(
+        _joined(*(axes[k] for axes, shape in arrays if shape[k] == n or "sides" in axes))
+        for k, n in enumerate(result)
+    )
+
+
+def _is_elementwise(step: Step, shapes: list[tuple[int, ...]], result: tuple[int, ...]) -> bool:
+    """Judged by the shapes, for any operation but those that may move an axis and keep them."""
+    names = step.primitive.name, *operations_within(step.params)
+    return _MOVING.isdisjoint(names) and all(
+        len(shape) == len(result) and all(m in (1, n) for m, n in zip(shape, result))
+        for shape in shapes
+    )

@@ -121,6 +121,9 @@ def test_project_keeps_what_a_quadrature_space_can_hold(rule, degree):
         lambda u, k, n: u.value @ n,
         lambda u, k, n: (k * n).sum(),
         lambda u, k, n: fem.jump(n),
+        lambda u, k, n: fem.mean(jnp.arctan(k) * jnp.arcsinh(u.grad)) @ n,
+        lambda u, k, n: fem.mean(jax.nn.softplus(k) * u.grad) @ n,
+        lambda u, k, n: fem.mean(jnp.arange(4.0)[k.astype(int)] * u.grad) @ n,
         lambda u, k, n: fem.jump(fem.mean(u.grad)),
         lambda u, k, n: fem.mean(u.grad @ k),
         lambda u, k, n: fem.mean(jax.jit(lambda a, b: jnp.exp(a) * b)(k, u.grad)) @ n,
@@ -141,6 +144,9 @@ def test_dS_takes_sides_and_axes_that_are_kept_apart():
         first, second = k
         weights = jnp.array([first, second]) / 2
         ways = fem.mean(k[:, None] * u.grad) @ n, fem.mean(k * (u.grad @ n)), weights @ u.grad @ n
-        return sum(ways) + 0 * jnp.sum(jnp.stack([n, -n]) * u.grad)
+        solved = jnp.linalg.solve(jnp.eye(2) + jnp.outer(n, n), u.grad.T).T
+        tensors = jnp.stack([jnp.eye(2)] * 4)[k.astype(int)]
+        others = jnp.stack([n, -n]) * u.grad + k[:, None] * solved + (tensors @ n) * u.grad
+        return sum(ways) + 0 * jnp.sum(others + jnp.sort(u.grad[:, np.array([1, 0])], axis=1))
 
     assert_allclose(fem.assemble(fem.dS(flows, k=fem.per_cell(mesh, [1, 1, 3, 3])), u), 3 * 2)
