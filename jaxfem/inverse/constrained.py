@@ -220,8 +220,9 @@ class Constrained:
         self, now: _Design, lagrangian: _Lagrangian, negligible: float
     ) -> _Design | None:
         """A point along the active constraints, from which to go on."""
-        (evaluate, start, active, _), scales = lagrangian, now.ranges * self.weights**-0.5
-        found = escape(evaluate, start, scales / _WIDEST, self.box, 100 * negligible, active)
+        (evaluate, here, active, _), start = lagrangian, self.parameters.flat
+        scales = now.ranges * self.weights**-0.5 / _WIDEST
+        found = escape(evaluate, here, start, scales, self.box, 100 * negligible, active)
         return None if found.lower is None else self._at(np.asarray(found.lower.x))
 
 

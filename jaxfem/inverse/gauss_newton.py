@@ -90,7 +90,7 @@ def gauss_newton(problem: LeastSquares, start: HostFlat, box: Box, steps: int) -
     yield Step(point.x, point.loss, is_best=True, team=point.team)
     for step in range(steps):
         try:
-            lower, trust, converged = _step(problem, point, box, trust)
+            lower, trust, converged = _step(problem, point, start, box, trust)
         except FloatingPointError:  # The value was finite, but a derivative is not.
             if step:
                 return False
@@ -103,13 +103,15 @@ def gauss_newton(problem: LeastSquares, start: HostFlat, box: Box, steps: int) -
     return False
 
 
-def _step(problem: LeastSquares, point: Point, box: Box, trust: _Trust) -> _Outcome:
+def _step(
+    problem: LeastSquares, point: Point, start: HostFlat, box: Box, trust: _Trust
+) -> _Outcome:
     model = _Linearised(problem, point, box, trust)
     outcome = _search(problem, model, trust)
     if not outcome.converged:
         return outcome
     if not model.is_blind:
-        lower = _beyond_a_saddle(problem, model, outcome.point or point)
+        lower = _beyond_a_saddle(problem, model, outcome.point or point, start)
         return outcome if lower is None else _Outcome(lower, _Trust(), converged=False)
     warnings.warn(
         "invert stopped where the predictions respond to no parameter. Look for a predict that "
@@ -119,7 +121,9 @@ def _step(problem: LeastSquares, point: Point, box: Box, trust: _Trust) -> _Outc
     return _Outcome(None, trust, converged=False)
 
 
-def _beyond_a_saddle(problem: LeastSquares, model: _Linearised, point: Point) -> Point | None:
+def _beyond_a_saddle(
+    problem: LeastSquares, model: _Linearised, point: Point, start: HostFlat
+) -> Point | None:
     """The linear model always curves up, so it cannot tell. A prior is taken to outweigh one."""
     prior = problem.prior
     if prior.covered.all() or model.negligible > 1e-3 * point.loss:
@@ -135,7 +139,7 @@ def _beyond_a_saddle(problem: LeastSquares, model: _Linearised, point: Point) ->
         return as_iterate(problem.at(x))
 
     scales = np.where(prior.covered, 0, prior.gain)
-    found = escape(evaluate, as_iterate(point), scales, model.box, 100 * model.negligible)
+    found = escape(evaluate, as_iterate(point), start, scales, model.box, 100 * model.negligible)
     return None if found.lower is None else problem.at(np.asarray(found.lower.x))
 
 

@@ -108,9 +108,8 @@ class Stepper:
         if not turned:
             return False, None
         scales = typical * self.l2_scales
-        lower, responds = escape(
-            functools.partial(self._at, scales), now, scales, self.bounds, tolerance
-        )
+        at, start = functools.partial(self._at, scales), self.parameters.flat
+        lower, responds = escape(at, now, start, scales, self.bounds, tolerance)
         if lower:
             return False, self.start(np.asarray(lower.x), scales)
         if not responds and float(now.loss):

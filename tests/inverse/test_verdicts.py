@@ -26,6 +26,13 @@ def test_a_fit_leaves_a_saddle(options):
     assert_allclose(abs(result.params), [1, 2], rtol=2e-3)
 
 
+@pytest.mark.parametrize("start", [0.0, 1.0])
+def test_it_does_so_among_many_stiffer_parameters(start):
+    loss = lambda p: (p[0] ** 2 - 1) ** 2 + jnp.logspace(0, 3, 200) @ p[1:] ** 2
+    result = fem.fit(loss, jnp.full(201, start).at[0].set(0), steps=2000, progress=False)
+    assert_allclose(abs(result.params[0]), 1, rtol=1e-2)
+
+
 def test_so_does_invert_and_an_optimizer_that_cannot_says_so():
     predict, start = lambda p: jnp.array([p[0], p[1] ** 2]), jnp.array([3.0, 0.0])
     result = fem.invert(predict, [1.0, 4.0], start, noise=0.1, progress=False)
