@@ -73,6 +73,7 @@ from jaxfem.core.sealing import (
     with_some,
 )
 from jaxfem.core.signatures import check_takes_one_point, is_required, parameters_of
+from jaxfem.core.sparing import sparing
 from jaxfem.core.static import Cache, Static, digest, frozen, replace
 from jaxfem.core.team import ALONE, Team
 from jaxfem.core.threads import concurrently, take_turns_on_one_core

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxfem.core import as_tuple, compiled, may_pad, nested_like, padded_values, total
+from jaxfem.core import as_tuple, compiled, may_pad, nested_like, padded_values, sparing, total
 from jaxfem.forms.bilinear import links_of
 from jaxfem.forms.binding import bind, functions_in
 from jaxfem.forms.form import Form, check_fields
@@ -99,12 +99,12 @@ def assemble(
     if not (opened or local):
         if all(integral.is_small for integral in integrals) and may_pad((integrals, given)):
             integrals, given = [i.padded() for i in integrals], jax.tree.map(padded_values, given)
-        return integrate_all(integrals, given)
+        return sparing(integrate_all)(integrals, given)
     if local:
         return by_type(mesh, shares_of_cells(integrals, given, opened, open_spaces, mesh))
     if len(opened) == 1:
         (k,) = opened
-        vectors = in_parts(integrals, lambda own: _vector(own, given, k, shapes[0]))
+        vectors = in_parts(integrals, lambda own: sparing(_vector)(own, given, k, shapes[0]))
         return nested_like(spaces[k], cast(tuple[Array, ...], orders[k].outward(vectors)))
     keys = tuple(map(space_key, reversed(open_spaces)))
     links = links_of(integrals, opened, square=keys[0] == keys[1])

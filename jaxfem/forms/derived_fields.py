@@ -26,6 +26,7 @@ from jaxfem.core import (
     number_dtype,
     parameters_of,
     replace,
+    sparing,
 )
 from jaxfem.forms.degrees import Degrees
 from jaxfem.forms.form import Form, Integrand, Term, check_fields, dx, term_of
@@ -263,6 +264,7 @@ def _common_mesh(term: Term, fields: list[Function]) -> Mesh:
     return preferring_moved(meshes)
 
 
+@sparing
 @compiled
 def _computed(team: Team, kernel: Kernel, scale: Array, samples: list[Samples]) -> Samples:
     points = max(x.shape[1] for x in samples)

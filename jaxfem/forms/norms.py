@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxfem.core import AnyArray, as_number, compiled, float_dtype, is_complex, safe_sqrt
+from jaxfem.core import AnyArray, as_number, compiled, float_dtype, is_complex, safe_sqrt, sparing
 from jaxfem.forms.assembler import assemble
 from jaxfem.forms.derived_fields import Derived, as_derived, tested
 from jaxfem.forms.field import Field
@@ -35,7 +35,7 @@ from jaxfem.spaces import (
     shaped,
 )
 
-_root = compiled(safe_sqrt)
+_root = sparing(compiled(safe_sqrt))
 
 
 def integrate(u: Function | Gradient | Derived, on: Place | None = None) -> Float[Array, "*shape"]:
@@ -59,7 +59,7 @@ def integrate(u: Function | Gradient | Derived, on: Place | None = None) -> Floa
     """
     if isinstance(u, Function) and not numbering_of(u.space).has_moments:
         weights = assemble(dx(lambda v: jnp.sum(v.value), on=on), u.space)
-        return (weights * nodal_values(u)).sum(0)
+        return sparing(jnp.multiply)(weights, nodal_values(u)).sum(0)
     field = as_derived(u, "integrate")
     return assemble(tested(field, on), ConstantSpace(field.mesh, field.shape))[0]
 

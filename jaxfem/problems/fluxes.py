@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxfem.core import compiled, einsum
+from jaxfem.core import compiled, einsum, sparing
 from jaxfem.mesh import Patch, coordinates, is_affine, topology_of
 from jaxfem.problems.poisson import conduct
 from jaxfem.reference import MAX_DEGREE, DiscontinuousElement
@@ -67,6 +67,7 @@ def flux(u: Function, alpha: CoefficientLike = 1.0) -> Function:
     return Function(W, jnp.concatenate(values))
 
 
+@sparing
 @compiled
 def _flux(fit: Array, alpha: Array, gradients: Array) -> Array:
     signature = f"({','.join('ab'[: alpha.ndim - 2])}),(d)->(d)"

@@ -16,6 +16,7 @@ from jaxfem.core import (
     nested_like,
     safe_divide,
     segment_sum,
+    sparing,
     take,
 )
 from jaxfem.forms import Form, assemble
@@ -175,6 +176,7 @@ def _sides(
     return np.unique(marks, return_inverse=True)[1], np.flatnonzero(is_pin)
 
 
+@sparing
 @compiled
 def _carried_outside(rim: _Rim, vector: Array) -> Array:
     """Each side gets what its own traction nearby accounts for, and of the rest in proportion."""

@@ -35,6 +35,7 @@ from jaxfem.core import (
     number_dtype,
     parameters_of,
     replace,
+    sparing,
     stage,
     take,
 )
@@ -198,7 +199,7 @@ class Nodal(Coefficient):
         if quantity == "value" and not V._numbering.has_moments:
             return values_on(basis, region.sides, basis.at_hand(values))
         cell_map = CellMap.of(region, map_order(V._numbering.elements[0], quantity))
-        return quantity_on(basis, cell_map, basis.at_hand(values), quantity)
+        return sparing(quantity_on)(basis, cell_map, basis.at_hand(values), quantity)
 
     def spec_on(self, region: Region, t: Time) -> jax.ShapeDtypeStruct:
         shape = point_shape(self.function.space, self.quantity)

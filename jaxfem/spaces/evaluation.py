@@ -1,5 +1,6 @@
 """Values and derivatives of a function at arbitrary points."""
 
+import functools
 import itertools
 import math
 from collections.abc import Iterable
@@ -11,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 from numpy.typing import ArrayLike
 
-from jaxfem.core import AnyArray, compiled, float_dtype, is_traced, replace, small, take
+from jaxfem.core import AnyArray, compiled, float_dtype, is_traced, replace, small, sparing, take
 from jaxfem.mesh import Location, coordinates, is_affine
 from jaxfem.reference import FiniteElement, Mapping, derivatives
 from jaxfem.spaces.orientation import Factors, Turn, turn_of
@@ -29,7 +30,18 @@ def evaluate(
     beside: ArrayLike | None = None,
 ) -> Float[Array, "..."]:
     """Where cells meet, it is that of the cell which has the point `beside`."""
-    x, mesh_points = as_points(V.mesh, points, "points"), coordinates(V.mesh)
+    read = functools.partial(_evaluate, V, values, quantity, beside)
+    return sparing(read)(coordinates(V.mesh), as_points(V.mesh, points, "points"))
+
+
+def _evaluate(
+    V: FunctionSpace,
+    values: AnyArray,
+    quantity: str,
+    beside: ArrayLike | None,
+    mesh_points: AnyArray,
+    x: AnyArray,
+) -> Float[Array, "..."]:
     batch, found = x.shape[:-1], located(V.mesh, mesh_points, x.reshape(-1, V.mesh.dim), beside)
     probes = _traced_probes if is_traced((mesh_points, x)) else _Probes.at
     numbering = V._numbering
@@ -107,6 +119,7 @@ def _frames(
 _traced_probes = compiled(_Probes.at)
 
 
+@sparing
 @compiled
 def _combine(values: Array, parts: list[_Probes], quantity: str) -> Array:
     """Each point's value from the first block that holds it, and NaN where none does."""

@@ -116,6 +116,34 @@ def test_a_failed_member_that_is_left_out_spares_the_gradient():
     assert np.isnan(spoilt).all()
 
 
+@pytest.mark.parametrize("x64", [True, long(False)])
+def test_so_it_does_through_what_is_computed_from_it(x64):
+    """u = p² x on (0, p). The solve fails for a negative α, and the mesh for such a stretch."""
+    mesh = fem.interval(2)
+
+    def results(p, alpha, stretch):
+        V = fem.FunctionSpace(mesh.with_points(p * stretch * mesh.points))
+        u = fem.solve_poisson(V, alpha, dirichlet={"left": 0.0, "right": p**3})
+        weighted = fem.assemble(fem.dx(lambda u: p * u.value**2), u)
+        force = fem.reaction(*fem.poisson_forms(p), u, "right")
+        seen = fem.errornorm(u, 0.0), fem.integrate(u), u(p / 4), fem.flux(u, p)(p / 4)[0]
+        return jnp.stack([weighted, force, *seen])
+
+    with jax.enable_x64(x64):
+        members = jnp.array([1.0, -1, 1]), jnp.array([1.0, 1, -1])
+        batch = lambda p: jax.vmap(results, (None, 0, 0))(p, *members)
+        slopes = jax.jit(jax.jacrev(batch))(1.0)
+    assert_allclose(slopes[0], [8 / 3, 3, 3.5 / 3**0.5, 2, 3 / 4, -3], rtol=1e-5)
+    assert np.isnan(slopes[1:]).all()
+
+
+def test_a_cotangent_of_zero_changes_no_higher_derivative():
+    V = fem.FunctionSpace(fem.interval(2))
+    square = lambda p: fem.integrate(fem.Function(V, jnp.full(3, p))) ** 2
+    for outer in jax.grad, jax.jacfwd:
+        assert_allclose(outer(jax.grad(square))(0.0), 2)
+
+
 @pytest.mark.long
 @pytest.mark.parametrize("kind", ["newton", "transient", "explicit"])
 def test_so_it_does_in_other_problems(kind):
