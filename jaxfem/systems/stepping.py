@@ -111,7 +111,8 @@ class _Marcher(NamedTuple):
         velocity = [own.value for own in past.v]
         g, *rates = run.given(now.t1)
         predicted, *others = self.scheme.drifts(u, velocity, past.memory, c)
-        gap = mixture((1, -1, -1), [g, u, predicted])
+        # u has the old Dirichlet values too, but they would cost each adjoint step another pass.
+        gap = mixture((1, -1, -1), [g, run.given(now.t0)[0], predicted])
 
         # A support's acceleration comes from its true rates, and not from differences, which ring.
         inertial = _zeros(u)
