@@ -153,7 +153,8 @@ class PriorRoot(Root):
             z = ((jnp.arange(total) == single) & (number < len(singles))).astype(informed.dtype)
             for first, (probes, start, stop, stride) in zip(firsts, fields):
                 z = z.at[start:stop:stride].add(probes(number - first).astype(z.dtype))
-            return self.times(uninformed(z, informed)[:n]) / unit
+            # One pass serves, since the solve that follows rounds as much again.
+            return self.times((z - matmul(matmul(informed, z), informed))[:n]) / unit
 
         unit = jax.lax.stop_gradient(self.priors.stds)  # Or the squares could underflow.
         result = (unit * jnp.sqrt(sum_of_squares(response, int(firsts[-1]), n))).astype(
