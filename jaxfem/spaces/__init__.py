@@ -12,14 +12,13 @@ from jaxfem.spaces.coefficients import (
     Constant,
     Formula,
     Nodal,
-    Piecewise,
     Samples,
     Time,
-    as_coefficient,
     foreign_points,
     on_each_side,
     shaped,
 )
+from jaxfem.spaces.conversion import as_coefficient
 from jaxfem.spaces.function import (
     Function,
     Gradient,
@@ -45,6 +44,7 @@ from jaxfem.spaces.mapping import (
 from jaxfem.spaces.numbering import Numbering
 from jaxfem.spaces.orientation import Turn, redirected
 from jaxfem.spaces.periodicity import matching_points
+from jaxfem.spaces.piecewise import Piecewise
 from jaxfem.spaces.points import as_points, located, on_mesh_points, spot_regions
 from jaxfem.spaces.quantities import (
     ORDERS,

@@ -1,4 +1,4 @@
-"""Every kind of coefficient, and its values at the points of a region.
+"""The basic kinds of coefficient, and their values at the points of a region.
 
 Values have shape (item, point, *shape), where either leading axis may have length one.
 """
@@ -6,7 +6,7 @@ Values have shape (item, point, *shape), where either leading axis may have leng
 import functools
 import math
 from abc import abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Union
 
 import equinox as eqx
@@ -14,38 +14,32 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Float, PyTree
 from numpy.typing import ArrayLike
 
 from jaxfem.core import (
     AnyArray,
-    MeshError,
     Staged,
-    Team,
-    and_more,
     as_number,
     check_indices,
-    check_takes_one_point,
     compiled,
     epsilon,
     float_dtype,
     is_complex,
     is_required,
-    is_traced,
     number_dtype,
     parameters_of,
     replace,
     sparing,
     stage,
-    take,
 )
-from jaxfem.mesh import ByPlace, Mesh, Place, as_place, check_mesh, groups_of, members, topology_of
+from jaxfem.mesh import ByPlace, Mesh, check_mesh, topology_of
 from jaxfem.spaces.basis import Basis, values_on
 from jaxfem.spaces.evaluation import evaluate
-from jaxfem.spaces.function import Function, Gradient, nodal_values
+from jaxfem.spaces.function import Function, nodal_values
 from jaxfem.spaces.mapping import CellMap, exact_positions, quantity_on, samples_on
 from jaxfem.spaces.quantities import ORDERS, Quantity, inverse_power, map_order, quantity_degree
-from jaxfem.spaces.region import Places, Region
+from jaxfem.spaces.region import Region
 from jaxfem.spaces.space import point_shape
 
 # What a user may give: a constant, a callable of one point (or of t), a Function, its gradient, a
@@ -56,7 +50,6 @@ CoefficientLike = Union[
 Samples = Float[AnyArray, "#item #point *shape"]
 Time = Float[AnyArray, ""] | None
 NO_TIME = "takes the time t, which only solve_transient and solve_dynamics give."
-_LONGEST_AXIS = 9
 
 
 class Coefficient(eqx.Module):
@@ -225,79 +218,6 @@ class Nodal(Coefficient):
         return self.quantity == "value" and self.function.space._numbering.is_continuous
 
 
-class Piecewise(Coefficient):
-    """A coefficient for each of some places of cells. A later entry wins."""
-
-    places: tuple[Place, ...] = eqx.field(static=True)
-    pieces: tuple[Coefficient, ...]
-
-    @property
-    def is_continuous(self) -> bool:
-        return False
-
-    def _entries(self, mesh: Mesh) -> Int[np.ndarray, " cell"]:
-        choice = np.full(mesh.num_cells, -1, np.int32)
-        for k, place in enumerate(self.places):
-            choice[members(mesh, place, "cell")["cell"]] = k
-        return choice
-
-    def choices(self, mesh: Mesh, cells: np.ndarray) -> np.ndarray:
-        """The entry that holds in each of the cells."""
-        choice = self._entries(mesh)
-        missing = cells[choice[cells] < 0]
-        if len(missing):
-            raise MeshError(
-                f"{self.name} has no value in cell {missing.min()}{and_more(len(missing))}: no "
-                f"entry covers it. Begin with `lambda x: True` for a default. {groups_of(mesh)}"
-            )
-        return choice[cells]
-
-    def sample(self, region: Region, t: Time = None) -> Samples:
-        if is_traced(cells := region.cells):
-            each = [piece.sample(region, t) for piece in self.pieces]
-            return _selected(take(self._entries(region.mesh), cells), self._alike(each))
-        choice = self.choices(region.mesh, cells)
-        chosen = {k: np.flatnonzero(choice == k) for k in np.unique(choice)}
-        parts, places = region.dealt([(items, region.subset(items)) for items in chosen.values()])
-        samples = self._alike([self.pieces[k].sample(part, t) for k, part in zip(chosen, parts)])
-        return _merged(region, samples, places)
-
-    def _alike(self, parts: list[Samples]) -> list[Samples]:
-        shapes = {samples.shape[2:] for samples in parts}
-        if len(shapes) > 1:
-            raise ValueError(
-                f"the entries of {self.name} differ in shape: {sorted(shapes)}. Write a scalar "
-                "among tensors as a multiple of jnp.eye(dim)."
-            )
-        return parts
-
-    def spec_on(self, region: Region, t: Time) -> jax.ShapeDtypeStruct:
-        cell = 0 if is_traced(region.cells) else region.cells[0]
-        specs = [piece.spec_on(region, t) for piece in self.pieces]
-        shape = specs[self._entries(region.mesh)[cell]].shape
-        return jax.ShapeDtypeStruct(shape, number_dtype(is_complex(specs)))
-
-    def sources(self) -> list[Nodal]:
-        return [source for piece in self.pieces for source in piece.sources()]
-
-    def onto(self, mesh: Mesh) -> Coefficient:
-        return replace(self, pieces=tuple(piece.onto(mesh) for piece in self.pieces))
-
-    def degree(self, block: int) -> float:
-        return max(piece.degree(block) for piece in self.pieces)
-
-    @property
-    def inverse_power(self) -> float:
-        return max(piece.inverse_power for piece in self.pieces)
-
-    def parts(self) -> list[Coefficient]:
-        return [part for piece in self.pieces for part in piece.parts()]
-
-    @property
-    def uses_time(self) -> bool:
-        return any(piece.uses_time for piece in self.pieces)
-
-
 def on_each_side(coefficient: Coefficient, region: Region, t: Time = None) -> Samples:
     """Its samples, with an axis for the two cells of an item if it has two."""
     samples = [coefficient.sample(half, t) for half in region.halves]
@@ -307,56 +227,6 @@ def on_each_side(coefficient: Coefficient, region: Region, t: Time = None) -> Sa
 @compiled
 def _side_by_side(samples: list[Samples]) -> Samples:
     return jnp.stack(jnp.broadcast_arrays(*samples), axis=2)
-
-
-def _merged(region: Region, parts: list[Samples], places: list[Places]) -> Samples:
-    """The samples of a whole region, from those of its parts."""
-    team, count = region.team, 0
-    index = np.empty(sum(len(items) for items, _ in places), np.int32)
-    for samples, (items, ranks) in zip(parts, places):
-        index[items] = count + (ranks if len(samples) > 1 else 0)
-        count += max(len(samples) // team.size, 1)
-    return _pick(team, parts, team.place_rows(index))
-
-
-@compiled
-def _selected(choice: Int[Array, " item"], parts: list[Samples]) -> Samples:
-    """NaN where no part is chosen."""
-    choice = jnp.expand_dims(choice, range(1, parts[0].ndim))
-    return jnp.select([choice == k for k in range(len(parts))], parts, jnp.nan)
-
-
-@compiled
-def _pick(team: Team, parts: list[Samples], index: Int[AnyArray, " item"]) -> Samples:
-    points = max(part.shape[1] for part in parts)
-    full = [jnp.broadcast_to(x, (max(len(x), team.size), points, *x.shape[2:])) for x in parts]
-    return team.each(lambda own, at: take(jnp.concatenate(own), at))(full, index)
-
-
-def as_coefficient(value: CoefficientLike, name: str, shape: tuple[int, ...] = ()) -> Coefficient:
-    """Whatever a user may give as a coefficient. A constant of the expected `shape` may be long."""
-    if isinstance(value, Coefficient):
-        return value
-    if isinstance(value, Function | Gradient):
-        u = value.function if isinstance(value, Gradient) else value
-        return Nodal(name, u, "value" if u is value else "grad", foreign=False)
-    if isinstance(value, Mapping):
-        if not value:
-            raise ValueError(f"{name} is an empty dict. Give a value for each place of cells.")
-        pieces = tuple(as_coefficient(piece, name, shape) for piece in value.values())
-        return Piecewise(name, tuple(map(as_place, value)), pieces)
-    if callable(value):
-        check_takes_one_point(value, name, also="t")
-        names, (arrays, rest) = list(parameters_of(value)), eqx.partition(value, eqx.is_array)
-        takes_x = names[:1] != ["t"] or "x" in names
-        return Formula(name, arrays, rest, takes_x=takes_x, takes_t="t" in names)
-    array = as_number(value, name)
-    if max(array.shape, default=0) > _LONGEST_AXIS and array.shape != shape:
-        raise ValueError(
-            f"{name} is a bare array of shape {array.shape}, too long for a constant. Say where "
-            "its values belong: fem.per_cell(mesh, values) or fem.Function(V, values)."
-        )
-    return Constant(name, array)
 
 
 def shaped(values: AnyArray, shape: tuple[int, ...], name: str, leading: int = 2) -> AnyArray:

@@ -25,14 +25,14 @@ from jaxfem.spaces.coefficients import (
     CoefficientLike,
     Constant,
     Nodal,
-    Piecewise,
     Samples,
     Time,
-    as_coefficient,
     shaped,
 )
+from jaxfem.spaces.conversion import as_coefficient
 from jaxfem.spaces.function import Function, nodal_values
 from jaxfem.spaces.moments import moments_of
+from jaxfem.spaces.piecewise import Piecewise
 from jaxfem.spaces.region import Region
 from jaxfem.spaces.space import FunctionSpace, point_shape, value_shape
 
