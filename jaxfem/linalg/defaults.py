@@ -15,7 +15,8 @@ from jaxfem.core import replace
 from jaxfem.linalg.correction import may_go_matrix_free
 from jaxfem.linalg.custom import plan_for
 from jaxfem.linalg.dense import DENSE_LIMIT, Dense
-from jaxfem.linalg.direct.plans import Direct, FrontalPlan, fits, plan_fronts, schedule_for
+from jaxfem.linalg.direct.plans import Direct, DirectPlan
+from jaxfem.linalg.direct.sizing import fits, supernodes_for
 from jaxfem.linalg.ell import Operator, Vector
 from jaxfem.linalg.gathered import GatheredPlan, Gathering
 from jaxfem.linalg.hybrid import hybrid_plans
@@ -57,7 +58,7 @@ def default_plans(layout: Layout, traits: Traits) -> list[Plan]:
         return factorised
     slender, split = is_too_slender_to_factorise(layout), layout.pattern.team.is_split
     if not (slender or split) and _factorising_pays(layout, traits):
-        return [plan_fronts(layout, schedule_for(layout))]
+        return [DirectPlan.of(layout)]
     # CG can stall on a slender body's float32 matrix. BiCGStab hands over to it once the products
     # come from the form.
     conjugate = layout.symmetric and (
@@ -75,7 +76,7 @@ def default_plans(layout: Layout, traits: Traits) -> list[Plan]:
 def _factorised_whole(layout: Layout) -> list[Plan]:
     """On each device, even if the matrix is split. There is no plan if the factors do not fit."""
     whole = Gathering.of(layout)[1] if layout.pattern.team.is_split else layout
-    if not fits(whole, schedule_for(whole), _MEMORY_SHARE):
+    if not fits(whole, _MEMORY_SHARE):
         return []
     return [plan_for(Direct(), layout, exact=True)]
 
@@ -84,7 +85,7 @@ def _has_room_for_factors(layout: Layout) -> bool:
     """XLA sets memory aside for a fallback, on every device, whether or not it runs."""
     if layout.pattern.team.is_split:
         return layout.num_dofs <= _SMALL
-    return fits(layout, schedule_for(layout, rarely=True), _MEMORY_SHARE)
+    return fits(layout, _MEMORY_SHARE)
 
 
 def is_too_slender_to_factorise(layout: Layout) -> bool:
@@ -112,10 +113,11 @@ def _factorising_pays(layout: Layout, traits: Traits) -> bool:
     small = layout.num_dofs <= (_SMALL if traits.elliptic else _SMALL_WITH_FALLBACK)
     if not small and iterating < _LEAST * layout.num_dofs:
         return False  # With no need to order the unknowns.
-    schedule = schedule_for(layout)
-    factorising = schedule.seconds(layout.solves) * (1.5 if layout.symmetric else 2)
+    factorising = supernodes_for(replace(layout, on_cpu=True)).seconds(layout.solves) * (
+        1.5 if layout.symmetric else 2
+    )
     allowed = iterating + small * min(3 * iterating + 0.02, 0.2)
-    return factorising < allowed and fits(layout, schedule, _MEMORY_SHARE)
+    return factorising < allowed and fits(layout, _MEMORY_SHARE)
 
 
 def _iterations(layout: Layout, traits: Traits) -> int:
@@ -131,13 +133,13 @@ def _iterations(layout: Layout, traits: Traits) -> int:
 
 
 class _DeferredPlan(NamedTuple):
-    plan: FrontalPlan
+    plan: DirectPlan
     method: Method = Method.DIRECT
     needs_coarse: bool = False
 
     @staticmethod
     def of(layout: Layout) -> "_DeferredPlan":
-        return _DeferredPlan(plan_fronts(layout, schedule_for(layout, rarely=True)))
+        return _DeferredPlan(DirectPlan.of(layout))
 
     def prepare(self, A: Matrix) -> Inverse:
         return _Deferred(self.plan, A)
@@ -146,7 +148,7 @@ class _DeferredPlan(NamedTuple):
 class _Deferred(Inverse):
     """Factorises for each solve, so that a program that never asks touches none of that memory."""
 
-    plan: FrontalPlan
+    plan: DirectPlan
     A: Matrix
 
     def __call__(self, b: Vector) -> Vector:

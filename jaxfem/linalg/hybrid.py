@@ -102,7 +102,7 @@ def hybrid_plans(layout: Layout, plans_for: Callable[[Layout], list[Plan]]) -> l
 
     if (found := layout.pattern.cache.get("hybrid", build)) is None:
         return []
-    known = {name: getattr(layout, name) for name in ("symmetric", "solves", "copies")}
+    known = {name: getattr(layout, name) for name in ("symmetric", "solves", "copies", "on_cpu")}
     plans = plans_for(replace(found[1], **known))
     return [_HybridPlan(found[0], plan, layout.symmetric) for plan in plans]
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import jax
@@ -11,7 +11,17 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxfem.core import NO_HALO, Halo, Team, add_at, einsum, replace, safe_divide, segment_sum
+from jaxfem.core import (
+    NO_HALO,
+    Halo,
+    Team,
+    add_at,
+    einsum,
+    is_on_cpu,
+    replace,
+    safe_divide,
+    segment_sum,
+)
 from jaxfem.linalg.ell import Entries, Tier, Vector, plan_tiers
 from jaxfem.linalg.pattern import Pattern
 
@@ -125,6 +135,7 @@ class Layout:
     has_kernel: bool = False  # Whether it barely sees a share of all vectors, as a curl does.
     solves: int = 2  # That are expected with each matrix.
     copies: int = 1  # The matrices that are held at once, under `vmap`.
+    on_cpu: bool = field(default_factory=is_on_cpu)  # Its plans are still right on any platform.
 
     def as_one(self) -> "Layout":
         return replace(self, parts=())

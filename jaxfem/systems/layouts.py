@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Sequence
 
-from jaxfem.core import batch_size, replace
+from jaxfem.core import batch_size, is_on_cpu, replace
 from jaxfem.forms import Integral, is_symmetric, own_orders
 from jaxfem.linalg import Layout, SparseMatrix, Traits
 from jaxfem.spaces import PairedSpace
@@ -39,6 +39,7 @@ def layout_for(terms: Sequence[Addend], structure: Structure, traits: Traits) ->
         symmetric=symmetric,
         solves=traits.solves * max(batch_size(terms) // copies, 1),
         copies=copies,
+        on_cpu=is_on_cpu(terms),
         paired=isinstance(structure, MatrixStructure) and structure.dofmap.paired,
         coarsens=traits.elliptic or is_mass or _coarsens(integrals, spaces, symmetric),
     )

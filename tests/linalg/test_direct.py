@@ -18,7 +18,7 @@ from helpers import (
 from scipy.sparse import linalg
 
 import jaxfem as fem
-from jaxfem.linalg.direct import plans
+from jaxfem.linalg.direct import sizing
 from jaxfem.linalg.direct.dissection import dissect
 from jaxfem.linalg.direct.triangles import inverse_triangles
 from jaxfem.systems import Constraints
@@ -141,7 +141,7 @@ def test_factorisations_may_run_side_by_side():
 
 
 def test_what_would_not_fit_is_refused_with_its_size(monkeypatch):
-    monkeypatch.setattr(plans, "device_memory", lambda: 10**7)
+    monkeypatch.setattr(sizing, "device_memory", lambda: 10**7)
     V = space(fem.unit_square(40))
     solve = lambda k: fem.solve(k * STIFFNESS, LOAD, V, dirichlet=0.0, solver=DIRECT).values
     with pytest.raises(fem.SolveError, match=r"64 matrices of 1,521 unknowns would take 0\.\d+ GB"):

@@ -35,8 +35,8 @@ class Tree(NamedTuple):
     def boundary_counts(self) -> Int[np.ndarray, " front"]:
         return self.boundaries @ np.bincount(self.node_of)
 
-    def boundary_rows(self) -> Pattern:
-        return Pattern(self.boundaries @ _members(self.node_of, len(self.front_of)))
+    def boundary_rows(self) -> sparse.csr_array:
+        return self.boundaries @ _members(self.node_of, len(self.front_of))
 
 
 def dissect(pattern: Pattern, points: Float[np.ndarray, "row dim"], block: int) -> Tree:

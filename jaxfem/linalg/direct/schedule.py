@@ -1,144 +1,257 @@
-"""Sorting fronts into stages, each of one padded size, and what running them will cost.
+"""The tables of tasks that factorise a matrix and solve with it. The program only loops over them.
 
-Every stage is compiled on its own, and every padded entry is computed. The schedule is the best
-trade between the two. Its times were measured on two CPU cores, and only their ratios matter.
+A round takes one column of tiles from each supernode that is ready. It inverts the triangles of the
+diagonal tiles, divides the tiles below by them, and subtracts products from later columns. Each
+kind of task runs in steps of one width, which are padded with tasks that change nothing.
 """
 
 import itertools
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Generic, NamedTuple, TypeVar
 
+import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Int
 
-from jaxfem.linalg.direct.dissection import Tree
+from jaxfem.core import ABSENT, AnyArray
+from jaxfem.linalg.direct.structure import Structure, Targets
+from jaxfem.linalg.direct.supernodes import FLOP, UPDATED, Supernodes, ragged
+from jaxfem.linalg.pattern import Pattern
 
-Fronts = Int[np.ndarray, " front"]
-_FRONT, _ENTRY, _FLOP, _STORED = 3e-6, 2e-9, 2.5e-11, 8e-9  # Seconds for each.
-SUBSTITUTION = 1.5e-9  # For each number of the factors.
-_STEP = 5e-5
-_CHUNK = 2**19  # The entries in the fronts of one step, which then stay in the cache.
-_SIZES = 8  # The most that the fronts of one height are sorted into.
-
-
-class Batch(NamedTuple):
-    """The fronts of one stage, with −1 for padding."""
-
-    fronts: Int[np.ndarray, "step front"]
-    pivots: int  # The rows of a front that are eliminated,
-    boundary: int  # and those that are passed up.
-    chained: bool  # Whether a step needs the one before it.
+T = TypeVar("T")
+PerTask = Int[AnyArray, "*step task"]
+_COPIED = 5e-10  # Seconds for each number of a product's operands, beside `FLOP` and `UPDATED`.
 
 
-class Schedule(NamedTuple):
-    tree: Tree
-    block: int
-    batches: list[Batch]
-    offsets: list[Int[np.ndarray, " step"]]  # Of the updates, among the numbers of one workspace.
-    workspace: int
-
-    def seconds(self, solves: int) -> float:
-        """For the factorisation of a symmetric matrix, and this many solves."""
-        factorising = sum(count * float(_seconds(p, q)) for count, p, q in self._sizes())
-        return factorising + solves * SUBSTITUTION * self.stored(halved=True)
-
-    def stored(self, halved: bool) -> int:
-        """The numbers in the factors."""
-        return sum(count * p * (p + q * (2 - halved)) for count, p, q in self._sizes())
-
-    def peak(self, halved: bool) -> int:
-        """The numbers that are held while it factorises."""
-        fronts = (b.fronts.shape[1] * (b.pivots + b.boundary) ** 2 for b in self.batches)
-        return self.stored(halved) + self.workspace + 4 * max(fronts) * self.block**2
-
-    def _sizes(self) -> list[tuple[int, int, int]]:
-        return [
-            (b.fronts.size, b.pivots * self.block, b.boundary * self.block) for b in self.batches
-        ]
+class Tiles(NamedTuple):
+    tile: PerTask
+    diagonal: PerTask  # The tile at the top of its column.
+    column: PerTask
 
 
-def schedule(tree: Tree, block: int, stage_seconds: float, solves: int) -> Schedule:
-    """Another stage is added only if it saves `stage_seconds` in a factorisation and its solves."""
-    p, q, heights = tree.pivot_counts, tree.boundary_counts, _heights(tree.parents)
-    work = _seconds(block * p.astype(float), block * q.astype(float))
-    groups: list[Fronts] = []
-    for height in range(heights.max() + 1):
-        fronts = np.flatnonzero((heights == height) & (p + q > 0))
-        fronts = fronts[np.argsort(work[fronts], kind="stable")]
-        groups += filter(len, np.array_split(fronts, _SIZES))
-    batches = []
-    for run in _cheapest_runs(groups, block * p, block * q, heights, stage_seconds, solves):
-        fronts = np.sort(np.concatenate(run))
-        levels = [fronts[heights[fronts] == height] for height in np.unique(heights[fronts])]
-        sizes = max(int(p[fronts].max()), 1), int(q[fronts].max())
-        batches.append(
-            Batch(_in_steps(levels, *(block * n for n in sizes)), *sizes, len(levels) > 1)
-        )
-    return Schedule(tree, block, batches, *_allocate(batches, tree.parents, block))
+class Products(NamedTuple):
+    """m rows of k columns of a supernode, times the rows that n of its targets pick."""
+
+    top: Int[AnyArray, "*step task k"]  # Where its first row would be in each column, or −1.
+    columns: Int[AnyArray, "*step task k"]
+    row: PerTask  # The first of the m,
+    end: PerTask  # and one past the supernode's last.
+    targets: Int[AnyArray, "*step task n"]
 
 
-def _seconds(p: float | np.ndarray, q: float | np.ndarray) -> np.ndarray:
-    flops = 2 * p * (1.5 * p * p + 2 * p * q + q * q)
-    return np.asarray(_FRONT + _ENTRY * (p + q) ** 2 + _FLOP * flops + _STORED * p * (p + q))
+class Slices(NamedTuple):
+    """The tiles that follow each other from `start`, for one step of a solve."""
+
+    start: Int[AnyArray, "*step"]
+    column: PerTask
+    segment: PerTask
+    finished: PerTask  # The column, if this is its diagonal tile. That comes last.
 
 
-def _heights(parents: Fronts) -> Fronts:
-    heights, level = np.zeros(len(parents), int), np.arange(len(parents))
-    while len(level := np.unique(parents[level][parents[level] >= 0])):
-        heights[level] += 1
-    return heights
+class Steps(NamedTuple, Generic[T]):
+    tasks: T
+    bounds: Int[AnyArray, "round 2"] | None  # Of each round's steps. None if it has exactly one.
 
 
-def _cheapest_runs(
-    groups: list[Fronts], p: Fronts, q: Fronts, heights: Fronts, stage_seconds: float, solves: int
-) -> list[list[Fronts]]:
-    """The groups cut into runs, each of which is padded to its largest front."""
-    table = [(len(g), heights[g[0]], p[g].max(), q[g].max()) for g in groups]
-    counts, levels, *sizes = np.array(table, float).T
-    costs, starts = np.zeros(len(groups) + 1), [0]
-    for end in range(1, len(costs)):
-        P, Q = (np.maximum.accumulate(x[end - 1 :: -1])[::-1] for x in sizes)
-        # A solve has to copy the factors of a chained stage, step by step.
-        reading = SUBSTITUTION * np.where(levels[:end] == levels[end - 1], 1, 2.5)
-        each = _seconds(P, Q) + solves * reading * P * (P + Q)
-        options = costs[:end] + np.cumsum(counts[end - 1 :: -1])[::-1] * each
-        costs[end] = options.min() + stage_seconds
-        starts.append(int(options.argmin()))
-    cuts = [len(groups)]
-    while cuts[0]:
-        cuts.insert(0, starts[cuts[0]])
-    return [groups[a:b] for a, b in itertools.pairwise(cuts)]
+class Schedule(eqx.Module):
+    """The last tile stays zero, and the one before it takes what padding gives."""
+
+    positions: Int[AnyArray, " dof"]
+    dofs: Int[AnyArray, "column row"]  # The reverse, with one past the last for padding.
+    sources: Int[AnyArray, " entry"]  # The matrix's blocks in the lower triangle,
+    corners: Int[AnyArray, " entry"]  # the positions of their first columns,
+    depths: Int[AnyArray, " entry"]  # and how many rows they lie under the pivots of those.
+    tops: Int[AnyArray, " column"]  # The first stored row of each.
+    segments: Int[AnyArray, "segment row"]  # See `Structure`.
+    targets: Targets
+    diagonals: Steps[Tiles]
+    divisions: Steps[Tiles]
+    updates: list[Steps[Products]]
+    multipliers: Tiles
+    sweep: Slices
+    heights: tuple[int, ...] = eqx.field(static=True)  # The m of each kind of update.
+    rounds: int = eqx.field(static=True)
+    count: int = eqx.field(static=True)  # Of tiles.
+
+    def for_each_matrix(self, function: Callable[..., T]) -> Callable[..., T]:
+        """Under `vmap`, a CPU takes one matrix after another, each while it is in the cache."""
+        lockstep = self.diagonals.bounds is None
+        return function if lockstep else jax.custom_batching.sequential_vmap(function)
 
 
-def _in_steps(levels: list[Fronts], p: int, q: int) -> Int[np.ndarray, "step front"]:
-    """No step holds fronts of two levels."""
-    counts = np.array([len(level) for level in levels])
-    widths = np.arange(1, min(counts.max(), max(1, _CHUNK // (p + q) ** 2)) + 1)
-    steps = (-(-counts // widths[:, None])).sum(1)
-    width = widths[np.argmin(steps * (_STEP + widths * _seconds(float(p), float(q))))]
-    padded = [np.pad(level, (0, -len(level) % width), constant_values=-1) for level in levels]
-    return np.concatenate(padded).reshape(-1, width)
+class Widths(NamedTuple):
+    """The most tasks in one step, and the shapes of products."""
+
+    diagonals: int
+    tiles: int
+    sweep: int
+    products: Sequence[tuple[int, int, int, int]]  # The tasks, and their m, n and k.
+    lockstep: bool = False  # Whether every round is one step of each kind, with no inner loops.
 
 
-def _allocate(batches: list[Batch], parents: Fronts, block: int) -> tuple[list[np.ndarray], int]:
-    """Each step's place in the workspace, which it holds until its last parent is formed.
+class _Columns(NamedTuple):
+    """Of tiles, in the order of elimination. They are stored in the order of their rounds."""
 
-    The first number is kept at zero, for what a child does not reach. A GPU writes all the steps
-    of a batch at once and in any order, so even one with no parent keeps its place that long.
+    supernode: Int[np.ndarray, " column"]
+    rank: Int[np.ndarray, " column"]
+    round: Int[np.ndarray, " column"]
+    diagonal: Int[np.ndarray, " column"]
+
+    @property
+    def tops(self) -> Int[np.ndarray, " column"]:
+        """In tiles, where the supernode's first row would be."""
+        return self.diagonal - self.rank
+
+
+class _Queue(NamedTuple, Generic[T]):
+    """All tasks of one kind."""
+
+    tasks: T
+    rounds: Int[np.ndarray, " task"]
+    width: int
+    padding: T
+
+    def narrowed(self, rounds: int) -> "_Queue[T]":
+        """In lockstep, a step that is far wider than the mean round would be mostly padding."""
+        fullest = np.bincount(self.rounds, minlength=1).max()
+        return self._replace(width=max(min(self.width, fullest, 4 * len(self.rounds) // rounds), 1))
+
+    def steps(self, rounds: int) -> Int[np.ndarray, " round"]:
+        return -(-np.bincount(self.rounds, minlength=rounds) // self.width)
+
+    def table(self, firsts: Int[np.ndarray, " round"], length: int) -> T:
+        """With each round's steps from its first on."""
+        order = np.argsort(self.rounds, kind="stable")
+        turns, ranks = ragged(np.bincount(self.rounds, minlength=len(firsts)))
+
+        def padded(x: np.ndarray, fill: int) -> np.ndarray:
+            found = np.full((max(length, 1) * self.width, *x.shape[1:]), fill, np.int32)
+            found[self.width * firsts[turns] + ranks] = x[order]
+            return found.reshape(-1, self.width, *x.shape[1:])
+
+        return jax.tree.map(padded, self.tasks, self.padding)
+
+    def packed(self, rounds: int) -> Steps[T]:
+        ends = np.cumsum(steps := self.steps(rounds))
+        return Steps(self.table(ends - steps, ends[-1]), np.stack([ends - steps, ends], 1))
+
+
+def schedule(nodes: Supernodes, pattern: Pattern, kinds: np.ndarray, widths: Widths) -> Schedule:
+    structure, b, rounds = Structure(nodes, pattern, kinds), nodes.tile, nodes.rounds
+    supernode, rank = ragged(nodes.widths)
+    turn, length = nodes.first_rounds[supernode] + rank, nodes.heights[supernode] - rank
+    order, diagonal = np.argsort(turn, kind="stable"), np.empty(len(turn), int)
+    diagonal[order] = np.cumsum(length[order]) - length[order]
+    columns = _Columns(supernode, rank, turn, diagonal)
+    column = np.repeat(order, length[order])  # Of each tile.
+    tiles = Tiles(np.arange(len(column)), diagonal[column], column)
+    on, below = (
+        jax.tree.map(lambda x, own=own: x[own], tiles)
+        for own in (diagonal, tiles.tile != tiles.diagonal)
+    )
+    sweep = _sweep(structure, columns, tiles, widths)
+    count = len(column) + max(sweep.column.shape[1], 2)
+    spare, zero = (Tiles(count - k, count - k, len(turn)) for k in (2, 1))
+    targets, reached = structure.targets(b * columns.tops)
+    queues: list[_Queue] = [
+        _Queue(on, turn, widths.diagonals, spare),
+        _Queue(below, turn[below.column], widths.tiles, zero),
+        *_updates(nodes, columns, targets, reached, widths),
+    ]
+    steps = _in_lockstep(queues, rounds) if widths.lockstep else [q.packed(rounds) for q in queues]
+
+    positions = structure.positions
+    sources = np.flatnonzero(positions[pattern.rows] >= positions[pattern.columns])
+    later, earlier = positions[pattern.rows[sources]], positions[pattern.columns[sources]]
+    owners, scalars = supernode[earlier // b], structure.scalars(positions)
+    dofs = np.full((len(turn) + 1, b), len(scalars))
+    dofs.ravel()[scalars] = np.arange(len(scalars))
+    found = Schedule(
+        positions=scalars,
+        dofs=dofs,
+        sources=sources,
+        corners=earlier,
+        depths=structure.local(owners, later) - earlier + b * nodes.first_columns[owners],
+        tops=b * diagonal,
+        segments=structure.segments(),
+        targets=targets,
+        diagonals=steps[0],
+        divisions=steps[1],
+        updates=steps[2:],
+        multipliers=_Queue(below, 0 * below.tile, steps[1].tasks.tile.shape[1], zero).packed(1)[0],
+        sweep=sweep,
+        heights=tuple(m for _, m, _, _ in widths.products),
+        rounds=len(steps[0].tasks.tile) if widths.lockstep else rounds,
+        count=count,
+    )
+    return jax.tree.map(lambda x: x.astype(np.int32, order="C", copy=False), found)
+
+
+def _in_lockstep(queues: list[_Queue], rounds: int) -> list[Steps]:
+    """A round becomes several. Each stage of it starts in the one where the stage before ends."""
+    queues = [queue.narrowed(rounds) for queue in queues]
+    first, second, *rest = (np.maximum(queue.steps(rounds), 1) - 1 for queue in queues)
+    ends = np.cumsum(lengths := first + second + np.max(rest, 0) + 1)
+    delays = itertools.chain([0, first], itertools.repeat(first + second))
+    return [Steps(q.table(ends - lengths + k, ends[-1]), None) for q, k in zip(queues, delays)]
+
+
+def _sweep(structure: Structure, columns: _Columns, tiles: Tiles, widths: Widths) -> Slices:
+    """Each round's steps are taken from its last to its first, and so end with a column's top."""
+    own, rounds = tiles.column, structure.nodes.rounds
+    segment = structure.first_segments[columns.supernode[own]] + tiles.tile - columns.tops[own]
+    tasks = Slices(tiles.tile, own, segment, np.where(tiles.tile == tiles.diagonal, own, ABSENT))
+    padding = Slices(0, ABSENT, structure.nodes.heights.sum(), ABSENT)
+    queue = _Queue(tasks, columns.round[own], widths.sweep, padding)
+    queue = queue.narrowed(rounds) if widths.lockstep else queue
+    (table, bounds), (turns, ranks) = queue.packed(rounds), ragged(queue.steps(rounds))
+    assert bounds is not None
+    table = jax.tree.map(lambda x: x[bounds[turns, 1] - 1 - ranks], table)
+    return table._replace(start=table.start[:, 0])
+
+
+def _updates(
+    nodes: Supernodes, columns: _Columns, targets: Targets, reached: np.ndarray, widths: Widths
+) -> list[_Queue[Products]]:
+    """After c columns of a supernode, the last 2ʲ update the next 2ʲ, for the largest 2ʲ in c.
+
+    That is the order of a recursive factorisation, whose products are large. After the last
+    column, all update the boundary. Each update is cut into the products that do it soonest.
     """
-    steps = [fronts[fronts >= 0] for batch in batches for fronts in batch.fronts]
-    counts, step_of = [len(batch.fronts) for batch in batches], np.zeros(len(parents) + 1, int)
-    for k, fronts in enumerate(steps):
-        step_of[fronts] = k
-    sizes = np.repeat([b.fronts.shape[1] * (block * b.boundary) ** 2 for b in batches], counts)
-    together = [not batch.chained for batch in batches]
-    ends = np.repeat(np.cumsum(counts) * together, counts).tolist()
-    starts, held = np.ones(len(steps), int), list[tuple[int, int, int]]()
-    for k, (fronts, size) in enumerate(zip(steps, sizes.tolist())):
-        held, start = sorted(piece for piece in held if piece[2] > k), 1
-        for begin, end, _ in held:
-            if begin >= start + size:
-                break
-            start = max(start, end)
-        held.append((start, start + size, max(int(step_of[parents[fronts]].max()), ends[k])))
-        starts[k] = start
-    return np.split(starts, np.cumsum(counts)[:-1]), int((starts + sizes).max())
+    done, b, own, none = columns.rank + 1, nodes.tile, columns.supernode, len(targets.first) - 1
+    width, end, is_last = nodes.widths[own], nodes.ends[own], done == nodes.widths[own]
+    inner = np.where(is_last, width, done & -done)
+    across = np.where(is_last, reached[own], np.minimum(inner, width - done))
+    beyond = len(own) + np.cumsum(reached) - reached
+    first = np.where(is_last, beyond[own], np.arange(len(own)) + 1)
+
+    def strips(m: int, n: int, chosen: np.ndarray | bool = True) -> tuple[np.ndarray, ...]:
+        """Of n targets: the update that each is part of, its first target, and its blocks."""
+        update, j = ragged(-(-across // n) * chosen)
+        target = first[update] + n * j
+        return update, target, -(-(end[update] - targets.first[target]) // m)
+
+    def seconds(m: int, n: int, k: int) -> np.ndarray:
+        update, _, blocks = strips(m, n)
+        each = m * n * b * (UPDATED + 2 * FLOP * k * b) + (m + n * b) * k * b * _COPIED
+        return np.bincount(update, blocks, len(own)) * -(-inner // k) * each
+
+    def products(chosen: np.ndarray, tasks: int, m: int, n: int, k: int) -> _Queue[Products]:
+        update, target, blocks = strips(m, n, chosen)
+        strip, i = ragged(blocks)
+        block, part = ragged(-(-inner[update[strip]] // k))
+        update, target = update[strip[block]], target[strip[block]]
+        back, later = k * part[:, None] + np.arange(k), target[:, None] + np.arange(n)
+        used = np.maximum(update[:, None] - back, 0)
+        found = Products(
+            top=np.where(back < inner[update, None], b * columns.tops[used], -1),
+            columns=used,
+            row=targets.first[target] + m * i[block],
+            end=end[update],
+            targets=np.where(later < (first + across)[update, None], later, none),
+        )
+        return _Queue(found, columns.round[update], tasks, Products(-1, 0, 0, 0, none))
+
+    best = np.argmin([seconds(*shape) for _, *shape in widths.products], axis=0)
+    return [products(best == kind, *shape) for kind, shape in enumerate(widths.products)]

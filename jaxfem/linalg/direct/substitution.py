@@ -1,85 +1,80 @@
-"""Solving with the factors of the fronts: up the tree, and down again."""
+"""Solving with the factors: through the tiles from first to last, and back."""
 
 import functools
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
-from jaxfem.core import add_at, einsum, matmul, take, vary_alike
-from jaxfem.linalg.direct.fronts import Factors, Panel
-from jaxfem.linalg.direct.stages import Stage, Stages
+from jaxfem.core import AnyArray, add_at, einsum, settled, take, total, vary_alike
+from jaxfem.linalg.direct.factorisation import Factors, Pool, put
+from jaxfem.linalg.direct.schedule import Schedule, Slices
 from jaxfem.linalg.ell import Vector
 
-Columns = Float[Array, "position column"]
-Loads = Float[Array, "dof column"]
+Loads = Float[Array, "dof *load"]
+Columns = Float[Array, "column row *load"]
+_WRITTEN_OUT = 16  # Up to this size of tile, a sum of slices is twice as fast as a product.
 
 
 @functools.partial(jax.jit, static_argnames="transpose")
-def substitute(plan: Stages, factors: list[Factors], b: Vector, transpose: bool) -> Vector:
+def substitute(plan: Schedule, factors: Factors, b: Vector, transpose: bool) -> Vector:
     """Under `vmap`, the loads that share a matrix become columns, which read its factors once."""
     plain = functools.partial(_substitute, transpose)
     solve = jax.custom_batching.custom_vmap(plain)
 
     @solve.def_vmap
     def batch(
-        size: int, batched: PyTree, plan: Stages, factors: list[Factors], b: Array
+        size: int, batched: PyTree, plan: Schedule, factors: Factors, b: Array
     ) -> tuple[Array, bool]:
         if any(jax.tree.leaves(batched[:2])):
             axes = jax.tree.map(lambda varies: 0 if varies else None, tuple(batched))
-            return jax.vmap(plain, axes)(plan, factors, b), True
+            return jax.vmap(plan.for_each_matrix(plain), axes)(plan, factors, b), True
         x = solve(plan, factors, lax.collapse(jnp.moveaxis(b, 0, 1), 1))
-        return jnp.moveaxis(x.reshape(len(x), size, -1), 1, 0), True
+        return jnp.moveaxis(x.reshape(len(x), size, *b.shape[2:]), 1, 0), True
 
-    return solve(plan, factors, vary_alike(b, factors)[:, None])[:, 0]
-
-
-def _substitute(transpose: bool, plan: Stages, factors: list[Factors], b: Loads) -> Loads:
-    x, pairs = plan.by_position(b, 0), list(zip(plan.stages, factors))
-    for stage, (_, right, left) in pairs:
-        x = _sweep(_up, stage, [right if transpose or left is None else left], x, reverse=False)
-    for stage, (inverse, right, left) in reversed(pairs):
-        panels = [inverse, left if transpose and left is not None else right]
-        x = _sweep(functools.partial(_down, transpose), stage, panels, x, reverse=True)
-    return take(x, plan.positions)
+    return solve(plan, factors, vary_alike(b, factors))
 
 
-def _sweep(
-    apply: Callable[..., Columns], stage: Stage, panels: list[Panel], x: Columns, reverse: bool
-) -> Columns:
-    starts, arrays = stage.steps.start, [jnp.asarray(stage.steps.boundary), *panels]
-    if stage.chained:
-        return lax.scan(lambda x, a: (apply(x, *a), None), x, (starts, *arrays), reverse=reverse)[0]
-    return apply(x, starts[0], *(lax.collapse(a, 0, 2) for a in arrays))
+def _substitute(transpose: bool, plan: Schedule, factors: Factors, b: Loads) -> Loads:
+    """A diagonal tile's product replaces the column's values, and the others' are added."""
+    (tiles, signs), loads = factors, b.shape[1:]
+    first, second = (0, len(tiles) - plan.count)[:: -1 if transpose else 1]
+
+    def forward(x: Columns, tasks: Slices) -> tuple[Columns, None]:
+        change = _times(tiles, tasks.start + first, _nearest(x, tasks.column), transpose=False)
+        rows, kept = take(plan.segments, tasks.segment).ravel(), put(x, tasks.finished, 0)
+        found = add_at(kept.reshape(-1, *loads), rows, change.reshape(-1, *loads))
+        return found.reshape(x.shape), None
+
+    def backward(x: Columns, tasks: Slices) -> tuple[Columns, None]:
+        known = _nearest(x.reshape(-1, *loads), take(plan.segments, tasks.segment))
+        change = _times(tiles, tasks.start + second, known, transpose=True)
+        return add_at(put(x, tasks.finished, 0), tasks.column, change), None
+
+    x = lax.scan(forward, _nearest(b, plan.dofs), plan.sweep)[0]
+    x *= signs.reshape(*signs.shape, *[1] * len(loads))
+    x = lax.scan(backward, x, plan.sweep, reverse=True)[0]
+    return take(x.reshape(-1, *loads), plan.positions)
 
 
-def _pivots_of(x: Columns, start: Array, panel: Panel) -> Float[Array, "front p column"]:
-    count, _, p = panel.shape
-    own = lax.dynamic_slice_in_dim(x, start, count * p, allow_negative_indices=False)
-    return own.reshape(count, p, -1)
+def _nearest(x: Array, at: Int[AnyArray, "..."]) -> Array:
+    """Padding reads the last value. It meets only zeros, or its result is dropped."""
+    return x.at[at].get(mode="clip", wrap_negative_indices=False)
 
 
-def _up(b: Columns, start: Array, boundary: Int[Array, "front q"], left: Panel) -> Columns:
-    if not boundary.size:
-        return b
-    passed = matmul(left, -_pivots_of(b, start, left))
-    return add_at(b, boundary.ravel(), lax.collapse(passed, 0, 2))
+def _times(tiles: Pool, start: Array, x: Columns, transpose: bool) -> Columns:
+    """Each vector times one of the tiles that follow each other from `start`."""
+    (count, b), axis = x.shape[:2], 1 if transpose else 2
+    if x.ndim > 2 or b > _WRITTEN_OUT:
+        own = lax.dynamic_slice_in_dim(tiles, start, count, allow_negative_indices=False)
+        return einsum("wji,wj...->wi..." if transpose else "wij,wj...->wi...", own, x)
 
+    def line(k: int) -> Float[Array, "task row"]:
+        corner, shape = [start, np.int32(0), np.int32(0)], [count, b, b]
+        corner[axis], shape[axis] = np.int32(k), 1
+        return lax.dynamic_slice(tiles, corner, shape, allow_negative_indices=False).squeeze(axis)
 
-def _down(
-    transpose: bool,
-    x: Columns,
-    start: Array,
-    boundary: Int[Array, "front q"],
-    inverse: Panel,
-    right: Panel,
-) -> Columns:
-    own = einsum(
-        "fij,fjk->fik" if transpose else "fji,fjk->fik", inverse, _pivots_of(x, start, right)
-    )
-    if boundary.size:
-        own -= einsum("fqp,fqk->fpk", right, take(x, boundary))
-    own = lax.collapse(own, 0, 2)
-    return lax.dynamic_update_slice_in_dim(x, own, start, 0, allow_negative_indices=False)
+    x = settled(x)
+    return total(line(k) * lax.slice_in_dim(x, k, k + 1, axis=1) for k in range(b))

@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxfem.core import epsilon, index_at, matmul, vary_alike
+from jaxfem.core import epsilon, index_at, safe_divide, settled, vary_alike
 
 Squares = Float[Array, "*front p p"]
 Panels = Float[Array, "*front q p"]
@@ -29,32 +29,36 @@ def inverse_triangles(D: Squares) -> tuple[Squares, Squares]:
 
 
 @jax.jit
-def divided(
-    D: Squares, right: Panels, left: Panels | None
-) -> tuple[Squares, Panels, Panels | None]:
-    """D⁻ᵀ, `right` D⁻ᵀ and `left` D⁻¹, by substitution.
+def signed_inverse_factor(D: Squares) -> tuple[Squares, Float[Array, "front p"]]:
+    """M and signs S with D⁻¹ = Mᵀ S M, for symmetric D. If it is definite, M is Cholesky's L⁻¹."""
+    count, p, _ = D.shape
+    i = lax.broadcasted_iota(jnp.int32, (p, count), 0)
 
-    That is slower than products with the inverse triangles. But where D barely sees many vectors,
-    its error lies along those, and a product's anywhere.
-    """
+    def at(x: Array, j: Array) -> Array:
+        return jnp.take_along_axis(x, j[(None,) * (x.ndim - 1)], 0, mode="promise_in_bounds")[0]
 
-    def of_one(
-        D: Squares, right: Panels, left: Panels | None
-    ) -> tuple[Squares, Panels, Panels | None]:
-        lu, P, identity = _factors(D)
-        solve = functools.partial(lax.linalg.triangular_solve, lu)
-        found = matmul(jnp.concatenate([identity, right], -2), P.mT)
-        found = solve(
-            solve(found, lower=True, unit_diagonal=True, transpose_a=True), transpose_a=True
-        )
-        if left is not None:
-            left = matmul(solve(solve(left), lower=True, unit_diagonal=True), P)
-        return found[..., : D.shape[-1], :], found[..., D.shape[-1] :, :], left
+    def eliminate(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        W, signs = state
+        row = index_at(W, k)
+        j = lax.argmax(jnp.where(i >= k, jnp.abs(row[:p]), -1), 0, np.int32)
+        other = at(W, j)
+        own, beside = index_at(row, k), at(row, j)
+        share = safe_divide(beside, jnp.where(i >= k, jnp.abs(other[:p]), 0).max(0))
+        share = jnp.where(4 * jnp.abs(own) < share * beside, share, 0)
+        row = row + share[None] * other
+        pivot = index_at(row, k) + share * at(row, j)
+        pivot = jnp.where(pivot == 0, epsilon(), pivot)
+        row = settled(row * lax.rsqrt(jnp.abs(pivot))[None])
+        sign = jnp.sign(pivot)[None]
+        factors = settled(jnp.where(i > k, sign * row[:p], 0))
+        W = jnp.where((i == k)[:, None], row[None], W - factors[:, None] * row[None])
+        return W, jnp.where(i == k, sign, signs)
 
-    def one_by_one(*arrays: Array) -> tuple[Squares, Panels, Panels | None]:
-        return lax.map(lambda own: jax.custom_batching.sequential_vmap(of_one)(*own), arrays)
-
-    return lax.platform_dependent(D, right, left, cpu=one_by_one, default=of_one)
+    W = jnp.moveaxis(jnp.concatenate([D, jnp.broadcast_to(jnp.eye(p), D.shape)], 2), 0, 2)
+    W, signs = lax.fori_loop(
+        np.int32(0), np.int32(p), eliminate, vary_alike((W, jnp.ones(i.shape)))
+    )
+    return jnp.moveaxis(W[:, p:], 2, 0), signs.T
 
 
 def _by_library(D: Squares) -> tuple[Squares, Squares]:

@@ -1,0 +1,141 @@
+"""A supernodal factorisation in tiles, as loops over the tables of a `Schedule`.
+
+It finds A = L S Uᵀ, for a diagonal S of signs. L and U have one pattern, and are the two sides of
+one array. If A is symmetric, L serves as both. Pivots are sought within each diagonal tile.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from jaxfem.core import ABSENT, AnyArray, add_at, einsum, index_at, take, vary_alike
+from jaxfem.linalg.direct.schedule import Products, Schedule, Steps, Tiles
+from jaxfem.linalg.direct.triangles import inverse_triangles, signed_inverse_factor
+from jaxfem.linalg.ell import Entries, Vector
+
+T = TypeVar("T")
+Pool = Float[Array, "side*tile row row"]
+PerPivot = Float[Array, "column row"]
+
+
+class Factors(NamedTuple):
+    """A triangle T on the diagonal of L or U is held as T⁻¹, and a tile C below it as −C T⁻¹."""
+
+    tiles: Pool
+    signs: PerPivot
+
+
+def factorise(plan: Schedule, entries: list[Entries], diagonal: Vector) -> Factors:
+    """The entries are those of A and, unless it is symmetric, of Aᵀ. `diagonal` is added."""
+    shift = jnp.asarray(diagonal).at[plan.dofs].get(mode="fill", fill_value=1)
+
+    def one_round(factors: Factors, turn: Array) -> tuple[Factors, None]:
+        factors = _run(functools.partial(_invert, plan, shift), plan.diagonals, turn, factors)
+        factors = _run(functools.partial(_divide, plan), plan.divisions, turn, factors)
+        for steps, m in zip(plan.updates, plan.heights):
+            factors = _run(functools.partial(_update, plan, m), steps, turn, factors)
+        return factors, None
+
+    start = vary_alike(Factors(_scattered(plan, entries), jnp.ones_like(shift)), plan, shift)
+    factors = lax.scan(one_round, start, np.arange(plan.rounds, dtype=np.int32))[0]
+    return lax.scan(lambda old, t: (_multiply(plan, old, t), None), factors, plan.multipliers)[0]
+
+
+def put(x: Array, at: Int[AnyArray, "..."], values: Array | float) -> Array:
+    return x.at[at].set(values, mode="drop", wrap_negative_indices=False)
+
+
+def _run(
+    task: Callable[[Factors, T], Factors], steps: Steps[T], turn: Array, factors: Factors
+) -> Factors:
+    def step(k: Array, factors: Factors) -> Factors:
+        return task(factors, jax.tree.map(lambda x: index_at(x, k), steps.tasks))
+
+    if steps.bounds is None:
+        return step(turn, factors)
+    return lax.fori_loop(*index_at(jnp.asarray(steps.bounds), turn), step, factors)
+
+
+def _sides(plan: Schedule, tiles: Pool, at: AnyArray, flip: bool = False, rows: int = 1) -> Array:
+    """Indices into one side, for each side in turn. They count tiles, or `rows` for each tile."""
+    sides = lax.broadcasted_iota(np.int32, (len(tiles) // plan.count, *at.shape), 0)
+    return at[None] + (len(sides) - 1 - sides if flip else sides) * np.int32(plan.count * rows)
+
+
+def _scattered(plan: Schedule, entries: list[Entries]) -> Pool:
+    b, block = plan.dofs.shape[1], entries[0].shape[1]
+    zeros = jnp.zeros((len(entries) * plan.count, b, b), entries[0].dtype)
+    i, j = (lax.broadcasted_iota(np.int32, (len(plan.sources), block, block), k) for k in (1, 2))
+    depths, positions = plan.depths[:, None, None] + i - j, plan.corners[:, None, None] + j
+    column, within = lax.div(positions, np.int32(b)), lax.rem(positions, np.int32(b))
+    rows = _sides(plan, zeros, take(plan.tops, column) + within + depths, rows=b)
+    at = jnp.broadcast_arrays(jnp.where(depths[None] >= 0, rows, ABSENT), within[None])
+    found = lax.scatter_add(
+        zeros.reshape(-1, b),
+        jnp.stack(at, -1).reshape(-1, 2),
+        jnp.stack([take(side, plan.sources) for side in entries]).ravel(),
+        lax.ScatterDimensionNumbers((), (0, 1), (0, 1)),
+        mode="drop",
+    )
+    return found.reshape(zeros.shape)
+
+
+def _invert(plan: Schedule, shift: PerPivot, factors: Factors, tasks: Tiles) -> Factors:
+    """Only the lower triangle of each side's diagonal tile means anything."""
+    (tiles, signs), at = factors, _sides(plan, factors.tiles, tasks.tile)
+    halves = take(tiles, at)
+    i, j = (lax.broadcasted_iota(np.int32, halves.shape[1:], k) for k in (1, 2))
+    D = jnp.where(i >= j, halves[0], halves[-1].mT)
+    D = jnp.where(i == j, D + take(shift, tasks.column)[..., None], D)
+    if len(halves) == 1:
+        inverse, found = signed_inverse_factor(D)
+        return Factors(put(tiles, at, inverse[None]), put(signs, tasks.column, found))
+    lower, upper = inverse_triangles(D)
+    return Factors(put(tiles, at, jnp.stack([lower, upper.mT])), signs)
+
+
+def _divide(plan: Schedule, factors: Factors, tasks: Tiles) -> Factors:
+    """The tiles below a diagonal become those of L S and U S.
+
+    A product with the whole tile's inverse would lose the few digits that a thin body's update
+    consists of.
+    """
+    (tiles, signs), at = factors, _sides(plan, factors.tiles, tasks.tile)
+    inverses = take(tiles, _sides(plan, tiles, tasks.diagonal, flip=True))
+    return Factors(put(tiles, at, einsum("swik,swjk->swij", take(tiles, at), inverses)), signs)
+
+
+def _update(plan: Schedule, m: int, factors: Factors, tasks: Products) -> Factors:
+    """The picked rows put each result in its target's order, so that whole rows are added."""
+    (tiles, signs), b = factors, factors.signs.shape[1]
+    picks, first, top, maps = (take(x, tasks.targets) for x in plan.targets[:-1])
+    pool, count = tiles.reshape(-1, b), len(picks)
+
+    def panel(rows: Int[Array, "task row"], flip: bool) -> Float[Array, "side task row k*b"]:
+        rows, tops = rows[..., None], tasks.top[:, None]
+        at = jnp.where((rows | tops) < 0, b * plan.count - 1, tops + rows)
+        return lax.collapse(take(pool, _sides(plan, tiles, at, flip, b)), 3)
+
+    rows = tasks.row[:, None] + lax.broadcasted_iota(np.int32, (count, m), 1)
+    rows = jnp.where(rows < tasks.end[:, None], rows, -1)
+    weights = -take(signs, tasks.columns).reshape(1, count, 1, -1)
+    right = weights * panel(picks.reshape(count, -1), flip=True)
+    change = einsum("swik,swjk->swij", panel(rows, flip=False), right).reshape(-1, b)
+    kept = rows[..., None] >= first[:, None]
+    at = top[:, None] + take(plan.targets.rows, jnp.where(kept, maps[:, None] + rows[..., None], 0))
+    at = jnp.where(kept[None], _sides(plan, tiles, at, rows=b), ABSENT)
+    return Factors(add_at(pool, at.ravel(), change).reshape(tiles.shape), signs)
+
+
+def _multiply(plan: Schedule, factors: Factors, tasks: Tiles) -> Factors:
+    """With these multipliers, a solve takes a diagonal tile and those below it in one step."""
+    (tiles, signs), at = factors, _sides(plan, factors.tiles, tasks.tile)
+    inverses = take(tiles, _sides(plan, tiles, tasks.diagonal))
+    inverses *= -take(signs, tasks.column)[None, ..., None]
+    return Factors(put(tiles, at, einsum("swik,swkj->swij", take(tiles, at), inverses)), signs)
