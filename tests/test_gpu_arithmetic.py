@@ -3,7 +3,6 @@
 `make gpu` runs these on the card. CI runs them on a CPU that is made to behave like one.
 """
 
-import itertools
 from types import SimpleNamespace
 
 import jax
@@ -15,7 +14,6 @@ from jax import lax
 
 import jaxfem as fem
 from jaxfem.core import device_memory
-from jaxfem.linalg.direct import plans
 
 pytestmark = [pytest.mark.gpu, pytest.mark.usefixtures("float32")]
 
@@ -83,22 +81,15 @@ def test_newton_settles_where_no_step_is_felt():
     )
 
 
-def test_fronts_that_are_written_at_once_do_not_overlap(monkeypatch):
-    """Many small bodies beside a large one, whose last fronts have no parents."""
-    block, cube, found = unit("hexahedron", 6), unit("hexahedron", 1), []
-    points = [block.points, *(cube.points + np.array([2 + 2 * k, 0, 0]) for k in range(300))]
-    cells = [block.cells, *(cube.cells + len(block.points) + 8 * k for k in range(300))]
-    V, plan = (
-        fem.FunctionSpace(fem.Mesh(np.vstack(points), np.vstack(cells)), 1, (3,)),
-        plans.plan_stages,
-    )
-    monkeypatch.setattr(plans, "plan_stages", lambda *given: found.append(given[1]) or plan(*given))
-    solve = lambda: fem.solve(elastic(1.0) + MASS, 0, V, solver=fem.Direct()).values
-    jax.eval_shape(solve)
-    (schedule,) = found
-    for batch, offsets in zip(schedule.batches, schedule.offsets):
-        size = batch.fronts.shape[1] * (schedule.block * batch.boundary) ** 2
-        assert batch.chained or all(b - a >= size for a, b in itertools.pairwise(sorted(offsets)))
+def test_many_small_bodies_are_factorised_beside_a_large_one():
+    """Tiles that one step writes must not overlap. Under its own weight, each body sinks by 1."""
+    block, cube = unit("hexahedron", 4), unit("hexahedron", 1)
+    points = [block.points, *(cube.points + np.array([2 + 2 * k, 0, 0]) for k in range(100))]
+    cells = [block.cells, *(cube.cells + len(block.points) + 8 * k for k in range(100))]
+    V = fem.FunctionSpace(fem.Mesh(np.vstack(points), np.vstack(cells)), 1, (3,))
+    weight = fem.dx(lambda v: -v.value[2])
+    u = fem.solve(elastic(1.0) + MASS, weight, V, solver=fem.Direct())
+    assert_allclose(u.values, np.tile([0, 0, -1], (V.num_nodes, 1)), atol=1e-4)
 
 
 def test_a_card_that_does_not_tell_its_memory_is_not_given_the_hosts(monkeypatch):

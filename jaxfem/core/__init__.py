@@ -42,7 +42,14 @@ from jaxfem.core.arrays import (
 )
 from jaxfem.core.checkpoints import KEEP, Light, checkpointed_scan
 from jaxfem.core.compilation import compiled, operand, runs_now
-from jaxfem.core.control import may_split, vary_alike, vary_everywhere, when, while_loop
+from jaxfem.core.control import (
+    in_any_member,
+    may_split,
+    vary_alike,
+    vary_everywhere,
+    when,
+    while_loop,
+)
 from jaxfem.core.devices import batch_size, device_memory, is_on_cpu
 from jaxfem.core.errors import MeshError, SolveError, TooLarge, and_more, check_size, whole_number
 from jaxfem.core.exact import random_fractions, run_exactly

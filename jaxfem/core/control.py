@@ -74,17 +74,17 @@ def when(needed: Flag, compute: Callable[[], T], otherwise: T) -> T:
     def chosen() -> T:
         return vary_alike(choose(needed, compute(), otherwise), otherwise)
 
-    return lax.cond(_in_any_member(needed), chosen, lambda: otherwise)
+    return lax.cond(in_any_member(needed), chosen, lambda: otherwise)
 
 
 @jax.custom_batching.custom_vmap
-def _in_any_member(flag: Bool[Array, ""]) -> Bool[Array, ""]:
+def in_any_member(flag: Bool[Array, ""]) -> Bool[Array, ""]:
     """The flag itself or, under `vmap`, one for the whole batch."""
     return flag
 
 
-@_in_any_member.def_vmap
+@in_any_member.def_vmap
 def _over_a_batch(
     size: int, batched: list[bool], flags: Bool[Array, " member"]
 ) -> tuple[Bool[Array, ""], bool]:
-    return _in_any_member(flags.any()), False
+    return in_any_member(flags.any()), False

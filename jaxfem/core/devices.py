@@ -36,7 +36,9 @@ def is_on_cpu(tree: object = None) -> bool:
     """Of the devices that these arrays are known to be on, or else of the default one."""
     arrays = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)]
     devices = (jax.typeof(x).sharding.mesh.abstract_device for x in arrays)
-    return next((own.device_kind for own in devices if own), jax.default_backend()) == "cpu"
+    default = jax.default_device.value or jax.default_backend()
+    kinds = (own.device_kind for own in devices if own)
+    return next(kinds, getattr(default, "platform", default)) == "cpu"
 
 
 def batch_size(tree: object) -> int:

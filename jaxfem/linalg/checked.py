@@ -8,19 +8,26 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxfem.core import AnyArray, all_finite, epsilon, nan_unless, vary_alike, while_loop
+from jaxfem.core import AnyArray, all_finite, epsilon, nan_unless, vary_alike, when, while_loop
 from jaxfem.linalg.accuracy import Balance, Fields, rtol_or_default
-from jaxfem.linalg.correction import Prepared, Route, correct, may_go_matrix_free
+from jaxfem.linalg.correction import Correction, Prepared, Request, correct, may_go_matrix_free
 from jaxfem.linalg.custom import plan_for
-from jaxfem.linalg.defaults import Traits, default_plans
+from jaxfem.linalg.defaults import Choice, Traits, choose_solver
 from jaxfem.linalg.ell import Operator, Vector, fill
 from jaxfem.linalg.iterative_refinement import Affine, refine_solution
-from jaxfem.linalg.krylov.plans import Iteration, Krylov, KrylovPlan
+from jaxfem.linalg.krylov.plans import Iteration, Krylov, KrylovPlan, stopping_after
 from jaxfem.linalg.layout import Border, Indices, Layout, scattered
 from jaxfem.linalg.matrix import LevelEntries, Matrix
 from jaxfem.linalg.singularity import Suspects
 from jaxfem.linalg.solver import Plan, Solver, check_solver
 from jaxfem.linalg.status import Info, Method, Status, amended, first_fault
+
+
+class Route(NamedTuple):
+    """How a solution was found, and so how to correct it."""
+
+    fell_back: Array
+    matrix_free: Array  # See `Request`.
 
 
 class Solution(NamedTuple):
@@ -38,9 +45,9 @@ class _Search(NamedTuple):
 
 
 class CheckedSolver(NamedTuple):
-    """Plans for one layout, each tried if the one before it fails, and the judge of their work."""
+    """The plans for one layout, and the judge of their work."""
 
-    plans: list[Plan]
+    choice: Choice
     rtol: Float[AnyArray, ""]
     indices: Indices
     fields: Fields
@@ -57,26 +64,27 @@ class CheckedSolver(NamedTuple):
         For a derivative, an iteration with no `rtol` of the user's may stop at `enough`.
         """
         if solver is None:
-            plans = default_plans(layout, traits)
+            choice = choose_solver(layout, traits)
         else:
-            plans = [plan_for(check_solver(solver, "solver"), layout, exact=True)]
+            choice = Choice(plan_for(check_solver(solver, "solver"), layout, exact=True))
         given = solver.rtol if isinstance(solver, Krylov) else None
         rtol = rtol_or_default(given)
-        may_stop = isinstance(plans[0], KrylovPlan) and given is None and enough > rtol
+        may_stop = isinstance(choice.plan, KrylovPlan) and given is None and enough > rtol
         rough = rtol_or_default(enough) if may_stop else None
-        return CheckedSolver(plans, rtol, layout.indices, fields, None, layout.symmetric, rough)
+        return CheckedSolver(choice, rtol, layout.indices, fields, None, layout.symmetric, rough)
+
+    @property
+    def plan(self) -> Plan:
+        return self.choice.plan
 
     @property
     def finds_singular(self) -> bool:
         """Whether it can do without `suspects`."""
-        return self.plans[0].method in (Method.DENSE, Method.BANDED, Method.DIRECT)
+        return self.plan.method in (Method.DENSE, Method.BANDED, Method.DIRECT)
 
     @property
     def needs_coarse(self) -> bool:
-        return self.plans[0].needs_coarse
-
-    def method_at(self, position: Array) -> Array:
-        return jnp.array([plan.method for plan in self.plans], jnp.int32)[position]
+        return self.plan.needs_coarse
 
     def matrix(self, levels: LevelEntries, border: Border | None = None) -> tuple[Matrix, Balance]:
         ell = fill(self.indices.tiers, levels.fine)
@@ -94,60 +102,102 @@ class CheckedSolver(NamedTuple):
         symmetric = jnp.array(self.symmetric)
         if may_go_matrix_free() and not self.symmetric:  # Nothing else asks.
             symmetric = A.is_symmetric()
-        inverses = [plan.prepare(A) for plan in self.plans]
-        singular |= inverses[0].found_null_vector
-        return Prepared(A, balance, inverses, *vary_alike((singular, symmetric), A.entries))
+        inverse = self.plan.prepare(A)
+        singular |= inverse.found_null_vector
+        return Prepared(A, balance, inverse, *vary_alike((singular, symmetric), A.entries))
 
-    def solve(self, prepared: Prepared, equations: Affine) -> Solution:
-        improve = functools.partial(correct, prepared, action=equations.action)
-        last, factorises = len(self.plans) - 1, not isinstance(prepared.inverses[-1], Iteration)
-        accelerate = may_go_matrix_free() and factorises
+    def solve(self, prepared: Prepared, equations: Affine, transpose: bool = False) -> Solution:
+        """With `transpose`, the equations are those of Aᵀ."""
+        finite = all_finite(prepared.A.entries)
 
-        def attempt(search: _Search) -> _Search:
-            """Solve with one method, or put a solution that it doubts to the test."""
-            old, probing, done = search
-            method, posed = old.route.method, _probe(equations, prepared.balance, old.x, probing)
-            new = refine_solution(
-                posed, improve, prepared.balance, method, self.rtol, accelerate, ~done
-            )
-            failed = ~new.info.converged & (new.info.status != Status.NOT_FINITE)
-            singular = failed & (probing | (new.doubtful & factorises & (method == last)))
-            info = amended(new.info, (singular, Status.SINGULAR))
-            work = old.info.work.then(info.work._replace(method=self.method_at(method)))
-            residual = jnp.where(probing, old.info.residual, info.residual)
-            info = info._replace(residual=residual, work=work)
-            another = failed & (method < last)
-            test = new.info.converged & new.doubtful & ~probing
-            route = new.route._replace(method=method + another)
-            solution = Solution(jnp.where(probing, old.x, new.x), info, route)
-            return _Search(solution, probing=test, done=~(another | test))
+        def refined(plan: Plan, own: Prepared, wanted: Array) -> Solution:
+            own = own.transposed() if transpose else own
+            return _refined(own, equations, self.rtol, plan.method, wanted)
 
-        finite, no = all_finite(prepared.A.entries), jnp.array(False)
-        route = Route(method=jnp.int32(0), matrix_free=no)
-        untried = Solution(equations.start, first_fault(jnp.full((), jnp.nan)), route)
-        start = _Search(untried, probing=no, done=~finite | prepared.singular)
-        end = while_loop(lambda search: ~search.done, attempt, vary_alike(start, equations.first))
+        wanted = finite & ~prepared.singular
+        found = refined(self.plan, self._impatient(prepared), wanted)
+        if (fallback := self.choice.fallback) is not None:
+            first, info = found, found.info
+            failed = wanted & ~info.converged & (info.status != Status.NOT_FINITE)
+
+            def again() -> Solution:
+                x, second, route = refined(fallback, _prepared_by(fallback, prepared), failed)
+                second = second._replace(work=info.work.then(second.work))
+                return Solution(x, second, route._replace(fell_back=failed))
+
+            found = when(failed, again, first)
         faults = (~finite, Status.NOT_FINITE), (prepared.singular, Status.SINGULAR)
-        return end.solution._replace(info=amended(end.solution.info, *faults))
+        return found._replace(info=amended(found.info, *faults))
+
+    def correct(
+        self, prepared: Prepared, request: Request, action: Operator, fell_back: Array
+    ) -> Correction:
+        """One more correction, by the method that found a solution."""
+        if (fallback := self.choice.fallback) is None:
+            return correct(self._impatient(prepared), request, action)
+        idle = request._replace(r=jnp.where(fell_back, 0, request.r))
+        return when(
+            fell_back,
+            lambda: correct(_prepared_by(fallback, prepared), request, action),
+            correct(self._impatient(prepared), idle, action),
+        )
+
+    def _impatient(self, prepared: Prepared) -> Prepared:
+        if self.choice.patience is None:
+            return prepared
+        return prepared._replace(inverse=stopping_after(self.choice.patience, prepared.inverse))
 
     def differentiable_solve(
         self, prepared: Prepared, matvec: Operator, action: Operator, b: Vector
     ) -> Vector:
         """NaN on failure. A's derivatives come from `matvec`, and `action` is it, unstored."""
         own = self if self.derivative_rtol is None else self._replace(rtol=self.derivative_rtol)
+        if self.choice.fallback is None:  # The host sees no failure here.
+            own = own._replace(choice=Choice(self.plan))
 
-        def solve(prepared: Prepared, product: Operator, b: Vector) -> Vector:
-            found = own.solve(prepared, Affine.of(product, b, jnp.zeros(self.fields.number)))
+        def solve(product: Operator, b: Vector, transpose: bool = False) -> Vector:
+            equations = Affine.of(product, b, jnp.zeros(self.fields.number))
+            found = own.solve(prepared, equations, transpose)
             return nan_unless(found.x, found.info.converged)
 
         def solve_transposed(_: Operator, b: Vector) -> Vector:
             if self.symmetric:
-                return solve(prepared, action, b)
-            return solve(prepared.transposed(), lambda y: jax.vjp(action, 0 * y)[1](y)[0], b)
+                return solve(action, b)
+            return solve(lambda y: jax.vjp(action, 0 * y)[1](y)[0], b, transpose=True)
 
-        return lax.custom_linear_solve(
-            matvec, b, lambda _, b: solve(prepared, action, b), solve_transposed
-        )
+        return lax.custom_linear_solve(matvec, b, lambda _, b: solve(action, b), solve_transposed)
+
+
+def _prepared_by(fallback: Plan, prepared: Prepared) -> Prepared:
+    """Anew for each solve, so that a program that never asks touches none of that memory."""
+    return prepared._replace(inverse=fallback.prepare(prepared.A))
+
+
+def _refined(
+    prepared: Prepared, equations: Affine, rtol: AnyArray, method: Method, wanted: Array
+) -> Solution:
+    """Solve, and put a solution that is in doubt to the test."""
+    improve = functools.partial(correct, prepared, action=equations.action)
+    factorises, no = not isinstance(prepared.inverse, Iteration), jnp.array(False)
+    accelerate = may_go_matrix_free() and factorises
+
+    def attempt(search: _Search) -> _Search:
+        old, probing, done = search
+        posed = _probe(equations, prepared.balance, old.x, probing)
+        new = refine_solution(posed, improve, prepared.balance, rtol, accelerate, ~done)
+        failed = ~new.info.converged & (new.info.status != Status.NOT_FINITE)
+        singular = failed & (probing | (new.doubtful & factorises))
+        info = amended(new.info, (singular, Status.SINGULAR))
+        work = old.info.work.then(info.work._replace(method=jnp.int32(method)))
+        residual = jnp.where(probing, old.info.residual, info.residual)
+        info = info._replace(residual=residual, work=work)
+        test = new.info.converged & new.doubtful & ~probing
+        solution = Solution(jnp.where(probing, old.x, new.x), info, Route(no, new.matrix_free))
+        return _Search(solution, probing=test, done=~test)
+
+    untried = Solution(equations.start, first_fault(jnp.full((), jnp.nan)), Route(no, no))
+    start = vary_alike(_Search(untried, probing=no, done=~wanted), equations.first)
+    return while_loop(lambda search: ~search.done, attempt, start).solution
 
 
 def _probe(equations: Affine, balance: Balance, x: Vector, probing: Array) -> Affine:

@@ -1,6 +1,5 @@
 """One approximate solve of A d = r, and what can be said of it without a second."""
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -32,18 +31,13 @@ class Prepared(NamedTuple):
 
     A: Matrix
     balance: Balance
-    inverses: list[Inverse]  # Each is tried if the one before it fails.
+    inverse: Inverse
     singular: Array
     symmetric: Array
 
     def transposed(self) -> "Prepared":
-        A, inverses = self.A.T, [inverse.transposed() for inverse in self.inverses]
-        return self._replace(A=A, balance=Balance.of(A.ell, self.balance.fields), inverses=inverses)
-
-
-class Route(NamedTuple):
-    method: Array  # Its position among the solver's methods.
-    matrix_free: Array  # Whether an iteration takes its products from the form.
+        A, inverse = self.A.T, self.inverse.transposed()
+        return self._replace(A=A, balance=Balance.of(A.ell, self.balance.fields), inverse=inverse)
 
 
 class Request(NamedTuple):
@@ -51,8 +45,8 @@ class Request(NamedTuple):
     x: Vector  # What the correction will be added to.
     known: PerField  # See `Balance.yardstick`.
     tolerance: Array  # Relative to r.
-    route: Route
-    first: Array  # Whether r is the whole load. Only then are `bound` and a new route worked out.
+    matrix_free: Array  # Whether an iteration takes its products from the form.
+    first: Array  # Whether r is the whole load. Only then is `bound` worked out.
 
 
 class Correction(NamedTuple):
@@ -75,31 +69,28 @@ def may_go_matrix_free() -> bool:
 
 def correct(prepared: Prepared, request: Request, action: Operator) -> Correction:
     """`action` is the form's product, which an iteration takes where the matrix's is too rough."""
-    A, inverses, first = prepared.A, prepared.inverses, prepared.inverses[0]
-    if not (may_go_matrix_free() and isinstance(first, Iteration)):
+    A, inverse = prepared.A, prepared.inverse
+    if not (may_go_matrix_free() and isinstance(inverse, Iteration)):
         return _with_the_matrix(prepared, request)
-    method, matrix_free = request.route
 
     def swamped() -> Array:
         """Whether the rounding in a product with a first guess at d is a fair share of r."""
         r = _Scale.of(request.r, prepared.balance).apply(request.r)
-        guess = first.preconditioner(vary_alike(r, A.entries))
+        guess = inverse.preconditioner(vary_alike(r, A.entries))
         return epsilon() * plain_norm(A.magnitudes(guess)) > 0.05 * plain_norm(r)
 
-    matrix_free = when(request.first & (method == 0), swamped, matrix_free)
+    matrix_free = when(request.first, swamped, request.matrix_free)
     product = jax.jit(lambda x: when(matrix_free, lambda: action(x), A @ x))
-    chosen = method
-    if first.method != Method.CG and first.preconditioner.weights is None:
+    conjugate = None
+    if inverse.method != Method.CG and inverse.preconditioner.weights is None:
         # Rounding makes the form's products a little nonlinear, which only CG takes in its stride.
-        chosen = jnp.where(matrix_free & prepared.symmetric & (method == 0), len(inverses), method)
-        inverses = [*inverses, replace(first, method=Method.CG)]
-    request = request._replace(route=Route(method, matrix_free))
-    return _assess(prepared._replace(inverses=inverses), request, product, chosen)
+        conjugate = matrix_free & prepared.symmetric
+    return _assess(prepared, request._replace(matrix_free=matrix_free), product, conjugate)
 
 
 @compiled  # So that all the solves of a program are traced once.
 def _with_the_matrix(prepared: Prepared, request: Request) -> Correction:
-    return _assess(prepared, request, prepared.A.__matmul__, request.route.method)
+    return _assess(prepared, request, prepared.A.__matmul__, None)
 
 
 class _Scale(NamedTuple):
@@ -119,13 +110,14 @@ class _Scale(NamedTuple):
         return self.size * (scaled / self.root)
 
 
-def _assess(prepared: Prepared, request: Request, product: Operator, chosen: Array) -> Correction:
-    """Solve with the chosen inverse, and measure the result."""
-    first = prepared.inverses[0]
-    balance, (method, matrix_free) = prepared.balance, request.route
+def _assess(
+    prepared: Prepared, request: Request, product: Operator, conjugate: Array | None
+) -> Correction:
+    """Solve, by CG if `conjugate`, and measure the result."""
+    inverse, balance, matrix_free = prepared.inverse, prepared.balance, request.matrix_free
     scale = _Scale.of(request.r, balance)
     r = vary_alike(scale.apply(request.r), prepared.A.entries)
-    found = _attempt(prepared, product, chosen, r, request.tolerance)
+    found = _attempt(prepared, product, conjugate, r, request.tolerance)
 
     d = scale.undo(found.x)
     yardstick = balance.yardstick(request.x + d, request.known)
@@ -138,15 +130,14 @@ def _assess(prepared: Prepared, request: Request, product: Operator, chosen: Arr
         return sizes[0] <= share * sizes[1] + 10 * sizes[2]
 
     bound = jnp.full_like(request.known, jnp.inf)
-    iterates = isinstance(first, Iteration) & (method == 0)
-    if isinstance(first, Iteration) and first.preconditioner.sees_smooth_errors:
+    if isinstance(inverse, Iteration) and (M := inverse.preconditioner).sees_smooth_errors:
         # One cycle finds the smooth part of the error, unless jumps in the matrix hide it.
         def sizes() -> PerField:
-            return balance.fields.sizes(first.preconditioner.smooth_error(jnp.abs(left) + rounding))
+            return balance.fields.sizes(M.smooth_error(jnp.abs(left) + rounding))
 
-        bound = contrast * scale.undo(when(request.first & iterates, sizes, vary_alike(bound, r)))
-    elif (errors := first.error_bound(jnp.abs(left) + rounding)) is not None:
-        bound = jnp.where(method == 0, scale.undo(balance.fields.sizes(errors)), bound)
+        bound = contrast * scale.undo(when(request.first, sizes, vary_alike(bound, r)))
+    elif (errors := inverse.error_bound(jnp.abs(left) + rounding)) is not None:
+        bound = scale.undo(balance.fields.sizes(errors))
     # Beside the rounding of a diverged iterate, any residual would look small.
     met = within(request.tolerance, 1.0) & ~(found.exhausted & matrix_free)
     resolved = found.reached | (met & (contrast * epsilon() < 1e-2))
@@ -159,21 +150,20 @@ def _assess(prepared: Prepared, request: Request, product: Operator, chosen: Arr
         exhausted=found.exhausted,
         telling=resolved & within(0.1, safe_divide(weights, largest(weights * r))),
         bound=bound,
-        fragile=iterates & (matrix_free | ~(contrast * amplified < 0.1)),
+        fragile=isinstance(inverse, Iteration) & (matrix_free | ~(contrast * amplified < 0.1)),
         doubtful=found.doubtful,
         iterations=found.iterations,
     )
 
 
 def _attempt(
-    prepared: Prepared, product: Operator, chosen: Array, r: Vector, tolerance: Array
+    prepared: Prepared, product: Operator, conjugate: Array | None, r: Vector, tolerance: Array
 ) -> Attempt:
-    attempts = [functools.partial(M.attempt, prepared.A, product) for M in prepared.inverses]
-    if len(attempts) == 1:
-        return attempts[0](r, tolerance)
-    found = vary_alike(Attempt.directly(jnp.zeros_like(r), doubtful=jnp.array(False)), r)
-    for k, attempt in enumerate(attempts):
-        # Under `vmap` every member takes part, and a zero costs nothing.
-        own = jnp.where(chosen == k, r, 0)
-        found = when(chosen == k, functools.partial(attempt, own, tolerance), found)
-    return found
+    def by(inverse: Inverse, r: Vector) -> Attempt:
+        return inverse.attempt(prepared.A, product, r, tolerance)
+
+    if conjugate is None:
+        return by(prepared.inverse, r)
+    found = by(prepared.inverse, jnp.where(conjugate, 0, r))  # A zero costs no iteration.
+    cg = replace(prepared.inverse, method=Method.CG)
+    return when(conjugate, lambda: by(cg, jnp.where(conjugate, r, 0)), found)

@@ -9,30 +9,29 @@ suit it.
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Int
 
-from jaxfem.core import replace
+from jaxfem.core import AnyArray, float_dtype, replace
 from jaxfem.linalg.correction import may_go_matrix_free
 from jaxfem.linalg.custom import plan_for
 from jaxfem.linalg.dense import DENSE_LIMIT, Dense
-from jaxfem.linalg.direct.plans import Direct, DirectPlan
-from jaxfem.linalg.direct.sizing import fits, supernodes_for
-from jaxfem.linalg.ell import Operator, Vector
+from jaxfem.linalg.direct.plans import Direct
+from jaxfem.linalg.direct.sizing import bytes_needed, fits, supernodes_for
 from jaxfem.linalg.gathered import GatheredPlan, Gathering
-from jaxfem.linalg.hybrid import hybrid_plans
-from jaxfem.linalg.krylov.methods import RESTART
+from jaxfem.linalg.hybrid import hybridised
 from jaxfem.linalg.krylov.plans import CG, GMRES, BiCGStab
 from jaxfem.linalg.layout import Layout
-from jaxfem.linalg.matrix import Matrix
-from jaxfem.linalg.solver import Attempt, Inverse, Plan
-from jaxfem.linalg.status import Method
+from jaxfem.linalg.solver import Plan
 
 # Up to this many unknowns a factorisation compiles faster than multigrid, and than that with a
 # fallback. It may then be somewhat slower to run.
 _SMALL, _SMALL_WITH_FALLBACK = 5000, 30_000
-_BEFORE_FALLBACK = 300
+_PATIENCE, _SLENDER_PATIENCE = 300, 3000  # Iterations, before a factorisation takes over.
 _SLENDER = 120  # A body's length over its thickness.
 _MEMORY_SHARE = 1 / 3
+# An iteration works in at least seven times the matrix's memory, and a factorisation in its factors
+# and three times that. So factors of up to this many times the matrix at most double a program's.
+_SPARE = 4
 # Seconds for each of the matrix's numbers, to set multigrid up and for one iteration.
 _SET_UP, _ITERATION = 5e-8, 4.5e-9
 _LEAST = 2.5e-6  # No factorisation takes less for each unknown.
@@ -48,17 +47,29 @@ class Traits(NamedTuple):
     altered: bool = False  # After its assembly, so that no coarse level can be assembled too.
 
 
-def default_plans(layout: Layout, traits: Traits) -> list[Plan]:
-    """The plan to try first, and perhaps one for when that fails."""
+class Choice(NamedTuple):
+    """The plan to try first. If a factorisation may follow, an iteration has only some patience.
+
+    Unless that `fallback` is part of the program, the host must start it when it sees a failure.
+    """
+
+    plan: Plan
+    patience: Int[AnyArray, ""] | None = None
+    fallback: Plan | None = None
+
+
+def choose_solver(layout: Layout, traits: Traits) -> Choice:
     if layout.num_dofs <= DENSE_LIMIT:
-        return [GatheredPlan.of(layout, lambda _: Dense())]
-    if hybrid := hybrid_plans(layout, lambda own: default_plans(own, Traits(layout.symmetric))):
-        return hybrid
-    if not layout.coarsens and (factorised := _factorised_whole(layout)):
-        return factorised
+        return Choice(GatheredPlan.of(layout, lambda _: Dense()))
+    if hybrid := hybridised(layout):
+        multipliers, around = hybrid
+        plan, patience, fallback = choose_solver(multipliers, Traits(layout.symmetric))
+        return Choice(around(plan), patience, fallback and around(fallback))
+    if not layout.coarsens and (factors := factorisation(layout)):
+        return Choice(factors)
     slender, split = is_too_slender_to_factorise(layout), layout.pattern.team.is_split
     if not (slender or split) and _factorising_pays(layout, traits):
-        return [DirectPlan.of(layout)]
+        return Choice(plan_for(Direct(), layout, exact=True))
     # CG can stall on a slender body's float32 matrix. BiCGStab hands over to it once the products
     # come from the form.
     conjugate = layout.symmetric and (
@@ -66,26 +77,30 @@ def default_plans(layout: Layout, traits: Traits) -> list[Plan]:
     )
     conjugate = conjugate and not layout.parts
     iteration = GMRES if _bulk(layout).parts else CG if conjugate else BiCGStab
-    if traits.elliptic or not _has_room_for_factors(layout):
-        return [plan_for(iteration(), layout, exact=True)]
-    limit = _BEFORE_FALLBACK // (RESTART if iteration is GMRES else 1)
-    fallback = GatheredPlan.of(layout, _DeferredPlan.of)
-    return [plan_for(iteration(maxiter=None if slender else limit), layout, exact=True), fallback]
+    plan = plan_for(iteration(), layout, exact=True)
+    if traits.elliptic:
+        return Choice(plan)
+    patience = np.asarray(_SLENDER_PATIENCE if slender else _PATIENCE, np.int32)
+    return Choice(plan, patience, factorisation(layout) if _are_factors_small(layout) else None)
 
 
-def _factorised_whole(layout: Layout) -> list[Plan]:
-    """On each device, even if the matrix is split. There is no plan if the factors do not fit."""
+def factorisation(layout: Layout) -> Plan | None:
+    """On each device, even if the matrix is split. None unless it fits with room to spare."""
     whole = Gathering.of(layout)[1] if layout.pattern.team.is_split else layout
-    if not fits(whole, _MEMORY_SHARE):
-        return []
-    return [plan_for(Direct(), layout, exact=True)]
+    return plan_for(Direct(), layout, exact=True) if fits(whole, _MEMORY_SHARE) else None
 
 
-def _has_room_for_factors(layout: Layout) -> bool:
+def _are_factors_small(layout: Layout) -> bool:
     """XLA sets memory aside for a fallback, on every device, whether or not it runs."""
     if layout.pattern.team.is_split:
         return layout.num_dofs <= _SMALL
-    return fits(layout, _MEMORY_SHARE)
+    return (
+        bytes_needed(layout) <= _SPARE * layout.copies * _numbers(layout) * float_dtype().itemsize
+    )
+
+
+def _numbers(layout: Layout) -> int:
+    return layout.pattern.size * layout.modes.shape[1] ** 2
 
 
 def is_too_slender_to_factorise(layout: Layout) -> bool:
@@ -108,8 +123,7 @@ def _bulk(layout: Layout) -> Layout:
 
 def _factorising_pays(layout: Layout, traits: Traits) -> bool:
     own = _bulk(layout)
-    numbers = own.pattern.size * own.modes.shape[1] ** 2
-    iterating = numbers * (_SET_UP + layout.solves * _iterations(own, traits) * _ITERATION)
+    iterating = _numbers(own) * (_SET_UP + layout.solves * _iterations(own, traits) * _ITERATION)
     small = layout.num_dofs <= (_SMALL if traits.elliptic else _SMALL_WITH_FALLBACK)
     if not small and iterating < _LEAST * layout.num_dofs:
         return False  # With no need to order the unknowns.
@@ -130,32 +144,3 @@ def _iterations(layout: Layout, traits: Traits) -> int:
         return 20 if traits.elliptic or layout.symmetric else 80
     # Flat bodies bend, and those in a plane are often given contrasts or little compressibility.
     return 150 if layout.thin or layout.points.shape[1] < 3 else 35
-
-
-class _DeferredPlan(NamedTuple):
-    plan: DirectPlan
-    method: Method = Method.DIRECT
-    needs_coarse: bool = False
-
-    @staticmethod
-    def of(layout: Layout) -> "_DeferredPlan":
-        return _DeferredPlan(DirectPlan.of(layout))
-
-    def prepare(self, A: Matrix) -> Inverse:
-        return _Deferred(self.plan, A)
-
-
-class _Deferred(Inverse):
-    """Factorises for each solve, so that a program that never asks touches none of that memory."""
-
-    plan: DirectPlan
-    A: Matrix
-
-    def __call__(self, b: Vector) -> Vector:
-        return self.plan.prepare(self.A)(b)
-
-    def transposed(self) -> Inverse:
-        return _Deferred(self.plan, self.A.T)
-
-    def attempt(self, A: Matrix, product: Operator, b: Vector, tolerance: Array) -> Attempt:
-        return self.plan.prepare(A).attempt(A, product, b, tolerance)

@@ -92,19 +92,18 @@ def _reduced(layout: Layout, cells: Cells) -> tuple[_Reduction, Layout] | None:
     return _Reduction(blocks, copies[:-1], inner.indices, cells.part), inner
 
 
-def hybrid_plans(layout: Layout, plans_for: Callable[[Layout], list[Plan]]) -> list[Plan]:
-    """One around each plan for the multipliers. There are none if the layout has no `cells`."""
+def hybridised(layout: Layout) -> tuple[Layout, Callable[[Plan], Plan]] | None:
+    """The multipliers' layout, and the map from a plan for that. None if it has no `cells`."""
     if (find := layout.find_cells) is None:
-        return []
+        return None
 
     def build() -> tuple[_Reduction, Layout] | None:
         return None if (cells := find()) is None else _reduced(layout, cells)
 
     if (found := layout.pattern.cache.get("hybrid", build)) is None:
-        return []
+        return None
     known = {name: getattr(layout, name) for name in ("symmetric", "solves", "copies", "on_cpu")}
-    plans = plans_for(replace(found[1], **known))
-    return [_HybridPlan(found[0], plan, layout.symmetric) for plan in plans]
+    return replace(found[1], **known), lambda plan: _HybridPlan(found[0], plan, layout.symmetric)
 
 
 class _HybridPlan(NamedTuple):

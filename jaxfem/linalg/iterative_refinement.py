@@ -24,7 +24,7 @@ from jaxfem.core import (
 )
 from jaxfem.linalg.accuracy import Balance, PerField, Yardstick, error_goal, error_limit
 from jaxfem.linalg.anderson import Anderson
-from jaxfem.linalg.correction import Correction, Request, Route, may_go_matrix_free
+from jaxfem.linalg.correction import Correction, Request, may_go_matrix_free
 from jaxfem.linalg.ell import Operator, Vector
 from jaxfem.linalg.status import Info, Status, first_fault
 
@@ -52,7 +52,7 @@ class Affine(NamedTuple):
 class Refined(NamedTuple):
     x: Vector
     info: Info
-    route: Route
+    matrix_free: Array  # See `Request`.
     doubtful: Array  # Whether rounding in the matrix could hide that x is wrong, or not unique.
 
 
@@ -72,7 +72,6 @@ def refine_solution(
     equations: Affine,
     correct: Callable[[Request], Correction],
     balance: Balance,
-    method: Array,
     rtol: AnyArray,
     accelerate: bool,
     wanted: Array,
@@ -81,7 +80,7 @@ def refine_solution(
     fields = balance.fields
 
     def one_pass(state: _State) -> _State:
-        first, (x, _, route, doubtful) = state.passes == 0, state.found
+        first, (x, _, matrix_free, doubtful) = state.passes == 0, state.found
         # Under `vmap` a member that is done rides along with the rest, and must cost nothing.
         needed = ~state.done & ~(first & equations.has_first)
         r = when(needed, lambda: equations.residual(x), vary_alike(equations.first, x))
@@ -91,17 +90,17 @@ def refine_solution(
         rough = first & (equations.forcing > rtol)
         tolerance = jnp.where(rough, equations.forcing, tolerance)
         r = jnp.where(state.done | ~finite, 0, r)
-        new = correct(Request(r, x, equations.known, tolerance, route, first))
+        new = correct(Request(r, x, equations.known, tolerance, matrix_free, first))
 
         yardstick, mixer, step = new.yardstick, state.mixer, new.d
         errors = fields.sizes(step)
         initial = jnp.where(first, errors, state.first)
         if mixer is not None:
             mixer = mixer.mix(step, fields.spread(safe_divide(1, yardstick.natural)), state.passes)
-            step = jnp.where(route.matrix_free, step, mixer.step)
+            step = mixer.step
             errors = jnp.maximum(errors, fields.sizes(step))
         stiffness = _stiffness(yardstick, initial, fields.sizes(x + step - equations.start))
-        errors *= jnp.where(route.matrix_free, 1, stiffness)
+        errors *= jnp.where(matrix_free, 1, stiffness)
         errors = jnp.where(first, new.bound, jnp.where(new.telling, errors, jnp.inf))
 
         excess = yardstick.excess(errors, error_limit(rtol))
@@ -113,9 +112,7 @@ def refine_solution(
         fragile = first & new.fragile & ~converged
         switch = fragile & may_go_matrix_free()
         failed = ~finite | (first & new.exhausted & ~new.met) | ~(switch | all_finite(step))
-        patience = (
-            _PATIENCE if mixer is None else jnp.where(route.matrix_free, _PATIENCE, mixer.depth)
-        )
+        patience = _PATIENCE if mixer is None else mixer.depth
         info = first_fault(
             safe_divide(jnp.where(first, new.left, size), load),
             (first & ~finite, Status.NOT_FINITE),
@@ -127,7 +124,7 @@ def refine_solution(
         found = Refined(
             x=x + jnp.where(switch & ~all_finite(step), 0, step),
             info=info,
-            route=Route(method, route.matrix_free | switch),
+            matrix_free=matrix_free | switch,
             doubtful=doubtful | new.doubtful | (fragile & ~switch),
         )
         return _State(
@@ -146,7 +143,7 @@ def refine_solution(
     untried = first_fault(zero + jnp.nan, (~no, Status.NOT_CONVERGED))
     start = _State(
         passes=jnp.int32(0),
-        found=Refined(equations.start, untried, Route(method, matrix_free=no), doubtful=no),
+        found=Refined(equations.start, untried, matrix_free=no, doubtful=no),
         mixer=Anderson.empty(equations.start) if accelerate else None,
         tolerance=zero + rtol,
         load=zero,

@@ -32,7 +32,6 @@ from jaxfem.linalg import (
     Route,
     Vector,
     Yardstick,
-    correct,
     error_limit,
 )
 from jaxfem.spaces import Values
@@ -130,15 +129,16 @@ class Landing(NamedTuple):
 
 
 def land(aim: Aim, direction: Direction, length: Array, wanted: Array) -> Landing:
-    problem, prepared, d = aim.problem, direction.prepared, direction.d
+    problem, prepared, d, route = aim.problem, direction.prepared, direction.d, direction.route
     g = jax.tree.map(lambda g, gap: g - (1 - length) * gap, problem.dofmap.g, direction.gap)
     dofmap, x = problem.dofmap.fixing(g), problem.dofmap.restrict(direction.u) + length * d
     residual = aim.residual(dofmap.values(x))
     finite = all_finite(residual)
     tolerance = prepared.balance.checking_tolerance(direction.yardstick) / 10
     b = jnp.where(finite & wanted, -residual, 0)
-    request = Request(b, x, aim.known, tolerance, direction.route, first=jnp.array(False))
-    found = correct(prepared, request, problem.residual.action(direction.at))
+    request = Request(b, x, aim.known, tolerance, route.matrix_free, first=jnp.array(False))
+    action = problem.residual.action(direction.at)
+    found = problem.solver.correct(prepared, request, action, route.fell_back)
     following = jnp.where(found.telling, found.d, jnp.inf)
     weights = dofmap.fields.spread(safe_divide(1, direction.yardstick.natural))
     return Landing(

@@ -11,10 +11,10 @@ from jax import lax
 from jaxfem.core import Flag, compiled, is_complex, is_traced, stop_gradient, trimmed, vary_alike
 from jaxfem.forms import Integral
 from jaxfem.linalg import Affine, Border, Info, Prepared, Solver, Traits, amended
-from jaxfem.mesh import Mesh
 from jaxfem.spaces import Values
 from jaxfem.systems.constraints import Constraints, Functions
 from jaxfem.systems.failure import Outcome, all_fixed, describe, input_faults
+from jaxfem.systems.fallback import with_fallback
 from jaxfem.systems.imbalance import with_errors
 from jaxfem.systems.nullspace import Nullspace, NullVectors
 from jaxfem.systems.padded import padded_problem
@@ -40,11 +40,13 @@ def solve_linear(
     if not constraints.structure.size:
         values, info = all_fixed(g, valid)
     elif plain and (small := padded_problem(terms, constraints, traits, g)):
-        values, info = _padded_root(small, None, valid, balanced)
+        info, values = _padded_root(small, None, valid, balanced)
         values = (trimmed(values[0], len(g[0])),)
     else:
-        problem = Problem.of(terms, constraints, solver, traits, nullspace)
-        values, info = _root(problem.fixing(g), None, valid, balanced)
+        problem = Problem.of(terms, constraints, solver, traits, nullspace).fixing(g)
+        info, values = with_fallback(
+            lambda own: _root(own, None, valid, balanced), problem, constraints
+        )
     return _outcome(values, info, terms, constraints)
 
 
@@ -75,12 +77,11 @@ def solve_kept(
     kept: Kept | None, loads: Sequence[LoadTerm], constraints: Constraints, g: Values
 ) -> Outcome[Functions]:
     """With a real matrix, the two parts of a complex load are solved for in turn."""
-    mesh = constraints.parts[0].mesh
     if not (any_complex(loads) or is_complex(g)):
-        return _outcome(*_kept_root(kept, loads, g, mesh), loads, constraints)
+        return _outcome(*_kept_root(kept, loads, g, constraints), loads, constraints)
     parts = [load.parts() for load in loads]
     (real, first), (imaginary, second) = (
-        _kept_root(kept, [own[k] for own in parts if own[k:]], tuple(map(part, g)), mesh)
+        _kept_root(kept, [own[k] for own in parts if own[k:]], tuple(map(part, g)), constraints)
         for k, part in enumerate((jnp.real, jnp.imag))
     )
     info = amended(second, (~first.converged, first.status))._replace(
@@ -90,15 +91,22 @@ def solve_kept(
 
 
 def _kept_root(
-    kept: Kept | None, loads: Sequence[LoadTerm], g: Values, mesh: Mesh
+    kept: Kept | None, loads: Sequence[LoadTerm], g: Values, constraints: Constraints
 ) -> tuple[Values, Info]:
     if kept is None:
         return all_fixed(g, np.True_)
     (problem, prepared), given = kept, list(map(as_load, loads))
-    given = given if problem.nullspace is None else with_errors(given, mesh)
+    given = given if problem.nullspace is None else with_errors(given, constraints.parts[0].mesh)
     summands = [*problem.residual.summands, *given]
     problem = problem._replace(residual=problem.residual._replace(summands=summands))
-    return _root(problem.fixing(g), prepared, np.True_, False)
+
+    def run(own: Problem) -> tuple[Info, Values]:
+        return _root(
+            own, prepared if own.solver.plan is problem.solver.plan else None, np.True_, False
+        )
+
+    info, values = with_fallback(run, problem.fixing(g), constraints)
+    return values, info
 
 
 def _outcome(
@@ -125,13 +133,13 @@ def _prepare(problem: Problem) -> tuple[Nullspace | None, Border | None, Prepare
 
 def _find_root(
     problem: Problem, prepared: Prepared | None, valid: Flag, balanced: bool
-) -> tuple[Values, Info]:
+) -> tuple[Info, Values]:
     if prepared is None:
         problem, prepared = _prepared(problem)
     fixed, prepared = stop_gradient((problem, prepared))
     x, info, _ = fixed.solver.solve(prepared, _affine(fixed.residual, valid))
     info = amended(fixed.judged(x, info, prepared, balanced), *input_faults(valid, fixed.dofmap.g))
-    return problem.solution(x, info.converged, prepared), info
+    return info, problem.solution(x, info.converged, prepared)
 
 
 _root, _padded_root = compiled(_find_root), compiled(_find_root, small=math.inf)

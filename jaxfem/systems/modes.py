@@ -25,6 +25,7 @@ from jaxfem.linalg import (
     CG,
     DENSE_LIMIT,
     CheckedSolver,
+    Choice,
     Dense,
     Direct,
     Eigenproblem,
@@ -97,7 +98,7 @@ def solve_for_modes(
         default if solver is None else solver, Traits(), layout, dofmap.fields
     )
     if dense:
-        checked = checked._replace(plans=[Dense()])
+        checked = checked._replace(choice=Choice(Dense()))
     stiffness, mass = (Residual.of(part, structure, checked.needs_coarse) for part in (a, m))
     values, vectors, info = _solve(
         Forms(stiffness, mass, checked, free, dense), constraints.values(), k, near, paired
@@ -152,7 +153,7 @@ def _lowest(forms: Forms, jacobians: Jacobians, A: Matrix, M: Matrix, k: int) ->
 
 
 def _search(forms: Forms, jacobians: Jacobians, A: Matrix, M: Matrix, k: int) -> Search:
-    free, plan = forms.free, forms.solver.plans[0]
+    free, plan = forms.free, forms.solver.plan
     count = min(k + (_DENSE_EXTRA if forms.dense else _EXTRA + _GUARD), len(free))
     shift = Shift.first(A.diagonal()[free], M.diagonal()[free])
     noise = vary_alike(forms.spread(scattered((count, len(free)))), jacobians)
@@ -206,6 +207,6 @@ def _nearest(
         (jnp.isinf(end.error) | (~accurate & (end.stalls == 0)), Status.NOT_CONVERGED),
         (~accurate, Status.IMPRECISE),
     )
-    work = Work(jnp.int32(forms.solver.plans[0].method), iterations=end.cycles, steps=jnp.int32(0))
+    work = Work(jnp.int32(forms.solver.plan.method), iterations=end.cycles, steps=jnp.int32(0))
     known = normalised(*(x[order] for x in (values, V, masses, finite)))
     return Found(known, -end.shift, info._replace(work=work))

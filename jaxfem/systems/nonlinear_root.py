@@ -14,6 +14,7 @@ from jaxfem.systems.bounds import Bounds
 from jaxfem.systems.constraints import Constraints, Functions
 from jaxfem.systems.descent import descend
 from jaxfem.systems.failure import Outcome, all_fixed, describe, input_faults, status_of
+from jaxfem.systems.fallback import with_fallback
 from jaxfem.systems.newton import Newton, tilts
 from jaxfem.systems.nullspace import NullVectors
 from jaxfem.systems.problem import Problem
@@ -37,7 +38,9 @@ def solve_by_newton(
         problem = Problem.of(integrals, constraints, solver, traits, nullspace).fixing(g)
         active_set = bounds and ActiveSet.of(bounds.in_bases(constraints.bases), constraints)
         newton = Newton(steps, tilts(constraints))
-        values, info, share = _root(problem, guess, newton, energy, active_set, valid)
+        info, values, share = with_fallback(
+            lambda own: _root(own, guess, newton, energy, active_set, valid), problem, constraints
+        )
     else:
         (values, info), share = all_fixed(g, valid), jnp.ones(())
     if is_traced(bounds):  # Only those that are touched have a share in the values.
@@ -74,7 +77,7 @@ def _root(
     energy: list[Integral] | None,
     active_set: ActiveSet | None,
     valid: Flag,
-) -> tuple[Values, Info, Array]:
+) -> tuple[Info, Values, Array]:
     guess, energy = stop_gradient((nan_unless(guess, valid), energy))
     if problem.nullspace is not None:
         problem = problem.bordered(stop_gradient(problem.residual).jacobian(guess))
@@ -90,4 +93,4 @@ def _root(
             prepared = fixed.prepare(u, found.hessian)
     x = problem.dofmap.restrict(u)
     info = amended(fixed.judged(x, info, prepared), *input_faults(valid))
-    return problem.solution(x, info.converged, prepared), info, share
+    return info, problem.solution(x, info.converged, prepared), share

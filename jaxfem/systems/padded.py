@@ -8,6 +8,7 @@ from jaxfem.core import may_pad, padded, padded_values
 from jaxfem.forms import Integral, Slots
 from jaxfem.linalg import (
     CheckedSolver,
+    Choice,
     Traits,
     is_too_slender_to_factorise,
     plan_band,
@@ -39,7 +40,7 @@ def padded_problem(
     summands = [_summand(Integrated.of(i, structure.pieces(False)), entries) for i in integrals]
     kept = None if structure.kept is None else padded(structure.kept, entries, fill=False)
     solver = CheckedSolver(
-        [band], rtol_or_default(None), indices, dofmap.fields, None, band.symmetric
+        Choice(band), rtol_or_default(None), indices, dofmap.fields, None, band.symmetric
     )
     return Problem(Residual(summands, dofmap, Masks([kept])), solver, None)
 

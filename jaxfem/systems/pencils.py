@@ -74,7 +74,7 @@ class Forms(NamedTuple):
     def preconditioner(self, jacobians: Jacobians, shift: Array) -> Preconditioner:
         """For A + shift M."""
         B, _ = self.solver.matrix(jacobians.A.plus(shift, jacobians.M))
-        inverse = self.solver.plans[0].prepare(B)
+        inverse = self.solver.plan.prepare(B)
         if isinstance(inverse, Iteration):
             T = inverse.preconditioner
             return Preconditioner(self.rowwise(T), T.sees_smooth_errors)

@@ -31,6 +31,7 @@ from jaxfem.linalg import Info, Solver, Status, Traits, Work, amended, first_fau
 from jaxfem.spaces import Values
 from jaxfem.systems.constraints import Constraints
 from jaxfem.systems.failure import Outcome, describe
+from jaxfem.systems.fallback import with_fallback
 from jaxfem.systems.massless import has_mass, multipliers
 from jaxfem.systems.newton import MAXITER, Newton, tilts
 from jaxfem.systems.nullspace import NullVectors
@@ -55,7 +56,7 @@ def solve_in_time(
     nullspace: NullVectors = (),
 ) -> Outcome[PyTree]:
     """`forms` are those of the scheme's rates, and then F."""
-    integrals, stepper = [integral for form in forms for integral in form], None
+    integrals = [integral for form in forms for integral in form]
     if constraints.structure.size:
         linear = all(integral.kernel.is_affine_in(-2) for integral in forms[-1])
         constant = linear and not any(integral.jacobian_uses_time() for integral in integrals)
@@ -70,7 +71,13 @@ def solve_in_time(
             multipliers=multipliers(forms, count) if scheme.rings else (False,) * count,
             coupling=tuple(not all(map(acts_like_a_mass, own)) for own in forms[:-1]),
         )
-    result, info, failed = _march(stepper, run, scheme)
+        info, result, failed = with_fallback(
+            lambda own: _march(stepper._replace(problem=own), run, scheme),
+            stepper.problem,
+            constraints,
+        )
+    else:
+        info, result, failed = _march(None, run, scheme)
 
     def explain() -> str:
         cause = describe(info, integrals, constraints)
@@ -216,14 +223,14 @@ def _extrapolated(new: PyTree, old: PyTree, reach: Array) -> PyTree:
 
 
 @functools.partial(compiled, small=0)  # However small the mesh, there may be many steps.
-def _march(stepper: Stepper | None, run: Run, scheme: Scheme) -> tuple[PyTree, Info, Array]:
-    """The observations, how the run ended, and the time of the step that failed."""
+def _march(stepper: Stepper | None, run: Run, scheme: Scheme) -> tuple[Info, PyTree, Array]:
+    """How the run ended, the observations, and the time of the step that failed."""
     run = run.started()
     times, u0 = jnp.asarray(run.times), run.u0
     if stepper is None or len(times) == 1:
         info = first_fault(jnp.zeros(()), *run.faults())
         later = jax.lax.map(lambda t: run.observe(*run.given(t)), times[1:])
-        return run.stacked(later, info), info, times[0]
+        return info, run.stacked(later, info), times[0]
     lengths = run.lengths()
     c, count = scheme.coefficients(lengths), len(stepper.counts) - 1
     stepper, matrix = stepper.set_up(u0, times[0], c.weights[:, :count])
@@ -259,4 +266,4 @@ def _march(stepper: Stepper | None, run: Run, scheme: Scheme) -> tuple[PyTree, I
     )
     ending = Info(infos.converged[failed], residual, infos.status[failed], work)
     info = amended(ending, *run.faults())
-    return run.stacked(jax.tree.map(lambda x: x[extra:], later), info), info, data.t1[failed]
+    return info, run.stacked(jax.tree.map(lambda x: x[extra:], later), info), data.t1[failed]

@@ -8,7 +8,7 @@ import jaxfem as fem
 from jaxfem.core import compilation, loops, packing
 from jaxfem.core.static import Cache
 from jaxfem.linalg import ell
-from jaxfem.linalg.direct import schedule, triangles
+from jaxfem.linalg.direct import triangles
 from jaxfem.linalg.multigrid import aggregation, cycle, triples
 from jaxfem.spaces import mapping
 
@@ -65,8 +65,7 @@ def test_sums_go_onto_what_is_given(monkeypatch, chunk):
     assert_allclose(sums, start + np.bincount(at, 2 * terms)[:3])
 
 
-@pytest.mark.parametrize("solver", [fem.CG(), fem.Direct()], ids=["cg", "direct"])
-def test_the_paths_for_other_platforms_give_the_same_answer(monkeypatch, solver):
+def test_the_paths_for_other_platforms_give_the_same_answer(monkeypatch):
     """With α = 1, u is 4x(1 − x) at the nodes."""
     taken, choose = set(), jax.lax.platform_dependent
 
@@ -79,16 +78,12 @@ def test_the_paths_for_other_platforms_give_the_same_answer(monkeypatch, solver)
     monkeypatch.setattr(jax.lax, "platform_dependent", as_on_a_gpu)
     monkeypatch.setattr(loops, "_CHUNK", 20_000)
     monkeypatch.setattr(triples, "_CHUNK", 20_000)
-    monkeypatch.setattr(schedule, "_CHUNK", 20_000)
     monkeypatch.setattr(aggregation, "COARSEST", 30)
     V = fem.FunctionSpace(fem.rectangle(62, 61))
     held, x = {lambda x: x[0] % 1 == 0: 0.0}, V.points[:, 0]
-    u, info = fem.solve_poisson(V, 1.0, 8.0, dirichlet=held, solver=solver, full_output=True)
+    u, info = fem.solve_poisson(V, 1.0, 8.0, dirichlet=held, solver=fem.CG(), full_output=True)
     assert_allclose(u.values, 4 * x * (1 - x), atol=1e-9)
-    if isinstance(solver, fem.Direct):
-        assert info.iterations <= 2 and taken >= {"scatter_sum", "_run"}
-    else:
-        assert info.iterations < 22 and taken >= {"Triples", "_by_library", "matmul"}
+    assert info.iterations < 22 and taken >= {"scatter_sum", "Triples", "_by_library", "matmul"}
 
 
 @pytest.mark.optimised

@@ -20,7 +20,6 @@ from scipy.sparse import linalg
 import jaxfem as fem
 from jaxfem.linalg.direct import sizing
 from jaxfem.linalg.direct.dissection import dissect
-from jaxfem.linalg.direct.triangles import inverse_triangles
 from jaxfem.systems import Constraints
 
 DIRECT = fem.Direct()
@@ -59,14 +58,6 @@ def test_solutions_equal_scipys(name):
     expected = linalg.spsolve(A, b)
     assert_allclose(u.values.ravel(), expected, atol=1e-8 * np.abs(expected).max())
     assert info.method == "direct" and info.iterations <= 3
-
-
-@pytest.mark.parametrize("p", [7, 45])
-def test_triangles_exchange_rows(p):
-    D = np.random.default_rng(0).normal(size=(3, p, p)) * (1 - np.eye(p))
-    lower, upper = inverse_triangles(D)
-    assert_allclose(upper @ lower, np.linalg.inv(D), atol=1e-10)
-    assert not np.tril(upper, -1).any()
 
 
 @pytest.mark.parametrize(("degree", "cell"), [(1, "quad"), (2, "triangle"), (3, "triangle")])

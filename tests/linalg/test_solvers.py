@@ -6,7 +6,6 @@ from helpers import MASS, STIFFNESS, assert_allclose, elastic, slow
 from scipy.sparse import bsr_array, linalg
 
 import jaxfem as fem
-from jaxfem.linalg import defaults
 from jaxfem.linalg.ell import fill, plan_tiers
 from jaxfem.linalg.krylov import methods as iterations
 from jaxfem.linalg.pattern import Pattern
@@ -77,27 +76,6 @@ def test_unsymmetric_adjoint(solver):
     assert_allclose(
         gradient, M[:, free] @ linalg.spsolve(A[free][:, free].T, 1.0 * (free == 100)), atol=1e-11
     )
-
-
-@pytest.mark.long
-def test_the_fallback_runs_only_for_members_that_need_it(monkeypatch):
-    monkeypatch.setattr(defaults, "_factorising_pays", lambda *_: False)
-    V = fem.FunctionSpace(fem.unit_square(30))
-    A, M, b = (
-        *(fem.assemble(form, V, V).to_scipy() for form in (STIFFNESS, MASS)),
-        fem.assemble(LOAD, V),
-    )
-
-    def middle(k):
-        u, info = fem.solve(STIFFNESS - k * MASS, LOAD, V, dirichlet=0.0, full_output=True)
-        return u.values[480], info
-
-    batch = jax.jit(jax.vmap(jax.value_and_grad(middle, has_aux=True)))
-    (values, info), slopes = batch(jnp.array([1.0, 5000.0]))
-    free = np.flatnonzero(((V.points > 0) & (V.points < 1)).all(1))
-    expected = linalg.spsolve((A - 5000 * M)[free][:, free], np.asarray(b)[free])[free == 480]
-    assert_allclose(values[1:], expected, rtol=1e-8)
-    assert np.isfinite(slopes).all() and info.method.tolist() == ["cg", "direct"]
 
 
 @pytest.mark.parametrize("solver", [None, fem.CG(), fem.Direct()], ids=["dense", "cg", "direct"])

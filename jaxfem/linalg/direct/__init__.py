@@ -1,1 +1,1 @@
-"""A multifrontal factorisation: ordered and scheduled on the host, and run in JAX."""
+"""A supernodal factorisation: ordered and scheduled on the host, and run in JAX."""

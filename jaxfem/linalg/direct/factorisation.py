@@ -31,8 +31,13 @@ class Factors(NamedTuple):
     signs: PerPivot
 
 
-def factorise(plan: Schedule, entries: list[Entries], diagonal: Vector) -> Factors:
-    """The entries are those of A and, unless it is symmetric, of Aᵀ. `diagonal` is added."""
+def unfilled(plan: Schedule, sides: int, dtype: np.dtype) -> Factors:
+    b = plan.dofs.shape[1]
+    return Factors(jnp.zeros((sides * plan.count, b, b), dtype), jnp.zeros(plan.dofs.shape, dtype))
+
+
+def factorise(plan: Schedule, entries: list[Entries], diagonal: Vector, zeros: Pool) -> Factors:
+    """The entries are those of A and, unless it is symmetric, of Aᵀ. `diagonal` is added to A."""
     shift = jnp.asarray(diagonal).at[plan.dofs].get(mode="fill", fill_value=1)
 
     def one_round(factors: Factors, turn: Array) -> tuple[Factors, None]:
@@ -42,12 +47,12 @@ def factorise(plan: Schedule, entries: list[Entries], diagonal: Vector) -> Facto
             factors = _run(functools.partial(_update, plan, m), steps, turn, factors)
         return factors, None
 
-    start = vary_alike(Factors(_scattered(plan, entries), jnp.ones_like(shift)), plan, shift)
+    start = vary_alike(Factors(_scattered(plan, entries, zeros), jnp.ones_like(shift)), plan, shift)
     factors = lax.scan(one_round, start, np.arange(plan.rounds, dtype=np.int32))[0]
     return lax.scan(lambda old, t: (_multiply(plan, old, t), None), factors, plan.multipliers)[0]
 
 
-def put(x: Array, at: Int[AnyArray, "..."], values: Array | float) -> Array:
+def _put(x: Array, at: Int[AnyArray, "..."], values: Array | float) -> Array:
     return x.at[at].set(values, mode="drop", wrap_negative_indices=False)
 
 
@@ -68,9 +73,8 @@ def _sides(plan: Schedule, tiles: Pool, at: AnyArray, flip: bool = False, rows: 
     return at[None] + (len(sides) - 1 - sides if flip else sides) * np.int32(plan.count * rows)
 
 
-def _scattered(plan: Schedule, entries: list[Entries]) -> Pool:
+def _scattered(plan: Schedule, entries: list[Entries], zeros: Pool) -> Pool:
     b, block = plan.dofs.shape[1], entries[0].shape[1]
-    zeros = jnp.zeros((len(entries) * plan.count, b, b), entries[0].dtype)
     i, j = (lax.broadcasted_iota(np.int32, (len(plan.sources), block, block), k) for k in (1, 2))
     depths, positions = plan.depths[:, None, None] + i - j, plan.corners[:, None, None] + j
     column, within = lax.div(positions, np.int32(b)), lax.rem(positions, np.int32(b))
@@ -95,9 +99,9 @@ def _invert(plan: Schedule, shift: PerPivot, factors: Factors, tasks: Tiles) -> 
     D = jnp.where(i == j, D + take(shift, tasks.column)[..., None], D)
     if len(halves) == 1:
         inverse, found = signed_inverse_factor(D)
-        return Factors(put(tiles, at, inverse[None]), put(signs, tasks.column, found))
+        return Factors(_put(tiles, at, inverse[None]), _put(signs, tasks.column, found))
     lower, upper = inverse_triangles(D)
-    return Factors(put(tiles, at, jnp.stack([lower, upper.mT])), signs)
+    return Factors(_put(tiles, at, jnp.stack([lower, upper.mT])), signs)
 
 
 def _divide(plan: Schedule, factors: Factors, tasks: Tiles) -> Factors:
@@ -108,7 +112,7 @@ def _divide(plan: Schedule, factors: Factors, tasks: Tiles) -> Factors:
     """
     (tiles, signs), at = factors, _sides(plan, factors.tiles, tasks.tile)
     inverses = take(tiles, _sides(plan, tiles, tasks.diagonal, flip=True))
-    return Factors(put(tiles, at, einsum("swik,swjk->swij", take(tiles, at), inverses)), signs)
+    return Factors(_put(tiles, at, einsum("swik,swjk->swij", take(tiles, at), inverses)), signs)
 
 
 def _update(plan: Schedule, m: int, factors: Factors, tasks: Products) -> Factors:
@@ -138,4 +142,4 @@ def _multiply(plan: Schedule, factors: Factors, tasks: Tiles) -> Factors:
     (tiles, signs), at = factors, _sides(plan, factors.tiles, tasks.tile)
     inverses = take(tiles, _sides(plan, tiles, tasks.diagonal))
     inverses *= -take(signs, tasks.column)[None, ..., None]
-    return Factors(put(tiles, at, einsum("swik,swkj->swij", take(tiles, at), inverses)), signs)
+    return Factors(_put(tiles, at, einsum("swik,swkj->swij", take(tiles, at), inverses)), signs)

@@ -10,10 +10,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jaxfem.core import all_finite, epsilon, largest, replace, vary_alike, while_loop
+from jaxfem.core import all_finite, all_true, epsilon, largest, replace, vary_alike, while_loop
 from jaxfem.linalg.border import held_by_springs, released
 from jaxfem.linalg.dense import singular_below
-from jaxfem.linalg.direct.factorisation import Factors, factorise
+from jaxfem.linalg.direct.factorisation import Factors, factorise, unfilled
 from jaxfem.linalg.direct.host import HostPlan
 from jaxfem.linalg.direct.schedule import Schedule
 from jaxfem.linalg.direct.sizing import schedule_for, sides
@@ -135,13 +135,15 @@ def _stabilised(plan: DirectPlan, A: Matrix, rows: Vector, columns: Vector) -> _
     # The larger shift balances its own error against the rounding that a pivot of its size brings.
     slight, larger = epsilon() ** (2 / 3), epsilon() ** (1 / 3 if plan.sides == 1 else 1 / 2)
     hollow = jnp.abs(A.indices.diagonal_of(entries)) < slight
+    any_hollow = ~all_true(~hollow)
 
-    @jax.jit
-    def attempt(number: Array) -> _Try:
-        everywhere = number >= 1 + hollow.any()
+    def attempt(last: _Try) -> _Try:
+        number = last.number
+        everywhere = number >= 1 + any_hollow
         size = jnp.where(number == 0, slight, larger).astype(A.dtype)
         shift = jnp.where(hollow | everywhere, size, 0)
-        factors = factorise(schedule, both, -shift)
+        # New zeros would be a second array of that size, beside the one that the loop holds.
+        factors = factorise(schedule, both, -shift, jnp.where(number == 0, last.factors.tiles, 0))
 
         def amplify(_: Array, last: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
             return (b := jnp.sign(last[1])), substitute(schedule, factors, b, transpose=False)
@@ -150,7 +152,6 @@ def _stabilised(plan: DirectPlan, A: Matrix, rows: Vector, columns: Vector) -> _
         stable = largest(b - rows * (A @ (columns * x))) < 3 * larger * (1 + largest(x))
         return _Try(number + 1, factors, shift, x, stable | everywhere | ~all_finite(entries))
 
-    untried = jax.tree.map(jnp.zeros_like, attempt.eval_shape(jnp.int32(0)))
-    return while_loop(
-        lambda last: ~last.stable, lambda last: attempt(last.number), vary_alike(untried, A)
-    )
+    factors, zeros = unfilled(schedule, plan.sides, A.dtype), jnp.zeros_like(rows)
+    untried = _Try(jnp.int32(0), factors, zeros, zeros, stable=jnp.array(False))
+    return while_loop(lambda last: ~last.stable, attempt, vary_alike(untried, A))

@@ -21,7 +21,7 @@ from jaxfem.linalg.pattern import Pattern
 
 T = TypeVar("T")
 PerTask = Int[AnyArray, "*step task"]
-_COPIED = 5e-10  # Seconds for each number of a product's operands, beside `FLOP` and `UPDATED`.
+_COPIED = 1.5e-9  # Seconds for each number of a product's operands, beside `FLOP` and `UPDATED`.
 
 
 class Tiles(NamedTuple):
@@ -45,8 +45,8 @@ class Slices(NamedTuple):
 
     start: Int[AnyArray, "*step"]
     column: PerTask
-    segment: PerTask
-    finished: PerTask  # The column, if this is its diagonal tile. That comes last.
+    rows: Int[AnyArray, "*step task row"]  # Their positions.
+    is_diagonal: PerTask  # A column's diagonal tile comes last.
 
 
 class Steps(NamedTuple, Generic[T]):
@@ -63,7 +63,6 @@ class Schedule(eqx.Module):
     corners: Int[AnyArray, " entry"]  # the positions of their first columns,
     depths: Int[AnyArray, " entry"]  # and how many rows they lie under the pivots of those.
     tops: Int[AnyArray, " column"]  # The first stored row of each.
-    segments: Int[AnyArray, "segment row"]  # See `Structure`.
     targets: Targets
     diagonals: Steps[Tiles]
     divisions: Steps[Tiles]
@@ -174,7 +173,6 @@ def schedule(nodes: Supernodes, pattern: Pattern, kinds: np.ndarray, widths: Wid
         corners=earlier,
         depths=structure.local(owners, later) - earlier + b * nodes.first_columns[owners],
         tops=b * diagonal,
-        segments=structure.segments(),
         targets=targets,
         diagonals=steps[0],
         divisions=steps[1],
@@ -201,8 +199,8 @@ def _sweep(structure: Structure, columns: _Columns, tiles: Tiles, widths: Widths
     """Each round's steps are taken from its last to its first, and so end with a column's top."""
     own, rounds = tiles.column, structure.nodes.rounds
     segment = structure.first_segments[columns.supernode[own]] + tiles.tile - columns.tops[own]
-    tasks = Slices(tiles.tile, own, segment, np.where(tiles.tile == tiles.diagonal, own, ABSENT))
-    padding = Slices(0, ABSENT, structure.nodes.heights.sum(), ABSENT)
+    tasks = Slices(tiles.tile, own, structure.segments()[segment], tiles.tile == tiles.diagonal)
+    padding = Slices(0, ABSENT, ABSENT, False)
     queue = _Queue(tasks, columns.round[own], widths.sweep, padding)
     queue = queue.narrowed(rounds) if widths.lockstep else queue
     (table, bounds), (turns, ranks) = queue.packed(rounds), ragged(queue.steps(rounds))

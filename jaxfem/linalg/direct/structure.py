@@ -54,9 +54,9 @@ class Structure:
         return rows
 
     def segments(self) -> Int[np.ndarray, "segment row"]:
-        """The positions of every supernode's rows, tile by tile. The last segment is padding."""
+        """The positions of every supernode's rows, tile by tile."""
         b, (supernode, rank) = self.nodes.tile, ragged(self.nodes.widths)
-        found = np.full((self.nodes.heights.sum() + 1, b), ABSENT)
+        found = np.full((self.nodes.heights.sum(), b), ABSENT, np.int32)
         found[self.first_segments[supernode] + rank] = np.arange(b * len(rank)).reshape(-1, b)
         found.ravel()[b * self.first_segments[self._owners] + self._rows] = self._positions
         return found

@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
 from jaxfem.core import AnyArray, add_at, einsum, settled, take, total, vary_alike
-from jaxfem.linalg.direct.factorisation import Factors, Pool, put
+from jaxfem.linalg.direct.factorisation import Factors, Pool
 from jaxfem.linalg.direct.schedule import Schedule, Slices
 from jaxfem.linalg.ell import Vector
 
@@ -38,20 +38,24 @@ def substitute(plan: Schedule, factors: Factors, b: Vector, transpose: bool) -> 
 
 
 def _substitute(transpose: bool, plan: Schedule, factors: Factors, b: Loads) -> Loads:
-    """A diagonal tile's product replaces the column's values, and the others' are added."""
     (tiles, signs), loads = factors, b.shape[1:]
     first, second = (0, len(tiles) - plan.count)[:: -1 if transpose else 1]
 
+    def change(tasks: Slices, side: int, x: Columns, transpose: bool) -> Columns:
+        """A diagonal tile's product replaces the column's values, and the others' are added."""
+        replaced = jnp.where(jnp.expand_dims(tasks.is_diagonal > 0, range(1, x.ndim)), x, 0)
+        return _times(tiles, tasks.start + side, x, transpose) - replaced
+
     def forward(x: Columns, tasks: Slices) -> tuple[Columns, None]:
-        change = _times(tiles, tasks.start + first, _nearest(x, tasks.column), transpose=False)
-        rows, kept = take(plan.segments, tasks.segment).ravel(), put(x, tasks.finished, 0)
-        found = add_at(kept.reshape(-1, *loads), rows, change.reshape(-1, *loads))
+        found = change(tasks, first, _nearest(x, tasks.column), transpose=False)
+        found = add_at(
+            x.reshape(-1, *loads), tasks.rows.ravel(), settled(found).reshape(-1, *loads)
+        )
         return found.reshape(x.shape), None
 
     def backward(x: Columns, tasks: Slices) -> tuple[Columns, None]:
-        known = _nearest(x.reshape(-1, *loads), take(plan.segments, tasks.segment))
-        change = _times(tiles, tasks.start + second, known, transpose=True)
-        return add_at(put(x, tasks.finished, 0), tasks.column, change), None
+        known = _nearest(x.reshape(-1, *loads), tasks.rows)
+        return add_at(x, tasks.column, change(tasks, second, known, transpose=True)), None
 
     x = lax.scan(forward, _nearest(b, plan.dofs), plan.sweep)[0]
     x *= signs.reshape(*signs.shape, *[1] * len(loads))

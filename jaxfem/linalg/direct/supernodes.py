@@ -15,7 +15,7 @@ Counts = Int[np.ndarray, " supernode"]
 
 # Seconds on two CPU cores, of which only the ratios matter: for an operation in a large product,
 # for a number that is subtracted from the factor, and for one that is stored or read in a solve.
-FLOP, UPDATED, _STORED, _READ = 1.2e-11, 6e-10, 8e-9, 1.5e-9
+FLOP, UPDATED, _STORED, _READ = 4.5e-11, 1.5e-9, 1.2e-8, 1.5e-9
 _PANEL = 128  # The columns whose updates are summed before they are subtracted.
 
 

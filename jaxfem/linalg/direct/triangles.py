@@ -1,4 +1,4 @@
-"""L⁻¹P and U⁻¹ for a batch of dense matrices, P D = L U, with partial pivoting.
+"""The inverses of the triangular factors, for a batch of dense matrices.
 
 On a CPU, LAPACK is never given a batch. JAX waits for one on the threads that are to compute it,
 and so hangs when as many batches run at once as there are cores.
@@ -16,48 +16,50 @@ from jaxtyping import Array, Float
 
 from jaxfem.core import epsilon, index_at, safe_divide, settled, vary_alike
 
-Squares = Float[Array, "*front p p"]
-Panels = Float[Array, "*front q p"]
+Squares = Float[Array, "*tile p p"]
 _SMALL = 40  # Up to this many rows, a loop over the pivots is faster than LAPACK.
 
 
 @jax.jit
 def inverse_triangles(D: Squares) -> tuple[Squares, Squares]:
+    """L⁻¹P and U⁻¹ for P D = L U, with partial pivoting."""
     one_by_one = functools.partial(lax.map, jax.custom_batching.sequential_vmap(_by_library))
     on_cpu = _by_elimination if D.shape[-1] <= _SMALL else one_by_one
     return lax.platform_dependent(D, cpu=on_cpu, default=_by_library)
 
 
 @jax.jit
-def signed_inverse_factor(D: Squares) -> tuple[Squares, Float[Array, "front p"]]:
-    """M and signs S with D⁻¹ = Mᵀ S M, for symmetric D. If it is definite, M is Cholesky's L⁻¹."""
+def signed_inverse_factor(D: Squares) -> tuple[Squares, Float[Array, "tile p"]]:
+    """M and signs S with D⁻¹ = Mᵀ S M, for symmetric D. If it is definite, M is Cholesky's L⁻¹.
+
+    Where Bunch and Kaufman's test rejects a pivot, a share of the row and column that it is most
+    strongly coupled to is added to its own. That does the work of their 2 × 2 pivots. The row
+    operations act on [D I], with the tiles last.
+    """
     count, p, _ = D.shape
     i = lax.broadcasted_iota(jnp.int32, (p, count), 0)
 
     def at(x: Array, j: Array) -> Array:
         return jnp.take_along_axis(x, j[(None,) * (x.ndim - 1)], 0, mode="promise_in_bounds")[0]
 
-    def eliminate(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def eliminate(state: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], None]:
         W, signs = state
         row = index_at(W, k)
         j = lax.argmax(jnp.where(i >= k, jnp.abs(row[:p]), -1), 0, np.int32)
-        other = at(W, j)
-        own, beside = index_at(row, k), at(row, j)
+        other, own, beside = at(W, j), index_at(row, k), at(row, j)
         share = safe_divide(beside, jnp.where(i >= k, jnp.abs(other[:p]), 0).max(0))
         share = jnp.where(4 * jnp.abs(own) < share * beside, share, 0)
         row = row + share[None] * other
         pivot = index_at(row, k) + share * at(row, j)
         pivot = jnp.where(pivot == 0, epsilon(), pivot)
-        row = settled(row * lax.rsqrt(jnp.abs(pivot))[None])
-        sign = jnp.sign(pivot)[None]
+        row, sign = settled(row * lax.rsqrt(jnp.abs(pivot))[None]), jnp.sign(pivot)[None]
         factors = settled(jnp.where(i > k, sign * row[:p], 0))
         W = jnp.where((i == k)[:, None], row[None], W - factors[:, None] * row[None])
-        return W, jnp.where(i == k, sign, signs)
+        return (W, jnp.where(i == k, sign, signs)), None
 
-    W = jnp.moveaxis(jnp.concatenate([D, jnp.broadcast_to(jnp.eye(p), D.shape)], 2), 0, 2)
-    W, signs = lax.fori_loop(
-        np.int32(0), np.int32(p), eliminate, vary_alike((W, jnp.ones(i.shape)))
-    )
+    W = jnp.concatenate([D, jnp.broadcast_to(np.eye(p, dtype=D.dtype), D.shape)], 2)
+    start = vary_alike((jnp.moveaxis(W, 0, 2), jnp.ones(i.shape, D.dtype)))
+    W, signs = lax.scan(eliminate, start, np.arange(p, dtype=np.int32))[0]
     return jnp.moveaxis(W[:, p:], 2, 0), signs.T
 
 
@@ -77,7 +79,7 @@ def _factors(D: Squares) -> tuple[Squares, Squares, Squares]:
 
 
 def _by_elimination(D: Squares) -> tuple[Squares, Squares]:
-    """In place and with the fronts last, so that each step is one pass over long rows.
+    """In place and with the tiles last, so that each step is one pass over long rows.
 
     Gauss and Jordan's steps, less those that multiply the two triangles, leave the pivots between
     the inverses of the triangles with unit diagonals.

@@ -13,7 +13,7 @@ from jaxfem.core import AnyArray, largest, replace, safe_divide, whole_number
 from jaxfem.linalg.accuracy import rtol_or_default
 from jaxfem.linalg.custom import plan_for
 from jaxfem.linalg.ell import Operator, Vector
-from jaxfem.linalg.krylov.methods import bicgstab, cg, gmres
+from jaxfem.linalg.krylov.methods import RESTART, bicgstab, cg, gmres
 from jaxfem.linalg.layout import Layout
 from jaxfem.linalg.matrix import Matrix
 from jaxfem.linalg.multigrid.cycle import Multigrid
@@ -175,3 +175,14 @@ class Iteration(Inverse):
                 lambda x: w * product(x), lambda r: M(r / w), w * b, tolerance, self.maxiter
             )
         return Attempt(**found._asdict(), doubtful=jnp.array(False))
+
+
+def stopping_after(iterations: Int[AnyArray, ""], inverse: Inverse) -> Inverse:
+    """With this limit on the iteration that it is, or is built around."""
+
+    def limited(own: object) -> object:
+        if not isinstance(own, Iteration):
+            return own
+        return replace(own, maxiter=iterations // (RESTART if own.method == Method.GMRES else 1))
+
+    return jax.tree.map(limited, inverse, is_leaf=lambda own: isinstance(own, Iteration))
