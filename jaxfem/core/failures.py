@@ -44,7 +44,7 @@ def _bind(x: Array, ok: Array, keeps_zeros: bool) -> Array:
 def _mark(x: Array, ok: Array, *, keeps_zeros: bool) -> list[Array]:
     """Under `vmap`, `ok` has the leading axes of x."""
     own = tuple(range(ok.ndim, x.ndim))
-    ok = ok | (x == 0).all(own) if keeps_zeros else ok
+    ok = ok | (jnp.abs(x).sum(own) == 0) if keeps_zeros else ok
     return [x * jnp.expand_dims(jnp.where(ok, 1, jnp.nan).astype(x.dtype), own)]
 
 

@@ -2,9 +2,10 @@
 
 Left alone it fuses a long computation into each of its uses. A gather then repeats it for every
 neighbour, and a flat or transposed copy divides to find each index and cannot use vectors.
-`optimization_barrier` is gone by then. Other platforms see nothing of this.
+Other platforms see nothing of this.
 """
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -21,13 +22,15 @@ def settled(x: AnyArray) -> Array:
     return _settled.bind(x)[0]
 
 
-def _by_scatter(x: Array) -> list[Array]:
-    """Nothing fuses across a scatter. This one is in place, and its indices are out of range.
+def _fence(x: Array) -> list[Array]:
+    """Before JAX 0.11.2, a barrier is gone by the time of fusion. But nothing fuses with a scatter.
 
-    XLA would turn one with a single index into a slice.
+    This one is in place, and its indices are out of range. XLA would make a slice of a single one.
     """
     if not (x.size and x.ndim and is_float(x)):
         return [x]
+    if jax.__version_info__ >= (0, 11, 2):
+        return [lax.optimization_barrier(x)]
     axes = tuple(range(x.ndim))
     beyond = lax.optimization_barrier(np.array([x.shape] * 2, np.int32))
     x, beyond, zeros = vary_alike((x, beyond, jnp.zeros(2, x.dtype)))
@@ -39,7 +42,7 @@ _settled.multiple_results = True
 _settled.def_impl(lambda x: [x])
 _settled.def_abstract_eval(lambda x: [x])
 mlir.register_lowering(_settled, lambda _, x: [x])
-mlir.register_lowering(_settled, mlir.lower_fun(_by_scatter, multiple_results=True), "cpu")
+mlir.register_lowering(_settled, mlir.lower_fun(_fence, multiple_results=True), "cpu")
 ad.deflinear2(
     _settled, lambda changes, _: [x if type(x) is ad.Zero else settled(x) for x in changes]
 )

@@ -103,6 +103,19 @@ class Balance(NamedTuple):
             terms = jax.lax.map(absolute.__matmul__, masks.astype(float_dtype()))
         return Balance(fields, terms, jnp.where(masks[:, None], terms[None], 0).sum(2))
 
+    @property
+    def shares(self) -> Float[Array, "field field"]:
+        """In the equation that sets each field, the coupling to every field over that to itself.
+
+        A constraint's multiplier, such as a pressure, is set by the first equation that it enters.
+        """
+        index, coupling = np.arange(self.fields.number), self.coupling
+        ranks = np.where(index[None] == index[:, None], -1, index[:, None])
+        ranks = jnp.where(coupling > 0, ranks, len(index))
+        chosen = (ranks == ranks.min(0, keepdims=True)) & (coupling > 0)
+        equations = jnp.where(chosen[..., None], coupling[:, None], 0).sum(0)
+        return safe_divide(equations, _diagonal(equations)[:, None])
+
     def equation_sizes(self, yardstick: Yardstick) -> Vector:
         """The size of the terms in each equation, for fields scaled so that the largest is one."""
         sizes = safe_divide(yardstick.natural, yardstick.natural.max())
@@ -119,9 +132,9 @@ class Balance(NamedTuple):
 
     def diagonal(self) -> PerField:
         """Each field's typical diagonal. A constraint has none, and takes a Schur complement's."""
-        own = jnp.diagonal(self.coupling)
+        own = _diagonal(self.coupling)
         schur = (self.coupling * safe_divide(self.coupling.T, own[None])).sum(1)
-        found = safe_divide(jnp.where(own > 0, own, schur), self.fields.masks.sum(1))
+        found = safe_divide(jnp.where(own > 0, own, schur), self.fields.masks.sum(1, own.dtype))
         return jnp.where(found > 0, found, 1)
 
     def units(self) -> Vector:
@@ -134,11 +147,7 @@ class Balance(NamedTuple):
         size, same_space = jnp.maximum(self.fields.sizes(x), known), self.fields.same_space
         if self.fields.across is not None:
             size = self._unless_negligible(size, self.fields.across)
-        # A constraint's multiplier, such as a pressure, is set by another field's equation.
-        index, present = jnp.arange(len(size)), self.coupling > 0
-        equations = self.coupling[jnp.where(jnp.diagonal(present), index, present.argmax(0))]
-        shares = safe_divide(equations, jnp.diagonal(equations)[:, None])
-        others = jnp.where(index[None] == index[:, None], 0, size[None])
+        shares, others = self.shares, jnp.where(np.eye(len(size), dtype=bool), 0, size[None])
         siblings = jnp.where(same_space, shares * others, 0).max(1)
         foreign = jnp.where(same_space, 0, shares * others).sum(1)
         # Components may be coupled only through another space, as a flow's are by its pressure.
@@ -155,8 +164,13 @@ class Balance(NamedTuple):
         In a periodic cell, a uniform stress loads no node. So the fields are compared by the energy
         of a smooth mode, and one that is only the rounding of another is given room for that.
         """
-        roots, is_global = jnp.sqrt(jnp.diagonal(self.coupling)) / across, across == 1
+        roots, is_global = jnp.sqrt(_diagonal(self.coupling)) / across, across == 1
         paired = is_global[None] | is_global[:, None]
         terms = safe_divide(jnp.where(paired, (roots * size)[None], 0).max(1), roots)
         rounding = _CANCELLED * epsilon() * terms
         return jnp.where(size <= rounding, rounding / error_limit(np.zeros(())), size)
+
+
+def _diagonal(square: Float[Array, "field field"]) -> PerField:
+    """As a slice, which XLA fuses into what reads it."""
+    return square.ravel()[:: len(square) + 1]

@@ -156,7 +156,9 @@ class CheckedSolver(NamedTuple):
             own = own._replace(choice=Choice(self.plan))
 
         def solve(product: Operator, b: Vector, transpose: bool = False) -> Vector:
-            equations = Affine.of(product, b, jnp.zeros(self.fields.number))
+            # Unless XLA folds these zeros in, it reuses the kernels of the first solve.
+            known = lax.optimization_barrier(jnp.zeros(self.fields.number))
+            equations = Affine.of(product, b, known)
             found = own.solve(prepared, equations, transpose)
             return nan_unless(found.x, found.info.converged)
 

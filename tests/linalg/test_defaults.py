@@ -21,7 +21,8 @@ POISSON = Traits(elliptic=True, regular=True)
 def chosen(a, spaces, traits=Traits(regular=True)):  # noqa: B008
     integrals = bind_weak(a, "a", spaces, "bilinear")
     problem = Problem.of(integrals, Constraints(spaces, None), None, traits)
-    return [plan.method.name for plan in problem.solver.plans]
+    plan, _, fallback = problem.solver.choice
+    return [own.method.name for own in (plan, fallback) if own]
 
 
 def taylor_hood(mesh):
@@ -36,8 +37,13 @@ def test_the_choice_follows_size_kind_and_number_of_solves():
     assert chosen(STIFFNESS, square(150), POISSON) == ["CG"]
     assert chosen(STIFFNESS, square(150), POISSON._replace(solves=100)) == ["DIRECT"]
     assert chosen(elastic(1.0), square(100, 1, (2,))) == ["DIRECT"]
-    assert chosen(STIFFNESS, cube) == ["CG", "DIRECT"]
-    assert chosen(STIFFNESS + WIND, cube) == ["BICGSTAB", "DIRECT"]
+    assert chosen(STIFFNESS, cube) == ["CG"]
+    assert chosen(STIFFNESS + WIND, cube) == ["BICGSTAB"]
+
+
+def test_only_factors_as_small_as_a_strips_are_kept_in_reserve(float32):
+    strip = fem.FunctionSpace(fem.rectangle(400, 2, upper=(200, 1)), 2, (2,))
+    assert chosen(elastic(1.0), strip) == ["BICGSTAB", "DIRECT"]
 
 
 @pytest.mark.slow
@@ -45,7 +51,7 @@ def test_plates_and_plane_flows_are_factorised():
     plate = fem.FunctionSpace(fem.box(30, 30, 1, upper=(1, 1, 0.01)), 2, (3,))
     assert chosen(elastic(1.0), plate) == ["DIRECT"]
     assert chosen(stokes(1.0), taylor_hood(fem.unit_square(60))) == ["DIRECT"]
-    assert chosen(stokes(1.0), taylor_hood(fem.unit_cube(12))) == ["GMRES", "DIRECT"]
+    assert chosen(stokes(1.0), taylor_hood(fem.unit_cube(12))) == ["GMRES"]
 
 
 @pytest.mark.slow

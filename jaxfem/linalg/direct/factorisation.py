@@ -38,7 +38,7 @@ def unfilled(plan: Schedule, sides: int, dtype: np.dtype) -> Factors:
 
 def factorise(plan: Schedule, entries: list[Entries], diagonal: Vector, zeros: Pool) -> Factors:
     """The entries are those of A and, unless it is symmetric, of Aᵀ. `diagonal` is added to A."""
-    shift = jnp.asarray(diagonal).at[plan.dofs].get(mode="fill", fill_value=1)
+    shift = take(jnp.append(diagonal, 1), plan.dofs)
 
     def one_round(factors: Factors, turn: Array) -> tuple[Factors, None]:
         factors = _run(functools.partial(_invert, plan, shift), plan.diagonals, turn, factors)
@@ -94,7 +94,7 @@ def _invert(plan: Schedule, shift: PerPivot, factors: Factors, tasks: Tiles) -> 
     """Only the lower triangle of each side's diagonal tile means anything."""
     (tiles, signs), at = factors, _sides(plan, factors.tiles, tasks.tile)
     halves = take(tiles, at)
-    i, j = (lax.broadcasted_iota(np.int32, halves.shape[1:], k) for k in (1, 2))
+    i, j = np.indices(halves.shape[2:])[:, None]
     D = jnp.where(i >= j, halves[0], halves[-1].mT)
     D = jnp.where(i == j, D + take(shift, tasks.column)[..., None], D)
     if len(halves) == 1:

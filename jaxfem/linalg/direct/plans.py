@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jaxfem.core import all_finite, all_true, epsilon, largest, replace, vary_alike, while_loop
+from jaxfem.core import all_finite, epsilon, largest, replace, vary_alike, while_loop
 from jaxfem.linalg.border import held_by_springs, released
 from jaxfem.linalg.dense import singular_below
 from jaxfem.linalg.direct.factorisation import Factors, factorise, unfilled
@@ -135,7 +135,7 @@ def _stabilised(plan: DirectPlan, A: Matrix, rows: Vector, columns: Vector) -> _
     # The larger shift balances its own error against the rounding that a pivot of its size brings.
     slight, larger = epsilon() ** (2 / 3), epsilon() ** (1 / 3 if plan.sides == 1 else 1 / 2)
     hollow = jnp.abs(A.indices.diagonal_of(entries)) < slight
-    any_hollow = ~all_true(~hollow)
+    any_hollow = hollow.sum(dtype=A.dtype) > 0
 
     def attempt(last: _Try) -> _Try:
         number = last.number
