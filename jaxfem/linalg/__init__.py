@@ -53,7 +53,7 @@ from jaxfem.linalg.pattern import Pattern, incidence
 from jaxfem.linalg.self_adjoint import symmetric_product
 from jaxfem.linalg.shift_invert import BlockSolve, Neighbourhood, find_nearby
 from jaxfem.linalg.singularity import Suspects
-from jaxfem.linalg.solver import Solver
+from jaxfem.linalg.solver import AnySolver, Solver
 from jaxfem.linalg.sparse import Origin, SparseMatrix, contents, origin_of
 from jaxfem.linalg.split_pattern import SplitPattern, couplings, pattern_on
 from jaxfem.linalg.status import Info, Method, Status, Work, amended, first_fault

@@ -15,11 +15,12 @@ from jaxfem.linalg.custom import plan_for
 from jaxfem.linalg.defaults import Choice, Traits, choose_solver
 from jaxfem.linalg.ell import Operator, Vector, fill
 from jaxfem.linalg.iterative_refinement import Affine, refine_solution
+from jaxfem.linalg.krylov.library import library_plan
 from jaxfem.linalg.krylov.plans import Iteration, Krylov, KrylovPlan, stopping_after
 from jaxfem.linalg.layout import Border, Indices, Layout, scattered
 from jaxfem.linalg.matrix import LevelEntries, Matrix
 from jaxfem.linalg.singularity import Suspects
-from jaxfem.linalg.solver import Plan, Solver, check_solver
+from jaxfem.linalg.solver import AnySolver, Plan, check_solver
 from jaxfem.linalg.status import Info, Method, Status, amended, first_fault
 
 
@@ -57,7 +58,11 @@ class CheckedSolver(NamedTuple):
 
     @staticmethod
     def of(
-        solver: Solver | None, traits: Traits, layout: Layout, fields: Fields, enough: float = 0.0
+        solver: AnySolver | None,
+        traits: Traits,
+        layout: Layout,
+        fields: Fields,
+        enough: float = 0.0,
     ) -> "CheckedSolver":
         """The named solver alone or, with none, the default and its fallback.
 
@@ -65,6 +70,8 @@ class CheckedSolver(NamedTuple):
         """
         if solver is None:
             choice = choose_solver(layout, traits)
+        elif (plan := library_plan(solver, layout)) is not None:
+            choice = Choice(plan)
         else:
             choice = Choice(plan_for(check_solver(solver, "solver"), layout, exact=True))
         given = solver.rtol if isinstance(solver, Krylov) else None

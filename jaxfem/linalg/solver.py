@@ -5,7 +5,8 @@ host. A plan is a solver too, whose `prepare` does the work on the values and gi
 """
 
 from abc import ABC, abstractmethod
-from typing import NamedTuple, Protocol, runtime_checkable
+from collections.abc import Callable
+from typing import NamedTuple, Protocol, cast, runtime_checkable
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -25,7 +26,8 @@ class Solver(Protocol):
     """The protocol of whatever is given as `solver=` or `preconditioner=`.
 
     Any object with this method will do. jaxfem prepares `A.T` where it needs to, checks and refines
-    the answer, and supplies the derivatives.
+    the answer, and supplies the derivatives. `solver=` also takes `cg`, `bicgstab` and `gmres` of
+    `jax.scipy.sparse.linalg`.
 
     Examples:
         >>> class Inverting:
@@ -48,6 +50,10 @@ class Solver(Protocol):
             A function from b to x, on flat vectors.
         """
         ...
+
+
+# The functions are `cg`, `bicgstab` and `gmres` of `jax.scipy.sparse.linalg`.
+AnySolver = Solver | Callable[..., tuple[Array, object]]
 
 
 class Attempt(NamedTuple):
@@ -164,7 +170,7 @@ class BuiltIn(ABC):
         return self._plan(A.layout).prepare(A)
 
 
-def check_solver(solver: Solver, name: str) -> Solver:
+def check_solver(solver: AnySolver, name: str) -> Solver:
     if isinstance(solver, type) and issubclass(solver, Solver):
         raise TypeError(f"{name} must be an instance, as in {solver.__name__}(), not the class.")
     if not callable(getattr(solver, "prepare", None)):
@@ -172,4 +178,4 @@ def check_solver(solver: Solver, name: str) -> Solver:
             f"{name} must be one such as fem.CG(), fem.Direct() or fem.Multigrid(), or an object "
             f"with a method prepare(A), but is {solver!r:.80}."
         )
-    return solver
+    return cast(Solver, solver)

@@ -19,7 +19,7 @@ from jaxfem.core import (
     parameters_of,
 )
 from jaxfem.forms import Form, Integral
-from jaxfem.linalg import Info, Solver
+from jaxfem.linalg import AnySolver, Info
 from jaxfem.problems.options import Options
 from jaxfem.problems.times import checked_times, scheme_name
 from jaxfem.spaces import Function, FunctionSpace, Values, nodal_values, same_space, value_shape
@@ -76,7 +76,7 @@ def solve_dynamics(
     dirichlet: Dirichlet = None,
     scheme: str = "newmark",
     observe: Callable[..., PyTree] | None = None,
-    solver: Solver | None = None,
+    solver: AnySolver | None = None,
     full_output: bool = False,
 ) -> PyTree:
     """Step m(ü, v) + damping(u̇, v) + F(u, v) = 0 through time.

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from jaxfem.core import as_float, whole_number
 from jaxfem.forms import Form
-from jaxfem.linalg import Info, Solver
+from jaxfem.linalg import AnySolver, Info
 from jaxfem.problems.options import Options
 from jaxfem.spaces import Function, FunctionSpace, Spaces
 from jaxfem.systems import Constraints, Dirichlet, Eigenpairs, Functions, posed, solve_for_modes
@@ -72,7 +72,7 @@ def eigenpairs(
     *,
     dirichlet: Dirichlet = None,
     near: ArrayLike | None = None,
-    solver: Solver | None = None,
+    solver: AnySolver | None = None,
     full_output: bool = False,
 ) -> _AnyPairs | tuple[_AnyPairs, Info]:
     """Find the lowest eigenvalues of a(u, v) = λ m(u, v), and their modes.

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Literal, Unpack, overload
 
 from jaxfem.forms import Form, Integral, bind, check_fields
-from jaxfem.linalg import Info, Solver
+from jaxfem.linalg import AnySolver, Info
 from jaxfem.problems.options import Options, U
 from jaxfem.systems import (
     MAXITER,
@@ -45,7 +45,7 @@ def minimize(
     dirichlet: Dirichlet = None,
     bounds: Sequence[Bound] | None = None,
     maxiter: int = MAXITER,
-    solver: Solver | None = None,
+    solver: AnySolver | None = None,
     full_output: bool = False,
 ) -> Functions | tuple[Functions, Info]:
     """Find a local minimiser of an energy, by Newton's method.

@@ -10,7 +10,7 @@ from jax.tree_util import PyTreeDef
 
 from jaxfem.core import AnyArray, Placed, Static, is_complex, nested_like, operand, replace
 from jaxfem.forms import conjugates
-from jaxfem.linalg import Info, Solver, SparseMatrix
+from jaxfem.linalg import AnySolver, Info, SparseMatrix
 from jaxfem.problems.linear import Bilinear, Load, load_terms, matrix_terms
 from jaxfem.spaces import Spaces, Values
 from jaxfem.systems import (
@@ -32,7 +32,7 @@ def factorized(
     *,
     dirichlet: Dirichlet = None,
     nullspace: NullVectors = (),
-    solver: Solver | None = None,
+    solver: AnySolver | None = None,
 ) -> "Factorized":
     """Do the work on a matrix once, for loops and batches of your own.
 

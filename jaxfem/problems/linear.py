@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxfem.core import AnyArray, as_number, as_tuple, nested_like
 from jaxfem.forms import Form, space_key, whole_pattern
-from jaxfem.linalg import Info, Pattern, Solver, SparseMatrix, Traits, contents, origin_of
+from jaxfem.linalg import AnySolver, Info, Pattern, SparseMatrix, Traits, contents, origin_of
 from jaxfem.problems.options import Options
 from jaxfem.spaces import Function, FunctionSpace, Spaces, Values, value_shape
 from jaxfem.systems import (
@@ -80,7 +80,7 @@ def solve(
     *,
     dirichlet: Dirichlet = None,
     nullspace: NullVectors = (),
-    solver: Solver | None = None,
+    solver: AnySolver | None = None,
     full_output: bool = False,
 ) -> Functions | tuple[Functions, Info]:
     """Find u with a(u, v) = L(v), for all v that vanish where `dirichlet` fixes u.

@@ -3,7 +3,7 @@
 from typing import Literal, Unpack, overload
 
 from jaxfem.forms import Form
-from jaxfem.linalg import Info, Solver
+from jaxfem.linalg import AnySolver, Info
 from jaxfem.problems.options import Options, U
 from jaxfem.systems import (
     MAXITER,
@@ -40,7 +40,7 @@ def solve_nonlinear(
     dirichlet: Dirichlet = None,
     nullspace: NullVectors = (),
     maxiter: int = MAXITER,
-    solver: Solver | None = None,
+    solver: AnySolver | None = None,
     full_output: bool = False,
 ) -> Functions | tuple[Functions, Info]:
     """Find u with F(u, v) = 0 for all v, by Newton's method.

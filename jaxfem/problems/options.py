@@ -2,7 +2,7 @@
 
 from typing import TypedDict, TypeVar
 
-from jaxfem.linalg import Solver
+from jaxfem.linalg import AnySolver
 from jaxfem.spaces import Function
 from jaxfem.systems import Dirichlet
 
@@ -11,5 +11,5 @@ U = TypeVar("U", Function, tuple[Function, ...])
 
 
 class Options(TypedDict, total=False):
-    solver: Solver | None
+    solver: AnySolver | None
     dirichlet: Dirichlet

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxfem.core import AnyArray, compiled, concrete, is_complex, stop_gradient, total
 from jaxfem.forms import Field, Form, Integral, LoadError, ds, dx, integrate_all
-from jaxfem.linalg import Info, Solver, Traits
+from jaxfem.linalg import AnySolver, Info, Traits
 from jaxfem.mesh import ByPlace, Place, Without, as_place, by_place
 from jaxfem.problems.linear import equation
 from jaxfem.problems.options import Options
@@ -153,7 +153,7 @@ def solve_poisson(
     dirichlet: Dirichlet = None,
     outflux: Outflux = None,
     robin: Robin = None,
-    solver: Solver | None = None,
+    solver: AnySolver | None = None,
     full_output: bool = False,
 ) -> Functions | tuple[Functions, Info]:
     """Solve −∇·(α∇u) = f.

@@ -5,7 +5,7 @@ from typing import Literal, cast, overload
 import jax.numpy as jnp
 
 from jaxfem.forms import dx
-from jaxfem.linalg import Info, Solver, Traits
+from jaxfem.linalg import AnySolver, Info, Traits
 from jaxfem.problems.linear import equation
 from jaxfem.reference import DiscontinuousElement
 from jaxfem.spaces import (
@@ -29,7 +29,7 @@ def project(
     V: FunctionSpace,
     *,
     full_output: Literal[False] = ...,
-    solver: Solver | None = ...,
+    solver: AnySolver | None = ...,
 ) -> Function: ...
 @overload
 def project(
@@ -37,7 +37,7 @@ def project(
     V: FunctionSpace,
     *,
     full_output: Literal[True],
-    solver: Solver | None = ...,
+    solver: AnySolver | None = ...,
 ) -> tuple[Function, Info]: ...
 @overload
 def project(
@@ -45,13 +45,13 @@ def project(
     V: FunctionSpace,
     *,
     full_output: bool,
-    solver: Solver | None = ...,
+    solver: AnySolver | None = ...,
 ) -> Function | tuple[Function, Info]: ...
 def project(
     coefficient: CoefficientLike,
     V: FunctionSpace,
     *,
-    solver: Solver | None = None,
+    solver: AnySolver | None = None,
     full_output: bool = False,
 ) -> Functions | tuple[Functions, Info]:
     """The Function that is nearest to a coefficient in the L2 norm.
@@ -94,7 +94,9 @@ def _stored_rule(field: Coefficient) -> int | None:
     return next((own.degree for own in numberings if own.is_at_rule), None)
 
 
-def _projected(field: Coefficient, V: FunctionSpace, solver: Solver | None) -> Outcome[Functions]:
+def _projected(
+    field: Coefficient, V: FunctionSpace, solver: AnySolver | None
+) -> Outcome[Functions]:
     """The mass has the rule of the load, or a constant would not be kept."""
     a = dx(lambda u, v: jnp.sum(u.value * v.value), degree=_stored_rule(field))
     L = dx(

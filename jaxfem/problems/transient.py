@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from jaxfem.core import nested_like
 from jaxfem.forms import Form, Integral
-from jaxfem.linalg import Info, Solver
+from jaxfem.linalg import AnySolver, Info
 from jaxfem.problems.options import Options
 from jaxfem.problems.times import checked_times, scheme_name
 from jaxfem.spaces import Values
@@ -60,7 +60,7 @@ def solve_transient(
     nullspace: NullVectors = (),
     scheme: str = "bdf2",
     observe: Callable[..., PyTree] | None = None,
-    solver: Solver | None = None,
+    solver: AnySolver | None = None,
     full_output: bool = False,
 ) -> PyTree:
     """Step m(du/dt, v) + F(u, v) = 0 through time.

@@ -10,7 +10,7 @@ from jax import lax
 
 from jaxfem.core import Flag, compiled, is_complex, is_traced, stop_gradient, trimmed, vary_alike
 from jaxfem.forms import Integral
-from jaxfem.linalg import Affine, Border, Info, Prepared, Solver, Traits, amended
+from jaxfem.linalg import Affine, AnySolver, Border, Info, Prepared, Traits, amended
 from jaxfem.spaces import Values
 from jaxfem.systems.constraints import Constraints, Functions
 from jaxfem.systems.failure import Outcome, all_fixed, describe, input_faults
@@ -28,7 +28,7 @@ _MANY = 100  # The solves that a kept matrix is expected to serve.
 def solve_linear(
     terms: Sequence[Addend],
     constraints: Constraints,
-    solver: Solver | None,
+    solver: AnySolver | None,
     traits: Traits,
     nullspace: NullVectors = (),
     valid: Flag = np.True_,
@@ -60,7 +60,7 @@ class Kept(NamedTuple):
     def of(
         terms: Sequence[Addend],
         constraints: Constraints,
-        solver: Solver | None,
+        solver: AnySolver | None,
         nullspace: NullVectors,
     ) -> "Kept | None":
         """None if there are no unknowns."""

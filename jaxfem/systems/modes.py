@@ -24,6 +24,7 @@ from jaxfem.forms import Integral
 from jaxfem.linalg import (
     CG,
     DENSE_LIMIT,
+    AnySolver,
     CheckedSolver,
     Choice,
     Dense,
@@ -37,7 +38,6 @@ from jaxfem.linalg import (
     Ritz,
     Search,
     Shift,
-    Solver,
     Status,
     Traits,
     Work,
@@ -78,7 +78,7 @@ def solve_for_modes(
     constraints: Constraints,
     k: int,
     near: AnyArray | None,
-    solver: Solver | None,
+    solver: AnySolver | None,
 ) -> Outcome[Eigenpairs[Functions]]:
     structure, dofmap = constraints.structure, constraints.structure.dofmap
     free = np.flatnonzero(dofmap.free[dofmap.units]).astype(np.int32)

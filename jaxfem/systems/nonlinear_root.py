@@ -7,7 +7,7 @@ from jaxtyping import Array
 
 from jaxfem.core import Flag, compiled, concrete, is_traced, nan_unless, stop_gradient, whole_number
 from jaxfem.forms import Integral
-from jaxfem.linalg import Info, Solver, Status, Traits, amended
+from jaxfem.linalg import AnySolver, Info, Status, Traits, amended
 from jaxfem.spaces import Values
 from jaxfem.systems.active_set import ActiveSet
 from jaxfem.systems.bounds import Bounds
@@ -25,7 +25,7 @@ def solve_by_newton(
     constraints: Constraints,
     guess: Values,
     maxiter: int,
-    solver: Solver | None,
+    solver: AnySolver | None,
     nullspace: NullVectors = (),
     energy: list[Integral] | None = None,
     bounds: Bounds | None = None,

@@ -9,11 +9,11 @@ from jaxtyping import Array
 
 from jaxfem.core import AnyArray, is_traced, nan_unless, stop_gradient
 from jaxfem.linalg import (
+    AnySolver,
     CheckedSolver,
     Info,
     LevelEntries,
     Prepared,
-    Solver,
     Status,
     Suspects,
     Traits,
@@ -53,7 +53,7 @@ class Problem(NamedTuple):
     def of(
         terms: Sequence[Addend],
         constraints: Constraints,
-        solver: Solver | None,
+        solver: AnySolver | None,
         traits: Traits,
         nullspace: NullVectors = (),
     ) -> "Problem":

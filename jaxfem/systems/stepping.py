@@ -27,7 +27,7 @@ from jaxfem.core import (
     vary_alike,
 )
 from jaxfem.forms import Integral, acts_like_a_mass, is_symmetric
-from jaxfem.linalg import Info, Solver, Status, Traits, Work, amended, first_fault
+from jaxfem.linalg import AnySolver, Info, Status, Traits, Work, amended, first_fault
 from jaxfem.spaces import Values
 from jaxfem.systems.constraints import Constraints
 from jaxfem.systems.failure import Outcome, describe
@@ -52,7 +52,7 @@ def solve_in_time(
     constraints: Constraints,
     run: Run,
     scheme: Scheme,
-    solver: Solver | None,
+    solver: AnySolver | None,
     nullspace: NullVectors = (),
 ) -> Outcome[PyTree]:
     """`forms` are those of the scheme's rates, and then F."""
