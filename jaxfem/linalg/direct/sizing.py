@@ -14,6 +14,7 @@ _CPU = Widths(
 # A GPU pays for each launch. These are its estimated seconds for a round, and for a stored number.
 _GPU_TILES, _ROUND, _STORED = (32, 64, 128, 256), 5e-4, 1e-10
 _GPU_STEP = 2**24  # The most numbers in one operand of a step.
+_GPU_SHARE = 1 / 8  # Of the memory. Large tiles store many zeros, and may take no more.
 
 
 def sides(layout: Layout) -> int:
@@ -30,14 +31,21 @@ def supernodes_for(layout: Layout) -> Supernodes:
 
     if layout.on_cpu:
         return tiled(_CPU_TILE)
+    smallest, *larger = map(tiled, _GPU_TILES)
+    roomy = [own for own in larger if _bytes(layout, own) <= _GPU_SHARE * device_memory()]
     return min(
-        map(tiled, _GPU_TILES),
+        [smallest, *roomy],
         key=lambda own: _ROUND * own.rounds + _STORED * layout.copies * own.stored,
     )
 
 
 def bytes_needed(layout: Layout) -> int:
-    return layout.copies * sides(layout) * supernodes_for(layout).stored * float_dtype().itemsize
+    return _bytes(layout, supernodes_for(layout))
+
+
+def _bytes(layout: Layout, nodes: Supernodes) -> int:
+    operands = 0 if layout.on_cpu else 4 * min(_GPU_STEP, nodes.stored)
+    return layout.copies * sides(layout) * (nodes.stored + operands) * float_dtype().itemsize
 
 
 def fits(layout: Layout, share: float) -> bool:
