@@ -1,6 +1,5 @@
 """The one linear solve. Whatever the method, its answer is judged by an estimate of its error."""
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -10,13 +9,20 @@ from jaxtyping import Array, Float
 
 from jaxfem.core import AnyArray, all_finite, epsilon, nan_unless, vary_alike, when, while_loop
 from jaxfem.linalg.accuracy import Balance, Fields, rtol_or_default
-from jaxfem.linalg.correction import Correction, Prepared, Request, correct, may_go_matrix_free
+from jaxfem.linalg.correction import (
+    Correction,
+    Prepared,
+    Request,
+    correct,
+    is_swamped,
+    may_go_matrix_free,
+)
 from jaxfem.linalg.custom import plan_for
 from jaxfem.linalg.defaults import Choice, Traits, choose_solver
 from jaxfem.linalg.ell import Operator, Vector, fill
 from jaxfem.linalg.iterative_refinement import Affine, refine_solution
 from jaxfem.linalg.krylov.library import library_plan
-from jaxfem.linalg.krylov.plans import Iteration, Krylov, KrylovPlan, stopping_after
+from jaxfem.linalg.krylov.plans import Krylov, KrylovPlan, stopping_after
 from jaxfem.linalg.layout import Border, Indices, Layout, scattered
 from jaxfem.linalg.matrix import LevelEntries, Matrix
 from jaxfem.linalg.singularity import Suspects
@@ -111,7 +117,8 @@ class CheckedSolver(NamedTuple):
             symmetric = A.is_symmetric()
         inverse = self.plan.prepare(A)
         singular |= inverse.found_null_vector
-        return Prepared(A, balance, inverse, *vary_alike((singular, symmetric), A.entries))
+        flags = singular, symmetric, is_swamped(A, inverse)
+        return Prepared(A, balance, inverse, *vary_alike(flags, A.entries))
 
     def solve(self, prepared: Prepared, equations: Affine, transpose: bool = False) -> Solution:
         """With `transpose`, the equations are those of Aᵀ."""
@@ -179,21 +186,19 @@ class CheckedSolver(NamedTuple):
 
 def _prepared_by(fallback: Plan, prepared: Prepared) -> Prepared:
     """Anew for each solve, so that a program that never asks touches none of that memory."""
-    return prepared._replace(inverse=fallback.prepare(prepared.A))
+    return prepared._replace(inverse=fallback.prepare(prepared.A), swamped=jnp.array(False))
 
 
 def _refined(
     prepared: Prepared, equations: Affine, rtol: AnyArray, method: Method, wanted: Array
 ) -> Solution:
     """Solve, and put a solution that is in doubt to the test."""
-    improve = functools.partial(correct, prepared, action=equations.action)
-    factorises, no = not isinstance(prepared.inverse, Iteration), jnp.array(False)
-    accelerate = may_go_matrix_free() and factorises
+    factorises, no = not prepared.iterates, jnp.array(False)
 
     def attempt(search: _Search) -> _Search:
         old, probing, done = search
         posed = _probe(equations, prepared.balance, old.x, probing)
-        new = refine_solution(posed, improve, prepared.balance, rtol, accelerate, ~done)
+        new = refine_solution(prepared, posed, rtol, ~done)
         failed = ~new.info.converged & (new.info.status != Status.NOT_FINITE)
         singular = failed & (probing | (new.doubtful & factorises))
         info = amended(new.info, (singular, Status.SINGULAR))

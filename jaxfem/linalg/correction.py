@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array
 
 from jaxfem.core import (
@@ -34,6 +35,11 @@ class Prepared(NamedTuple):
     inverse: Inverse
     singular: Array
     symmetric: Array
+    swamped: Array  # See `is_swamped`.
+
+    @property
+    def iterates(self) -> bool:
+        return isinstance(self.inverse, Iteration)
 
     def transposed(self) -> "Prepared":
         A, inverse = self.A.T, self.inverse.transposed()
@@ -67,25 +73,30 @@ def may_go_matrix_free() -> bool:
     return float_dtype() != jnp.float64
 
 
+def is_swamped(A: Matrix, inverse: Inverse) -> Array:
+    """Whether an iteration must take its products from the form, from its first step on.
+
+    It must if, under a smooth load, the rounding in a product is a fair share of that load. The
+    load is not uniform, since that lies in a free body's null space.
+    """
+    if not (may_go_matrix_free() and isinstance(inverse, Iteration)):
+        return jnp.array(False)
+    load = (lax.iota(A.dtype, len(A.units)) / len(A.units)) ** 2
+    guess = inverse.preconditioner(vary_alike(load / A.units, A.entries))
+    return epsilon() * plain_norm(A.units * A.magnitudes(guess)) > 0.05 * plain_norm(load)
+
+
 def correct(prepared: Prepared, request: Request, action: Operator) -> Correction:
     """`action` is the form's product, which an iteration takes where the matrix's is too rough."""
-    A, inverse = prepared.A, prepared.inverse
+    A, inverse, matrix_free = prepared.A, prepared.inverse, request.matrix_free
     if not (may_go_matrix_free() and isinstance(inverse, Iteration)):
         return _with_the_matrix(prepared, request)
-
-    def swamped() -> Array:
-        """Whether the rounding in a product with a first guess at d is a fair share of r."""
-        r = _Scale.of(request.r, prepared.balance).apply(request.r)
-        guess = inverse.preconditioner(vary_alike(r, A.entries))
-        return epsilon() * plain_norm(A.magnitudes(guess)) > 0.05 * plain_norm(r)
-
-    matrix_free = when(request.first, swamped, request.matrix_free)
     product = jax.jit(lambda x: when(matrix_free, lambda: action(x), A @ x))
     conjugate = None
     if inverse.method != Method.CG and inverse.preconditioner.weights is None:
         # Rounding makes the form's products a little nonlinear, which only CG takes in its stride.
         conjugate = matrix_free & prepared.symmetric
-    return _assess(prepared, request._replace(matrix_free=matrix_free), product, conjugate)
+    return _assess(prepared, request, product, conjugate)
 
 
 @compiled  # So that all the solves of a program are traced once.
@@ -121,7 +132,7 @@ def _assess(
 
     d = scale.undo(found.x)
     yardstick = balance.yardstick(request.x + d, request.known)
-    left = r - product(found.x)
+    left = r - prepared.A @ found.x
     rounding = epsilon() * prepared.A.magnitudes(found.x)
     weights, contrast = reciprocal(balance.equation_sizes(yardstick)), balance.contrast(yardstick)
 
@@ -150,7 +161,7 @@ def _assess(
         exhausted=found.exhausted,
         telling=resolved & within(0.1, safe_divide(weights, largest(weights * r))),
         bound=bound,
-        fragile=isinstance(inverse, Iteration) & (matrix_free | ~(contrast * amplified < 0.1)),
+        fragile=prepared.iterates & (matrix_free | ~(contrast * amplified < 0.1)),
         doubtful=found.doubtful,
         iterations=found.iterations,
     )

@@ -23,9 +23,9 @@ from jaxfem.linalg.krylov.plans import CG, GMRES, BiCGStab
 from jaxfem.linalg.layout import Layout
 from jaxfem.linalg.solver import Plan
 
-# Up to this many unknowns a factorisation compiles faster than multigrid, and than that with a
-# fallback. It may then be somewhat slower to run.
-_SMALL, _SMALL_WITH_FALLBACK = 5000, 30_000
+# Up to this many unknowns a factorisation may be somewhat slower to run, since it compiles faster
+# than multigrid. The second is for a matrix on which that may also fail.
+_SMALL, _SMALL_IF_UNSURE = 5000, 30_000
 _PATIENCE, _SLENDER_PATIENCE = 300, 3000  # Iterations, before a factorisation takes over.
 _SLENDER = 120  # A body's length over its thickness.
 _MEMORY_SHARE = 1 / 3
@@ -70,12 +70,7 @@ def choose_solver(layout: Layout, traits: Traits) -> Choice:
     slender, split = is_too_slender_to_factorise(layout), layout.pattern.team.is_split
     if not (slender or split) and _factorising_pays(layout, traits):
         return Choice(plan_for(Direct(), layout, exact=True))
-    # CG can stall on a slender body's float32 matrix. BiCGStab hands over to it once the products
-    # come from the form.
-    conjugate = layout.symmetric and (
-        traits.elliptic or traits.symmetric or not may_go_matrix_free()
-    )
-    conjugate = conjugate and not layout.parts
+    conjugate = layout.symmetric and not layout.parts
     iteration = GMRES if _bulk(layout).parts else CG if conjugate else BiCGStab
     plan = plan_for(iteration(), layout, exact=True)
     if traits.elliptic:
@@ -124,7 +119,7 @@ def _bulk(layout: Layout) -> Layout:
 def _factorising_pays(layout: Layout, traits: Traits) -> bool:
     own = _bulk(layout)
     iterating = _numbers(own) * (_SET_UP + layout.solves * _iterations(own, traits) * _ITERATION)
-    small = layout.num_dofs <= (_SMALL if traits.elliptic else _SMALL_WITH_FALLBACK)
+    small = layout.num_dofs <= (_SMALL if traits.elliptic else _SMALL_IF_UNSURE)
     if not small and iterating < _LEAST * layout.num_dofs:
         return False  # With no need to order the unknowns.
     factorising = supernodes_for(replace(layout, on_cpu=True)).seconds(layout.solves) * (

@@ -22,9 +22,9 @@ from jaxfem.core import (
     when,
     while_loop,
 )
-from jaxfem.linalg.accuracy import Balance, PerField, Yardstick, error_goal, error_limit
+from jaxfem.linalg.accuracy import PerField, Yardstick, error_goal, error_limit
 from jaxfem.linalg.anderson import Anderson
-from jaxfem.linalg.correction import Correction, Request, may_go_matrix_free
+from jaxfem.linalg.correction import Prepared, Request, correct, may_go_matrix_free
 from jaxfem.linalg.ell import Operator, Vector
 from jaxfem.linalg.status import Info, Status, first_fault
 
@@ -69,15 +69,11 @@ class _State(NamedTuple):
 
 
 def refine_solution(
-    equations: Affine,
-    correct: Callable[[Request], Correction],
-    balance: Balance,
-    rtol: AnyArray,
-    accelerate: bool,
-    wanted: Array,
+    prepared: Prepared, equations: Affine, rtol: AnyArray, wanted: Array
 ) -> Refined:
     """Correct until the error is small, or no longer falls. Nothing is done unless `wanted`."""
-    fields = balance.fields
+    balance, fields = prepared.balance, prepared.balance.fields
+    accelerate = may_go_matrix_free() and not prepared.iterates
 
     def one_pass(state: _State) -> _State:
         first, (x, _, matrix_free, doubtful) = state.passes == 0, state.found
@@ -90,7 +86,8 @@ def refine_solution(
         rough = first & (equations.forcing > rtol)
         tolerance = jnp.where(rough, equations.forcing, tolerance)
         r = jnp.where(state.done | ~finite, 0, r)
-        new = correct(Request(r, x, equations.known, tolerance, matrix_free, first))
+        request = Request(r, x, equations.known, tolerance, matrix_free, first)
+        new = correct(prepared, request, equations.action)
 
         yardstick, mixer, step = new.yardstick, state.mixer, new.d
         errors = fields.sizes(step)
@@ -143,7 +140,7 @@ def refine_solution(
     untried = first_fault(zero + jnp.nan, (~no, Status.NOT_CONVERGED))
     start = _State(
         passes=jnp.int32(0),
-        found=Refined(equations.start, untried, matrix_free=no, doubtful=no),
+        found=Refined(equations.start, untried, prepared.swamped, doubtful=no),
         mixer=Anderson.empty(equations.start) if accelerate else None,
         tolerance=zero + rtol,
         load=zero,

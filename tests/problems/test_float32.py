@@ -41,6 +41,16 @@ def test_a_cantilever(slenderness, cells, solver):
     assert_allclose(found, timoshenko(7e10, slenderness) * np.array([1, -1]), rtol=1e-3)
 
 
+def test_a_slender_solid_under_a_rough_load_takes_few_iterations():
+    """On its rounded matrix CG would stall. A point load does not show that, as a weight does."""
+    V = fem.FunctionSpace(fem.box(200, 4, 4, upper=(5, 0.1, 0.1), cell="hexahedron"), 1, (3,))
+    load = fem.dp(lambda v: 1e3 * v.value[1], at=[[5.0, 0.05, 0.05]])
+    options = {"dirichlet": {"left": 0.0}, "solver": fem.CG(), "full_output": True}
+    u, info = fem.solve(elastic(2e11, nu=0.0), load, V, **options)
+    assert_allclose(u([5, 0, 0])[1], 4e3 * 5**3 / (2e11 * 0.1**4), rtol=0.04)
+    assert info.iterations < 100
+
+
 @pytest.mark.slow
 def test_a_steel_strip_that_is_beyond_float32_factors():
     V = fem.FunctionSpace(fem.rectangle(40, 2, upper=(2.0, 0.01)), 2, (2,))
