@@ -140,7 +140,7 @@ def take(values: Float[AnyArray, "n ..."], indices: Int[AnyArray, "..."]) -> Flo
     return lax.gather(values, starts, numbers, (1, *rest), mode="promise_in_bounds")
 
 
-def index_at(x: Array, k: Int[Array, ""], axis: int = 0) -> Array:
+def index_at(x: Array, k: Int[AnyArray, ""], axis: int = 0) -> Array:
     """`x` at a traced index along one axis, which is known not to be negative."""
     return lax.dynamic_index_in_dim(x, k, axis, keepdims=False, allow_negative_indices=False)
 

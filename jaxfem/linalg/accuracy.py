@@ -110,8 +110,8 @@ class Balance(NamedTuple):
         A constraint's multiplier, such as a pressure, is set by the first equation that it enters.
         """
         index, coupling = np.arange(self.fields.number), self.coupling
-        ranks = np.where(index[None] == index[:, None], -1, index[:, None])
-        ranks = jnp.where(coupling > 0, ranks, len(index))
+        own_first = np.where(index[None] == index[:, None], -1, index[:, None])
+        ranks = jnp.where(coupling > 0, own_first, len(index))
         chosen = (ranks == ranks.min(0, keepdims=True)) & (coupling > 0)
         equations = jnp.where(chosen[..., None], coupling[:, None], 0).sum(0)
         return safe_divide(equations, _diagonal(equations)[:, None])

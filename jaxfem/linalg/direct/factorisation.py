@@ -40,7 +40,7 @@ def factorise(plan: Schedule, entries: list[Entries], diagonal: Vector, zeros: P
     """The entries are those of A and, unless it is symmetric, of Aᵀ. `diagonal` is added to A."""
     shift = take(jnp.append(diagonal, 1), plan.dofs)
 
-    def one_round(factors: Factors, turn: Array) -> tuple[Factors, None]:
+    def one_round(factors: Factors, turn: AnyArray) -> tuple[Factors, None]:
         factors = _run(functools.partial(_invert, plan, shift), plan.diagonals, turn, factors)
         factors = _run(functools.partial(_divide, plan), plan.divisions, turn, factors)
         for steps, m in zip(plan.updates, plan.heights):
@@ -57,14 +57,15 @@ def _put(x: Array, at: Int[AnyArray, "..."], values: Array | float) -> Array:
 
 
 def _run(
-    task: Callable[[Factors, T], Factors], steps: Steps[T], turn: Array, factors: Factors
+    task: Callable[[Factors, T], Factors], steps: Steps[T], turn: AnyArray, factors: Factors
 ) -> Factors:
-    def step(k: Array, factors: Factors) -> Factors:
+    def step(k: AnyArray, factors: Factors) -> Factors:
         return task(factors, jax.tree.map(lambda x: index_at(x, k), steps.tasks))
 
     if steps.bounds is None:
         return step(turn, factors)
-    return lax.fori_loop(*index_at(jnp.asarray(steps.bounds), turn), step, factors)
+    first, end = index_at(jnp.asarray(steps.bounds), turn)
+    return lax.fori_loop(first, end, step, factors)
 
 
 def _sides(plan: Schedule, tiles: Pool, at: AnyArray, flip: bool = False, rows: int = 1) -> Array:

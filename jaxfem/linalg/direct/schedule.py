@@ -109,7 +109,7 @@ class _Queue(NamedTuple, Generic[T]):
     tasks: T
     rounds: Int[np.ndarray, " task"]
     width: int
-    padding: T
+    padding: tuple[int, ...]  # For each field of a task.
 
     def narrowed(self, rounds: int) -> "_Queue[T]":
         """In lockstep, a step that is far wider than the mean round would be mostly padding."""
@@ -129,7 +129,8 @@ class _Queue(NamedTuple, Generic[T]):
             found[self.width * firsts[turns] + ranks] = x[order]
             return found.reshape(-1, self.width, *x.shape[1:])
 
-        return jax.tree.map(padded, self.tasks, self.padding)
+        fields, kind = jax.tree.flatten(self.tasks)
+        return jax.tree.unflatten(kind, map(padded, fields, self.padding))
 
     def packed(self, rounds: int) -> Steps[T]:
         ends = np.cumsum(steps := self.steps(rounds))
@@ -151,7 +152,7 @@ def schedule(nodes: Supernodes, pattern: Pattern, kinds: np.ndarray, widths: Wid
     )
     sweep = _sweep(structure, columns, tiles, widths)
     count = len(column) + max(sweep.column.shape[1], 2)
-    spare, zero = (Tiles(count - k, count - k, len(turn)) for k in (2, 1))
+    spare, zero = ((count - k, count - k, len(turn)) for k in (2, 1))
     targets, reached = structure.targets(b * columns.tops)
     queues: list[_Queue] = [
         _Queue(on, turn, widths.diagonals, spare),
@@ -200,8 +201,7 @@ def _sweep(structure: Structure, columns: _Columns, tiles: Tiles, widths: Widths
     own, rounds = tiles.column, structure.nodes.rounds
     segment = structure.first_segments[columns.supernode[own]] + tiles.tile - columns.tops[own]
     tasks = Slices(tiles.tile, own, structure.segments()[segment], tiles.tile == tiles.diagonal)
-    padding = Slices(0, ABSENT, ABSENT, False)
-    queue = _Queue(tasks, columns.round[own], widths.sweep, padding)
+    queue = _Queue(tasks, columns.round[own], widths.sweep, (0, int(ABSENT), int(ABSENT), False))
     queue = queue.narrowed(rounds) if widths.lockstep else queue
     (table, bounds), (turns, ranks) = queue.packed(rounds), ragged(queue.steps(rounds))
     assert bounds is not None
@@ -249,7 +249,7 @@ def _updates(
             end=end[update],
             targets=np.where(later < (first + across)[update, None], later, none),
         )
-        return _Queue(found, columns.round[update], tasks, Products(-1, 0, 0, 0, none))
+        return _Queue(found, columns.round[update], tasks, (-1, 0, 0, 0, none))
 
     best = np.argmin([seconds(*shape) for _, *shape in widths.products], axis=0)
     return [products(best == kind, *shape) for kind, shape in enumerate(widths.products)]

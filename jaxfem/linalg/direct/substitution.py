@@ -76,8 +76,9 @@ def _times(tiles: Pool, start: Array, x: Columns, transpose: bool) -> Columns:
         return einsum("wji,wj...->wi..." if transpose else "wij,wj...->wi...", own, x)
 
     def line(k: int) -> Float[Array, "task row"]:
-        corner, shape = [start, np.int32(0), np.int32(0)], [count, b, b]
-        corner[axis], shape[axis] = np.int32(k), 1
+        at, zero = np.int32(k), np.int32(0)
+        corner = (start, at, zero) if transpose else (start, zero, at)
+        shape = (count, 1, b) if transpose else (count, b, 1)
         return lax.dynamic_slice(tiles, corner, shape, allow_negative_indices=False).squeeze(axis)
 
     x = settled(x)

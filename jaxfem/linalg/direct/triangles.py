@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxfem.core import epsilon, index_at, safe_divide, settled, vary_alike
+from jaxfem.core import AnyArray, epsilon, index_at, safe_divide, settled, vary_alike
 
 Squares = Float[Array, "*tile p p"]
 _SMALL = 40  # Up to this many rows, a loop over the pivots is faster than LAPACK.
@@ -42,7 +42,7 @@ def signed_inverse_factor(D: Squares) -> tuple[Squares, Float[Array, "tile p"]]:
     def at(x: Array, j: Array) -> Array:
         return jnp.take_along_axis(x, j[(None,) * (x.ndim - 1)], 0, mode="promise_in_bounds")[0]
 
-    def eliminate(state: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], None]:
+    def eliminate(state: tuple[Array, Array], k: AnyArray) -> tuple[tuple[Array, Array], None]:
         W, signs = state
         row = index_at(W, k)
         j = lax.argmax(jnp.where(i >= k, jnp.abs(row[:p]), -1), 0, np.int32)
