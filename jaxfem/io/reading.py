@@ -16,6 +16,7 @@ from jaxfem.io.building import Built, build
 from jaxfem.io.contents import Contents
 from jaxfem.io.fields import Fields, Local, check_equal, drawn_fields
 from jaxfem.io.foreign import other_format
+from jaxfem.io.replacing import again_if_replaced
 from jaxfem.io.source import Source
 from jaxfem.mesh import Mesh
 from jaxfem.spaces import Function
@@ -71,7 +72,11 @@ def read_mesh(path: str | os.PathLike[str]) -> Mesh:
         >>> fem.read_mesh("bar.vtu")
         <Mesh of 5 points in 1D, 4 line. Facet groups: left, right.>
     """
-    with _reading(Path(path), with_fields=False) as (source, steps):
+    return again_if_replaced(Path(path), _read_mesh)
+
+
+def _read_mesh(path: Path) -> Mesh:
+    with _reading(path, with_fields=False) as (source, steps):
         contents = next(steps)
         return record.mesh_in(contents, source) or build(contents, source.path.name).mesh
 
@@ -104,9 +109,13 @@ def read_fields(path: str | os.PathLike[str], mesh: Mesh | None = None) -> Field
     """
     if mesh is not None and not isinstance(mesh, Mesh):
         raise TypeError(f"read_fields takes a Mesh or None, but got {type(mesh).__name__}.")
+    return again_if_replaced(Path(path), lambda own: _read_fields(own, mesh))
+
+
+def _read_fields(path: Path, mesh: Mesh | None) -> Fields:
     frames: list[dict[str, Function]] = []
     times: list[float | None] = []
-    with _reading(Path(path), with_fields=True) as (source, steps):
+    with _reading(path, with_fields=True) as (source, steps):
         meshes, checked = _Meshes(source), None
         for contents in steps:
             own, found = meshes.with_fields(contents)

@@ -9,8 +9,13 @@ import shutil
 import uuid
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
+from typing import TypeVar
 
+from jaxfem.core import MeshError
+
+T = TypeVar("T")
 _HIDDEN = re.compile(rb"\.[0-9a-f]{32}\.\w+")
+_REREADS = 4  # Each writer replaces a file twice. One that keeps changing is not waited for.
 
 # The file that the user named, for the names of the files that it refers to.
 Index = Callable[[Sequence[str]], bytes]
@@ -60,6 +65,24 @@ def replace_all(path: Path, parts: Iterable[tuple[Path, bytes]], index: Index) -
             unused.update(copies)
         for file in unused:
             file.unlink(missing_ok=True)
+
+
+def again_if_replaced(path: Path, read: Callable[[Path], T]) -> T:
+    """Another process may replace a file while it is read, and remove the parts that it named."""
+
+    def version() -> tuple[int, int] | None:
+        with contextlib.suppress(OSError, ValueError):
+            return (status := path.stat()).st_ino, status.st_ctime_ns
+        return None
+
+    for _ in range(_REREADS):
+        before = version()
+        try:
+            return read(path)
+        except MeshError:
+            if version() == before:
+                raise
+    return read(path)
 
 
 def _hidden_parts(index: Path) -> list[Path]:

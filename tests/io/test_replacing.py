@@ -73,6 +73,31 @@ def test_wherever_it_is_interrupted_a_series_is_all_old_or_all_new(name, tmp_pat
     assert not list(tmp_path.glob(".*"))
 
 
+@pytest.mark.parametrize("read", [fem.read_mesh, fem.read_fields])
+def test_a_file_is_read_while_another_process_ends_its_write(read, tmp_path, monkeypatch):
+    path, replace, opened = tmp_path / "run.xdmf", os.replace, h5py.File
+    fem.write(path, **run(1))
+
+    def pause(*paths):
+        replace(*paths)
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(os, "replace", pause)
+        fem.write(path, **run(7))
+    (hidden,) = tmp_path.glob(".*.h5")
+
+    def too_late(*arguments):
+        monkeypatch.undo()
+        fem.write(path, **run(7))
+        return opened(*arguments)
+
+    monkeypatch.setattr(h5py, "File", too_late)
+    found = read(path)
+    assert not hidden.exists()
+    assert found.num_cells == 2 if read is fem.read_mesh else found["u"][0].values[0] == 7
+
+
 @pytest.mark.skipif(os.name != "posix", reason="modes are POSIX's")
 @SERIES
 def test_private_files_stay_private(name, tmp_path):
