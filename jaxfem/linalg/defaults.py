@@ -16,7 +16,7 @@ from jaxfem.linalg.correction import may_go_matrix_free
 from jaxfem.linalg.custom import plan_for
 from jaxfem.linalg.dense import DENSE_LIMIT, Dense
 from jaxfem.linalg.direct.plans import Direct
-from jaxfem.linalg.direct.sizing import bytes_needed, fits, supernodes_for
+from jaxfem.linalg.direct.sizing import bytes_needed, fits, sides, supernodes_for
 from jaxfem.linalg.gathered import GatheredPlan, Gathering
 from jaxfem.linalg.hybrid import hybridised
 from jaxfem.linalg.krylov.plans import CG, GMRES, BiCGStab
@@ -122,9 +122,8 @@ def _factorising_pays(layout: Layout, traits: Traits) -> bool:
     small = layout.num_dofs <= (_SMALL if traits.elliptic else _SMALL_IF_UNSURE)
     if not small and iterating < _LEAST * layout.num_dofs:
         return False  # With no need to order the unknowns.
-    factorising = supernodes_for(replace(layout, on_cpu=True)).seconds(layout.solves) * (
-        1.5 if layout.symmetric else 2
-    )
+    on_cpu = replace(layout, on_cpu=True)
+    factorising = 1.5 * sides(on_cpu) * supernodes_for(on_cpu).seconds(layout.solves)
     allowed = iterating + small * min(3 * iterating + 0.02, 0.2)
     return factorising < allowed and fits(layout, _MEMORY_SHARE)
 

@@ -33,7 +33,7 @@ broken = lambda mesh, p=1: fem.FunctionSpace(mesh, p, family=fem.DiscontinuousEl
 
 def chosen(a, spaces):
     constraints, terms = equation(a, 0, Constraints(spaces, None))
-    plan = Problem.of(terms, constraints, None, Traits(regular=True)).solver.plans[0]
+    plan = Problem.of(terms, constraints, None, Traits(regular=True)).solver.plan
     return "hybrid " * hasattr(plan, "reduction") + plan.method.name.lower()
 
 
