@@ -6,10 +6,11 @@ from jaxfem.linalg.direct.schedule import Schedule, Widths, schedule
 from jaxfem.linalg.direct.supernodes import Supernodes
 from jaxfem.linalg.layout import Layout
 
-# On a CPU a step's operands stay in the cache, and small tiles store few zeros.
+# On a CPU a step's operands stay in the cache, and small tiles store few zeros. LLVM unrolls
+# a loop over fewer than 32 diagonal tiles, and then finds no vectors in it.
 _CPU_TILE = 16
 _CPU = Widths(
-    diagonals=16, tiles=64, sweep=64, products=((32, 32, 1, 1), (8, 64, 4, 2), (2, 128, 8, 8))
+    diagonals=32, tiles=64, sweep=64, products=((32, 32, 1, 1), (8, 64, 4, 2), (2, 128, 8, 8))
 )
 # A GPU pays for each launch. These are its estimated seconds for a round, and for a stored number.
 _GPU_TILES, _ROUND, _STORED = (32, 64, 128, 256), 5e-4, 1e-10

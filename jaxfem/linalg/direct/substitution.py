@@ -16,6 +16,7 @@ from jaxfem.linalg.ell import Vector
 Loads = Float[Array, "dof *load"]
 Columns = Float[Array, "column row *load"]
 _WRITTEN_OUT = 16  # Up to this size of tile, a sum of slices is twice as fast as a product.
+_LANES = 4  # Of float64, in the vectors that XLA prefers.
 
 
 @functools.partial(jax.jit, static_argnames="transpose")
@@ -70,16 +71,18 @@ def _nearest(x: Array, at: Int[AnyArray, "..."]) -> Array:
 
 def _times(tiles: Pool, start: Array, x: Columns, transpose: bool) -> Columns:
     """Each vector times one of the tiles that follow each other from `start`."""
-    (count, b), axis = x.shape[:2], 1 if transpose else 2
+    count, b = x.shape[:2]
     if x.ndim > 2 or b > _WRITTEN_OUT:
         own = lax.dynamic_slice_in_dim(tiles, start, count, allow_negative_indices=False)
         return einsum("wji,wj...->wi..." if transpose else "wij,wj...->wi...", own, x)
 
-    def line(k: int) -> Float[Array, "task row"]:
-        at, zero = np.int32(k), np.int32(0)
-        corner = (start, at, zero) if transpose else (start, zero, at)
-        shape = (count, 1, b) if transpose else (count, b, 1)
-        return lax.dynamic_slice(tiles, corner, shape, allow_negative_indices=False).squeeze(axis)
+    def part(row: int, column: int, *shape: int) -> Float[Array, "task row column"]:
+        corner = start, np.int32(row), np.int32(column)
+        return lax.dynamic_slice(tiles, corner, (count, *shape), allow_negative_indices=False)
 
     x = settled(x)
-    return total(line(k) * lax.slice_in_dim(x, k, k + 1, axis=1) for k in range(b))
+    if transpose:
+        return total(part(k, 0, 1, b).squeeze(1) * lax.index_in_dim(x, k, 1) for k in range(b))
+    # A tile's columns are strided. Several side by side are one vector load.
+    sums = total(part(0, k, b, _LANES) * x[:, None, k : k + _LANES] for k in range(0, b, _LANES))
+    return total(jnp.unstack(settled(sums), axis=2))
