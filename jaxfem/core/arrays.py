@@ -156,8 +156,9 @@ def add_at(
         kept = jnp.expand_dims(indices == 0, range(1, terms.ndim))
         return sums + jnp.where(kept, terms, 0).sum(0, keepdims=True)
     rest = () if math.prod(sums.shape[1:]) == 1 else (math.prod(sums.shape[1:]),)
-    numbers = lax.ScatterDimensionNumbers((1,) * len(rest), (0,), (0,))
-    into, terms = sums.reshape(len(sums), *rest), terms.reshape(len(terms), *rest)
+    # The windows keep their axis of length one. XLA would copy the terms to put it in.
+    numbers = lax.ScatterDimensionNumbers((1, 2) if rest else (1,), (), (0,))
+    into, terms = sums.reshape(len(sums), *rest), terms.reshape(len(terms), 1, *rest)
     starts = lax.expand_dims(indices, [1])
     return lax.scatter_add(into, starts, terms, numbers, mode="drop").reshape(sums.shape)
 

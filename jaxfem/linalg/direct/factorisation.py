@@ -25,7 +25,10 @@ PerPivot = Float[Array, "column row"]
 
 
 class Factors(NamedTuple):
-    """A triangle T on the diagonal of L or U is held as T⁻¹, and a tile C below it as −C T⁻¹."""
+    """A triangle T on the diagonal of L or U is held as T⁻¹ − I, and a tile C below as −C T⁻¹.
+
+    So a solve adds the product with every tile alike.
+    """
 
     tiles: Pool
     signs: PerPivot
@@ -49,7 +52,8 @@ def factorise(plan: Schedule, entries: list[Entries], diagonal: Vector, zeros: P
 
     start = vary_alike(Factors(_scattered(plan, entries, zeros), jnp.ones_like(shift)), plan, shift)
     factors = lax.scan(one_round, start, np.arange(plan.rounds, dtype=np.int32))[0]
-    return lax.scan(lambda old, t: (_multiply(plan, old, t), None), factors, plan.multipliers)[0]
+    factors = lax.scan(lambda old, t: (_multiply(plan, old, t), None), factors, plan.multipliers)[0]
+    return factors._replace(tiles=_less_identity(plan, factors.tiles))
 
 
 def _put(x: Array, at: Int[AnyArray, "..."], values: Array | float) -> Array:
@@ -80,15 +84,22 @@ def _scattered(plan: Schedule, entries: list[Entries], zeros: Pool) -> Pool:
     depths, positions = plan.depths[:, None, None] + i - j, plan.corners[:, None, None] + j
     column, within = lax.div(positions, np.int32(b)), lax.rem(positions, np.int32(b))
     rows = _sides(plan, zeros, take(plan.tops, column) + within + depths, rows=b)
-    at = jnp.broadcast_arrays(jnp.where(depths[None] >= 0, rows, ABSENT), within[None])
-    found = lax.scatter_add(
-        zeros.reshape(-1, b),
-        jnp.stack(at, -1).reshape(-1, 2),
-        jnp.stack([take(side, plan.sources) for side in entries]).ravel(),
-        lax.ScatterDimensionNumbers((), (0, 1), (0, 1)),
-        mode="drop",
-    )
-    return found.reshape(zeros.shape)
+    values = jnp.stack([take(side, plan.sources) for side in entries])
+    return _add_entries(zeros, jnp.where(depths[None] >= 0, rows, ABSENT), within[None], values)
+
+
+def _less_identity(plan: Schedule, tiles: Pool) -> Pool:
+    within = lax.broadcasted_iota(np.int32, (len(plan.tops), tiles.shape[1]), 1)
+    rows = _sides(plan, tiles, plan.tops[:, None] + within, rows=tiles.shape[1])
+    return _add_entries(tiles, rows, within[None], jnp.full(rows.shape, -1, tiles.dtype))
+
+
+def _add_entries(tiles: Pool, rows: Array, columns: Array, values: Array) -> Pool:
+    """The rows count through all tiles."""
+    at = jnp.stack(jnp.broadcast_arrays(rows, columns), -1).reshape(-1, 2)
+    operands = vary_alike((tiles.reshape(-1, tiles.shape[1]), at, values.ravel()))
+    numbers = lax.ScatterDimensionNumbers((), (0, 1), (0, 1))
+    return lax.scatter_add(*operands, numbers, mode="drop").reshape(tiles.shape)
 
 
 def _invert(plan: Schedule, shift: PerPivot, factors: Factors, tasks: Tiles) -> Factors:

@@ -142,8 +142,9 @@ def _stabilised(plan: DirectPlan, A: Matrix, rows: Vector, columns: Vector) -> _
         everywhere = number >= 1 + any_hollow
         size = jnp.where(number == 0, slight, larger).astype(A.dtype)
         shift = jnp.where(hollow | everywhere, size, 0)
-        # New zeros would be a second array of that size, beside the one that the loop holds.
-        factors = factorise(schedule, both, -shift, jnp.where(number == 0, last.factors.tiles, 0))
+        # New zeros would be a second array of that size. The first attempt finds its own.
+        zeros = lax.fori_loop(0, number, lambda k, x: jnp.where(k < 0, x, 0), last.factors.tiles)
+        factors = factorise(schedule, both, -shift, zeros)
 
         def amplify(_: Array, last: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
             return (b := jnp.sign(last[1])), substitute(schedule, factors, b, transpose=False)

@@ -46,7 +46,6 @@ class Slices(NamedTuple):
     start: Int[AnyArray, "*step"]
     column: PerTask
     rows: Int[AnyArray, "*step task row"]  # Their positions.
-    is_diagonal: PerTask  # A column's diagonal tile comes last.
 
 
 class Steps(NamedTuple, Generic[T]):
@@ -200,8 +199,8 @@ def _sweep(structure: Structure, columns: _Columns, tiles: Tiles, widths: Widths
     """Each round's steps are taken from its last to its first, and so end with a column's top."""
     own, rounds = tiles.column, structure.nodes.rounds
     segment = structure.first_segments[columns.supernode[own]] + tiles.tile - columns.tops[own]
-    tasks = Slices(tiles.tile, own, structure.segments()[segment], tiles.tile == tiles.diagonal)
-    queue = _Queue(tasks, columns.round[own], widths.sweep, (0, int(ABSENT), int(ABSENT), False))
+    tasks = Slices(tiles.tile, own, structure.segments()[segment])
+    queue = _Queue(tasks, columns.round[own], widths.sweep, (0, int(ABSENT), int(ABSENT)))
     queue = queue.narrowed(rounds) if widths.lockstep else queue
     (table, bounds), (turns, ranks) = queue.packed(rounds), ragged(queue.steps(rounds))
     assert bounds is not None

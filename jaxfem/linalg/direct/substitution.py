@@ -42,21 +42,15 @@ def _substitute(transpose: bool, plan: Schedule, factors: Factors, b: Loads) -> 
     (tiles, signs), loads = factors, b.shape[1:]
     first, second = (0, len(tiles) - plan.count)[:: -1 if transpose else 1]
 
-    def change(tasks: Slices, side: int, x: Columns, transpose: bool) -> Columns:
-        """A diagonal tile's product replaces the column's values, and the others' are added."""
-        replaced = jnp.where(jnp.expand_dims(tasks.is_diagonal > 0, range(1, x.ndim)), x, 0)
-        return _times(tiles, tasks.start + side, x, transpose) - replaced
-
     def forward(x: Columns, tasks: Slices) -> tuple[Columns, None]:
-        found = change(tasks, first, _nearest(x, tasks.column), transpose=False)
-        found = add_at(
-            x.reshape(-1, *loads), tasks.rows.ravel(), settled(found).reshape(-1, *loads)
-        )
+        change = _times(tiles, tasks.start + first, _nearest(x, tasks.column), transpose=False)
+        found = add_at(x.reshape(-1, *loads), tasks.rows.ravel(), change.reshape(-1, *loads))
         return found.reshape(x.shape), None
 
     def backward(x: Columns, tasks: Slices) -> tuple[Columns, None]:
         known = _nearest(x.reshape(-1, *loads), tasks.rows)
-        return add_at(x, tasks.column, change(tasks, second, known, transpose=True)), None
+        change = _times(tiles, tasks.start + second, known, transpose=True)
+        return add_at(x, tasks.column, change), None
 
     x = lax.scan(forward, _nearest(b, plan.dofs), plan.sweep)[0]
     x *= signs.reshape(*signs.shape, *[1] * len(loads))
