@@ -2,7 +2,7 @@
 
 Each cell gets a copy of what it shares, and is solved on its own. Multipliers make the copies
 agree. For a flux and its potential they are the potential on the facets, and their matrix is a
-Laplacian, which any solver suits. The matrix itself is a saddle point, all of whose fronts are
+Laplacian, which any solver suits. The matrix itself is a saddle point, all of whose supernodes are
 singular.
 """
 
