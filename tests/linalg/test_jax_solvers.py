@@ -61,3 +61,19 @@ def test_options_come_in_a_partial_and_a_failure_is_seen():
         solve(solver=partial(cg, tol=2.0))
     with pytest.raises(TypeError, match="takes tol, maxiter, but not M"):
         solve(solver=partial(cg, M=abs))
+
+
+def test_under_shard_map():
+    V = fem.FunctionSpace(fem.interval(12))
+    devices, split = jax.sharding.Mesh(jax.devices(), ("batch",)), jax.P("batch")
+
+    def slopes(solver, **options):
+        middle = lambda k: fem.solve(k[0] * STIFFNESS, LOAD, V, dirichlet=0.0, solver=solver)([0.5])
+        sharded = jax.shard_map(
+            lambda k: middle(k).reshape(1), mesh=devices, in_specs=split, out_specs=split, **options
+        )
+        return jax.jit(jax.grad(lambda k: sharded(k).sum()))(jnp.array([1.0, 2.0]))
+
+    assert_allclose([slopes(cg), slopes(bicgstab, check_vma=False)], [[-1 / 8, -1 / 32]] * 2)
+    with pytest.raises(TypeError, match="gmres fails the check of shard_map"):
+        slopes(gmres)

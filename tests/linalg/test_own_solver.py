@@ -46,7 +46,11 @@ def with_lineax(A):
 
 
 def with_jax(A):
-    return lambda b: jax.scipy.sparse.linalg.cg(lambda x: A @ x, b, x0=0 * b)[0]
+    def solve(b):
+        zero = 0 * b[0]  # Under `shard_map`, JAX 0.12 needs tolerances that vary as b does.
+        return jax.scipy.sparse.linalg.cg(A.__matmul__, b, 0 * b, tol=1e-5 + zero, atol=zero)[0]
+
+    return solve
 
 
 def drifting(c, solver):

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax.scipy.sparse import linalg
 from jaxtyping import Array
@@ -79,12 +80,21 @@ class _LibraryInverse(Inverse):
         size = largest(units * b)
         load = vary_alike(safe_divide(units * b, size), self.A)
         gain = largest(self.preconditioner(load / units) / units)
+        if self.method != Method.CG and jax.typeof(load).manual_axis_type.varying:
+            name = self.method.name.lower()
+            raise TypeError(
+                f"JAX's {name} fails the check of shard_map. Use fem.BiCGStab() or fem.GMRES(), "
+                "or give shard_map check_vma=False."
+            )
+        options = dict(self.settings.options)
+        # Under `shard_map`, the `cg` of JAX 0.12 fails unless its tolerances vary too.
+        tol, atol = vary_alike((jnp.asarray(options["tol"], load.dtype), 0 * size), load)
         y, _ = _FUNCTIONS[self.method](
             lambda y: units * (self.A @ (units * y)),
             load,
             0 * load,
             M=lambda r: safe_divide(self.preconditioner(r / units) / units, gain),
-            **dict(self.settings.options),
+            **options | {"tol": tol, "atol": atol},
         )
         return jnp.where(size == 0, 0, size * units * y)
 
