@@ -83,7 +83,7 @@ def report(name, steps, tune):
     for method, theirs in results.items():
         print(
             f"| {name} | {ours.warm:.2f} | {theirs.warm:.2f}, {method} "
-            f"| {theirs.warm / ours.warm:.2f} | {ours.cold:.0f}, {theirs.cold:.1f} "
+            f"| {theirs.warm / ours.warm:.2f} | {ours.cold:.1f}, {theirs.cold:.1f} "
             f"| {ours.gigabytes:.1f}, {theirs.gigabytes:.1f} |",
             flush=True,
         )
