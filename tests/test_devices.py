@@ -81,7 +81,8 @@ def test_gradients_lower_for_gpus_and_tpus_with_no_callback(kind):
 def test_the_fence_between_products_is_for_cpus_only():
     step = jax.jit(SOLVES["poisson"])
     cpu, cuda = (jax.export.export(step, platforms=[p])(2.0).mlir_module() for p in ("cpu", "cuda"))
-    assert cpu.count("stablehlo.scatter") > cuda.count("stablehlo.scatter")
+    fence = "optimization_barrier" if jax.__version_info__ >= (0, 11, 2) else "scatter"
+    assert cpu.count(f"stablehlo.{fence}") > cuda.count(f"stablehlo.{fence}")
 
 
 def test_a_warm_step_makes_no_transfer():
