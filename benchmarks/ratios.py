@@ -198,11 +198,7 @@ for n in 3, 6, 12, 24, 48:
     assert fem.errornorm(u, exact) < 1.5 / n**2
 """
     run = lambda code, **env: (
-        lambda: (
-            subprocess.run(
-                [sys.executable, "-c", code], env=os.environ | env, check=True
-            ).returncode
-        )
+        lambda: subprocess.check_call([sys.executable, "-c", code], env=os.environ | env)
     )
     with tempfile.TemporaryDirectory() as folder:
         cache = {

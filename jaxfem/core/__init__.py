@@ -47,6 +47,7 @@ from jaxfem.core.control import (
     may_split,
     vary_alike,
     vary_everywhere,
+    varying_axes,
     when,
     while_loop,
 )

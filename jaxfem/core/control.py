@@ -15,7 +15,8 @@ TEAM_AXIS = "jaxfem"  # That of our own `shard_map`, under which JAX does not tr
 on_one_device = jax.make_user_context(False)  # `jit` traces anew under it.
 
 
-def _varying(leaf: Array) -> frozenset[Hashable]:
+def varying_axes(leaf: Array) -> frozenset[Hashable]:
+    """Those of a `shard_map` over which it differs between devices."""
     return jax.typeof(leaf).manual_axis_type.varying
 
 
@@ -25,7 +26,7 @@ def vary_alike(tree: T, *others: object) -> T:
     JAX's loops and solvers demand it of their starting values. Elsewhere this does nothing.
     """
     tracers = [x for x in jax.tree.leaves((tree, others)) if isinstance(x, jax.core.Tracer)]
-    axes = frozenset().union(*map(_varying, tracers))
+    axes = frozenset().union(*map(varying_axes, tracers))
     return _vary(tree, axes)
 
 
@@ -53,7 +54,7 @@ def _vary(tree: T, axes: frozenset[Hashable]) -> T:
         return tree
 
     def vary(leaf: Array) -> Array:
-        missing = tuple(axes - _varying(leaf))
+        missing = tuple(axes - varying_axes(leaf))
         return lax.pcast(leaf, missing, to="varying") if missing else leaf
 
     return jax.tree.map(vary, tree)

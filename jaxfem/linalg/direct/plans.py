@@ -142,7 +142,8 @@ def _stabilised(plan: DirectPlan, A: Matrix, rows: Vector, columns: Vector) -> _
         everywhere = number >= 1 + any_hollow
         size = jnp.where(number == 0, slight, larger).astype(A.dtype)
         shift = jnp.where(hollow | everywhere, size, 0)
-        # New zeros would be a second array of that size. The first attempt finds its own.
+        # Only a retry clears the tiles, and in place. With plain zeros in the loop's body, XLA
+        # would set a second array of that size aside.
         zeros = lax.fori_loop(0, number, lambda k, x: jnp.where(k < 0, x, 0), last.factors.tiles)
         factors = factorise(schedule, both, -shift, zeros)
 

@@ -8,12 +8,11 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax.scipy.sparse import linalg
 from jaxtyping import Array
 
-from jaxfem.core import largest, replace, safe_divide, vary_alike
+from jaxfem.core import largest, replace, safe_divide, vary_alike, varying_axes
 from jaxfem.linalg.accuracy import rtol_or_default
 from jaxfem.linalg.ell import Vector
 from jaxfem.linalg.layout import Layout
@@ -80,7 +79,7 @@ class _LibraryInverse(Inverse):
         size = largest(units * b)
         load = vary_alike(safe_divide(units * b, size), self.A)
         gain = largest(self.preconditioner(load / units) / units)
-        if self.method != Method.CG and jax.typeof(load).manual_axis_type.varying:
+        if self.method != Method.CG and varying_axes(load):
             name = self.method.name.lower()
             raise TypeError(
                 f"JAX's {name} fails the check of shard_map. Use fem.BiCGStab() or fem.GMRES(), "
