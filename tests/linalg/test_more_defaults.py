@@ -134,7 +134,7 @@ def test_an_imaginary_mass_of_any_size_takes_few_iterations(kind, most):
 
     def total(c):
         a = (CURLS if kind == "edges" else STIFFNESS) + c * MASS
-        u, info = fem.solve(a, LOAD, V, solver=fem.GMRES(), full_output=True)
+        u, info = fem.solve(a, LOAD, V, solver=fem.GMRES(maxiter=5), full_output=True)
         return fem.assemble(LOAD, u), info.iterations
 
     for c in 1j, -1e5j:

@@ -98,7 +98,6 @@ def bicgstab(A: Operator, M: Operator, b: Vector, tol: AnyArray, maxiter: AnyArr
 
 
 class _Restart(NamedTuple):
-    cycles: AnyArray
     steps: Array
     x: Vector
     r: Vector
@@ -109,27 +108,32 @@ _Arnoldi = tuple[Array, Array, Array, Array]
 
 
 def gmres(A: Operator, M: Operator, b: Vector, tol: AnyArray, maxiter: AnyArray) -> Iterated:
-    """Preconditioned on the right, so that it minimises the true residual. Stagnation ends it."""
+    """Preconditioned on the right, so that it minimises the true residual. Stagnation ends it.
+
+    `maxiter` counts whole cycles. One that ends early leaves its other steps to the next.
+    """
     A, M = jax.jit(partial(A)), jax.jit(partial(M))  # Each is traced once.
     scale = safe_divide(norm(b), norm(A(M(b))))  # Lengths near one are safe from overflow.
+    most = RESTART * jnp.minimum(maxiter, (2**31 - 1) // RESTART)
 
     def restart(state: _Restart) -> _Restart:
-        count, steps, x, r, _ = state
-        change, taken = _cycle(lambda y: scale * A(M(y)), r / norm(r), tol * norm(b) / norm(r))
+        steps, x, r, _ = state
+        goal, length = tol * norm(b) / norm(r), jnp.minimum(most - steps, RESTART)
+        change, taken = _cycle(lambda y: scale * A(M(y)), r / norm(r), goal, length)
         x += scale * norm(r) * M(change)  # So that the next restart corrects M's rounding too.
-        return _Restart(count + 1, steps + taken, x, r=b - A(x), before=norm(r))
+        return _Restart(steps + taken, x, r=b - A(x), before=norm(r))
 
     def go_on(state: _Restart) -> Array:
-        count, _, _, r, before = state
-        return (norm(r) > tol * norm(b)) & (count < maxiter) & (norm(r) < 0.999 * before)
+        steps, _, r, before = state
+        return (norm(r) > tol * norm(b)) & (steps < most) & (norm(r) < 0.999 * before)
 
-    start = _Restart(cycles=0 * maxiter, steps=jnp.int32(0), x=0 * b, r=b, before=2 * norm(b))
-    count, steps, x, r, _ = while_loop(go_on, restart, start)
+    start = _Restart(steps=jnp.int32(0), x=0 * b, r=b, before=2 * norm(b))
+    steps, x, r, _ = while_loop(go_on, restart, start)
     reached = norm(r) <= tol * norm(b)
-    return Iterated(x, reached, exhausted=~reached & (count >= maxiter), iterations=steps)
+    return Iterated(x, reached, exhausted=~reached & (steps >= most), iterations=steps)
 
 
-def _cycle(A: Operator, r: Vector, tol: Array) -> tuple[Vector, Array]:
+def _cycle(A: Operator, r: Vector, tol: Array, length: Array) -> tuple[Vector, Array]:
     """Arnoldi's basis V from the unit vector r. The rotations Q turn A V into the triangle R."""
 
     def extend(state: _Arnoldi) -> _Arnoldi:
@@ -152,7 +156,7 @@ def _cycle(A: Operator, r: Vector, tol: Array) -> tuple[Vector, Array]:
 
     def go_on(state: _Arnoldi) -> Array:
         k, _, Q, _ = state
-        return (k < RESTART) & (jnp.abs(Q[k, 0]) > tol)
+        return (k < length) & (jnp.abs(Q[k, 0]) > tol)
 
     identity = jnp.eye(RESTART + 1, dtype=r.dtype)
     start = jnp.asarray(0), jnp.outer(identity[0], r), identity, 0 * identity
