@@ -55,7 +55,7 @@ from jaxfem.core.devices import batch_size, device_memory, is_on_cpu
 from jaxfem.core.errors import MeshError, SolveError, TooLarge, and_more, check_size, whole_number
 from jaxfem.core.exact import random_fractions, run_exactly
 from jaxfem.core.failures import nan_unless
-from jaxfem.core.fences import settled
+from jaxfem.core.fences import rounded_once, settled
 from jaxfem.core.halo import NO_HALO, Halo
 from jaxfem.core.indices import check_indices
 from jaxfem.core.loops import Gathered, Target, map_items, scatter_sum

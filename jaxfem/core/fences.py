@@ -2,7 +2,7 @@
 
 Left alone it fuses a long computation into each of its uses. A gather then repeats it for every
 neighbour, and a flat or transposed copy divides to find each index and cannot use vectors.
-Other platforms see nothing of this.
+Other platforms see nothing of `settled`.
 """
 
 import jax
@@ -20,6 +20,11 @@ from jaxfem.core.sealing import define_batching
 
 def settled(x: AnyArray) -> Array:
     return _settled.bind(x)[0]
+
+
+def rounded_once(x: AnyArray) -> Array:
+    """On every platform. Each copy of a computation may fuse other products into its sums."""
+    return settled(lax.optimization_barrier(x))
 
 
 def _fence(x: Array) -> list[Array]:

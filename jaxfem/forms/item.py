@@ -17,6 +17,7 @@ from jaxfem.core import (
     float_dtype,
     is_traced,
     namespace,
+    rounded_once,
     total,
     vary_everywhere,
 )
@@ -62,7 +63,11 @@ class Item(NamedTuple):
                 return found if self.kernel.reads(position) else found[:1]
             if (values := local[input.field]) is None or not self.kernel.reads(position):
                 return vary_everywhere(np.zeros((1, *input.shape), float_dtype()))
-            return self.basis(input).read(input.kind, values[input.space])
+            found = self.basis(input).read(input.kind, values[input.space])
+            # A rotation far outweighs a slender body's strain, and cancels only if every use of
+            # the gradient sees the same rounding.
+            may_rotate = input.kind == "grad" and len(input.shape) > 1
+            return rounded_once(found) if may_rotate and found.dtype == np.float32 else found
 
         return list(itertools.starmap(of_input, enumerate(self.kernel.inputs)))
 

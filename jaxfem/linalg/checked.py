@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxfem.core import AnyArray, all_finite, epsilon, nan_unless, vary_alike, when, while_loop
+from jaxfem.core import AnyArray, all_finite, nan_unless, vary_alike, when
 from jaxfem.linalg.accuracy import Balance, Fields, rtol_or_default
 from jaxfem.linalg.correction import (
     Correction,
@@ -23,11 +23,11 @@ from jaxfem.linalg.ell import Operator, Vector, fill
 from jaxfem.linalg.iterative_refinement import Affine, refine_solution
 from jaxfem.linalg.krylov.library import library_plan
 from jaxfem.linalg.krylov.plans import Krylov, KrylovPlan, stopping_after
-from jaxfem.linalg.layout import Border, Indices, Layout, scattered
+from jaxfem.linalg.layout import Border, Indices, Layout
 from jaxfem.linalg.matrix import LevelEntries, Matrix
 from jaxfem.linalg.singularity import Suspects
 from jaxfem.linalg.solver import AnySolver, Plan, check_solver
-from jaxfem.linalg.status import Info, Method, Status, amended, first_fault
+from jaxfem.linalg.status import Info, Method, Status, Work, amended
 
 
 class Route(NamedTuple):
@@ -43,12 +43,6 @@ class Solution(NamedTuple):
     x: Vector
     info: Info
     route: Route
-
-
-class _Search(NamedTuple):
-    solution: Solution
-    probing: Array
-    done: Array
 
 
 class CheckedSolver(NamedTuple):
@@ -192,44 +186,6 @@ def _prepared_by(fallback: Plan, prepared: Prepared) -> Prepared:
 def _refined(
     prepared: Prepared, equations: Affine, rtol: AnyArray, method: Method, wanted: Array
 ) -> Solution:
-    """Solve, and put a solution that is in doubt to the test."""
-    factorises, no = not prepared.iterates, jnp.array(False)
-
-    def attempt(search: _Search) -> _Search:
-        old, probing, done = search
-        posed = _probe(equations, prepared.balance, old.x, probing)
-        new = refine_solution(prepared, posed, rtol, ~done)
-        failed = ~new.info.converged & (new.info.status != Status.NOT_FINITE)
-        singular = failed & (probing | (new.doubtful & factorises))
-        info = amended(new.info, (singular, Status.SINGULAR))
-        work = old.info.work.then(info.work._replace(method=jnp.int32(method)))
-        residual = jnp.where(probing, old.info.residual, info.residual)
-        info = info._replace(residual=residual, work=work)
-        test = new.info.converged & new.doubtful & ~probing
-        solution = Solution(jnp.where(probing, old.x, new.x), info, Route(no, new.matrix_free))
-        return _Search(solution, probing=test, done=~test)
-
-    untried = Solution(equations.start, first_fault(jnp.full((), jnp.nan)), Route(no, no))
-    start = vary_alike(_Search(untried, probing=no, done=~wanted), equations.first)
-    return while_loop(lambda search: ~search.done, attempt, start).solution
-
-
-def _probe(equations: Affine, balance: Balance, x: Vector, probing: Array) -> Affine:
-    """If `probing`, the equations with a random load added, to be solved from their solution x.
-
-    The load drives every mode. So refinement fails on it if the system is singular, or has a mode
-    that rounding holds in place, even where a user's own load passes.
-    """
-
-    def random_load() -> Vector:
-        yardstick = balance.yardstick(x, equations.known)
-        size = jnp.where(yardstick.natural.any(), yardstick.natural.max(), 1)
-        load = epsilon() ** 0.5 * size * balance.equation_sizes(yardstick) * scattered(x.shape)
-        return load if balance.fields.free is None else jnp.where(balance.fields.free, load, 0)
-
-    return equations._replace(
-        residual=lambda y: equations.residual(y) + jnp.where(probing, random_load(), 0),
-        start=jnp.where(probing, x, equations.start),
-        has_first=equations.has_first & ~probing,
-        forcing=jnp.where(probing, 0, equations.forcing),
-    )
+    x, info, matrix_free = refine_solution(prepared, equations, rtol, wanted)
+    info = info._replace(work=Work.none().then(info.work._replace(method=jnp.int32(method))))
+    return Solution(x, info, Route(jnp.array(False), matrix_free))

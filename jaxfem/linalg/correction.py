@@ -1,5 +1,6 @@
 """One approximate solve of A d = r, and what can be said of it without a second."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -21,6 +22,7 @@ from jaxfem.core import (
 from jaxfem.linalg.accuracy import Balance, PerField, Yardstick
 from jaxfem.linalg.ell import Operator, Vector
 from jaxfem.linalg.krylov.plans import Iteration
+from jaxfem.linalg.krylov.semiconjugate import semiconjugate_gradients
 from jaxfem.linalg.layout import reciprocal
 from jaxfem.linalg.matrix import Matrix
 from jaxfem.linalg.solver import Attempt, Inverse
@@ -51,7 +53,7 @@ class Request(NamedTuple):
     x: Vector  # What the correction will be added to.
     known: PerField  # See `Balance.yardstick`.
     tolerance: Array  # Relative to r.
-    matrix_free: Array  # Whether an iteration takes its products from the form.
+    matrix_free: Array  # Whether a Krylov method takes its products from the form.
     first: Array  # Whether r is the whole load. Only then is `bound` worked out.
 
 
@@ -87,21 +89,64 @@ def is_swamped(A: Matrix, inverse: Inverse) -> Array:
 
 
 def correct(prepared: Prepared, request: Request, action: Operator) -> Correction:
-    """`action` is the form's product, which an iteration takes where the matrix's is too rough."""
-    A, inverse, matrix_free = prepared.A, prepared.inverse, request.matrix_free
-    if not (may_go_matrix_free() and isinstance(inverse, Iteration)):
-        return _with_the_matrix(prepared, request)
-    product = jax.jit(lambda x: when(matrix_free, lambda: action(x), A @ x))
-    conjugate = None
-    if inverse.method != Method.CG and inverse.preconditioner.weights is None:
-        # Rounding makes the form's products a little nonlinear, which only CG takes in its stride.
-        conjugate = matrix_free & prepared.symmetric
-    return _assess(prepared, request, product, conjugate)
+    """`action` is the form's product, which is taken where the matrix's is too rough."""
+    scale = _Scale.of(request.r, prepared.balance)
+    r = vary_alike(scale.apply(request.r), prepared.A.entries)
+    if may_go_matrix_free() and prepared.iterates:
+        return _assess(prepared, request, scale, r, _iterated(prepared, request, action, r))
+    found = _with_the_matrix(prepared, r, request.tolerance)
+    if may_go_matrix_free():
+        improve = functools.partial(_improved, prepared, request, action, scale, r, found)
+        found = when(request.matrix_free, improve, found)
+    return _assess(prepared, request, scale, r, found)
 
 
 @compiled  # So that all the solves of a program are traced once.
-def _with_the_matrix(prepared: Prepared, request: Request) -> Correction:
-    return _assess(prepared, request, prepared.A.__matmul__, None)
+def _with_the_matrix(prepared: Prepared, r: Vector, tolerance: Array) -> Attempt:
+    return prepared.inverse.attempt(prepared.A, prepared.A.__matmul__, r, tolerance)
+
+
+def _iterated(prepared: Prepared, request: Request, action: Operator, r: Vector) -> Attempt:
+    A, inverse, matrix_free = prepared.A, prepared.inverse, request.matrix_free
+    product = jax.jit(lambda x: when(matrix_free, lambda: action(x), A @ x))
+    assert isinstance(inverse, Iteration)
+
+    def by(method: Method, r: Vector) -> Attempt:
+        return replace(inverse, method=method).attempt(A, product, r, request.tolerance)
+
+    if inverse.method == Method.CG or inverse.preconditioner.weights is not None:
+        return by(inverse.method, r)
+    # Rounding makes the form's products a little nonlinear, which only CG takes in its stride.
+    conjugate = matrix_free & prepared.symmetric
+    found = by(inverse.method, jnp.where(conjugate, 0, r))  # A zero costs no iteration.
+    return when(conjugate, lambda: by(Method.CG, jnp.where(conjugate, r, 0)), found)
+
+
+def _improved(
+    prepared: Prepared,
+    request: Request,
+    action: Operator,
+    scale: "_Scale",
+    r: Vector,
+    plain: Attempt,
+) -> Attempt:
+    """By iterating on the form, with the matrix's inverse as the preconditioner.
+
+    A mode that rounding holds in place hardly shows in a plain correction. So it goes on until that
+    is well under the last digit of x.
+    """
+    balance = prepared.balance
+
+    def is_negligible(left: Vector, d: Vector) -> Array:
+        natural = balance.yardstick(request.x + scale.undo(d), request.known).natural
+        return (scale.undo(balance.fields.sizes(left)) <= 1e-2 * epsilon() * natural).all()
+
+    def inverse(r: Vector) -> Vector:
+        return _with_the_matrix(prepared, r, request.tolerance).x
+
+    first = jnp.where(request.matrix_free, plain.x, 0)
+    x, reached, _, steps = semiconjugate_gradients(action, inverse, r, first, is_negligible)
+    return plain._replace(x=x, reached=reached, iterations=plain.iterations * (1 + steps))
 
 
 class _Scale(NamedTuple):
@@ -121,15 +166,12 @@ class _Scale(NamedTuple):
         return self.size * (scaled / self.root)
 
 
+@compiled
 def _assess(
-    prepared: Prepared, request: Request, product: Operator, conjugate: Array | None
+    prepared: Prepared, request: Request, scale: _Scale, r: Vector, found: Attempt
 ) -> Correction:
-    """Solve, by CG if `conjugate`, and measure the result."""
+    """`found` is the solution for the scaled r."""
     inverse, balance, matrix_free = prepared.inverse, prepared.balance, request.matrix_free
-    scale = _Scale.of(request.r, balance)
-    r = vary_alike(scale.apply(request.r), prepared.A.entries)
-    found = _attempt(prepared, product, conjugate, r, request.tolerance)
-
     d = scale.undo(found.x)
     yardstick = balance.yardstick(request.x + d, request.known)
     left = r - prepared.A @ found.x
@@ -165,16 +207,3 @@ def _assess(
         doubtful=found.doubtful,
         iterations=found.iterations,
     )
-
-
-def _attempt(
-    prepared: Prepared, product: Operator, conjugate: Array | None, r: Vector, tolerance: Array
-) -> Attempt:
-    def by(inverse: Inverse, r: Vector) -> Attempt:
-        return inverse.attempt(prepared.A, product, r, tolerance)
-
-    if conjugate is None:
-        return by(prepared.inverse, r)
-    found = by(prepared.inverse, jnp.where(conjugate, 0, r))  # A zero costs no iteration.
-    cg = replace(prepared.inverse, method=Method.CG)
-    return when(conjugate, lambda: by(cg, jnp.where(conjugate, r, 0)), found)

@@ -27,7 +27,7 @@ from jaxfem.linalg.solver import Plan
 # than multigrid. The second is for a matrix on which that may also fail.
 _SMALL, _SMALL_IF_UNSURE = 5000, 30_000
 _PATIENCE, _SLENDER_PATIENCE = 300, 3000  # Iterations, before a factorisation takes over.
-_SLENDER = 120  # A body's length over its thickness.
+_SLENDER = 400  # A body's length over its thickness.
 _MEMORY_SHARE = 1 / 3
 # An iteration works in at least seven times the matrix's memory, and a factorisation in its factors
 # and three times that. So factors of up to this many times the matrix at most double a program's.

@@ -3,6 +3,11 @@
 In a matrix, rounding acts like a weak spring on every node. In the form, a constant cancels
 exactly. So the form decides what the solution is, and the size of a correction says how far off
 the solution still was.
+
+That can mislead if the matrix is singular to within rounding. Then the loop turns to a probe: the
+same equations with a random load added, which drives every mode. It fails if the system is
+singular, even where the user's load would pass. If it is slow, rounding holds some mode in place,
+and from then on the corrections take their products from the form too.
 """
 
 from collections.abc import Callable
@@ -15,6 +20,7 @@ from jaxtyping import Array
 from jaxfem.core import (
     AnyArray,
     all_finite,
+    choose,
     epsilon,
     norm,
     safe_divide,
@@ -22,14 +28,17 @@ from jaxfem.core import (
     when,
     while_loop,
 )
-from jaxfem.linalg.accuracy import PerField, Yardstick, error_goal, error_limit
-from jaxfem.linalg.anderson import Anderson
-from jaxfem.linalg.correction import Prepared, Request, correct, may_go_matrix_free
+from jaxfem.linalg.accuracy import Balance, PerField, Yardstick, error_goal, error_limit
+from jaxfem.linalg.correction import Correction, Prepared, Request, correct, may_go_matrix_free
 from jaxfem.linalg.ell import Operator, Vector
+from jaxfem.linalg.layout import scattered
 from jaxfem.linalg.status import Info, Status, first_fault
 
-_PASSES = 60
-_PATIENCE = 3  # Passes in a row that may bring no progress. With acceleration, its history.
+_PASSES = 60  # For each load.
+_PATIENCE = 3  # Passes in a row that may bring no progress.
+_CONTRACTION = 0.1  # The most that a pass may leave of the error, before the form must help.
+_SINGULAR = 0.1  # A shortfall over this share of 1 / ε is the work of rounding in the form.
+_LOAD, _PROBE, _LOAD_AGAIN = range(3)
 
 
 class Affine(NamedTuple):
@@ -53,108 +62,163 @@ class Refined(NamedTuple):
     x: Vector
     info: Info
     matrix_free: Array  # See `Request`.
-    doubtful: Array  # Whether rounding in the matrix could hide that x is wrong, or not unique.
 
 
-class _State(NamedTuple):
+class _Progress(NamedTuple):
+    """On one load."""
+
     passes: Array
-    found: Refined
-    mixer: Anderson | None
+    start: Vector
+    x: Vector
     tolerance: Array  # For the next correction.
     load: Array  # The norm of the first residual.
     first: PerField  # The sizes of the first correction.
     best: Array  # The least excess of the error so far.
     stalls: Array
+
+    @staticmethod
+    def at(start: Vector, known: PerField, rtol: AnyArray) -> "_Progress":
+        zero, none = jnp.zeros(()), jnp.int32(0)
+        return _Progress(none, start, start, zero + rtol, zero, jnp.zeros_like(known), zero, none)
+
+
+class _Pass(NamedTuple):
+    """What one correction has shown."""
+
+    progress: _Progress
+    correction: Correction
+    residual: Array  # Relative to the load.
+    finite: Array  # Whether that residual is.
+    converged: Array
+    failed: Array  # Beyond the hope of another pass.
+    ended: Array
+    matrix_free: Array
+    doubtful: Array  # Whether rounding in the matrix could hide that x is wrong, or not unique.
+
+
+class _State(NamedTuple):
+    stage: Array
+    progress: _Progress
+    found: Refined  # For the user's load.
+    probe: Vector  # The random load, or zero.
+    doubtful: Array
     done: Array
+
+    @property
+    def probing(self) -> Array:
+        return self.stage == _PROBE
 
 
 def refine_solution(
     prepared: Prepared, equations: Affine, rtol: AnyArray, wanted: Array
 ) -> Refined:
     """Correct until the error is small, or no longer falls. Nothing is done unless `wanted`."""
-    balance, fields = prepared.balance, prepared.balance.fields
-    accelerate = may_go_matrix_free() and not prepared.iterates
+    factorises = not prepared.iterates
 
-    def one_pass(state: _State) -> _State:
-        first, (x, _, matrix_free, doubtful) = state.passes == 0, state.found
-        # Under `vmap` a member that is done rides along with the rest, and must cost nothing.
-        needed = ~state.done & ~(first & equations.has_first)
-        r = when(needed, lambda: equations.residual(x), vary_alike(equations.first, x))
-        finite, size = all_finite(r), norm(r)
-        load = jnp.where(first, size, state.load)
-        tolerance = jnp.clip(safe_divide(rtol * load, size), epsilon() ** 2, state.tolerance)
-        rough = first & (equations.forcing > rtol)
-        tolerance = jnp.where(rough, equations.forcing, tolerance)
-        r = jnp.where(state.done | ~finite, 0, r)
-        request = Request(r, x, equations.known, tolerance, matrix_free, first)
-        new = correct(prepared, request, equations.action)
-
-        yardstick, mixer, step = new.yardstick, state.mixer, new.d
-        errors = fields.sizes(step)
-        initial = jnp.where(first, errors, state.first)
-        if mixer is not None:
-            mixer = mixer.mix(step, fields.spread(safe_divide(1, yardstick.natural)), state.passes)
-            step = mixer.step
-            errors = jnp.maximum(errors, fields.sizes(step))
-        stiffness = _stiffness(yardstick, initial, fields.sizes(x + step - equations.start))
-        errors *= jnp.where(matrix_free, 1, stiffness)
-        errors = jnp.where(first, new.bound, jnp.where(new.telling, errors, jnp.inf))
-
-        excess = yardstick.excess(errors, error_limit(rtol))
-        stalls = jnp.where(first | (excess < 0.8 * state.best), 0, state.stalls + 1)
-        last = state.passes + 1 >= _PASSES
-        reached = (size == 0) | (yardstick.reaches(errors, error_goal(rtol)) & (new.met | ~first))
-        reached |= rough & new.telling & ~new.fragile
-        converged = reached | ((excess <= 1) & ~first & ((stalls > 0) | last))
-        fragile = first & new.fragile & ~converged
-        switch = fragile & may_go_matrix_free()
-        failed = ~finite | (first & new.exhausted & ~new.met) | ~(switch | all_finite(step))
-        patience = _PATIENCE if mixer is None else mixer.depth
+    def advance(state: _State) -> _State:
+        new, old, probing = _one_pass(prepared, equations, rtol, state), state.found, state.probing
+        x, converged, doubtful = new.progress.x, new.converged, state.doubtful | new.doubtful
         info = first_fault(
-            safe_divide(jnp.where(first, new.left, size), load),
-            (first & ~finite, Status.NOT_FINITE),
-            (failed | (~converged & new.exhausted), Status.NOT_CONVERGED),
+            jnp.where(probing, old.info.residual, new.residual),
+            ((state.progress.passes == 0) & ~new.finite, Status.NOT_FINITE),
+            (~converged & (probing | (doubtful & factorises)), Status.SINGULAR),
+            (new.failed | (~converged & new.correction.exhausted), Status.NOT_CONVERGED),
             (~converged, Status.IMPRECISE),
         )
-        work = state.found.info.work
-        info = info._replace(work=work._replace(iterations=work.iterations + new.iterations))
-        found = Refined(
-            x=x + jnp.where(switch & ~all_finite(step), 0, step),
-            info=info,
-            matrix_free=matrix_free | switch,
-            doubtful=doubtful | new.doubtful | (fragile & ~switch),
+        work = old.info.work._replace(
+            iterations=old.info.work.iterations + new.correction.iterations
         )
+        info = choose(probing & ~new.ended, old.info, info)._replace(work=work)
+
+        # An iteration may fail for other reasons, so its answer comes before the probe.
+        probe = (state.stage == _LOAD) & doubtful & (converged | (factorises & ~new.failed))
+        turning = probe | (probing & converged & ~old.info.converged)
+        anew = _Progress.at(jnp.where(probe, x, equations.start), equations.known, rtol)
+        load = _random_load(prepared.balance, new.correction.yardstick)
         return _State(
-            passes=state.passes + 1,
-            found=found,
-            mixer=mixer,
-            tolerance=jnp.nan_to_num(balance.checking_tolerance(yardstick), nan=rtol),
-            load=load,
-            first=initial,
-            best=jnp.where(first, jnp.inf, jnp.minimum(state.best, excess)),
-            stalls=stalls,
-            done=converged | failed | last | (stalls >= patience),
+            stage=state.stage + turning,
+            progress=choose(turning, anew, new.progress),
+            found=Refined(jnp.where(probing, old.x, x), info, new.matrix_free),
+            probe=jnp.where(probe, load, jnp.where(turning, 0, state.probe)),
+            doubtful=doubtful,
+            done=new.ended & ~turning,
         )
 
-    zero, no = jnp.zeros(()), jnp.array(False)
-    untried = first_fault(zero + jnp.nan, (~no, Status.NOT_CONVERGED))
-    start = _State(
-        passes=jnp.int32(0),
-        found=Refined(equations.start, untried, prepared.swamped, doubtful=no),
-        mixer=Anderson.empty(equations.start) if accelerate else None,
-        tolerance=zero + rtol,
-        load=zero,
-        first=jnp.zeros_like(equations.known),
-        best=zero,
-        stalls=jnp.int32(0),
-        done=~wanted,
+    x, no = equations.start, jnp.array(False)
+    untried = Refined(x, first_fault(jnp.full((), jnp.nan)), prepared.swamped)
+    progress = _Progress.at(x, equations.known, rtol)
+    start = _State(jnp.int32(_LOAD), progress, untried, jnp.zeros_like(x), no, done=~wanted)
+    start = vary_alike(start, equations.first, prepared.balance)
+    return while_loop(lambda state: ~state.done, advance, start).found
+
+
+def _one_pass(prepared: Prepared, equations: Affine, rtol: AnyArray, state: _State) -> _Pass:
+    now, matrix_free, fields = state.progress, state.found.matrix_free, prepared.balance.fields
+    first, x = now.passes == 0, now.x
+    # Under `vmap` a member that is done rides along with the rest, and must cost nothing.
+    needed = ~state.done & ~(first & equations.has_first & ~state.probing)
+    r = when(needed, lambda: equations.residual(x), vary_alike(equations.first, x)) + state.probe
+    finite, size = all_finite(r), norm(r)
+    load = jnp.where(first, size, now.load)
+    tolerance = jnp.clip(safe_divide(rtol * load, size), epsilon() ** 2, now.tolerance)
+    rough = first & (state.stage == _LOAD) & (equations.forcing > rtol)
+    tolerance = jnp.where(rough, equations.forcing, tolerance)
+    r = jnp.where(state.done | ~finite, 0, r)
+    request = Request(r, x, equations.known, tolerance, matrix_free, first)
+    new = correct(prepared, request, equations.action)
+
+    yardstick, sizes = new.yardstick, fields.sizes(new.d)
+    initial = jnp.where(first, sizes, now.first)
+    # The matrix's later corrections understate the error by as much as its first one fell short.
+    shortfall = jnp.maximum(1, _ratio(yardstick, fields.sizes(x + new.d - now.start), initial))
+    telling = new.telling & (prepared.iterates | (shortfall * epsilon() < _SINGULAR))
+    errors = jnp.where(telling, sizes * jnp.where(matrix_free, 1, shortfall), jnp.inf)
+    errors = jnp.where(first, new.bound, errors)
+
+    excess = yardstick.excess(errors, error_limit(rtol))
+    stalls = jnp.where(first | (excess < 0.8 * now.best), 0, now.stalls + 1)
+    last = now.passes + 1 >= _PASSES
+    reached = (size == 0) | (yardstick.reaches(errors, error_goal(rtol)) & (new.met | ~first))
+    reached |= rough & new.telling & ~new.fragile & ~new.doubtful
+    # A probe's solution is of no use, so one that is far from singular needs no check.
+    reached |= state.probing & matrix_free & telling & (shortfall * epsilon() < 1e-2 * _SINGULAR)
+    converged = reached | ((excess <= 1) & ~first & ((stalls > 0) | last))
+
+    fragile = first & new.fragile & ~converged
+    slow = ~first & ~reached & (_ratio(yardstick, sizes, initial) > _CONTRACTION**now.passes)
+    switch = (fragile if prepared.iterates else slow & ~matrix_free) & may_go_matrix_free()
+    failed = ~finite | (first & new.exhausted & ~new.met) | ~(switch | all_finite(new.d))
+    progress = _Progress(
+        passes=now.passes + 1,
+        start=now.start,
+        x=x + jnp.where(switch & ~all_finite(new.d), 0, new.d),
+        tolerance=jnp.nan_to_num(prepared.balance.checking_tolerance(yardstick), nan=rtol),
+        load=load,
+        first=initial,
+        best=jnp.where(first | switch, jnp.inf, jnp.minimum(now.best, excess)),
+        stalls=stalls,
     )
-    return while_loop(
-        lambda s: ~s.done, one_pass, vary_alike(start, equations.first, balance)
-    ).found
+    return _Pass(
+        progress,
+        new,
+        residual=safe_divide(jnp.where(first, new.left, size), load),
+        finite=finite,
+        converged=converged,
+        failed=failed,
+        ended=converged | failed | last | (stalls >= _PATIENCE),
+        matrix_free=matrix_free | switch,
+        doubtful=new.doubtful | (fragile & ~switch),
+    )
 
 
-def _stiffness(yardstick: Yardstick, first: PerField, whole: PerField) -> Array:
-    """By how much the first correction fell short. Later ones understate the error by as much."""
-    whole, first = (safe_divide(sizes, yardstick.natural).max() for sizes in (whole, first))
-    return jnp.maximum(1, safe_divide(whole, first))
+def _random_load(balance: Balance, yardstick: Yardstick) -> Vector:
+    """Half the digits of each equation's terms."""
+    size = jnp.where(yardstick.natural.any(), yardstick.natural.max(), 1)
+    terms = balance.equation_sizes(yardstick)
+    load = epsilon() ** 0.5 * size * terms * scattered(terms.shape)
+    return load if balance.fields.free is None else jnp.where(balance.fields.free, load, 0)
+
+
+def _ratio(yardstick: Yardstick, sizes: PerField, others: PerField) -> Array:
+    """Of two vectors, each measured in the field where it is largest."""
+    return safe_divide(*(safe_divide(x, yardstick.natural).max() for x in (sizes, others)))

@@ -99,7 +99,9 @@ def find_direction(
     at = jax.tree.map(lambda u, nudge: u + jnp.where(nudged, nudge, 0), u, nudge)
     b = -jnp.where(nudged & ~on_boundary, 0 * r, r) - problem.residual.derivative(at, gap)
     prepared = problem.prepare(at)
-    equations = Affine.of(problem.residual.action(at), b, dofmap.sizes(gap))
+    # An error within u's last digits is accepted, however short the step is.
+    least = 4 * epsilon() / error_limit(problem.solver.rtol) * dofmap.sizes(u)
+    equations = Affine.of(problem.residual.action(at), b, jnp.maximum(dofmap.sizes(gap), least))
     d, info, route = problem.solver.solve(prepared, equations._replace(forcing=forcing))
     exact = info.converged & ~nudged
     if aim.energy is not None:

@@ -42,7 +42,7 @@ def test_the_choice_follows_size_kind_and_number_of_solves():
 
 
 def test_only_factors_as_small_as_a_strips_are_kept_in_reserve(float32):
-    strip = fem.FunctionSpace(fem.rectangle(400, 2, upper=(200, 1)), 2, (2,))
+    strip = fem.FunctionSpace(fem.rectangle(400, 2, upper=(500, 1)), 2, (2,))
     assert chosen(elastic(1.0), strip) == ["CG", "DIRECT"]
 
 

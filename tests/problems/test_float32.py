@@ -157,3 +157,55 @@ def test_the_tones_of_a_slender_beam(cells):
         expected = tones()
     assert_allclose(expected[0], 1.8751**4 * 1e3 / 0.91 / 12 / 50**4, rtol=1e-2)  # Euler-Bernoulli
     assert_allclose(tones(), expected, rtol=1e-3)
+
+
+def strip(cells, length, pull):
+    """k times the displacement under its own weight and a pull along it, which no k changes."""
+    V = fem.FunctionSpace(fem.rectangle(*cells, upper=(length, 1)), 1, (2,))
+    load = fem.dx(lambda v: 1e4 * (pull * v.value[0] + v.value[1]))
+    return lambda k: k * fem.solve(elastic(k), load, V, dirichlet={"left": 0.0}).values
+
+
+@pytest.mark.optimised
+@pytest.mark.parametrize(
+    ("cells", "length", "pull", "error"),
+    [((1760, 16), 110, 1e6, 5e-4), ((1600, 20), 80, 0.0, 1e-4)],
+    ids=["bending that a pull hides", "a rotation that must cancel"],
+)
+def test_a_slender_strip_is_right_however_its_modulus_is_rounded(cells, length, pull, error):
+    """Its float32 matrix is up to 10,000 times too stiff in bending."""
+    solve = jax.jit(strip(cells, length, pull))
+    with jax.enable_x64():
+        known = np.asarray(solve(1.0))
+    for k in np.geomspace(1, 1e11, 8):
+        assert_allclose(solve(k), known, atol=error * np.abs(known).max())
+
+
+def test_a_slender_strip_on_one_pin_is_singular_though_its_load_balances():
+    pin = {lambda x: (x[0] == 0) & (x[1] == 0.5): 0.0}
+    V = fem.FunctionSpace(fem.rectangle(400, 4, upper=(100, 1)), 1, (2,))
+    pull = fem.ds(lambda v: v.value[0], on="right")
+    solve = jax.jit(lambda k: fem.solve(elastic(k), pull, V, dirichlet=pin, full_output=True)[1])
+    assert {int(solve(k).status) for k in np.geomspace(1, 1e11, 8)} == {3}
+
+
+@pytest.mark.long
+def test_newton_bends_a_slender_strip_as_it_does_in_float64():
+    """Its last steps are so short that rounding leaves them no digits of their own."""
+    V = fem.FunctionSpace(fem.rectangle(440, 4, upper=(110, 1)), 1, (2,))
+
+    def energy(u, k):
+        strain = (u.grad + u.grad.T + u.grad.T @ u.grad) / 2
+        return k * (jnp.sum(strain**2) + 0.75 * jnp.trace(strain) ** 2 - 1e-8 * u.value[1])
+
+    @jax.jit
+    def bent(k):
+        guess, options = fem.interpolate(0.0, V), {"dirichlet": {"left": 0.0}, "full_output": True}
+        u, info = fem.minimize(fem.dx(energy, k=k), guess, **options)
+        return u.values, info.steps
+
+    with jax.enable_x64():
+        known, steps = jax.device_get(bent(1.0))
+    for values, taken in map(bent, np.geomspace(1, 1e11, 4)):
+        assert_allclose(values, known, atol=2e-4 * known.max())
+        assert taken <= steps + 1
