@@ -42,7 +42,6 @@ def iterative(request, monkeypatch):
     """A case of that name iterates, though it is small enough that a default would factorise."""
     if "iterative" in request.node.name.partition("[")[2]:
         monkeypatch.setattr("jaxfem.linalg.defaults._factorising_pays", lambda *_: False)
-        monkeypatch.setattr("jaxfem.systems.padded.plan_band", lambda _: None)
 
 
 @pytest.fixture

@@ -31,7 +31,7 @@ def test_objects_print_as_one_useful_line():
             "<Form 2.5 dx(u, v) - ds(v, on='top', g=…)>",
         ),
         (fem.assemble(MASS, V, V), "<SparseMatrix with 41 entries in (9, 9)>"),
-        (info, "<Info: bad input (status 4), relative residual nan, 1 iteration(s) of banded>"),
+        (info, "<Info: bad input (status 4), relative residual nan, 1 iteration(s) of dense>"),
         (result, f"<FitResult: converged after {len(result.losses) - 1} steps, loss from 10 to 1>"),
         (posterior, "<Posterior of 3 parameters, with .std and .sample(key, n)>"),
         (fem.quadrature("quad", 3), "<QuadratureRule with 4 points in 2D>"),

@@ -59,13 +59,12 @@ from jaxfem.core.fences import rounded_once, settled
 from jaxfem.core.halo import NO_HALO, Halo
 from jaxfem.core.indices import check_indices
 from jaxfem.core.loops import Gathered, Target, map_items, scatter_sum
-from jaxfem.core.packing import ABSENT, Packed, pack
+from jaxfem.core.packing import ABSENT, RUN, Packed, pack
 from jaxfem.core.padding import (
     is_small,
     may_pad,
     padded,
     padded_values,
-    power_above,
     standard_size,
     trimmed,
 )
@@ -81,6 +80,7 @@ from jaxfem.core.sealing import (
     with_some,
 )
 from jaxfem.core.signatures import check_takes_one_point, is_required, parameters_of
+from jaxfem.core.size_classes import Room, Unpaddable, in_size_class
 from jaxfem.core.sparing import sparing
 from jaxfem.core.static import Cache, Static, digest, frozen, replace
 from jaxfem.core.team import ALONE, Team

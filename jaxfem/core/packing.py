@@ -36,6 +36,14 @@ class Packed(NamedTuple):
         indices = jnp.where(steps == 2**bits - 1, ABSENT, self.least[..., None] + steps)
         return indices.ravel()[:count]
 
+    def padded(self, count: int, parts: int | None = None) -> "Packed":
+        """With room for so many indices, unpacked, since like meshes would pack differently."""
+        indices = self.words
+        if self.least is not None:
+            steps = self.words.view(f"<u{4 * self.words.shape[-1] // RUN}")
+            indices = np.where(steps == np.iinfo(steps.dtype).max, ABSENT, self.least + steps)
+        return Packed(_in_runs([indices], count, parts)[0], None)
+
 
 def pack(
     shares: Sequence[Int[np.ndarray, "..."]], team: Team = ALONE, parts: int | None = None
@@ -45,10 +53,7 @@ def pack(
     With `parts`, the arrays have a leading axis of that many equal parts, to be unpacked singly.
     """
     count = team.most([1, *(indices.size for indices in shares)])
-    runs = np.empty((len(shares), parts or 1, -(-count // (RUN * (parts or 1))), RUN), np.int32)
-    for own, indices in zip(runs.reshape(len(shares), -1), shares):
-        own[: indices.size], own[indices.size :] = indices.ravel(), ABSENT
-    runs = runs if parts else runs[:, 0]
+    runs = _in_runs(shares, count, parts)
     if count >= _FEW:
         least = runs.min(-1, keepdims=True)
         steps = runs - least
@@ -59,3 +64,10 @@ def pack(
                 words = steps.astype(kind).view("<i4")
                 return Packed(team.place(list(words)), team.place(list(least)))
     return Packed(team.place(list(runs)), None)
+
+
+def _in_runs(shares: Sequence[np.ndarray], count: int, parts: int | None) -> np.ndarray:
+    runs = np.empty((len(shares), parts or 1, -(-count // (RUN * (parts or 1))), RUN), np.int32)
+    for own, indices in zip(runs.reshape(len(shares), -1), shares):
+        own[: indices.size], own[indices.size :] = indices.ravel(), ABSENT
+    return runs if parts else runs[:, 0]

@@ -98,7 +98,10 @@ def assemble(
     shapes = [orders[k].shapes(list(map(value_shape, as_tuple(spaces[k])))) for k in opened]
     if not (opened or local):
         if all(integral.is_small for integral in integrals) and may_pad((integrals, given)):
-            integrals, given = [i.padded() for i in integrals], jax.tree.map(padded_values, given)
+            integrals, given = (
+                [i.at_standard_size() for i in integrals],
+                jax.tree.map(padded_values, given),
+            )
         return sparing(integrate_all)(integrals, given)
     if local:
         return by_type(mesh, shares_of_cells(integrals, given, opened, open_spaces, mesh))

@@ -20,6 +20,7 @@ from jaxfem.core import (
     AnyArray,
     Gathered,
     HostOnly,
+    Room,
     Staged,
     Team,
     compiled,
@@ -92,12 +93,24 @@ class Integral(NamedTuple):
     def is_small(self) -> bool:
         return not self.timed and is_small(self.cell_map.basis.columns.shape[1], self._cost)
 
-    def padded(self) -> "Integral":
-        """With its last item repeated up to a standard size. Only sums leave the copies out."""
+    @property
+    def work(self) -> int:
+        """The operations of its assembly, roughly."""
+        return len(self.cell_map.basis.nodes) * self._cost
+
+    def padded(self, room: Room) -> "Integral":
+        count, points = len(self.cell_map.basis.nodes), len(self.cell_map.points)
+        return self._padded(room("item", count), room("point", points))
+
+    def at_standard_size(self) -> "Integral":
+        count, points = len(self.cell_map.basis.nodes), len(self.cell_map.points)
+        return self._padded(standard_size(count, self._cost), standard_size(points))
+
+    def _padded(self, size: int, points: int) -> "Integral":
+        """With its last item repeated. Only sums leave the copies out."""
         count = len(self.cell_map.basis.nodes)
-        size = standard_size(count, self._cost)
         return self._replace(
-            cell_map=self.cell_map.padded(size),
+            cell_map=self.cell_map.padded(size, points),
             bases=[[basis.padded(size) for basis in field] for field in self.bases],
             coefficients={
                 name: padded(samples, size) if len(samples) > 1 else samples

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Int
 
-from jaxfem.core import ABSENT, NO_HALO, AnyArray, Halo, is_traced
+from jaxfem.core import ABSENT, NO_HALO, AnyArray, Halo, Room, is_traced, padded
 from jaxfem.linalg import Pattern, SplitPattern, couplings
 from jaxfem.mesh import Patch, SplitPatch
 from jaxfem.spaces import FunctionSpace, Region, numbering_of, own_shape
@@ -21,6 +21,12 @@ class Slots(NamedTuple):
     indices: Int[AnyArray, "... item"]
     size: int  # The sums that are a device's own. Its ghosts follow.
     halo: Halo = NO_HALO
+
+    def padded(self, room: Room) -> "Slots":
+        """Of a matrix's entries."""
+        size, items = room("entry", self.size), room("item", self.indices.shape[-1])
+        indices = np.where(self.indices == self.size, size, self.indices)
+        return Slots(padded(indices, items, -1, fill=size), size)
 
 
 class Link(NamedTuple):

@@ -12,11 +12,10 @@ from jaxfem.linalg.accuracy import (
     error_limit,
     rtol_or_default,
 )
-from jaxfem.linalg.banded import plan_band
 from jaxfem.linalg.checked import CheckedSolver, Route
 from jaxfem.linalg.correction import Correction, Prepared, Request
 from jaxfem.linalg.curvature import negative_curvature
-from jaxfem.linalg.defaults import Choice, Traits, factorisation, is_too_slender_to_factorise
+from jaxfem.linalg.defaults import Choice, Traits, factorisation
 from jaxfem.linalg.dense import DENSE_LIMIT, Dense
 from jaxfem.linalg.direct.plans import Direct
 from jaxfem.linalg.ell import Entries, Operator, Vector

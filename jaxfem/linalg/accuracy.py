@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxfem.core import AnyArray, epsilon, float_dtype, largest, safe_divide, take
+from jaxfem.core import AnyArray, epsilon, float_dtype, largest, padded, safe_divide, take
 from jaxfem.linalg.ell import Ell, Vector
 
 PerField = Float[Array, " field"]
@@ -44,6 +44,14 @@ class Fields(NamedTuple):
     @property
     def number(self) -> int:
         return len(self.same_space)
+
+    def padded(self, length: int) -> "Fields":
+        present = np.ones(len(self.labels), bool) if self.present is None else self.present
+        return self._replace(
+            labels=padded(self.labels, length),
+            free=padded(present if self.free is None else self.free, length, fill=False),
+            present=padded(present, length, fill=False),
+        )
 
     @property
     def masks(self) -> Bool[Array, "field dof"]:

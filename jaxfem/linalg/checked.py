@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxfem.core import AnyArray, all_finite, nan_unless, vary_alike, when
+from jaxfem.core import AnyArray, Room, all_finite, nan_unless, vary_alike, when
 from jaxfem.linalg.accuracy import Balance, Fields, rtol_or_default
 from jaxfem.linalg.correction import (
     Correction,
@@ -80,6 +80,17 @@ class CheckedSolver(NamedTuple):
         rough = rtol_or_default(enough) if may_stop else None
         return CheckedSolver(choice, rtol, layout.indices, fields, None, layout.symmetric, rough)
 
+    def padded(self, room: Room) -> "CheckedSolver":
+        plan, patience, fallback = self.choice
+        indices = self.indices.padded(room)
+        block = len(self.fields.labels) // len(self.indices.diagonal)
+        return self._replace(
+            choice=Choice(room.fill(plan), patience, room.fill(fallback)),
+            indices=indices,
+            fields=self.fields.padded(block * len(indices.diagonal)),
+            suspects=room.fill(self.suspects),
+        )
+
     @property
     def plan(self) -> Plan:
         return self.choice.plan
@@ -87,7 +98,7 @@ class CheckedSolver(NamedTuple):
     @property
     def finds_singular(self) -> bool:
         """Whether it can do without `suspects`."""
-        return self.plan.method in (Method.DENSE, Method.BANDED, Method.DIRECT)
+        return self.plan.method in (Method.DENSE, Method.DIRECT)
 
     @property
     def needs_coarse(self) -> bool:

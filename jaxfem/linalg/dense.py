@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array
 
-from jaxfem.core import epsilon, norm, replace
+from jaxfem.core import Room, epsilon, norm, replace
 from jaxfem.linalg.ell import Vector
 from jaxfem.linalg.layout import reciprocal, scattered
 from jaxfem.linalg.matrix import Matrix
@@ -27,9 +27,15 @@ class Dense(NamedTuple):
 
     needs_coarse: bool = False
     method: Method = Method.DENSE
+    has_padding: bool = False
+
+    def padded(self, room: Room) -> "Dense":
+        return self._replace(has_padding=True)
 
     def prepare(self, A: Matrix) -> Inverse:
         dense, rows, columns = A.todense(), A.units, A.units
+        if self.has_padding:
+            dense += jnp.diag(jnp.repeat(A.indices.is_padding, A.entries.shape[1]) / A.units**2)
         for _ in range(4):  # Ruiz's equilibration, so that contrasts do not matter.
             scaled = rows[:, None] * jnp.abs(dense) * columns[None]
             rows *= jnp.sqrt(reciprocal(scaled.max(1)))

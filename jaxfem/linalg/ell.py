@@ -14,7 +14,19 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxfem.core import NO_HALO, AnyArray, Halo, Team, add_at, settled, take, total, vary_alike
+from jaxfem.core import (
+    NO_HALO,
+    AnyArray,
+    Halo,
+    Room,
+    Team,
+    add_at,
+    padded,
+    settled,
+    take,
+    total,
+    vary_alike,
+)
 from jaxfem.linalg.pattern import Pattern
 
 Entries = Float[Array, "entry b c"]
@@ -48,6 +60,22 @@ class Tier(NamedTuple):
         source = np.minimum(starts + np.arange(width, dtype=np.int32)[:, None], stops - 1)
         columns = columns if len(columns) else np.zeros(1, np.int32)
         return Tier(rows, columns.take(source, mode="clip"), starts, stops)
+
+    def padded(self, room: Room, rows: int) -> "Tier":
+        """For a matrix of so many rows. The new ones are empty."""
+        width, count = len(self.columns), len(self.starts)
+        count = rows if self.rows is None else room("piece", count)
+        return Tier(
+            rows=None if self.rows is None else padded(self.rows, count),
+            columns=padded(padded(self.columns, room.width("slot", width)), count, 1, fill=0),
+            starts=padded(self.starts, count, fill=0),
+            stops=padded(np.minimum(self.stops, self.starts + width), count, fill=0),
+        )
+
+
+def padded_tiers(tiers: list[Tier], room: Room) -> list[Tier]:
+    rows = room("row", len(tiers[0].starts))
+    return [tier.padded(room, rows) for tier in tiers]
 
 
 class Ell(NamedTuple):

@@ -14,15 +14,18 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxfem.core import (
     NO_HALO,
     Halo,
+    Room,
     Team,
     add_at,
     einsum,
     is_on_cpu,
+    padded,
     replace,
     safe_divide,
     segment_sum,
+    take,
 )
-from jaxfem.linalg.ell import Entries, Tier, Vector, plan_tiers
+from jaxfem.linalg.ell import Entries, Tier, Vector, padded_tiers, plan_tiers
 from jaxfem.linalg.pattern import Pattern
 
 COARSEST = 400  # Unknowns that a dense inverse handles faster than another level would.
@@ -77,6 +80,21 @@ class Indices(NamedTuple):
         return Indices(
             rows, columns, diagonal, p.place(mirror, fill=p.room - 1), plan_tiers(p), across
         )
+
+    def padded(self, room: Room) -> "Indices":
+        """The new entries stay zero, and the first of them is the diagonal of every new row."""
+        zero, size = len(self.rows), room("entry", len(self.rows))
+        return Indices(
+            rows=padded(self.rows, size, fill=0),
+            columns=padded(self.columns, size, fill=0),
+            diagonal=padded(self.diagonal, room("row", len(self.diagonal)), fill=zero),
+            mirror=padded(self.mirror, size, fill=zero),
+            tiers=padded_tiers(self.tiers, room),
+        )
+
+    @property
+    def is_padding(self) -> Bool[Array, " row"]:
+        return take(self.rows, self.diagonal) != lax.iota(np.int32, len(self.diagonal))
 
     @property
     def team(self) -> Team:

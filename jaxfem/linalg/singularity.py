@@ -8,7 +8,18 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 from scipy import sparse
 
-from jaxfem.core import AnyArray, einsum, epsilon, float_dtype, segment_sum, take, vary_alike, when
+from jaxfem.core import (
+    AnyArray,
+    Room,
+    einsum,
+    epsilon,
+    float_dtype,
+    padded,
+    segment_sum,
+    take,
+    vary_alike,
+    when,
+)
 from jaxfem.linalg.dense import singular_below
 from jaxfem.linalg.ell import Operator, Vector
 from jaxfem.linalg.layout import Layout
@@ -33,6 +44,12 @@ class Suspects(NamedTuple):
         else:
             modes = team.place_rows(moved) if isinstance(moved, np.ndarray) else moved
         return Suspects(modes, *cache.get("pieces", lambda: _pieces(layout)))
+
+    def padded(self, room: Room) -> "Suspects":
+        rows = room("row", len(self.pieces))
+        return Suspects(
+            padded(self.modes, rows, fill=0), padded(self.pieces, rows), self.num_pieces
+        )
 
     def include_null_vector(
         self, matrix: Matrix, sizes: Vector, action: Operator

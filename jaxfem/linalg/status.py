@@ -37,7 +37,6 @@ class Method(enum.IntEnum):
     JACOBI = 8
     CUSTOM = 9
     LOBPCG = 10
-    BANDED = 11
 
 
 class Work(NamedTuple):

@@ -72,8 +72,10 @@ class CellMap(NamedTuple):
             *_points_at_hand(region, basis, whole), basis, region.sides, normals, weights
         )
 
-    def padded(self, size: int) -> "CellMap":
-        points, remainders = jax.tree.map(padded_values, (self.points, self.remainders))
+    def padded(self, size: int, more_points: int) -> "CellMap":
+        points, remainders = jax.tree.map(
+            lambda x: padded(x, more_points), (self.points, self.remainders)
+        )
         sides = None if self.sides is None else padded(self.sides, size)
         basis = self.basis.padded(size)
         return self._replace(points=points, remainders=remainders, basis=basis, sides=sides)

@@ -10,10 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxfem.core import ALONE, Team, largest, take
+from jaxfem.core import ALONE, Room, Team, largest, padded, take
 from jaxfem.linalg import Fields, PerField, Vector
 from jaxfem.mesh import topology_of
 from jaxfem.spaces import FunctionSpace, Order, PairedSpace, Values, own_shape, value_shape
+
+
+def with_more_nodes(values: Values, room: Room) -> Values:
+    return tuple(padded(x, room("node", len(x)), fill=0) for x in values)
 
 
 class DofMap(NamedTuple):
@@ -85,6 +89,23 @@ class DofMap(NamedTuple):
         row_of, movable = by_unit(self.row_of % rows), by_unit(self.free)
         return DofMap(
             team.place_rows(units), row_of, movable, shapes, fields, self.dim, (), team, self.paired
+        )
+
+    def padded(self, room: Room) -> "DofMap":
+        """Each space gains nodes that are fixed at zero, and all new rows stand for the last."""
+        g = with_more_nodes(self.g, room)
+        old, new = ([x.size // self.block for x in values] for values in (self.g, g))
+        places = np.arange(sum(old)) + np.repeat(np.cumsum(new) - new - (np.cumsum(old) - old), old)
+        row_of, free = np.zeros(sum(new), np.int32), np.zeros((sum(new), self.block), bool)
+        row_of[places], free[places] = self.row_of, self.free
+        rows = room("row", len(self.units))
+        return self._replace(
+            units=padded(places[self.units].astype(np.int32), rows, fill=sum(new) - 1),
+            row_of=row_of,
+            free=free,
+            shapes=tuple(x.shape for x in g),
+            fields=self.fields.padded(rows * self.block),
+            g=g,
         )
 
     @property

@@ -1,6 +1,5 @@
 """The root of a linear residual, and a matrix that is kept for many loads."""
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -8,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxfem.core import Flag, compiled, is_complex, is_traced, stop_gradient, trimmed, vary_alike
+from jaxfem.core import Flag, compiled, is_complex, stop_gradient, vary_alike
 from jaxfem.forms import Integral
 from jaxfem.linalg import Affine, AnySolver, Border, Info, Prepared, Traits, amended
 from jaxfem.spaces import Values
@@ -17,10 +16,10 @@ from jaxfem.systems.failure import Outcome, all_fixed, describe, input_faults
 from jaxfem.systems.fallback import with_fallback
 from jaxfem.systems.imbalance import with_errors
 from jaxfem.systems.nullspace import Nullspace, NullVectors
-from jaxfem.systems.padded import padded_problem
 from jaxfem.systems.posing import any_complex
 from jaxfem.systems.problem import Problem
 from jaxfem.systems.residual import Addend, LoadTerm, Residual, as_load
+from jaxfem.systems.sharing import padded_problem, trimmed_values
 
 _MANY = 100  # The solves that a kept matrix is expected to serve.
 
@@ -36,17 +35,18 @@ def solve_linear(
 ) -> Outcome[Functions]:
     """`valid` is the caller's own verdict on the input, which may have found it `balanced`."""
     g = constraints.values()
-    plain = solver is None and not nullspace and not is_traced(valid)
-    if not constraints.structure.size:
-        values, info = all_fixed(g, valid)
-    elif plain and (small := padded_problem(terms, constraints, traits, g)):
-        info, values = _padded_root(small, None, valid, balanced)
-        values = (trimmed(values[0], len(g[0])),)
-    else:
-        problem = Problem.of(terms, constraints, solver, traits, nullspace).fixing(g)
-        info, values = with_fallback(
-            lambda own: _root(own, None, valid, balanced), problem, constraints
+
+    def run(problem: Problem) -> tuple[Info, Values]:
+        info, values = _root(
+            padded_problem(problem, lambda _: None, None)[0], None, valid, balanced
         )
+        return info, trimmed_values(values, problem)
+
+    if constraints.structure.size:
+        problem = Problem.of(terms, constraints, solver, traits, nullspace).fixing(g)
+        info, values = with_fallback(run, problem, constraints)
+    else:
+        values, info = all_fixed(g, valid)
     return _outcome(values, info, terms, constraints)
 
 
@@ -131,7 +131,8 @@ def _prepare(problem: Problem) -> tuple[Nullspace | None, Border | None, Prepare
     return problem.nullspace, problem.residual.border, prepared
 
 
-def _find_root(
+@compiled
+def _root(
     problem: Problem, prepared: Prepared | None, valid: Flag, balanced: bool
 ) -> tuple[Info, Values]:
     if prepared is None:
@@ -140,9 +141,6 @@ def _find_root(
     x, info, _ = fixed.solver.solve(prepared, _affine(fixed.residual, valid))
     info = amended(fixed.judged(x, info, prepared, balanced), *input_faults(valid, fixed.dofmap.g))
     return info, problem.solution(x, info.converged, prepared)
-
-
-_root, _padded_root = compiled(_find_root), compiled(_find_root, small=math.inf)
 
 
 def _affine(residual: Residual, valid: Flag) -> Affine:

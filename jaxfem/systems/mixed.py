@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Int
 from scipy import sparse
 
-from jaxfem.core import ABSENT, Halo, add_at, digest, take, vary_alike
+from jaxfem.core import ABSENT, Halo, Room, add_at, digest, padded, take, vary_alike
 from jaxfem.forms import Links, linked_patches, space_key, with_facets
 from jaxfem.linalg import (
     Entries,
@@ -195,6 +195,13 @@ class _Spread(NamedTuple):
     behind: Int[np.ndarray, "column c"]  # From the node's last column.
     halo: Halo  # Of the columns.
 
+    def padded(self, room: Room) -> "_Spread":
+        """The new entries are zero, so it does not matter where they go."""
+        size = room("entry", len(self.rows))
+        offsets, rows, columns = (padded(x, size) for x in (self.offsets, self.rows, self.columns))
+        starts, behind = (padded(x, room("row", len(x))) for x in (self.starts, self.behind))
+        return _Spread(offsets, rows, columns, starts, behind, self.halo)
+
     def places(self) -> Int[Array, " number"]:
         starts = take(self.starts, self.rows)[:, :, None]
         behind = self.halo.take(self.behind, self.columns)[:, None]
@@ -206,6 +213,10 @@ class _Spreading(NamedTuple):
     spreads: list[_Spread]
     size: int
     parts: list[tuple[list[int], Joining]]  # The pieces of each diagonal block.
+
+    def padded(self, room: Room) -> "_Spreading":
+        parts = [(own, room.fill(join)) for own, join in self.parts]
+        return _Spreading(room.fill(self.spreads), room("entry", self.size), parts)
 
     def __call__(self, sums: list[Entries]) -> LevelEntries:
         def own_entries(spreads: list[_Spread], sums: list[Entries]) -> Array:

@@ -1,11 +1,22 @@
 """The root of a nonlinear residual, which may be the derivative of an energy."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxfem.core import Flag, compiled, concrete, is_traced, nan_unless, stop_gradient, whole_number
+from jaxfem.core import (
+    Flag,
+    Room,
+    compiled,
+    concrete,
+    is_traced,
+    nan_unless,
+    stop_gradient,
+    whole_number,
+)
 from jaxfem.forms import Integral
 from jaxfem.linalg import AnySolver, Info, Status, Traits, amended
 from jaxfem.spaces import Values
@@ -13,11 +24,25 @@ from jaxfem.systems.active_set import ActiveSet
 from jaxfem.systems.bounds import Bounds
 from jaxfem.systems.constraints import Constraints, Functions
 from jaxfem.systems.descent import descend
+from jaxfem.systems.dofmap import with_more_nodes
 from jaxfem.systems.failure import Outcome, all_fixed, describe, input_faults, status_of
 from jaxfem.systems.fallback import with_fallback
 from jaxfem.systems.newton import Newton, tilts
 from jaxfem.systems.nullspace import NullVectors
 from jaxfem.systems.problem import Problem
+from jaxfem.systems.sharing import padded_problem, trimmed_values
+
+
+class _Given(NamedTuple):
+    guess: Values
+    newton: Newton
+    energy: list[Integral] | None
+    active_set: ActiveSet | None
+
+    def padded(self, room: Room) -> "_Given":
+        newton = self.newton._replace(tilt=with_more_nodes(self.newton.tilt, room))
+        energy, active_set = room.fill(self.energy), room.fill(self.active_set)
+        return _Given(with_more_nodes(self.guess, room), newton, energy, active_set)
 
 
 def solve_by_newton(
@@ -37,10 +62,13 @@ def solve_by_newton(
         traits = Traits(symmetric=True if energy else None, altered=bounds is not None)
         problem = Problem.of(integrals, constraints, solver, traits, nullspace).fixing(g)
         active_set = bounds and ActiveSet.of(bounds.in_bases(constraints.bases), constraints)
-        newton = Newton(steps, tilts(constraints))
-        info, values, share = with_fallback(
-            lambda own: _root(own, guess, newton, energy, active_set, valid), problem, constraints
-        )
+        given = _Given(guess, Newton(steps, tilts(constraints)), energy, active_set)
+
+        def run(problem: Problem) -> tuple[Info, Values, Array]:
+            info, values, share = _root(*padded_problem(problem, given.padded, given), valid)
+            return info, trimmed_values(values, problem), share
+
+        info, values, share = with_fallback(run, problem, constraints)
     else:
         (values, info), share = all_fixed(g, valid), jnp.ones(())
     if is_traced(bounds):  # Only those that are touched have a share in the values.
@@ -70,14 +98,8 @@ def solve_by_newton(
 
 
 @compiled
-def _root(
-    problem: Problem,
-    guess: Values,
-    newton: Newton,
-    energy: list[Integral] | None,
-    active_set: ActiveSet | None,
-    valid: Flag,
-) -> tuple[Info, Values, Array]:
+def _root(problem: Problem, given: _Given, valid: Flag) -> tuple[Info, Values, Array]:
+    guess, newton, energy, active_set = given
     guess, energy = stop_gradient((nan_unless(guess, valid), energy))
     if problem.nullspace is not None:
         problem = problem.bordered(stop_gradient(problem.residual).jacobian(guess))

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxfem.core import (
     AnyArray,
+    Room,
     all_finite,
     as_tuple,
     epsilon,
@@ -32,7 +33,7 @@ from jaxfem.spaces import (
     value_shape,
 )
 from jaxfem.systems.constraints import Constraints
-from jaxfem.systems.dofmap import DofMap
+from jaxfem.systems.dofmap import DofMap, with_more_nodes
 
 # As users list them. With a tuple of spaces each is a tuple, in which None stands for zero.
 NullVectors = Function | Sequence[Function | Sequence[Function | None]]
@@ -62,6 +63,12 @@ class Nullspace(NamedTuple):
             plain = [replace(z, space=unpaired(z.space)) for z in parts]
             W.append(joined(assemble(mass, z, z.space) for z in plain))
         return Nullspace(*(jnp.stack(vectors).reshape(len(Z), -1) for vectors in (Z, W)))
+
+    def padded(self, dofmap: DofMap, room: Room) -> "Nullspace":
+        def longer(vector: Array) -> Array:
+            return dofmap.join(with_more_nodes(dofmap.split(vector), room)).ravel()
+
+        return Nullspace(*map(jax.vmap(longer), self))
 
     def orthonormal(self) -> "Nullspace":
         factor = jnp.linalg.cholesky(matmul(self.Z, self.W.T))

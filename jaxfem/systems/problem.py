@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxfem.core import AnyArray, is_traced, nan_unless, stop_gradient
+from jaxfem.core import AnyArray, Room, is_traced, nan_unless, stop_gradient
 from jaxfem.linalg import (
     AnySolver,
     CheckedSolver,
@@ -71,6 +71,11 @@ class Problem(NamedTuple):
             summands = with_errors(residual.summands, constraints.parts[0].mesh)
             residual = residual._replace(summands=summands)
         return Problem(residual, checked, space)
+
+    def padded(self, room: Room) -> "Problem":
+        """Once it has its Dirichlet values."""
+        nullspace = self.nullspace and self.nullspace.padded(self.dofmap, room)
+        return Problem(self.residual.padded(room), self.solver.padded(room), nullspace)
 
     @property
     def dofmap(self) -> DofMap:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxfem.core import einsum, total, vary_alike
+from jaxfem.core import Room, einsum, total, vary_alike
 from jaxfem.forms import Blocks, Integral, LoadError, Shapes, Slots
 from jaxfem.linalg import Border, Entries, LevelEntries, Operator, SparseMatrix, Vector
 from jaxfem.spaces import Values
@@ -73,6 +73,10 @@ class Integrated(NamedTuple):
         ]
         return Integrated(integral, shares)
 
+    def padded(self, room: Room) -> "Integrated":
+        shares = [share._replace(target=share.target.padded(room)) for share in self.shares]
+        return self._replace(integral=self.integral.padded(room), shares=shares)
+
     @property
     def is_load(self) -> bool:
         return not self.shares
@@ -124,6 +128,10 @@ class Residual(NamedTuple):
             return Integrated.of(term, pieces) if isinstance(term, Integral) else term
 
         return Residual(list(map(summand, terms)), structure.on_devices, structure.joining(coarse))
+
+    def padded(self, room: Room) -> "Residual":
+        summands = room.fill(list(self.summands))
+        return Residual(summands, self.dofmap.padded(room), room.fill(self.joining))
 
     @property
     def integrated(self) -> list[Integrated]:

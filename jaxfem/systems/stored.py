@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxfem.core import AnyArray, concrete, epsilon, segment_sum, take
+from jaxfem.core import AnyArray, Room, concrete, epsilon, segment_sum, take
 from jaxfem.forms import Shapes, whole_pattern
 from jaxfem.linalg import Entries, SparseMatrix, contents, origin_of
 from jaxfem.spaces import FunctionSpace, Values
+from jaxfem.systems.dofmap import with_more_nodes
 from jaxfem.systems.structure import MatrixStructure, Piece
 
 
@@ -23,6 +24,9 @@ class StoredLoad(NamedTuple):
     @property
     def is_load(self) -> bool:
         return True
+
+    def padded(self, room: Room) -> "StoredLoad":
+        return self._replace(values=with_more_nodes(self.values, room))
 
     def parts(self) -> list["StoredLoad"]:
         return [StoredLoad(tuple(map(part, self.values))) for part in (jnp.real, jnp.imag)]

@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float, Int
 from scipy import sparse
 from scipy.linalg import block_diag
 
-from jaxfem.core import digest, replace
+from jaxfem.core import Room, digest, padded, replace
 from jaxfem.forms import CellDofs, Slots, entry_slots, space_key, with_facets
 from jaxfem.linalg import Coarse, Entries, Layout, LevelEntries, Pattern, couplings
 from jaxfem.mesh import Partition, Patch, Topology, unmoved
@@ -53,6 +53,9 @@ class Joining(Protocol):
 
 class Masks(NamedTuple):
     kept: list[Bool[np.ndarray, "entry b b"] | None]  # On each level.
+
+    def padded(self, room: Room) -> "Masks":
+        return Masks([x if x is None else padded(x, room("entry", len(x))) for x in self.kept])
 
     def __call__(self, sums: list[Entries]) -> LevelEntries:
         fine, *coarse = (A if at is None else jnp.where(at, A, 0) for A, at in zip(sums, self.kept))

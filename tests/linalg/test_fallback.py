@@ -17,7 +17,6 @@ LOAD, WAVES = fem.dx(lambda v: v.value), 5000.0
 @pytest.fixture
 def V(monkeypatch):
     monkeypatch.setattr(defaults, "_factorising_pays", lambda *_: False)
-    monkeypatch.setattr("jaxfem.systems.padded.plan_band", lambda _: None)
     return fem.FunctionSpace(fem.unit_square(30))
 
 

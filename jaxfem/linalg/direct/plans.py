@@ -10,11 +10,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jaxfem.core import all_finite, epsilon, largest, replace, vary_alike, while_loop
+from jaxfem.core import Room, all_finite, epsilon, largest, replace, vary_alike, while_loop
 from jaxfem.linalg.border import held_by_springs, released
 from jaxfem.linalg.dense import singular_below
 from jaxfem.linalg.direct.factorisation import Factors, factorise, unfilled
 from jaxfem.linalg.direct.host import HostPlan
+from jaxfem.linalg.direct.padding import padded_schedule
 from jaxfem.linalg.direct.schedule import Schedule
 from jaxfem.linalg.direct.sizing import schedule_for, sides
 from jaxfem.linalg.direct.substitution import substitute
@@ -70,6 +71,9 @@ class DirectPlan(eqx.Module):
     @staticmethod
     def of(layout: Layout) -> "DirectPlan":
         return DirectPlan(schedule_for(layout), layout.symmetric, sides(layout))
+
+    def padded(self, room: Room) -> "DirectPlan":
+        return replace(self, schedule=padded_schedule(self.schedule, room))
 
     def prepare(self, A: Matrix) -> Inverse:
         if A.border is None:

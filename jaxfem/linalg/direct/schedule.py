@@ -21,6 +21,8 @@ from jaxfem.linalg.pattern import Pattern
 
 T = TypeVar("T")
 PerTask = Int[AnyArray, "*step task"]
+Fill = tuple[int, ...]  # A value for each field of a task.
+IDLE_SLICE = 0, int(ABSENT), int(ABSENT)
 _COPIED = 1.5e-9  # Seconds for each number of a product's operands, beside `FLOP` and `UPDATED`.
 
 
@@ -56,7 +58,7 @@ class Steps(NamedTuple, Generic[T]):
 class Schedule(eqx.Module):
     """The last tile stays zero, and the one before it takes what padding gives."""
 
-    positions: Int[AnyArray, " dof"]
+    positions: Int[AnyArray, " dof"]  # A row of padding has none.
     dofs: Int[AnyArray, "column row"]  # The reverse, with one past the last for padding.
     sources: Int[AnyArray, " entry"]  # The matrix's blocks in the lower triangle,
     corners: Int[AnyArray, " entry"]  # the positions of their first columns,
@@ -68,6 +70,7 @@ class Schedule(eqx.Module):
     updates: list[Steps[Products]]
     multipliers: Tiles
     sweep: Slices
+    block: int = eqx.field(static=True)
     heights: tuple[int, ...] = eqx.field(static=True)  # The m of each kind of update.
     rounds: int = eqx.field(static=True)
     count: int = eqx.field(static=True)  # Of tiles.
@@ -76,6 +79,19 @@ class Schedule(eqx.Module):
         """Under `vmap`, a CPU takes one matrix after another, each while it is in the cache."""
         lockstep = self.diagonals.bounds is None
         return function if lockstep else jax.custom_batching.sequential_vmap(function)
+
+
+class Idle(NamedTuple):
+    """Tasks that change nothing."""
+
+    inversion: Fill
+    division: Fill
+    product: Fill
+
+    @staticmethod
+    def of(tiles: int, columns: int, targets: Targets) -> "Idle":
+        spare, zero = ((tiles - k, tiles - k, columns) for k in (2, 1))
+        return Idle(spare, zero, (-1, 0, 0, 0, len(targets.first) - 1))
 
 
 class Widths(NamedTuple):
@@ -108,7 +124,7 @@ class _Queue(NamedTuple, Generic[T]):
     tasks: T
     rounds: Int[np.ndarray, " task"]
     width: int
-    padding: tuple[int, ...]  # For each field of a task.
+    padding: Fill
 
     def narrowed(self, rounds: int) -> "_Queue[T]":
         """In lockstep, a step that is far wider than the mean round would be mostly padding."""
@@ -151,12 +167,12 @@ def schedule(nodes: Supernodes, pattern: Pattern, kinds: np.ndarray, widths: Wid
     )
     sweep = _sweep(structure, columns, tiles, widths)
     count = len(column) + max(sweep.column.shape[1], 2)
-    spare, zero = ((count - k, count - k, len(turn)) for k in (2, 1))
     targets, reached = structure.targets(b * columns.tops)
+    idle = Idle.of(count, len(turn), targets)
     queues: list[_Queue] = [
-        _Queue(on, turn, widths.diagonals, spare),
-        _Queue(below, turn[below.column], widths.tiles, zero),
-        *_updates(nodes, columns, targets, reached, widths),
+        _Queue(on, turn, widths.diagonals, idle.inversion),
+        _Queue(below, turn[below.column], widths.tiles, idle.division),
+        *_updates(nodes, columns, targets, reached, widths, idle.product),
     ]
     steps = _in_lockstep(queues, rounds) if widths.lockstep else [q.packed(rounds) for q in queues]
 
@@ -177,8 +193,11 @@ def schedule(nodes: Supernodes, pattern: Pattern, kinds: np.ndarray, widths: Wid
         diagonals=steps[0],
         divisions=steps[1],
         updates=steps[2:],
-        multipliers=_Queue(below, 0 * below.tile, steps[1].tasks.tile.shape[1], zero).packed(1)[0],
+        multipliers=_Queue(
+            below, 0 * below.tile, steps[1].tasks.tile.shape[1], idle.division
+        ).packed(1)[0],
         sweep=sweep,
+        block=nodes.block,
         heights=tuple(m for _, m, _, _ in widths.products),
         rounds=len(steps[0].tasks.tile) if widths.lockstep else rounds,
         count=count,
@@ -200,7 +219,7 @@ def _sweep(structure: Structure, columns: _Columns, tiles: Tiles, widths: Widths
     own, rounds = tiles.column, structure.nodes.rounds
     segment = structure.first_segments[columns.supernode[own]] + tiles.tile - columns.tops[own]
     tasks = Slices(tiles.tile, own, structure.segments()[segment])
-    queue = _Queue(tasks, columns.round[own], widths.sweep, (0, int(ABSENT), int(ABSENT)))
+    queue = _Queue(tasks, columns.round[own], widths.sweep, IDLE_SLICE)
     queue = queue.narrowed(rounds) if widths.lockstep else queue
     (table, bounds), (turns, ranks) = queue.packed(rounds), ragged(queue.steps(rounds))
     assert bounds is not None
@@ -209,7 +228,12 @@ def _sweep(structure: Structure, columns: _Columns, tiles: Tiles, widths: Widths
 
 
 def _updates(
-    nodes: Supernodes, columns: _Columns, targets: Targets, reached: np.ndarray, widths: Widths
+    nodes: Supernodes,
+    columns: _Columns,
+    targets: Targets,
+    reached: np.ndarray,
+    widths: Widths,
+    idle: Fill,
 ) -> list[_Queue[Products]]:
     """After c columns of a supernode, the last 2ʲ update the next 2ʲ, for the largest 2ʲ in c.
 
@@ -248,7 +272,7 @@ def _updates(
             end=end[update],
             targets=np.where(later < (first + across)[update, None], later, none),
         )
-        return _Queue(found, columns.round[update], tasks, (-1, 0, 0, 0, none))
+        return _Queue(found, columns.round[update], tasks, idle)
 
     best = np.argmin([seconds(*shape) for _, *shape in widths.products], axis=0)
     return [products(best == kind, *shape) for kind, shape in enumerate(widths.products)]

@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
-from jaxfem.core import AnyArray, add_at, einsum, settled, take, total, vary_alike
+from jaxfem.core import AnyArray, add_at, einsum, settled, total, vary_alike
 from jaxfem.linalg.direct.factorisation import Factors, Pool
 from jaxfem.linalg.direct.schedule import Schedule, Slices
 from jaxfem.linalg.ell import Vector
@@ -55,7 +55,8 @@ def _substitute(transpose: bool, plan: Schedule, factors: Factors, b: Loads) -> 
     x = lax.scan(forward, _nearest(b, plan.dofs), plan.sweep)[0]
     x *= signs.reshape(*signs.shape, *[1] * len(loads))
     x = lax.scan(backward, x, plan.sweep, reverse=True)[0]
-    return take(x.reshape(-1, *loads), plan.positions)
+    at = x.reshape(-1, *loads).at[plan.positions]
+    return at.get(mode="fill", fill_value=0, wrap_negative_indices=False)
 
 
 def _nearest(x: Array, at: Int[AnyArray, "..."]) -> Array:

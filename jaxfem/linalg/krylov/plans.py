@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxfem.core import AnyArray, largest, replace, safe_divide, whole_number
+from jaxfem.core import AnyArray, Room, largest, replace, safe_divide, whole_number
 from jaxfem.linalg.accuracy import rtol_or_default
 from jaxfem.linalg.custom import plan_for
 from jaxfem.linalg.ell import Operator, Vector
@@ -133,6 +133,9 @@ class KrylovPlan(NamedTuple):
     @property
     def needs_coarse(self) -> bool:
         return self.preconditioner is not None and self.preconditioner.needs_coarse
+
+    def padded(self, room: Room) -> "KrylovPlan":
+        return self._replace(preconditioner=room.fill(self.preconditioner))
 
     def prepare(self, A: Matrix) -> "Iteration":
         M = _Identity() if self.preconditioner is None else self.preconditioner.prepare(A)

@@ -12,8 +12,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import sparse
 
-from jaxfem.core import ABSENT, Halo, Packed, Team, concurrently, replace, take
-from jaxfem.linalg.ell import Ell, Entries, Tier, fill, plan_tiers
+from jaxfem.core import ABSENT, Halo, Packed, Room, Team, concurrently, padded, replace, take
+from jaxfem.linalg.ell import Ell, Entries, Tier, fill, padded_tiers, plan_tiers
 from jaxfem.linalg.gathered import Gathering
 from jaxfem.linalg.layout import COARSEST, Indices, Layout
 from jaxfem.linalg.multigrid.triples import Product, plan_product
@@ -45,6 +45,10 @@ class Transfer(NamedTuple):
             plan_tiers(pattern), plan_tiers(transposed), transposed.pack(mirror), across
         )
 
+    def padded(self, room: Room, entries: int) -> "Transfer":
+        up, down = (padded_tiers(tiers, room) for tiers in (self.up, self.down))
+        return Transfer(up, down, self.mirror.padded(entries), self.across)
+
     def filled(self, P: Entries) -> tuple[Ell, Ell]:
         """P and its transpose."""
 
@@ -67,6 +71,20 @@ class Aggregation(NamedTuple):
     RAP: Product
     smoothed: "Smoothed | None"
 
+    def padded(self, room: Room, above: int) -> "Aggregation":
+        """For a matrix with that many entries."""
+        seeds, size = room("entry", len(self.own)), room("entry", len(self.rows))
+        return Aggregation(
+            None if self.tentative is None else padded(self.tentative, seeds, fill=0),
+            padded(self.own, seeds, fill=int(ABSENT)),
+            padded(self.rows, size),
+            self.AT.padded(above) if isinstance(self.AT, Packed) else room.fill(self.AT),
+            self.transfer.padded(room, size),
+            room.fill(self.AP),
+            room.fill(self.RAP),
+            self.smoothed and self.smoothed.padded(room, size),
+        )
+
 
 class Smoothed(NamedTuple):
     """How to lay out (I − wA) P, which prolongs and smooths in one product."""
@@ -74,11 +92,20 @@ class Smoothed(NamedTuple):
     tiers: list[Tier]
     places: Packed  # The entry of A P that is in the place of each entry of P.
 
+    def padded(self, room: Room, entries: int) -> "Smoothed":
+        return Smoothed(padded_tiers(self.tiers, room), self.places.padded(entries))
+
 
 class Level(NamedTuple):
     indices: Indices
     aggregation: Aggregation | None
     gathering: Gathering | None = None  # If the level above is split, and this one is whole.
+    is_dense: bool = False  # Whether it is small enough to be inverted.
+
+    def padded(self, room: Room) -> "Level":
+        indices = self.indices.padded(room)
+        aggregation = self.aggregation and self.aggregation.padded(room, len(indices.rows))
+        return self._replace(indices=indices, aggregation=aggregation)
 
 
 def hierarchy(layout: Layout, gathered: int = COARSEST) -> list[Level]:
@@ -91,7 +118,7 @@ def hierarchy(layout: Layout, gathered: int = COARSEST) -> list[Level]:
         gathering, layout = Gathering.of(layout)
     step = _coarsen(layout) if layout.num_dofs > COARSEST else None
     if step is None:
-        return [Level(layout.indices, None, gathering)]
+        return [Level(layout.indices, None, gathering, layout.num_dofs <= COARSEST)]
     gathered = max(_GATHERED, _LEAST_SHARE * layout.pattern.team.size)
     return [
         Level(layout.indices, step[0], gathering),

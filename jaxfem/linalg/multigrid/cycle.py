@@ -14,8 +14,10 @@ from jaxtyping import Array, Float, Int
 from jaxfem.core import (
     Halo,
     Packed,
+    Room,
     add_at,
     matmul,
+    padded,
     replace,
     segment_sum,
     take,
@@ -82,6 +84,10 @@ class Interpolation(NamedTuple):
     weights: Float[np.ndarray, " entry"]
     sweeps: int
 
+    def padded(self, room: Room) -> "Interpolation":
+        weights = padded(self.weights, room("entry", len(self.weights)), fill=0)
+        return Interpolation(self.transfer.padded(room, len(weights)), weights, self.sweeps)
+
 
 class Grid(eqx.Module):
     """The values of one level."""
@@ -125,6 +131,9 @@ class Hierarchy(NamedTuple):
     def needs_coarse(self) -> bool:
         return self.first is not None
 
+    def padded(self, room: Room) -> "Hierarchy":
+        return Hierarchy(room.fill(self.first), room.fill(self.levels))
+
     def prepare(self, A: Matrix) -> Inverse:
         grids, entries, coarsest = [], stiffened(A.indices, A.entries), None
         if self.first is not None:
@@ -133,7 +142,7 @@ class Hierarchy(NamedTuple):
             grid = Grid.of(A.indices, entries, self.first.sweeps)
             grids.append(grid.above(self.first.transfer, P))
             entries = A.coarse
-        for k, (indices, plan, gathering) in enumerate(self.levels):
+        for k, (indices, plan, gathering, is_dense) in enumerate(self.levels):
             if gathering is not None:
                 entries = gathering.entries(entries)
                 grids[-1] = replace(grids[-1], gathering=gathering)
@@ -146,7 +155,7 @@ class Hierarchy(NamedTuple):
                 fused = _smoothed(plan.smoothed, P, AP, grid.weights) if plan.smoothed else None
                 grids.append(grid.above(plan.transfer, P, fused))
                 entries = plan.RAP.multiply(P, AP, transpose=True)
-            elif len(indices.diagonal) * entries.shape[1] <= COARSEST:
+            elif is_dense:
                 coarsest = dense_inverse(indices.dense(entries), singular=A.border is not None)
             else:
                 grids.append(Grid.of(indices, entries))

@@ -1,5 +1,6 @@
 """Products of two sparse matrices, whose terms are listed once on the host."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -11,8 +12,10 @@ from jax import lax
 from jaxfem.core import (
     ABSENT,
     ALONE,
+    RUN,
     Halo,
     Packed,
+    Room,
     Team,
     add_at,
     check_size,
@@ -36,14 +39,21 @@ class Triples(NamedTuple):
     right: Packed
     out: Packed
     size: int
+    block: int  # The numbers in a term.
 
     @staticmethod
     def of(shares: Sequence[_Terms], size: int, block: int, team: Team = ALONE) -> "Triples":
         """From the terms of each of this process's devices."""
         count = team.size * team.most([len(terms[0]) for terms in shares])
-        chunks = max(1, round(count * block / _CHUNK))
+        chunks = _chunks(count, block)
         left, right, out = (pack(indices, team, chunks) for indices in zip(*shares))
-        return Triples(left, right, out, size)
+        return Triples(left, right, out, size, block)
+
+    def padded(self, room: Room) -> "Triples":
+        count = room("term", RUN * math.prod(self.out.words.shape[:2]))
+        chunks = _chunks(count, self.block)
+        left, right, out = (own.padded(count, chunks) for own in (self.left, self.right, self.out))
+        return Triples(left, right, out, room("entry", self.size), self.block)
 
     def multiply(
         self, left: Entries, right: Entries, transpose: bool = False, onto: Entries | None = None
@@ -65,6 +75,10 @@ class Triples(NamedTuple):
         return lax.platform_dependent(
             cpu=lambda: lax.scan(add, start, self[:3])[0], default=at_once
         )
+
+
+def _chunks(count: int, block: int) -> int:
+    return max(1, round(count * block / _CHUNK))
 
 
 class SplitTriples(NamedTuple):
