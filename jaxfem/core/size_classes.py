@@ -20,7 +20,7 @@ _CLASSES = Cache(96)
 
 
 class Unpaddable(Exception):
-    """A part of the problem has no `padded` method, and so the whole keeps its own lengths."""
+    """A part of the problem cannot be padded, and so the whole keeps its own lengths."""
 
 
 class _Need(NamedTuple):
@@ -56,14 +56,16 @@ class Room:
         return self._answer(_Need(axis, length, wanted, math.inf))
 
     def fill(self, tree: T) -> T:
-        """With each of its parts `padded`. They may be in lists, and be None."""
+        """With each of its parts `padded`. They may be in plain lists or tuples, and be None."""
 
         def padded(part: object) -> object:
             if not hasattr(part, "padded"):
                 raise Unpaddable
             return part.padded(self)
 
-        return jax.tree.map(padded, tree, is_leaf=lambda x: not isinstance(x, list | None))
+        return jax.tree.map(
+            padded, tree, is_leaf=lambda x: x is not None and type(x) not in (list, tuple)
+        )
 
     def _answer(self, need: _Need) -> int:
         self.needs.append(need)

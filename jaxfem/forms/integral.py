@@ -23,6 +23,7 @@ from jaxfem.core import (
     Room,
     Staged,
     Team,
+    Unpaddable,
     compiled,
     is_small,
     map_items,
@@ -99,6 +100,8 @@ class Integral(NamedTuple):
         return len(self.cell_map.basis.nodes) * self._cost
 
     def padded(self, room: Room) -> "Integral":
+        if self.timed:
+            raise Unpaddable
         count, points = len(self.cell_map.basis.nodes), len(self.cell_map.points)
         return self._padded(room("item", count), room("point", points))
 

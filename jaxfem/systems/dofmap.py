@@ -16,8 +16,8 @@ from jaxfem.mesh import topology_of
 from jaxfem.spaces import FunctionSpace, Order, PairedSpace, Values, own_shape, value_shape
 
 
-def with_more_nodes(values: Values, room: Room) -> Values:
-    return tuple(padded(x, room("node", len(x)), fill=0) for x in values)
+def with_more_nodes(values: Values, room: Room, fill: bool = False) -> Values:
+    return tuple(padded(x, room("node", len(x)), fill=fill) for x in values)
 
 
 class DofMap(NamedTuple):
@@ -93,8 +93,8 @@ class DofMap(NamedTuple):
 
     def padded(self, room: Room) -> "DofMap":
         """Each space gains nodes that are fixed at zero, and all new rows stand for the last."""
-        g = with_more_nodes(self.g, room)
-        old, new = ([x.size // self.block for x in values] for values in (self.g, g))
+        shapes = tuple((room("node", count), *shape) for count, *shape in self.shapes)
+        old, new = ([math.prod(s) // self.block for s in own] for own in (self.shapes, shapes))
         places = np.arange(sum(old)) + np.repeat(np.cumsum(new) - new - (np.cumsum(old) - old), old)
         row_of, free = np.zeros(sum(new), np.int32), np.zeros((sum(new), self.block), bool)
         row_of[places], free[places] = self.row_of, self.free
@@ -103,9 +103,9 @@ class DofMap(NamedTuple):
             units=padded(places[self.units].astype(np.int32), rows, fill=sum(new) - 1),
             row_of=row_of,
             free=free,
-            shapes=tuple(x.shape for x in g),
+            shapes=shapes,
             fields=self.fields.padded(rows * self.block),
-            g=g,
+            g=with_more_nodes(self.g, room),
         )
 
     @property

@@ -1,5 +1,6 @@
 """The root of a linear residual, and a matrix that is kept for many loads."""
 
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -19,7 +20,7 @@ from jaxfem.systems.nullspace import Nullspace, NullVectors
 from jaxfem.systems.posing import any_complex
 from jaxfem.systems.problem import Problem
 from jaxfem.systems.residual import Addend, LoadTerm, Residual, as_load
-from jaxfem.systems.sharing import padded_problem, trimmed_values
+from jaxfem.systems.sharing import LITTLE_NUMBERS, padded_problem, trimmed_values
 
 _MANY = 100  # The solves that a kept matrix is expected to serve.
 
@@ -37,9 +38,7 @@ def solve_linear(
     g = constraints.values()
 
     def run(problem: Problem) -> tuple[Info, Values]:
-        info, values = _root(
-            padded_problem(problem, lambda _: None, None)[0], None, valid, balanced
-        )
+        info, values = _root(*padded_problem(problem, None), valid, balanced)
         return info, trimmed_values(values, problem)
 
     if constraints.structure.size:
@@ -131,7 +130,7 @@ def _prepare(problem: Problem) -> tuple[Nullspace | None, Border | None, Prepare
     return problem.nullspace, problem.residual.border, prepared
 
 
-@compiled
+@functools.partial(compiled, small=LITTLE_NUMBERS)
 def _root(
     problem: Problem, prepared: Prepared | None, valid: Flag, balanced: bool
 ) -> tuple[Info, Values]:

@@ -17,6 +17,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxfem.core import (
     AnyArray,
+    Room,
     all_finite,
     choose,
     epsilon,
@@ -32,6 +33,7 @@ from jaxfem.linalg import Info, PerField, Status, Vector, Work, error_limit, fir
 from jaxfem.spaces import FunctionSpace, Values, numbering_of, value_shape
 from jaxfem.systems.constraints import Constraints
 from jaxfem.systems.damping import Aim, Direction, Energy, Trial, find_direction, line_search
+from jaxfem.systems.dofmap import with_more_nodes
 from jaxfem.systems.problem import Problem
 from jaxfem.systems.round_off import round_off
 
@@ -95,6 +97,9 @@ class Newton(NamedTuple):
 
     maxiter: Int[AnyArray, ""] | np.int32
     tilt: Values  # See `tilts`.
+
+    def padded(self, room: Room) -> "Newton":
+        return self._replace(tilt=with_more_nodes(self.tilt, room))
 
     def root(
         self,

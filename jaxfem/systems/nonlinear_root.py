@@ -1,5 +1,6 @@
 """The root of a nonlinear residual, which may be the derivative of an energy."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -30,7 +31,7 @@ from jaxfem.systems.fallback import with_fallback
 from jaxfem.systems.newton import Newton, tilts
 from jaxfem.systems.nullspace import NullVectors
 from jaxfem.systems.problem import Problem
-from jaxfem.systems.sharing import padded_problem, trimmed_values
+from jaxfem.systems.sharing import LITTLE_NUMBERS, padded_problem, trimmed_values
 
 
 class _Given(NamedTuple):
@@ -40,7 +41,7 @@ class _Given(NamedTuple):
     active_set: ActiveSet | None
 
     def padded(self, room: Room) -> "_Given":
-        newton = self.newton._replace(tilt=with_more_nodes(self.newton.tilt, room))
+        newton = self.newton.padded(room)
         energy, active_set = room.fill(self.energy), room.fill(self.active_set)
         return _Given(with_more_nodes(self.guess, room), newton, energy, active_set)
 
@@ -65,7 +66,7 @@ def solve_by_newton(
         given = _Given(guess, Newton(steps, tilts(constraints)), energy, active_set)
 
         def run(problem: Problem) -> tuple[Info, Values, Array]:
-            info, values, share = _root(*padded_problem(problem, given.padded, given), valid)
+            info, values, share = _root(*padded_problem(problem, given), valid)
             return info, trimmed_values(values, problem), share
 
         info, values, share = with_fallback(run, problem, constraints)
@@ -97,7 +98,7 @@ def solve_by_newton(
     return Outcome(constraints.as_given(result), info, explain)
 
 
-@compiled
+@functools.partial(compiled, small=LITTLE_NUMBERS)
 def _root(problem: Problem, given: _Given, valid: Flag) -> tuple[Info, Values, Array]:
     guess, newton, energy, active_set = given
     guess, energy = stop_gradient((nan_unless(guess, valid), energy))

@@ -73,7 +73,6 @@ class Problem(NamedTuple):
         return Problem(residual, checked, space)
 
     def padded(self, room: Room) -> "Problem":
-        """Once it has its Dirichlet values."""
         nullspace = self.nullspace and self.nullspace.padded(self.dofmap, room)
         return Problem(self.residual.padded(room), self.solver.padded(room), nullspace)
 

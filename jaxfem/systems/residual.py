@@ -130,7 +130,7 @@ class Residual(NamedTuple):
         return Residual(list(map(summand, terms)), structure.on_devices, structure.joining(coarse))
 
     def padded(self, room: Room) -> "Residual":
-        summands = room.fill(list(self.summands))
+        summands = room.fill(self.summands)
         return Residual(summands, self.dofmap.padded(room), room.fill(self.joining))
 
     @property

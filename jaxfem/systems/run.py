@@ -9,11 +9,26 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
-from jaxfem.core import AnyArray, Flag, Staged, as_float, concrete, epsilon, nan_unless, stage
+from jaxfem.core import (
+    AnyArray,
+    Flag,
+    Room,
+    Staged,
+    Unpaddable,
+    as_float,
+    compiled,
+    concrete,
+    epsilon,
+    nan_unless,
+    stage,
+)
 from jaxfem.linalg import Info, Status
 from jaxfem.spaces import Values
 from jaxfem.systems.constraints import Constraints
+from jaxfem.systems.dofmap import with_more_nodes
 from jaxfem.systems.failure import input_faults
+
+_at = compiled(Staged.__call__)
 
 
 class Run(NamedTuple):
@@ -35,6 +50,15 @@ class Run(NamedTuple):
         u0, *v0 = start
         g, seen = stage(constraints.values, as_float(0, "t")), stage(observe, *start)
         return Run(times, u0, v0, g, constraints.order.inward(constraints.fixed), seen)
+
+    def padded(self, room: Room) -> "Run":
+        """It observes whole states, since a user's `observe` is a program for the true mesh."""
+        if 0 in self.g.program.live:  # And so is a Dirichlet value that changes with the time.
+            raise Unpaddable
+        t = as_float(0, "t")
+        g, u0, *v0 = (with_more_nodes(x, room) for x in (_at(self.g, t), self.u0, *self.v0))
+        fixed, states = with_more_nodes(self.fixed, room, True), stage(lambda *x: x, u0, *v0)
+        return Run(self.times, u0, v0, stage(lambda _: g, t), fixed, states)
 
     def started(self) -> "Run":
         """With the Dirichlet values in its start, which the first step would take for a jump."""

@@ -1,11 +1,9 @@
 """Outside `jit`, a problem is padded to a size class, so that like meshes share one program."""
 
 import contextlib
-from collections.abc import Callable
 from typing import TypeVar
 
 from jaxfem.core import (
-    Room,
     Unpaddable,
     batch_size,
     in_size_class,
@@ -20,18 +18,23 @@ from jaxfem.systems.problem import Problem
 T = TypeVar("T")
 # Operations in the assembly. Up to the first, a solve takes milliseconds, so all meshes may share a
 # class. Beyond the second, padding would add over a twentieth of the compilation to each solve.
-_LITTLE, _MUCH = 2**20, 2**25
+_LITTLE, _MUCH = 3 * 2**19, 2**25
+LITTLE_NUMBERS = 3 * 2**18  # In the plans of a class with the first. See `compiled`.
 _GROWTH, _MOST_GROWTH = 1.4, 64  # With the first, a solid's cells may be a tenth shorter.
 
 
-def padded_problem(problem: Problem, pad: Callable[[Room], T], others: T) -> tuple[Problem, T]:
-    """With the `others` that its program takes, which `pad` pads. Or both as they were."""
-    work = sum(own.integral.work for own in problem.residual.integrated)
-    alone = runs_now(()) and may_split() and not problem.dofmap.team.is_split
-    if alone and 0 < work <= _MUCH and batch_size(problem.residual) == 1:
+def padded_problem(problem: Problem, others: T, repeats: float = 1) -> tuple[Problem, T]:
+    """With the `others` that its program takes. Both stay as they are where padding cannot help.
+
+    The program costs as much as this many assemblies.
+    """
+    if not (runs_now(()) and may_split()) or problem.dofmap.team.is_split:
+        return problem, others
+    work = repeats * sum(own.integral.work for own in problem.residual.integrated)
+    if 0 < work <= _MUCH and batch_size((problem.residual, others)) == 1:
         with contextlib.suppress(Unpaddable):
             return in_size_class(
-                lambda room: (problem.padded(room), pad(room)), _growth(problem, work)
+                lambda room: (problem.padded(room), room.fill(others)), _growth(problem, work)
             )
     return problem, others
 
@@ -41,7 +44,7 @@ def trimmed_values(values: Values, problem: Problem) -> Values:
     return tuple(trimmed(x, shape[0]) for x, shape in zip(values, problem.dofmap.shapes))
 
 
-def _growth(problem: Problem, work: int) -> float:
+def _growth(problem: Problem, work: float) -> float:
     """Dense matrices, multigrid's last among them, have little room."""
     unknowns = len(problem.dofmap.fields.labels)
     most = {Method.DIRECT: _MOST_GROWTH, Method.DENSE: min(DENSE_LIMIT / unknowns, _MOST_GROWTH)}

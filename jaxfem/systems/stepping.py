@@ -22,6 +22,7 @@ from jaxfem.core import (
     choose,
     compiled,
     concrete,
+    nan_unless,
     stop_gradient,
     total,
     vary_alike,
@@ -39,12 +40,14 @@ from jaxfem.systems.problem import Problem
 from jaxfem.systems.residual import Rate
 from jaxfem.systems.run import Run
 from jaxfem.systems.schemes import Coefficients, Memory, Scheme, mixture, surplus_for
+from jaxfem.systems.sharing import padded_problem
 from jaxfem.systems.stepper import ByWeights, Solved, Step, Stepper
 from jaxfem.systems.summation import Compensated
 
 # Steps in which no time passes, of the augmented Lagrangian method. Each brings what has mass back
 # to its start by the factor λ Δt/2, or (ω Δt/2)². They use the matrix of the first true step.
 _SETTLING = 2
+_STEPS_TO_AN_ASSEMBLY = 8  # That cost about as much as setting a matrix up.
 
 
 def solve_in_time(
@@ -72,9 +75,7 @@ def solve_in_time(
             coupling=tuple(not all(map(acts_like_a_mass, own)) for own in forms[:-1]),
         )
         info, result, failed = with_fallback(
-            lambda own: _march(stepper._replace(problem=own), run, scheme),
-            stepper.problem,
-            constraints,
+            functools.partial(_in_size_class, stepper, run, scheme), stepper.problem, constraints
         )
     else:
         info, result, failed = _march(None, run, scheme)
@@ -84,6 +85,22 @@ def solve_in_time(
         return f"in the step to t = {concrete(failed):.6g}, {cause}"
 
     return Outcome(result, info, explain)
+
+
+def _in_size_class(
+    stepper: Stepper, run: Run, scheme: Scheme, problem: Problem
+) -> tuple[Info, PyTree, Array]:
+    repeats = max(len(run.times) / _STEPS_TO_AN_ASSEMBLY, 1)
+    problem, (own, newton) = padded_problem(problem, (run, stepper.newton), repeats)
+    info, result, failed = _march(stepper._replace(problem=problem, newton=newton), own, scheme)
+    return info, result if own is run else _observed(run, result, info.converged), failed
+
+
+@compiled
+def _observed(run: Run, states: tuple[Values, ...], converged: Array) -> PyTree:
+    """From the padded states at all times."""
+    trimmed = jax.tree.map(lambda x, like: x[:, : len(like)], states, (run.u0, *run.v0))
+    return nan_unless(jax.lax.map(lambda state: run.observe(*state), trimmed), converged)
 
 
 class _Interval(NamedTuple):

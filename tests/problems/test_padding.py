@@ -1,12 +1,18 @@
-"""Small work that runs on its own is padded to a standard size, which must change nothing."""
+"""Work outside `jit` is padded, so that meshes share programs. That must change nothing."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import MASS, STIFFNESS, assert_allclose, elastic, slow
+from helpers import MASS, STIFFNESS, assert_allclose, elastic, long, slow
 
 import jaxfem as fem
+from jaxfem.core import Cache, in_size_class
+
+
+@pytest.fixture(autouse=True)
+def no_classes_yet(monkeypatch):
+    monkeypatch.setattr("jaxfem.core.size_classes._CLASSES", Cache(96))
 
 
 def wave(x):
@@ -14,7 +20,7 @@ def wave(x):
 
 
 @pytest.mark.parametrize("x64", [False, True])
-def test_a_convergence_study_compiles_only_for_its_first_mesh(compilations, x64):
+def test_a_convergence_study_compiles_one_dense_solver_and_one_sparse(compilations, x64):
     def error(n):
         V = fem.FunctionSpace(fem.unit_square(n))
         u = fem.solve_poisson(V, f=lambda x: 2 * jnp.pi**2 * wave(x), dirichlet=0.0)
@@ -22,19 +28,92 @@ def test_a_convergence_study_compiles_only_for_its_first_mesh(compilations, x64)
         return float(fem.errornorm(u, wave))
 
     with jax.enable_x64(x64):
-        errors = [error(3)]
+        errors = {n: error(n) for n in (3, 24)}
         compilations.clear()
-        errors += map(error, (6, 12, 24, 48))
+        errors |= {n: error(n) for n in (6, 12, 48)}
     assert not compilations
-    assert_allclose(-np.diff(np.log2(errors))[2:], 2, atol=0.02)
+    assert_allclose(-np.diff(np.log2([errors[n] for n in (12, 24, 48)])), 2, atol=0.02)
 
 
-def test_a_band_exchanges_rows_between_its_blocks():
+def diffusion(k):
+    return fem.dx(lambda u, v, k: k * u.grad @ v.grad, k=k)
+
+
+SOURCE = fem.dx(lambda v, x: (x[0] - 0.5) * jnp.sum(v.value))
+
+
+def by_multigrid(mesh, k):
+    V = fem.FunctionSpace(mesh, 2)
+    return fem.solve(diffusion(k), SOURCE, V, dirichlet={"left": 1.0}, solver=fem.CG()).values
+
+
+def on_rollers(mesh, k):
+    V, rollers = fem.FunctionSpace(mesh, 1, (2,)), {"left": (0.0, None), "bottom": (None, 0.0)}
+    return fem.solve(elastic(k), SOURCE, V, dirichlet=rollers, solver=fem.CG()).values
+
+
+def enclosed_flow(mesh, k):
+    def flow(trial, test, k):
+        (u, p), (v, q) = trial, test
+        return k * jnp.sum(u.grad * v.grad) - p.value * v.div - q.value * u.div
+
+    V, Q = fem.FunctionSpace(mesh, 2, (2,)), fem.FunctionSpace(mesh)
+    stirring = fem.dx(lambda test, x: x[0] * test[0].value[1])
+    options = {"dirichlet": (0.0, None), "nullspace": [(None, fem.interpolate(1.0, Q))]}
+    return fem.solve(fem.dx(flow, k=k), stirring, (V, Q), **options)[1].values
+
+
+def soap_film(mesh, k):
+    area = fem.dx(lambda u, k: k * jnp.sqrt(1 + u.grad @ u.grad), k=k)
+    guess = fem.interpolate(0.0, fem.FunctionSpace(mesh))
+    return fem.minimize(area, guess, dirichlet=lambda x: x[0] * x[1]).values
+
+
+def ringing(mesh, k):
+    u0, times = fem.interpolate(wave, fem.FunctionSpace(mesh)), np.linspace(0, 0.1, 4)
+    seen = lambda u, velocity: jnp.stack([fem.integrate(u), velocity.values.min()])
+    return fem.solve_dynamics(MASS, diffusion(k), u0, 0.0, times, dirichlet=0.0, observe=seen)
+
+
+@pytest.mark.parametrize(
+    "solve", [by_multigrid, long(on_rollers), long(enclosed_flow), soap_film, long(ringing)]
+)
+def test_a_gradient_on_a_like_mesh_compiles_no_solver(solve, compilations):
+    def with_gradient(n, wrap=lambda f: f):
+        mesh = fem.unit_square(n)
+
+        def loss(k):
+            values = solve(mesh, fem.per_cell(mesh, k))
+            return jnp.sum(values**2), values
+
+        return wrap(jax.grad(loss, has_aux=True))(1 + mesh.centroids.prod(1))
+
+    with_gradient(22)
+    compilations.clear()
+    found = with_gradient(23)
+    assert not {"jit(_root)", "jit(_march)"} & {event["fun_name"] for event in compilations}
+    for x, y in zip(found, with_gradient(23, jax.jit)):
+        assert_allclose(x, y, atol=1e-7 * np.abs(y).max())
+
+
+@pytest.mark.parametrize("on_cpu", [True, False])
+def test_the_tables_of_either_platform_are_padded(on_cpu, monkeypatch):
     """Central differences for pure advection have no diagonal, and are exact for a line."""
-    V, a = fem.FunctionSpace(fem.interval(301)), fem.dx(lambda u, v: u.grad[0] * v.value)
-    u, info = fem.solve(a, fem.dx(lambda v: v.value), V, dirichlet={"left": 2.0}, full_output=True)
-    assert info.method == "banded"
-    assert_allclose(u.values, 2 + V.points[:, 0], rtol=1e-11)
+    monkeypatch.setattr("jaxfem.systems.layouts.is_on_cpu", lambda _: on_cpu)
+    for n in 501, 531:
+        V, a = fem.FunctionSpace(fem.interval(n)), fem.dx(lambda u, v: u.grad[0] * v.value)
+        options = {"dirichlet": {"left": 2.0}, "full_output": True}
+        u, info = fem.solve(a, fem.dx(lambda v: v.value), V, **options)
+        assert info.method == "direct"
+        assert_allclose(u.values, 2 + V.points[:, 0], rtol=1e-7)
+
+
+def test_a_class_takes_only_what_fits_it_and_is_not_far_smaller():
+    lengths = lambda *given: in_size_class(lambda room: [room("test", n) for n in given], 1.5)
+    first = lengths(1000, 200, 200)
+    assert first == [1508, 308, 308] == lengths(1507, 150, 210)
+    assert first not in (lengths(1508, 200, 200), lengths(1000, 200, 20))
+    assert first == lengths(1000, 200, 200)
 
 
 def test_it_agrees_with_the_program_under_jit():
@@ -49,13 +128,13 @@ def test_it_agrees_with_the_program_under_jit():
         return info, u.values, fem.assemble(pull, u)
 
     (padded, *found), (plain, *expected) = solve(moduli), jax.jit(solve)(moduli)
-    assert (padded.method, plain.method) == ("banded", "dense")
+    assert padded.method == plain.method == "dense"
     for x, y in zip(found, expected):
         assert_allclose(x, y, atol=1e-10 * np.abs(y).max())
 
 
 @pytest.mark.parametrize("x64", [False, slow(True)])
-def test_a_singular_band_is_refused_though_its_load_balances(x64):
+def test_a_singular_matrix_is_refused_though_its_load_balances(x64):
     V = fem.FunctionSpace(fem.unit_square(30))
     a = STIFFNESS + fem.dx(lambda u, v: 3 * u.grad[0] * v.value)
     with jax.enable_x64(x64):
