@@ -25,6 +25,7 @@ from jaxfem.linalg.jacobi import Jacobi
 from jaxfem.linalg.krylov.plans import CG, GMRES, BiCGStab, Iteration
 from jaxfem.linalg.lanczos import largest_eigenvalue
 from jaxfem.linalg.layout import (
+    COARSEST,
     Auxiliary,
     Border,
     Cells,

@@ -130,7 +130,7 @@ def _factorising_pays(layout: Layout, traits: Traits) -> bool:
 
 def _iterations(layout: Layout, traits: Traits) -> int:
     """A cautious guess at multigrid's, each counted by its products with the matrix."""
-    if layout.find_auxiliary is not None:
+    if layout.auxiliary:
         return 100 if layout.has_kernel else 20
     if layout.parts:
         return 300 if layout.thin else 100

@@ -42,7 +42,7 @@ class Gathering(eqx.Module):
 
         gathering, pattern = split.cache.get("gathering", build)
         rows = {name: getattr(layout, name)[present] for name in ("modes", "points", "kinds")}
-        plain = replace(layout.as_one(), find_coarse=None, find_auxiliary=None, present=None)
+        plain = replace(layout.as_one(), coarse=None, auxiliary=(), present=None)
         whole = replace(plain, pattern=pattern, **rows)
         return gathering, whole
 

@@ -94,13 +94,9 @@ def _reduced(layout: Layout, cells: Cells) -> tuple[_Reduction, Layout] | None:
 
 def hybridised(layout: Layout) -> tuple[Layout, Callable[[Plan], Plan]] | None:
     """The multipliers' layout, and the map from a plan for that. None if it has no `cells`."""
-    if (find := layout.find_cells) is None:
+    if (cells := layout.cells) is None:
         return None
-
-    def build() -> tuple[_Reduction, Layout] | None:
-        return None if (cells := find()) is None else _reduced(layout, cells)
-
-    if (found := layout.pattern.cache.get("hybrid", build)) is None:
+    if (found := layout.pattern.cache.get("hybrid", lambda: _reduced(layout, cells))) is None:
         return None
     known = {name: getattr(layout, name) for name in ("symmetric", "solves", "copies", "on_cpu")}
     return replace(found[1], **known), lambda plan: _HybridPlan(found[0], plan, layout.symmetric)

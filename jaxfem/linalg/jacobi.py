@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxfem.core import Room
 from jaxfem.linalg.border import Bordered
 from jaxfem.linalg.ell import Vector
 from jaxfem.linalg.layout import Layout, reciprocal
@@ -33,6 +34,9 @@ class Jacobi(BuiltIn):
 class _DiagonalPlan(NamedTuple):
     needs_coarse: bool = False
     method: Method = Method.JACOBI
+
+    def padded(self, room: Room) -> "_DiagonalPlan":
+        return self
 
     def prepare(self, A: Matrix) -> Inverse:
         diagonal = A.diagonal()

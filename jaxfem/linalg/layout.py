@@ -1,7 +1,7 @@
 """What the solvers know about a square matrix before its values exist."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -139,9 +139,9 @@ class Layout:
     points: Float[np.ndarray, "row dim"]
     kinds: Int[np.ndarray, " row"]
     thin: bool = False  # Whether the body or its cells are so flat that multigrid slows down.
-    find_coarse: Callable[[], Coarse | None] | None = None
-    find_auxiliary: Callable[[], list[Auxiliary]] | None = None
-    find_cells: Callable[[], Cells | None] | None = None
+    coarse: Coarse | None = None  # These two are of no use up to `COARSEST` unknowns.
+    auxiliary: Sequence[Auxiliary] = ()
+    cells: Cells | None = None
     parts: Sequence["Part"] = ()
     present: Bool[np.ndarray, " row"] | None = (
         None  # If it is split, the rows that are not padding.
@@ -160,23 +160,11 @@ class Layout:
 
     def without_coarse(self) -> "Layout":
         parts = [part._replace(layout=part.layout.without_coarse()) for part in self.parts]
-        return replace(self, find_coarse=None, find_cells=None, parts=parts)
+        return replace(self, coarse=None, cells=None, parts=parts)
 
     @property
     def num_dofs(self) -> int:
         return self.modes.shape[0] * self.modes.shape[1]
-
-    @property
-    def coarse(self) -> Coarse | None:
-        if self.find_coarse is None or self.num_dofs <= COARSEST:
-            return None
-        return self.pattern.cache.get("coarse", self.find_coarse)
-
-    @property
-    def auxiliary(self) -> list[Auxiliary]:
-        if self.find_auxiliary is None or self.num_dofs <= COARSEST:
-            return []
-        return self.pattern.cache.get("auxiliary", self.find_auxiliary)
 
     @property
     def indices(self) -> Indices:

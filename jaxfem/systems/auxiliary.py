@@ -1,6 +1,5 @@
 """The spaces through which multigrid reaches discontinuous and Nédélec elements."""
 
-import functools
 import math
 from collections.abc import Callable
 from typing import cast
@@ -10,7 +9,7 @@ from jaxtyping import Float
 from scipy import sparse
 
 from jaxfem.core import replace, total
-from jaxfem.linalg import Auxiliary, Layout
+from jaxfem.linalg import COARSEST, Auxiliary, Layout
 from jaxfem.mesh import Patch
 from jaxfem.reference import FiniteElement, Mapping, MomentElement
 from jaxfem.spaces import FunctionSpace, Numbering, Turn, at_degree, numbering_of, unpaired
@@ -29,9 +28,10 @@ def has_auxiliary(structure: MatrixStructure) -> bool:
 
 def with_auxiliary(structure: MatrixStructure) -> Layout:
     """Its layout, with such spaces if it has any."""
-    if not has_auxiliary(structure):
-        return structure.layout
-    return replace(structure.layout, find_auxiliary=functools.partial(_spaces, structure))
+    layout = structure.layout
+    if not has_auxiliary(structure) or layout.num_dofs <= COARSEST:
+        return layout
+    return replace(layout, auxiliary=layout.pattern.cache.get("spaces", lambda: _spaces(structure)))
 
 
 def _spaces(fine: MatrixStructure) -> list[Auxiliary]:
@@ -75,10 +75,9 @@ def _mapped(fine: MatrixStructure, W: FunctionSpace, rule: Rule) -> list[Auxilia
     np.add.at(entries[:, 0], pattern.find(rows, columns), weights[keep])
     blocks = np.kron(np.eye(fine.dofmap.block)[None], entries)
     blocks *= fine.dofmap.free_rows[pattern.rows, :, None]
-    lower = functools.partial(_inclusion, coarse, 1) if other.degree > 1 else None
-    return [
-        Auxiliary(replace(coarse.layout, find_coarse=None, find_auxiliary=lower), pattern, blocks)
-    ]
+    is_last = other.degree == 1 or coarse.layout.num_dofs <= COARSEST
+    layout = replace(coarse.layout, coarse=None, auxiliary=() if is_last else _inclusion(coarse, 1))
+    return [Auxiliary(layout, pattern, blocks)]
 
 
 def _rows(structure: MatrixStructure) -> np.ndarray:

@@ -1,6 +1,5 @@
 """What the terms of a problem tell a solver about their matrix."""
 
-import functools
 from collections.abc import Sequence
 
 from jaxfem.core import batch_size, is_on_cpu, replace
@@ -32,7 +31,8 @@ def layout_for(terms: Sequence[Addend], structure: Structure, traits: Traits) ->
     elif not is_mass:
         layout = with_auxiliary(structure)
     if has_moments and not is_mass:
-        layout = replace(layout, find_cells=functools.partial(cells_of, structure), has_kernel=True)
+        cells = layout.pattern.cache.get("cells", lambda: cells_of(structure))
+        layout = replace(layout, cells=cells, has_kernel=True)
     copies = batch_size((integrals, matrices))
     return replace(
         layout.without_coarse() if matrices or traits.altered else layout,

@@ -13,7 +13,7 @@ from scipy.linalg import block_diag
 
 from jaxfem.core import Room, digest, padded, replace
 from jaxfem.forms import CellDofs, Slots, entry_slots, space_key, with_facets
-from jaxfem.linalg import Coarse, Entries, Layout, LevelEntries, Pattern, couplings
+from jaxfem.linalg import COARSEST, Coarse, Entries, Layout, LevelEntries, Pattern, couplings
 from jaxfem.mesh import Partition, Patch, Topology, unmoved
 from jaxfem.reference import Mapping, vertex_weights
 from jaxfem.spaces import FunctionSpace, Order, Region, at_degree, numbering_of
@@ -151,7 +151,7 @@ class MatrixStructure:
         thin = dofmap.block > 1 and _is_thin(self.numbering.topology)
         present = dofmap.units >= 0 if self.team.is_split else None
         return Layout(
-            self.pattern, modes, points[dofmap.units], kinds, thin, self._coarse, present=present
+            self.pattern, modes, points[dofmap.units], kinds, thin, self._coarse(), present=present
         )
 
     @cached_property
@@ -177,7 +177,7 @@ class MatrixStructure:
         return None if fixed.all() else MatrixStructure(W, fixed, self.partition, self.facets)
 
     def _coarse(self) -> Coarse | None:
-        if (linear := self.linear) is None:
+        if self.size * self.dofmap.block <= COARSEST or (linear := self.linear) is None:
             return None
         parts, owned = [], np.append(self.team.owns(self.size), False)
         for patch in self.numbering.owners:
