@@ -1,7 +1,8 @@
 """Costs as ratios within one run, and iteration counts.
 
 python benchmarks/ratios.py [derivatives] [float32] [iterations] [elasticity] [transient]
-                            [slender] [files] [startup] [scaling] [stokes] [--spe10 FOLDER]
+                            [slender] [files] [startup] [scaling] [stokes] [sharing]
+                            [--spe10 FOLDER]
 """
 
 import argparse
@@ -218,11 +219,45 @@ for n in 3, 6, 12, 24, 48:
         print(f"cold 2D step with the cache filled: {second / first:.2f} of the time with it empty")
 
 
+def sharing():
+    """The compiling of a plain `grad` on a second mesh, beside that on the first."""
+    seconds = []
+    jax.monitoring.register_event_duration_secs_listener(
+        lambda name, time, **_: seconds.append(time * name.endswith("backend_compile_duration"))
+    )
+
+    def compiling(n, solve):
+        mesh = fem.unit_square(n)
+        seconds.clear()
+        jax.grad(lambda k: solve(mesh, fem.per_cell(mesh, k)))(np.ones(mesh.num_cells))
+        return sum(seconds)
+
+    def poisson(mesh, k):
+        return fem.integrate(fem.solve_poisson(fem.FunctionSpace(mesh), k, 1.0, dirichlet=0.0))
+
+    def flow(mesh, k):
+        return fem.integrate(stirred_flow(fem.FunctionSpace(mesh, 2, (2,)), k)[0][0])[1]
+
+    def newton(mesh, k):
+        F = fem.dx(lambda u, v, k: k * jnp.exp(u.value) * u.grad @ v.grad - v.value, k=k)
+        guess = fem.interpolate(0.0, fem.FunctionSpace(mesh))
+        return fem.integrate(fem.solve_nonlinear(F, guess, dirichlet=0.0))
+
+    def cooling(mesh, k):
+        u0, mass = fem.interpolate(1.0, fem.FunctionSpace(mesh)), lambda u, v: u.value * v.value
+        F, times = fem.poisson_forms(k, 0.0)[0], np.linspace(0, 0.1, 21)
+        return fem.solve_transient(fem.dx(mass), F, u0, times, dirichlet=0.0)[-1].sum()
+
+    for n, solve in (32, poisson), (120, poisson), (20, flow), (36, newton), (40, cooling):
+        first, second = (compiling(own, solve) for own in (n, round(1.06 * n)))
+        print(f"{solve.__name__}, {n}²: {first:.1f} s, then {second / first:.2f} of that")
+
+
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     every = derivatives, scaling, float32, slender, elasticity, stokes, transient, files, startup
     parts = {f.__name__: f for f in every}
-    parts["iterations"] = iteration_counts
+    parts |= {"iterations": iteration_counts, "sharing": sharing}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*")
     parser.add_argument("--spe10", type=Path, help="a folder with the SPE10 fields")

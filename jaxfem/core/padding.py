@@ -1,7 +1,6 @@
-"""A few standard sizes, to which small work is padded so that many meshes share one program.
+"""Padding arrays, and the standard sizes at which small work with one length shares its program.
 
-Compiling it takes a hundred times as long as running it. The padding is done on the host, and so
-only for a call that is no part of a larger program.
+Compiling that takes a hundred times as long as running it. Solves use `size_classes`.
 """
 
 from typing import TypeVar, cast
@@ -51,10 +50,8 @@ def padded(x: A, size: int, axis: int = 0, fill: float | None = None) -> A:
         return x
     widths = [(0, 0)] * x.ndim
     widths[axis] = 0, size - x.shape[axis]
-    xp = np if _may_move(x) else jnp
-    return cast(
-        A, xp.pad(x, widths, "edge") if fill is None else xp.pad(x, widths, constant_values=fill)
-    )
+    pad = np.pad if _may_move(x) else jnp.pad
+    return cast(A, pad(x, widths, "edge") if fill is None else pad(x, widths, constant_values=fill))
 
 
 def padded_values(values: Float[AnyArray, "node *shape"]) -> Float[AnyArray, "more *shape"]:

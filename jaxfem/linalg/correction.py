@@ -96,7 +96,7 @@ def correct(prepared: Prepared, request: Request, action: Operator) -> Correctio
         return _assess(prepared, request, scale, r, _iterated(prepared, request, action, r))
     found = _with_the_matrix(prepared, r, request.tolerance)
     if may_go_matrix_free():
-        improve = functools.partial(_improved, prepared, request, action, scale, r, found)
+        improve = functools.partial(_preconditioned, prepared, request, action, scale, r, found)
         found = when(request.matrix_free, improve, found)
     return _assess(prepared, request, scale, r, found)
 
@@ -107,6 +107,7 @@ def _with_the_matrix(prepared: Prepared, r: Vector, tolerance: Array) -> Attempt
 
 
 def _iterated(prepared: Prepared, request: Request, action: Operator, r: Vector) -> Attempt:
+    """By the solver's own Krylov method, with the products that are asked for."""
     A, inverse, matrix_free = prepared.A, prepared.inverse, request.matrix_free
     product = jax.jit(lambda x: when(matrix_free, lambda: action(x), A @ x))
     assert isinstance(inverse, Iteration)
@@ -122,7 +123,7 @@ def _iterated(prepared: Prepared, request: Request, action: Operator, r: Vector)
     return when(conjugate, lambda: by(Method.CG, jnp.where(conjugate, r, 0)), found)
 
 
-def _improved(
+def _preconditioned(
     prepared: Prepared,
     request: Request,
     action: Operator,
@@ -144,7 +145,7 @@ def _improved(
     def inverse(r: Vector) -> Vector:
         return _with_the_matrix(prepared, r, request.tolerance).x
 
-    first = jnp.where(request.matrix_free, plain.x, 0)
+    first = jnp.where(request.matrix_free, plain.x, 0)  # A zero costs no iteration.
     x, reached, _, steps = semiconjugate_gradients(action, inverse, r, first, is_negligible)
     return plain._replace(x=x, reached=reached, iterations=plain.iterations * (1 + steps))
 

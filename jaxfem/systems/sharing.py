@@ -17,7 +17,7 @@ from jaxfem.systems.problem import Problem
 
 T = TypeVar("T")
 # Operations in the assembly. Up to the first, a solve takes milliseconds, so all meshes may share a
-# class. Beyond the second, padding would add over a twentieth of the compilation to each solve.
+# class. Beyond the second, the padding in a hundred solves would cost more than compiling anew.
 _LITTLE, _MUCH = 3 * 2**19, 2**25
 LITTLE_NUMBERS = 3 * 2**18  # In the plans of a class with the first. See `compiled`.
 _GROWTH, _MOST_GROWTH = 1.4, 64  # With the first, a solid's cells may be a tenth shorter.

@@ -1,8 +1,8 @@
 """Semi-conjugate gradients (Yuan, Golub, Plemmons and Cecílio), for a nearly exact preconditioner.
 
 It is CG with each direction made conjugate to all the earlier ones, so neither A nor M need be
-symmetric or definite. It measures by energy, to which the rough rounding in a product adds little.
-GMRES and BiCGStab measure by norms, which that rounding swamps.
+symmetric. If A is indefinite, only a direction with no energy stops it. It measures by energy, to
+which the rough rounding in a product adds little. GMRES measures by a norm, which that swamps.
 """
 
 from collections.abc import Callable
