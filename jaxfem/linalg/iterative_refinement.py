@@ -76,10 +76,9 @@ class _Progress(NamedTuple):
     best: Array  # The least excess of the error so far.
     stalls: Array
 
-    @staticmethod
-    def at(start: Vector, known: PerField, rtol: AnyArray) -> "_Progress":
-        zero, none = jnp.zeros(()), jnp.int32(0)
-        return _Progress(none, start, start, zero + rtol, zero, jnp.zeros_like(known), zero, none)
+    def restarted(self, x: Vector, rtol: AnyArray) -> "_Progress":
+        """The first pass sets the rest."""
+        return self._replace(passes=jnp.int32(0), start=x, x=x, tolerance=jnp.asarray(rtol))
 
 
 class _Pass(NamedTuple):
@@ -133,7 +132,7 @@ def refine_solution(
         # An iteration may fail for other reasons, so its answer comes before the probe.
         probe = (state.stage == _LOAD) & doubtful & (converged | (factorises & ~new.failed))
         turning = probe | (probing & converged & ~old.info.converged)
-        anew = _Progress.at(jnp.where(probe, x, equations.start), equations.known, rtol)
+        anew = new.progress.restarted(jnp.where(probe, x, equations.start), rtol)
         load = _random_load(prepared.balance, new.correction.yardstick)
         return _State(
             stage=state.stage + turning,
@@ -144,9 +143,9 @@ def refine_solution(
             done=new.ended & ~turning,
         )
 
-    x, no = equations.start, jnp.array(False)
-    untried = Refined(x, first_fault(jnp.full((), jnp.nan)), prepared.swamped)
-    progress = _Progress.at(x, equations.known, rtol)
+    x, no, zero, none = equations.start, jnp.array(False), jnp.zeros(()), jnp.int32(0)
+    untried = Refined(x, first_fault(zero + jnp.nan), prepared.swamped)
+    progress = _Progress(none, x, x, zero + rtol, zero, jnp.zeros_like(equations.known), zero, none)
     start = _State(jnp.int32(_LOAD), progress, untried, jnp.zeros_like(x), no, done=~wanted)
     start = vary_alike(start, equations.first, prepared.balance)
     return while_loop(lambda state: ~state.done, advance, start).found
