@@ -36,6 +36,7 @@ Operator = Callable[[Vector], Vector]
 
 _SMALL = 100_000  # Under this many slots, a short program matters more than a fast one.
 _WIDEST = 16
+_MERGED = 3  # In a size class, one tier may have this many times the slots of two.
 _ADDING = 4  # Adding a piece to its row costs as much as this many slots.
 
 
@@ -74,8 +75,17 @@ class Tier(NamedTuple):
 
 
 def padded_tiers(tiers: list[Tier], room: Room) -> list[Tier]:
-    rows = room("row", len(tiers[0].starts))
-    return [tier.padded(room, rows) for tier in tiers]
+    """Like meshes often differ in whether a second tier pays, so it stays only if it saves much."""
+    first, *rest = tiers
+    rows, longest = len(first.starts), int((first.stops - first.starts).max())
+    if rest and rows * longest <= _MERGED * sum(tier.columns.size for tier in tiers):
+        (second,) = rest
+        columns = padded(first.columns, longest + len(second.columns))
+        offsets = second.starts - first.starts[second.rows]
+        columns[offsets + np.arange(len(second.columns))[:, None], second.rows] = second.columns
+        tiers = [first._replace(columns=columns[:longest])]
+    count = room("row", rows)
+    return [tier.padded(room, count) for tier in tiers]
 
 
 class Ell(NamedTuple):

@@ -1,7 +1,7 @@
 """Function spaces."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import equinox as eqx
 import jax
@@ -51,6 +51,7 @@ class FunctionSpace(eqx.Module):
     Raises:
         ValueError: If the degree or the shape is not valid, or cells cannot share the element's
             nodes.
+        TypeError: If `periodic` is not a dict.
         MeshError: If periodic places do not match node for node.
 
     Examples:
@@ -72,6 +73,10 @@ class FunctionSpace(eqx.Module):
     ) -> None:
         if not isinstance(mesh, Mesh):
             raise TypeError(f"a FunctionSpace needs a Mesh, but got {type(mesh).__name__}.")
+        if not isinstance(periodic or {}, Mapping):
+            raise TypeError(
+                f'periodic must be a dict such as {{"left": "right"}}, but is {periodic!r:.80}.'
+            )
         topology = topology_of(mesh)
         elements = [family(block.cell, degree) for block in topology.blocks]
         for block, element in zip(topology.blocks, elements):

@@ -6,8 +6,10 @@ from helpers import MASS, STIFFNESS, assert_allclose, elastic, slow
 from scipy.sparse import bsr_array, linalg
 
 import jaxfem as fem
-from jaxfem.linalg.ell import fill, plan_tiers
+from jaxfem.core import in_size_class
+from jaxfem.linalg.ell import fill, padded_tiers, plan_tiers
 from jaxfem.linalg.krylov import methods as iterations
+from jaxfem.linalg.krylov.semiconjugate import semiconjugate_gradients
 from jaxfem.linalg.pattern import Pattern
 
 LOAD = fem.dx(lambda v: v.value)
@@ -24,6 +26,33 @@ def test_padded_product_with_a_few_long_rows(rows, block):
     assert len(tiers) == 2
     assert_allclose(fill(tiers, entries) @ x, A @ x, atol=1e-12)
     assert_allclose(abs(fill(tiers, entries)).row_sums(), abs(A) @ np.ones_like(x), atol=1e-12)
+
+
+@pytest.mark.parametrize(("longest", "count"), [(20, 1), (200, 2)])
+def test_a_product_in_a_size_class(longest, count):
+    """Two tiers become one, unless a row is very long."""
+    random = np.random.default_rng(0)
+    present = random.random((20_000, 200)) < 0.04
+    present[3, :longest] = True
+    pattern, x = Pattern(present), random.normal(size=200)
+    entries, tiers = random.normal(size=(pattern.size, 1, 1)), plan_tiers(pattern)
+    longer = in_size_class(lambda room: padded_tiers(tiers, room), 1.4)
+    assert (len(tiers), len(longer)) == (2, count)
+    found, added = np.split(fill(longer, entries) @ x, [20_000])
+    assert_allclose(found, bsr_array((entries, pattern.columns, pattern.starts)) @ x, atol=1e-12)
+    assert len(added) and not added.any()
+
+
+def test_semiconjugate_gradients_take_a_step_for_each_wrong_mode():
+    """A is neither symmetric nor definite, and M inverts a matrix that differs in five."""
+    random = np.random.default_rng(0)
+    A = np.diag(np.linspace(-9, 50, 40) + 0.3) + random.normal(0, 0.1, (40, 40))
+    M = np.linalg.inv(A + random.normal(size=(40, 5)) @ random.normal(size=(5, 40)))
+    b = jnp.asarray(random.normal(size=40))
+    is_small = lambda z, x: jnp.abs(z).max() < 1e-10 * jnp.abs(x).max()
+    found = semiconjugate_gradients(jnp.array(A).dot, jnp.array(M).dot, b, M @ b, is_small)
+    assert found.reached and found.iterations == 6
+    assert_allclose(found.x, np.linalg.solve(A, b), atol=1e-9)
 
 
 @pytest.mark.parametrize(("name", "options"), [("bicgstab", {}), ("gmres", {"restart": 40})])

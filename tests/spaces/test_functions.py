@@ -136,6 +136,8 @@ def test_every_kind_of_coefficient():
 def test_periodic_places_must_match():
     with pytest.raises(fem.MeshError, match="translation"):
         fem.FunctionSpace(fem.unit_square(3), periodic={"left": "top"})
+    with pytest.raises(TypeError, match="periodic must be a dict"):
+        fem.FunctionSpace(fem.unit_square(3), periodic=[("left", "right")])
 
 
 def test_a_subclass_of_function_is_a_pytree_too():
