@@ -179,8 +179,6 @@ def _one_pass(prepared: Prepared, equations: Affine, rtol: AnyArray, state: _Sta
     last = now.passes + 1 >= _PASSES
     reached = (size == 0) | (yardstick.reaches(errors, error_goal(rtol)) & (new.met | ~first))
     reached |= rough & new.telling & ~new.fragile & ~new.doubtful
-    # A probe's solution is of no use, so one that is far from singular needs no check.
-    reached |= state.probing & matrix_free & telling & (shortfall * epsilon() < 1e-2 * _SINGULAR)
     converged = reached | ((excess <= 1) & ~first & ((stalls > 0) | last))
 
     fragile = first & new.fragile & ~converged
