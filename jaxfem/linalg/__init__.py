@@ -10,7 +10,6 @@ from jaxfem.linalg.accuracy import (
     PerField,
     Yardstick,
     error_limit,
-    rtol_or_default,
 )
 from jaxfem.linalg.checked import CheckedSolver, Route
 from jaxfem.linalg.correction import Correction, Prepared, Request

@@ -38,7 +38,8 @@ def solve_linear(
     g = constraints.values()
 
     def run(problem: Problem) -> tuple[Info, Values]:
-        info, values = _root(*padded_problem(problem, None), valid, balanced)
+        padded, _ = padded_problem(problem, ())
+        info, values = _root(padded, None, valid, balanced)
         return info, trimmed_values(values, problem)
 
     if constraints.structure.size:
