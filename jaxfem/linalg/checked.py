@@ -177,7 +177,7 @@ class CheckedSolver(NamedTuple):
         def solve(product: Operator, b: Vector, transpose: bool = False) -> Vector:
             # Unless XLA folds these zeros in, it reuses the kernels of the first solve.
             known = lax.optimization_barrier(jnp.zeros(self.fields.number))
-            equations = Affine.of(product, b, known)
+            equations = Affine(product, b, known)
             found = own.solve(prepared, equations, transpose)
             return nan_unless(found.x, found.info.converged)
 

@@ -10,11 +10,9 @@ singular, even where the user's load would pass. If it is slow, rounding holds s
 and from then on the corrections take their products from the form too.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
 
 from jaxfem.core import (
@@ -31,31 +29,32 @@ from jaxfem.core import (
 from jaxfem.linalg.accuracy import Balance, PerField, Yardstick, error_goal, error_limit
 from jaxfem.linalg.correction import Correction, Prepared, Request, correct, may_go_matrix_free
 from jaxfem.linalg.ell import Operator, Vector
-from jaxfem.linalg.layout import scattered
+from jaxfem.linalg.layout import scattered, unbiased_sum
 from jaxfem.linalg.status import Info, Status, first_fault
 
 _PASSES = 60  # For each load.
 _PATIENCE = 3  # Passes in a row that may bring no progress.
+_SETTLING = 3  # Passes that it takes to smooth out the rounding of the first.
 _CONTRACTION = 0.1  # The most that a pass may leave of the error, before the form must help.
 _SINGULAR = 0.1  # A shortfall over this share of 1 / ε is the work of rounding in the form.
 _LOAD, _PROBE, _LOAD_AGAIN = range(3)
 
 
 class Affine(NamedTuple):
-    """The equations `residual(x) = 0`. The residual is b − A x, and `action` is x ↦ A x."""
+    """The equations `load = action(x)`. With Dirichlet values, `forces` stands in for `action`."""
 
-    residual: Callable[[Vector], Vector]
     action: Operator
-    start: Vector
+    load: Vector
     known: PerField  # See `Balance.yardstick`.
-    first: Vector  # The residual at the start, which saves computing it if `has_first`.
-    has_first: Array | np.bool_
+    forces: Operator | None = None
     # If it is over the solver's own, one correction to this relative residual will do.
     forcing: Array | float = 0.0
 
-    @staticmethod
-    def of(action: Operator, b: Vector, known: PerField) -> "Affine":
-        return Affine(lambda x: b - action(x), action, jnp.zeros_like(b), known, b, np.True_)
+    def residual(self, x: Vector, idle: Array, at_zero: Array) -> Vector:
+        if self.forces is not None:
+            at_zero &= ~self.known.any()
+        forces, load = self.forces or self.action, vary_alike(self.load, x)
+        return when(~idle & ~at_zero, lambda: unbiased_sum(load, -forces(x)), load)
 
 
 class Refined(NamedTuple):
@@ -132,7 +131,7 @@ def refine_solution(
         # An iteration may fail for other reasons, so its answer comes before the probe.
         probe = (state.stage == _LOAD) & doubtful & (converged | (factorises & ~new.failed))
         turning = probe | (probing & converged & ~old.info.converged)
-        anew = new.progress.restarted(jnp.where(probe, x, equations.start), rtol)
+        anew = new.progress.restarted(jnp.where(probe, x, 0), rtol)
         load = _random_load(prepared.balance, new.correction.yardstick)
         return _State(
             stage=state.stage + turning,
@@ -143,11 +142,11 @@ def refine_solution(
             done=new.ended & ~turning,
         )
 
-    x, no, zero, none = equations.start, jnp.array(False), jnp.zeros(()), jnp.int32(0)
+    x, no, zero, none = jnp.zeros_like(equations.load), jnp.array(False), jnp.zeros(()), jnp.int32(0)
     untried = Refined(x, first_fault(zero + jnp.nan), prepared.swamped)
     progress = _Progress(none, x, x, zero + rtol, zero, jnp.zeros_like(equations.known), zero, none)
     start = _State(jnp.int32(_LOAD), progress, untried, jnp.zeros_like(x), no, done=~wanted)
-    start = vary_alike(start, equations.first, prepared.balance)
+    start = vary_alike(start, equations.load, prepared.balance)
     return while_loop(lambda state: ~state.done, advance, start).found
 
 
@@ -155,8 +154,7 @@ def _one_pass(prepared: Prepared, equations: Affine, rtol: AnyArray, state: _Sta
     now, matrix_free, fields = state.progress, state.found.matrix_free, prepared.balance.fields
     first, x = now.passes == 0, now.x
     # Under `vmap` a member that is done rides along with the rest, and must cost nothing.
-    needed = ~state.done & ~(first & equations.has_first & ~state.probing)
-    r = when(needed, lambda: equations.residual(x), vary_alike(equations.first, x)) + state.probe
+    r = equations.residual(x, idle=state.done, at_zero=first & ~state.probing) + state.probe
     finite, size = all_finite(r), norm(r)
     load = jnp.where(first, size, now.load)
     tolerance = jnp.clip(safe_divide(rtol * load, size), epsilon() ** 2, now.tolerance)
@@ -179,7 +177,11 @@ def _one_pass(prepared: Prepared, equations: Affine, rtol: AnyArray, state: _Sta
     last = now.passes + 1 >= _PASSES
     reached = (size == 0) | (yardstick.reaches(errors, error_goal(rtol)) & (new.met | ~first))
     reached |= rough & new.telling & ~new.fragile & ~new.doubtful
-    converged = reached | ((excess <= 1) & ~first & ((stalls > 0) | last))
+    # Where the form's own corrections stop falling, they are its rounding. A later one may be
+    # small by chance, which would say nothing of x.
+    settled = matrix_free & ~state.probing & (now.passes >= _SETTLING) & (stalls > 0)
+    noisy = settled & jnp.isfinite(excess) & (jnp.maximum(excess, now.best) > 1)
+    converged = reached | ((excess <= 1) & ~first & ~noisy & ((stalls > 0) | last))
 
     fragile = first & new.fragile & ~converged
     slow = ~first & ~reached & (_ratio(yardstick, sizes, initial) > _CONTRACTION**now.passes)
@@ -202,7 +204,7 @@ def _one_pass(prepared: Prepared, equations: Affine, rtol: AnyArray, state: _Sta
         finite=finite,
         converged=converged,
         failed=failed,
-        ended=converged | failed | last | (stalls >= _PATIENCE),
+        ended=converged | failed | last | noisy | (stalls >= _PATIENCE),
         matrix_free=matrix_free | switch,
         doubtful=new.doubtful | (fragile & ~switch),
     )

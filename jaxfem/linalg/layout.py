@@ -18,6 +18,7 @@ from jaxfem.core import (
     Team,
     add_at,
     einsum,
+    epsilon,
     is_on_cpu,
     padded,
     replace,
@@ -210,6 +211,19 @@ def scattered(shape: tuple[int, ...]) -> Array:
         index *= np.uint32(2654435769)
         index ^= index >> 15
     return (index.astype(float) / 2.0**31 - 1).reshape(shape)
+
+
+def unbiased_sum(a: Array, b: Array) -> Array:
+    """In float32 by stochastic rounding, with the same random numbers each time.
+
+    The last digits of a slender body's displacement cause forces that dwarf its load. Rounded to
+    their last digit, an even load would be wrong in the same way at every node.
+    """
+    if a.dtype == np.float64:
+        return a + b
+    small, large = jnp.where(abs(a) < abs(b), a, b), jnp.where(abs(a) < abs(b), b, a)
+    dither = epsilon() / 2 * power_of_two(abs(large)) * scattered(a.shape)
+    return large + (small + dither)
 
 
 def power_of_two(x: Array) -> Array:

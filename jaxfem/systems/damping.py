@@ -101,7 +101,7 @@ def find_direction(
     prepared = problem.prepare(at)
     # An error within u's last digits is accepted, however short the step is.
     least = 4 * epsilon() / error_limit(problem.solver.rtol) * dofmap.sizes(u)
-    equations = Affine.of(problem.residual.action(at), b, jnp.maximum(dofmap.sizes(gap), least))
+    equations = Affine(problem.residual.action(at), b, jnp.maximum(dofmap.sizes(gap), least))
     d, info, route = problem.solver.solve(prepared, equations._replace(forcing=forcing))
     exact = info.converged & ~nudged
     if aim.energy is not None:

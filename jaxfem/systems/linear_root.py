@@ -146,10 +146,8 @@ def _root(
 def _affine(residual: Residual, valid: Flag) -> Affine:
     """L(v) − a(u, v). L is assembled once, and is all there is at the start if u is then zero."""
     dofmap, loads, rest = residual.dofmap, residual.only(loads=True), residual.only(loads=False)
-    start = jnp.zeros(len(dofmap.fields.labels))
-    load = -dofmap.restrict(loads.unrestricted(dofmap.g)) if loads.summands else start
+    load = jnp.zeros(len(dofmap.fields.labels))
+    if loads.summands:
+        load = -dofmap.restrict(loads.unrestricted(dofmap.g))
     load = vary_alike(jnp.where(valid, load, jnp.nan), residual)
-    known = dofmap.sizes(dofmap.g)
-    return Affine(
-        lambda x: load - rest(x), rest.action(None), start, known, load, has_first=~known.any()
-    )
+    return Affine(rest.action(None), load, known=dofmap.sizes(dofmap.g), forces=rest.__call__)

@@ -117,7 +117,7 @@ class Stepper(NamedTuple):
             prepared = matrix(weights) if matrix else fixed.prepare(None)
             # The load is found once, so that its rounding is the same in every correction.
             load = nan_unless(-residual(0 * dofmap.restrict(last)), wanted)
-            x, info, _ = fixed.solver.solve(prepared, Affine.of(residual.action(None), load, known))
+            x, info, _ = fixed.solver.solve(prepared, Affine(residual.action(None), load, known))
         info = amended(fixed.judged(x, info, prepared), *input_faults(True, dofmap.g))
         x, converged = (checkpoint_name(value, KEEP) for value in (x, info.converged))
         root = problem.differentiable(x, converged, prepared)

@@ -181,6 +181,16 @@ def test_a_slender_strip_is_right_however_its_modulus_is_rounded(cells, length, 
         assert_allclose(solve(k), known, atol=error * np.abs(known).max())
 
 
+@pytest.mark.optimised
+@pytest.mark.parametrize(("cells", "length"), [((1600, 4), 390), ((2400, 4), 600)])
+def test_an_even_load_is_not_lost_beside_the_forces_of_rounding(cells, length):
+    solve = jax.jit(strip(cells, length, 0.0))
+    with jax.enable_x64():
+        known = np.asarray(solve(1.0))
+    for k in np.geomspace(1, 1e11, 4):
+        assert_allclose(solve(k), known, atol=3e-4 * known.max())
+
+
 def test_a_slender_strip_on_one_pin_is_singular_though_its_load_balances():
     pin = {lambda x: (x[0] == 0) & (x[1] == 0.5): 0.0}
     V = fem.FunctionSpace(fem.rectangle(400, 4, upper=(100, 1)), 1, (2,))
