@@ -111,16 +111,16 @@ def _iterated(prepared: Prepared, request: Request, action: Operator, r: Vector)
     A, inverse, matrix_free = prepared.A, prepared.inverse, request.matrix_free
     product = jax.jit(lambda x: when(matrix_free, lambda: action(x), A @ x))
     assert isinstance(inverse, Iteration)
-
-    def by(method: Method, r: Vector) -> Attempt:
-        return replace(inverse, method=method).attempt(A, product, r, request.tolerance)
-
-    if inverse.method == Method.CG or inverse.preconditioner.weights is not None:
-        return by(inverse.method, r)
-    # Rounding makes the form's products a little nonlinear, which only CG takes in its stride.
+    own_cg = replace(inverse, method=Method.CG, library=False)
+    is_own_cg = inverse.method == Method.CG and not inverse.library
+    if is_own_cg or inverse.preconditioner.weights is not None:
+        return inverse.attempt(A, product, r, request.tolerance)
+    # Rounding makes the form's products a little nonlinear, which only CG takes in its stride. It
+    # also hides the true residual, so that only CG's own can tell when it is done.
     conjugate = matrix_free & prepared.symmetric
-    found = by(inverse.method, jnp.where(conjugate, 0, r))  # A zero costs no iteration.
-    return when(conjugate, lambda: by(Method.CG, jnp.where(conjugate, r, 0)), found)
+    on_form, rest = jnp.where(conjugate, r, 0), jnp.where(conjugate, 0, r)  # A zero costs nothing.
+    found = own_cg.attempt(A, action, on_form, request.tolerance)
+    return when(~conjugate, lambda: inverse.attempt(A, product, rest, request.tolerance), found)
 
 
 def _preconditioned(

@@ -44,6 +44,7 @@ class Traits(NamedTuple):
     elliptic: bool = False  # If so, multigrid is sure to converge, and needs no fallback.
     regular: bool = False  # If not, it is searched for a body that nothing holds.
     solves: int = 2  # With each matrix. One is for the adjoint.
+    counted: bool = True  # Whether its iterations are to be reported.
     altered: bool = False  # After its assembly, so that no coarse level can be assembled too.
 
 
@@ -72,9 +73,9 @@ def choose_solver(layout: Layout, traits: Traits) -> Choice:
         return Choice(plan_for(Direct(), layout, exact=True))
     conjugate = layout.symmetric and not layout.parts
     iteration = GMRES if _bulk(layout).parts else CG if conjugate else BiCGStab
-    plan = plan_for(iteration(), layout, exact=True)
-    if traits.elliptic:
-        return Choice(plan)
+    plan = iteration()._plan(layout)
+    if traits.elliptic:  # JAX's CG needs a positive definite matrix, and gives no count.
+        return Choice(plan._replace(library=iteration is CG and not traits.counted))
     patience = np.asarray(_SLENDER_PATIENCE if slender else _PATIENCE, np.int32)
     return Choice(plan, patience, factorisation(layout) if _are_factors_small(layout) else None)
 

@@ -216,7 +216,8 @@ def solve_poisson(
     valid = verify(checks, full_output)
 
     elliptic = not is_complex([integral.coefficients for integral in diffusion + exchange])
-    traits = Traits(elliptic=elliptic, regular=not exchange or not floating_piece(numbering, fixed))
+    regular = not exchange or not floating_piece(numbering, fixed)
+    traits = Traits(elliptic=elliptic, regular=regular, counted=full_output)
     balanced = not constraints.is_paired
     found = solve_linear(integrals, constraints, solver, traits, nullspace, valid, balanced)
     return found.deliver(full_output)

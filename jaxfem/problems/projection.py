@@ -77,7 +77,7 @@ def project(
         1.000
     """
     field = as_coefficient(coefficient, _NAME, point_shape(V)).onto(V.mesh)
-    return _projected(resolved(field, V), V, solver).deliver(full_output)
+    return _projected(resolved(field, V), V, solver, full_output).deliver(full_output)
 
 
 def resolved(field: Coefficient, V: FunctionSpace) -> Coefficient:
@@ -86,7 +86,7 @@ def resolved(field: Coefficient, V: FunctionSpace) -> Coefficient:
     if rule is None or rule >= 2 * numbering_of(V).degree or numbering_of(V).is_at_rule:
         return field
     W = FunctionSpace(V.mesh, rule // 2, point_shape(V), DiscontinuousElement)
-    return as_coefficient(cast(Function, _projected(field, W, None).result), field.name)
+    return as_coefficient(cast(Function, _projected(field, W, None, False).result), field.name)
 
 
 def _stored_rule(field: Coefficient) -> int | None:
@@ -95,7 +95,7 @@ def _stored_rule(field: Coefficient) -> int | None:
 
 
 def _projected(
-    field: Coefficient, V: FunctionSpace, solver: AnySolver | None
+    field: Coefficient, V: FunctionSpace, solver: AnySolver | None, counted: bool
 ) -> Outcome[Functions]:
     """The mass has the rule of the load, or a constant would not be kept."""
     a = dx(lambda u, v: jnp.sum(u.value * v.value), degree=_stored_rule(field))
@@ -103,6 +103,6 @@ def _projected(
         lambda v, coefficient: jnp.sum(shaped(coefficient, v.value.shape, _NAME, 0) * v.value),
         coefficient=field,
     )
-    traits = Traits(symmetric=True, elliptic=True, regular=True)
+    traits = Traits(symmetric=True, elliptic=True, regular=True, counted=counted)
     constraints, terms = equation(a, L, Constraints(V, None))
     return solve_linear(terms, constraints, solver, traits)

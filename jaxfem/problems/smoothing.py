@@ -50,7 +50,7 @@ def smooth(function: Function, radius: float | AnyArray) -> Function:
 
 def solve_helmholtz(L: Load, V: FunctionSpace, radius: float | AnyArray) -> Function:
     constraints, terms = equation(dx(_helmholtz, radius=radius), L, Constraints(V, None))
-    traits = Traits(symmetric=True, elliptic=True, regular=True)
+    traits = Traits(symmetric=True, elliptic=True, regular=True, counted=False)
     valid = jnp.all(radius >= 0) if is_traced(radius) else np.True_
     solution = solve_linear(terms, constraints, None, traits, valid=valid)
     return cast(Function, solution.deliver(full_output=False))

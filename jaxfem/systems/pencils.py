@@ -95,9 +95,7 @@ class Forms(NamedTuple):
         prepared = self.solver.prepare(jacobians.A.plus(-value, jacobians.M), None, action)
 
         def solve(B: Rows) -> tuple[Rows, Array]:
-            found = jax.vmap(lambda b: self.solver.solve(prepared, Affine(action, b, unknown)))(
-                B
-            )
+            found = jax.vmap(lambda b: self.solver.solve(prepared, Affine(action, b, unknown)))(B)
             return found.x, found.info.converged.all()
 
         return solve

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import STIFFNESS, assert_allclose, elastic, stokes
+from jax.scipy.sparse import linalg
 from jax.scipy.sparse.linalg import bicgstab, cg, gmres
 
 import jaxfem as fem
@@ -61,6 +62,26 @@ def test_options_come_in_a_partial_and_a_failure_is_seen():
         solve(solver=partial(cg, tol=2.0))
     with pytest.raises(TypeError, match="takes tol, maxiter, but not M"):
         solve(solver=partial(cg, M=abs))
+
+
+@pytest.mark.parametrize("x64", [True, False])
+def test_jaxs_cg_is_the_default_unless_iterations_are_asked_for(x64, monkeypatch):
+    """Two layers in series, in units whose squares float32 cannot hold."""
+    calls = []
+    monkeypatch.setattr("jaxfem.linalg.defaults._factorising_pays", lambda *_: False)
+    monkeypatch.setattr(linalg, "cg", lambda *a, **k: calls.append(1) or cg(*a, **k))
+    V = fem.FunctionSpace(fem.rectangle(46, 22))
+
+    def solve(k, **options):
+        alpha = fem.per_cell(V.mesh, 1e-25 * jnp.where(V.mesh.centroids[:, 0] < 0.5, 1, k))
+        return fem.solve_poisson(V, alpha, dirichlet={"left": 0.0, "right": 1.0}, **options)
+
+    with jax.enable_x64(x64):
+        assert solve(3.0, full_output=True)[1].iterations > 5 and not calls
+        k, middle = jnp.array([3.0, 1e-3]), lambda k: solve(k)([0.5, 0.5])
+        found = jax.jit(jax.vmap(jax.value_and_grad(middle)))(k)
+        assert_allclose(found, [k / (1 + k), (1 + k) ** -2], rtol=1e-6 if x64 else 1e-3)
+    assert calls
 
 
 def test_under_shard_map():

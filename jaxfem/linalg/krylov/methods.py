@@ -1,6 +1,7 @@
 """Krylov iterations for A x = b from x = 0, with the preconditioner M, to a relative tolerance.
 
-JAX's own do not say whether they ran out of iterations, and two of them fail under `shard_map`.
+JAX's own report neither their iterations nor their residual. Its CG also stops at a matrix that is
+not positive definite, and the other two fail under `shard_map`.
 """
 
 from collections.abc import Callable

@@ -9,11 +9,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxfem.core import AnyArray, Room, largest, replace, safe_divide, whole_number
+from jaxfem.core import (
+    AnyArray,
+    Room,
+    epsilon,
+    largest,
+    plain_norm,
+    replace,
+    safe_divide,
+    whole_number,
+)
 from jaxfem.linalg.accuracy import rtol_or_default
 from jaxfem.linalg.custom import plan_for
 from jaxfem.linalg.ell import Operator, Vector
-from jaxfem.linalg.krylov.methods import RESTART, bicgstab, cg, gmres
+from jaxfem.linalg.krylov.library import by_library
+from jaxfem.linalg.krylov.methods import RESTART, Iterated, bicgstab, cg, gmres
 from jaxfem.linalg.layout import Layout
 from jaxfem.linalg.matrix import Matrix
 from jaxfem.linalg.multigrid.cycle import Multigrid
@@ -129,6 +139,7 @@ class KrylovPlan(NamedTuple):
     rtol: Float[AnyArray, ""]
     maxiter: Int[AnyArray, ""]
     preconditioner: Plan | None
+    library: bool = False  # Whether `jax.scipy` iterates. Each call then counts as one step.
 
     @property
     def needs_coarse(self) -> bool:
@@ -139,7 +150,7 @@ class KrylovPlan(NamedTuple):
 
     def prepare(self, A: Matrix) -> "Iteration":
         M = _Identity() if self.preconditioner is None else self.preconditioner.prepare(A)
-        return Iteration(self.method, self.rtol, self.maxiter, A, M)
+        return Iteration(self.method, self.rtol, self.maxiter, A, M, self.library)
 
 
 class _Identity(Inverse):
@@ -156,6 +167,7 @@ class Iteration(Inverse):
     maxiter: Int[AnyArray, ""]
     A: Matrix
     preconditioner: Inverse
+    library: bool = eqx.field(static=True)
 
     def __call__(self, b: Vector) -> Vector:
         size = largest(b)
@@ -171,7 +183,11 @@ class Iteration(Inverse):
 
     def attempt(self, A: Matrix, product: Operator, b: Vector, tolerance: AnyArray) -> Attempt:
         iterate, M, w = _ALGORITHMS[self.method], self.preconditioner, self.preconditioner.weights
-        if w is None:
+        if self.library:  # Only its true residual can show that it has not run out of steps.
+            x = by_library(self.method, A, M, b, tol=tolerance, maxiter=self.maxiter)
+            goal = tolerance * plain_norm(b) + 10 * plain_norm(epsilon() * A.magnitudes(x))
+            found = Iterated(x, plain_norm(b - A @ x) <= goal, jnp.array(False), jnp.int32(1))
+        elif w is None:
             found = iterate(product, M, b, tolerance, self.maxiter)
         else:
             found = iterate(
