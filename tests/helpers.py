@@ -31,14 +31,6 @@ def with_nan_as(number, x):
     return np.where(np.isnan(x), number, x)
 
 
-def slow(*values):
-    return pytest.param(*values, marks=pytest.mark.slow)
-
-
-def long(*values):
-    return pytest.param(*values, marks=pytest.mark.long)
-
-
 def shared(name):
     path = ROOT.parent / "shared" / "data" / name
     if not path.exists():

@@ -93,7 +93,6 @@ def test_a_warm_step_makes_no_transfer():
     assert again == expected
 
 
-@pytest.mark.slow
 def test_a_batch_shards_over_four_devices():
     assert run(SHARDED) == "equal\n"
 
@@ -124,7 +123,6 @@ def test_every_iteration_works_under_shard_map(kind):
         assert_allclose(found, with_slopes(exact), rtol=2e-4)
 
 
-@pytest.mark.long
 def test_explicit_steps_and_moving_points_shard_and_lower_for_gpus():
     rest = fem.interpolate(0.0, fem.FunctionSpace(fem.interval(4)))
 

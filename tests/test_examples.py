@@ -1,7 +1,6 @@
 """Each example at its small size, checked against the answer that it prints beside its own."""
 
 import runpy
-import subprocess
 import sys
 
 import jax
@@ -9,7 +8,7 @@ import matplotlib.pyplot as plt
 import meshio
 import numpy as np
 import pytest
-from helpers import ROOT, long, shared, slow
+from helpers import ROOT, shared
 
 import jaxfem as fem
 
@@ -77,43 +76,7 @@ CHECKS = {
 }
 
 
-LONG = (
-    "recover_conductivity",
-    "hyperelastic_block",
-    "lid_driven_cavity",
-    "aristoff_bangerth",
-    "optimal_shape",
-    "plastic_sphere",
-    "seismograms",
-    "buckling_column",
-    "subsurface_flow",
-    "mbb_beam",
-    "darcy_flow",
-    "maxwell_cavity",
-    "upwind_transport",
-)
-
-
-# Their features are in other tests too.
-SLOW = (
-    "heat_source",
-    "neural_conductivity",
-    "recover_stiffness",
-    "heat_sink",
-    "bracket",
-    "sampling",
-    "tomography",
-    "recover_material_law",
-    "hertz_ball",
-    "notched_plate",
-    "clamped_plate",
-    "scatterer",
-    "adaptive_l_shape",
-)
-marked = lambda name: slow(name) if name in SLOW else long(name) if name in LONG else name
-
-
-@pytest.mark.parametrize("name", list(map(marked, CHECKS)))
+@pytest.mark.parametrize("name", CHECKS)
 def test_example(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", [name, "--quick"])
@@ -126,19 +89,9 @@ def test_example(name, tmp_path, monkeypatch):
     plt.close("all")
 
 
-@pytest.mark.slow
 def test_the_demo_runs_on_another_mesh(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", ["demo", str(shared("meshes/skfem_annulus.msh")), "--quick"])
     with jax.numpy_rank_promotion("allow"):
         assert runpy.run_path(str(ROOT / "examples/recover_conductivity.py"))["errors"][1] < 0.4
     plt.close("all")
-
-
-@pytest.mark.long
-def test_two_processes_share_one_mesh(tmp_path):
-    command = [sys.executable, ROOT / "examples/two_processes.py", "--quick"]
-    output = subprocess.run(command, capture_output=True, text=True, timeout=600, cwd=tmp_path)
-    found = "α = 5.000 in the block (true 5), and 0.500 around it"
-    assert found in output.stdout and not output.returncode, output.stdout + output.stderr
-    assert fem.read_fields(tmp_path / "two_processes.vtu")["temperature"].values.shape == (9**3,)

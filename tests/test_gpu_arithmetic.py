@@ -98,7 +98,6 @@ def test_a_card_that_does_not_tell_its_memory_is_not_given_the_hosts(monkeypatch
     assert device_memory.__wrapped__() == 2**33
 
 
-@pytest.mark.long
 @pytest.mark.parametrize("solver", [fem.CG(), fem.Direct()], ids=["multigrid", "direct"])
 def test_a_bar_in_si_units_and_its_gradient(solver):
     V = fem.FunctionSpace(fem.box(12, 5, 5, upper=(0.6, 0.1, 0.1), cell="hexahedron"), 1, (3,))

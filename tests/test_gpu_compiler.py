@@ -10,7 +10,6 @@ import pytest
 from helpers import ROOT
 
 pytestmark = [
-    pytest.mark.slow,
     pytest.mark.skipif(not shutil.which("ptxas"), reason="CUDA's ptxas is absent"),
     pytest.mark.skipif(not find_spec("jax_cuda13_plugin"), reason="JAX's CUDA plug-in is absent"),
 ]

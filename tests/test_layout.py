@@ -99,7 +99,6 @@ fem.dx(lambda: 1.0, on=1.5)  # type: ignore[arg-type]
 """
 
 
-@pytest.mark.long
 def test_a_type_checker_knows_what_the_solves_return(tmp_path):
     (script := tmp_path / "usage.py").write_text(USAGE)
     flags = "--warn-unused-ignores", "--allow-untyped-defs", "--follow-imports=silent"

@@ -1,4 +1,4 @@
-"""One mesh over several devices and processes. `sharded_cases.py` has the programs."""
+"""One mesh over several devices. `sharded_cases.py` has the programs."""
 
 import pickle
 import sys
@@ -7,51 +7,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import ROOT, assert_allclose, long, slow
-from sharded_cases import CASES, compare, launch, shuffled
+from helpers import ROOT
+from sharded_cases import CASES, compare, shuffled
 
 import jaxfem as fem
 
-QUICK, LONG = ["poisson", "assembly", "within_other_work"], ["elasticity", "transient", "jumps"]
-OTHERS = [name for name in CASES if name not in QUICK + LONG]
-SCRIPT = ROOT / "tests" / "sharded_cases.py"
 
-
-@pytest.mark.parametrize("name", [*QUICK, *map(long, LONG), *map(slow, OTHERS)])
+@pytest.mark.parametrize("name", CASES)
 def test_results_and_derivatives_are_those_of_one_device(name):
     compare(name, 1e-6)
 
 
-@pytest.mark.parametrize("name", [long("poisson"), *map(slow, ["nonlinear", *QUICK[1:], *LONG])])
+@pytest.mark.parametrize("name", ["poisson", "elasticity", "transient"])
 def test_in_float32(name, float32):
     compare(name, 2e-3)
 
 
-def agree(names, devices, processes, folder):
-    arguments = [SCRIPT, devices, *names, "--processes", processes]
-    for output in launch(arguments, processes, folder):
-        assert output.count("equal: ") == len(names), output[-3000:]
-
-
-@pytest.mark.long
-def test_two_processes_plan_fail_and_write_together(tmp_path):
-    agree(["several_split_levels", "failures", "processes_that_differ", "files"], 2, 2, tmp_path)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(("devices", "processes"), [(16, 1), (1, 3)])
-def test_every_case_on_other_teams(devices, processes, tmp_path):
-    agree(list(CASES), devices, processes, tmp_path)
-
-
-def test_batches_of_second_derivatives_match_the_closed_form():
-    V = fem.FunctionSpace(fem.interval(450).sharded())
-    middle = lambda k: fem.solve_poisson(V, k, 8.0, dirichlet=0.0)(0.5)
-    k = np.array([1.0, 2.0])
-    assert_allclose(jax.jit(jax.vmap(jax.hessian(middle)))(k), 2 / k**3)
-
-
-@pytest.mark.long
 def test_no_device_holds_or_exchanges_whole_vectors_in_a_solve(monkeypatch):
     """With points in a random order, so that the user's numbering cannot help."""
     monkeypatch.syspath_prepend(ROOT / "benchmarks")

@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import assert_allclose, slow, unstructured
+from helpers import assert_allclose, unstructured
 
 import jaxfem as fem
 from jaxfem.core import compilation, loops, packing
@@ -27,7 +27,6 @@ def on_columns(monkeypatch):
     return counts
 
 
-@pytest.mark.long
 def test_paths_for_large_meshes_agree_with_those_for_small_ones(monkeypatch, on_columns):
     def gradient_step():
         monkeypatch.setattr(compilation, "_PROGRAMS", Cache(96))
@@ -87,7 +86,7 @@ def test_the_paths_for_other_platforms_give_the_same_answer(monkeypatch):
 
 
 @pytest.mark.optimised
-@pytest.mark.parametrize("x64", [False, slow(True)])
+@pytest.mark.parametrize("x64", [False, True])
 def test_a_gradient_step_above_every_threshold(x64):
     """With α = 1, u is 4x(1 − x) at the nodes. The loss goes as 1 / α."""
     mesh = fem.unit_square(720)

@@ -3,12 +3,12 @@ import jax.numpy as jnp
 import meshio
 import numpy as np
 import pytest
-from helpers import CELLS, MASS, STIFFNESS, assert_allclose, check_derivatives, mixed, slow, unit
+from helpers import CELLS, MASS, STIFFNESS, assert_allclose, check_derivatives, mixed, unit
 
 import jaxfem as fem
 
 
-@pytest.mark.parametrize("cell", ["mixed", *map(slow, CELLS)])
+@pytest.mark.parametrize("cell", ["mixed", *CELLS])
 def test_it_is_its_function_of_the_fields(cell):
     mesh = mixed() if cell == "mixed" else unit(cell, 2)
     u = fem.interpolate(lambda x: x[0] ** 2, fem.FunctionSpace(mesh, 2))
@@ -42,7 +42,6 @@ def test_an_exponential_coefficient_and_its_derivatives():
     assert_allclose(check_derivatives(flux, [1.0, 0.3])[0], 1 / (1 - np.exp(-1)), rtol=1e-3)
 
 
-@pytest.mark.long
 def test_it_gets_the_time(float32):
     V = fem.FunctionSpace(fem.interval(2))
     heating = fem.derived(lambda q, t: q.value * t, fem.interpolate(2.0, V))

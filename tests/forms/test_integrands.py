@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import STIFFNESS, assert_allclose, slow
+from helpers import STIFFNESS, assert_allclose
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from jax import lax
@@ -115,7 +115,7 @@ PATHS = {
 }
 
 
-@pytest.mark.parametrize("path", ["batched", "columns", slow("chunks"), slow("settled")])
+@pytest.mark.parametrize("path", ["batched", "columns", "chunks", "settled"])
 @settings(max_examples=4)
 @given(st.lists(st.sampled_from(list(STEPS)), min_size=1, max_size=4))
 @example(list(ARITHMETIC)[:-1])
@@ -129,7 +129,7 @@ def test_drawn_integrands_agree_with_vmap(path, names):
 
 
 @pytest.mark.optimised
-@pytest.mark.parametrize("names", [slow(["polynomial", "branches"]), ["custom_jvp", "custom_root"]])
+@pytest.mark.parametrize("names", [["polynomial", "branches"], ["custom_jvp", "custom_root"]])
 def test_integrands_agree_with_vmap_on_a_large_mesh(names):
     compare_with_vmap([*names, "integers"], cells=720_000)
 

@@ -8,10 +8,8 @@ from helpers import (
     curved,
     hybrid,
     interior_penalty,
-    long,
     mixed,
     scrambled,
-    slow,
     unit,
     unstructured,
 )
@@ -28,9 +26,9 @@ broken = lambda mesh, p, **more: fem.FunctionSpace(mesh, p, (), fem.Discontinuou
     "make",
     [
         lambda: curved(scrambled(mixed(2))),
-        long(lambda: curved(hybrid(2))),
-        slow(lambda: unit("interval", 3)),
-        slow(lambda: curved(scrambled(unit("hexahedron", 2)))),
+        lambda: curved(hybrid(2)),
+        lambda: unit("interval", 3),
+        lambda: curved(scrambled(unit("hexahedron", 2))),
     ],
 )
 def test_the_divergence_theorem_holds_in_every_cell(make):
@@ -103,7 +101,7 @@ def test_only_a_form_that_couples_two_cells_widens_the_pattern():
     assert_allclose(fem.factorized(MASS + 2 * JUMPS, V)(f).values, known)
 
 
-@pytest.mark.parametrize("cell", ["triangle", slow("quad"), slow("tetra")])
+@pytest.mark.parametrize("cell", ["triangle", "quad", "tetra"])
 def test_periodic_sides_are_interior(cell):
     mesh = scrambled(unit(cell, 4))
     V = broken(mesh, 3, periodic={"left": "right"})
@@ -121,7 +119,7 @@ def test_penalties_reach_across_periodic_sides():
     assert_allclose(fem.total_variation(m, smoothing=0), 6)
 
 
-@pytest.mark.parametrize("scheme", [long("central_difference"), slow("newmark")])
+@pytest.mark.parametrize("scheme", ["central_difference", "newmark"])
 def test_a_wave_on_broken_elements_keeps_its_period(scheme):
     mesh = fem.interval(12)
     u0 = fem.interpolate(lambda x: jnp.sin(np.pi * x[0]), broken(mesh, 2))
@@ -130,7 +128,6 @@ def test_a_wave_on_broken_elements_keeps_its_period(scheme):
     assert_allclose(found[-1], -u0.values, atol=2e-3)
 
 
-@pytest.mark.long
 def test_an_energy_may_have_jumps():
     """Two bars joined by a stiffening spring."""
     mesh = fem.interval(2)

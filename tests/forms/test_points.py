@@ -10,7 +10,6 @@ from helpers import (
     check_derivatives,
     curved,
     mixed,
-    slow,
     unit,
 )
 
@@ -31,7 +30,7 @@ MESHES = {cell: lambda cell=cell: unit(cell, 2) for cell in CELLS}
 MESHES |= {"mixed": mixed, "curved": lambda: curved(fem.unit_square(2, "quad"))}
 
 
-@pytest.mark.parametrize("name", [n if n == "mixed" else slow(n) for n in MESHES])
+@pytest.mark.parametrize("name", MESHES)
 def test_a_sum_over_points_is_that_of_the_values_there(name):
     mesh = MESHES[name]()
     V, rng = fem.FunctionSpace(mesh, 2), np.random.default_rng(0)
@@ -78,7 +77,6 @@ def test_a_predicate_takes_vertices_and_a_line_takes_its_ends():
     assert count(fem.interval(3), ("left", "right")) == 2
 
 
-@pytest.mark.long
 def test_a_point_mass_on_a_bar_in_float32(float32):
     V = fem.FunctionSpace(fem.interval(3, b=2.0))
     mass = 1e-9 * MASS + fem.dp(lambda u, v: 50 * u.value * v.value, "right")

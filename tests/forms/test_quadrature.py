@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import assert_allclose, check_derivatives, curved, hybrid, long, shaken, unit
+from helpers import assert_allclose, check_derivatives, curved, hybrid, shaken, unit
 
 import jaxfem as fem
 from jaxfem.forms import bind
@@ -32,8 +32,8 @@ DENSITY = lambda x: jnp.exp(3 * x[0])
         ("quads", fem.dx),
         ("hexahedra", fem.dx),
         ("curved", fem.dx),
-        long("hybrid", fem.dx),
-        long("curved", fem.ds),
+        ("hybrid", fem.dx),
+        ("curved", fem.ds),
     ],
 )
 def test_the_integral_of_a_sum_is_the_sum_of_the_integrals(name, measure):
@@ -60,7 +60,7 @@ def test_only_rules_that_differ_split_an_integrand():
     )
 
 
-@pytest.mark.parametrize("x64", [True, long(False)])
+@pytest.mark.parametrize("x64", [True, False])
 def test_an_insulated_body_keeps_its_temperature_in_a_loop_of_ones_own(x64):
     with jax.enable_x64(x64):
         V, dt = fem.FunctionSpace(shaken(unit("quad", 3), 0.1)), 1e-4
@@ -91,7 +91,6 @@ def test_a_mass_beside_stored_values_keeps_its_own_rule():
     assert_allclose(fem.assemble(form, u), 1 / 3 + 1 / 2)
 
 
-@pytest.mark.long
 def test_a_split_integrand_has_its_derivatives():
     mesh = unit("hexahedron", 1)
     bump = np.arange(len(mesh.points))[:, None] == 7
@@ -104,7 +103,7 @@ def test_a_split_integrand_has_its_derivatives():
     check_derivatives(energy, [0.2, 1.5])
 
 
-@pytest.mark.parametrize(("rule", "degree"), [(1, 2), (2, 1), long(2, 2), long(0, 1)])
+@pytest.mark.parametrize(("rule", "degree"), [(1, 2), (2, 1), (2, 2), (0, 1)])
 def test_project_keeps_what_a_quadrature_space_can_hold(rule, degree):
     mesh = shaken(unit("quad", 2), 0.15)
     exact = lambda x: 1 + (rule > 1) * x[0]

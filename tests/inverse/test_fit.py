@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from helpers import assert_allclose, long, slow
+from helpers import assert_allclose
 
 import jaxfem as fem
 
@@ -76,7 +76,6 @@ def test_a_wrong_gradient_is_not_called_convergence():
     assert not fit(lambda x: jnp.sum(2 * jax.lax.stop_gradient(x**2) - x**2), jnp.ones(2)).converged
 
 
-@pytest.mark.slow
 def test_c16_steps_do_not_depend_on_the_mesh():
     x, steps, fields = np.linspace(0.1, 0.9, 9), [], []
     for points in np.linspace(0, 1, 41), np.linspace(0, 1, 161), np.linspace(0, 1, 161) ** 3:
@@ -127,7 +126,7 @@ def test_an_integer_is_not_frozen_in_silence():
         assert_allclose(fit(lambda p: (p[0] - p[1]) ** 2, [0.5, 2]).params, [2, 2])
 
 
-@pytest.mark.parametrize("degree", [long(1), slow(0)])
+@pytest.mark.parametrize("degree", [1, 0])
 def test_steps_with_tikhonov_do_not_grow_with_the_mesh(degree):
     """The minimum solves m − m″/100 = cos(πx) + cos(5πx)."""
     steps, waves = [], np.pi * np.array([1, 5])

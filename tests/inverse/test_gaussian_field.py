@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import skfem
-from helpers import assert_allclose, check_derivatives, long, slow
+from helpers import assert_allclose, check_derivatives
 from scipy.sparse.linalg import splu
 from scipy.spatial import ConvexHull
 from scipy.special import kv
@@ -31,7 +31,6 @@ def by_scikit_fem(mesh, gamma, delta, theta):
     return (delta * M + gamma * bending.assemble(cells) + robin).tocsc(), M
 
 
-@pytest.mark.long
 def test_e2_is_the_published_prior():
     V = fem.FunctionSpace(fem.unit_square(16))
     prior = fem.GaussianField(V, std=1.2616, length=1.2649, mean=lambda x: x[0], anisotropy=THETA)
@@ -44,7 +43,6 @@ def test_e2_is_the_published_prior():
     assert_allclose(prior.penalty(m), white @ white / 2)
 
 
-@pytest.mark.slow
 def test_samples_have_the_covariance_of_matern():
     V = fem.FunctionSpace(fem.interval(200))
     prior = fem.GaussianField(V, std=2.0, length=0.2, mean=5.0)
@@ -55,7 +53,7 @@ def test_samples_have_the_covariance_of_matern():
     assert_allclose(prior.std.values, 2, rtol=0.06)
 
 
-@pytest.mark.parametrize("degree", [long(1), slow(2)])
+@pytest.mark.parametrize("degree", [1, 2])
 def test_it_converges_to_the_closed_form_on_a_ring(degree):
     """The variance is a sum over the Fourier modes, and a cosine is an eigenfunction."""
     decay, errors = 0.5 / np.sqrt(12), []
@@ -75,7 +73,7 @@ def sphere(n):
     return fem.Mesh(x, ConvexHull(x).simplices)
 
 
-@pytest.mark.parametrize("stretch", [long(None), slow(4.0)])
+@pytest.mark.parametrize("stretch", [None, 4.0])
 def test_on_a_sphere(stretch):
     theta = stretch and stretch * np.eye(3)
     length = 1.5 / np.sqrt(stretch or 1)
@@ -88,14 +86,13 @@ def test_on_a_sphere(stretch):
     )
 
 
-@pytest.mark.parametrize("cell", [long("hexahedron"), slow("tetra")])
+@pytest.mark.parametrize("cell", ["hexahedron", "tetra"])
 def test_in_a_solid_the_variance_is_even_up_to_the_faces(cell):
     V = fem.FunctionSpace(fem.unit_cube(6, cell))
     std = fem.GaussianField(V, std=3.0, length=1.0).std
     assert_allclose(std(np.linspace([0, 0.5, 0.5], [1, 0.5, 0.5], 7)), 3, rtol=0.1)
 
 
-@pytest.mark.slow
 def test_anisotropy_stretches_the_correlation_and_keeps_the_variance():
     V = fem.FunctionSpace(fem.rectangle(60, 60, upper=(6, 1), cell="quad"))
     prior = fem.GaussianField(V, std=1.0, length=0.3, anisotropy=np.diag([36.0, 1.0]))
@@ -104,7 +101,7 @@ def test_anisotropy_stretches_the_correlation_and_keeps_the_variance():
     assert_allclose(prior.std.values, 1, atol=0.13)
 
 
-@pytest.mark.parametrize("length", [long(0.2), slow(0.05), slow(2.0)])
+@pytest.mark.parametrize("length", [0.2, 0.05, 2.0])
 def test_on_a_large_mesh_the_estimates_are_right_to_a_percent(length):
     V, random = fem.FunctionSpace(fem.unit_square(72)), np.random.default_rng(0)
     prior, decay = fem.GaussianField(V, std=1.0, length=length), length / np.sqrt(8)
@@ -131,14 +128,12 @@ def everything(std, length, V):
     return jnp.array([prior.transform(wave).values[2], prior.std.values[1], penalty])
 
 
-@pytest.mark.long
 def test_derivatives_in_std_length_and_shape():
     mesh = fem.interval(5)
     V = lambda stretch: fem.FunctionSpace(mesh.with_points(stretch * mesh.points))
     check_derivatives(lambda p: everything(p[0], p[1], V(p[2])).sum(), [1.3, 0.7, 1.1])
 
 
-@pytest.mark.long
 def test_float32_in_any_units_and_nan_for_a_bad_length(float32):
     def scaled(length, metre):
         V = fem.FunctionSpace(fem.interval(5).with_points(metre * np.linspace(0, 1, 6)))
@@ -150,7 +145,6 @@ def test_float32_in_any_units_and_nan_for_a_bad_length(float32):
     assert_allclose(found[0, 1], 2, rtol=0.1)
 
 
-@pytest.mark.slow
 def test_std_and_length_can_be_fitted():
     V, nodes = fem.FunctionSpace(fem.interval(60)), np.arange(0, 61, 3)
     draws = (

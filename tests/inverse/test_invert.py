@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import assert_allclose, check_derivatives, long, slow
+from helpers import assert_allclose, check_derivatives
 from scipy import linalg, optimize
 
 import jaxfem as fem
@@ -55,7 +55,7 @@ class Rod:
         return result, self.flat(result.params) / self.units[0]
 
 
-@pytest.mark.parametrize("readings", [12, long(90)], ids=["whole Jacobian", "products"])
+@pytest.mark.parametrize("readings", [12, 90], ids=["whole Jacobian", "products"])
 def test_a_linear_problem_with_a_field_and_scalars(readings):
     rod = Rod(readings)
     exact, squares, *_ = np.linalg.lstsq(rod.stacked, rod.target)
@@ -65,7 +65,7 @@ def test_a_linear_problem_with_a_field_and_scalars(readings):
     assert_allclose(result.losses[-1], squares[0] / 2, rtol=1e-7)
 
 
-@pytest.mark.parametrize("readings", [long(12), slow(90)])
+@pytest.mark.parametrize("readings", [12, 90])
 def test_bounds_on_a_field(readings):
     rod = Rod(readings)
     box = np.r_[np.full(101, -1.0), -np.inf, -np.inf], np.r_[np.full(101, 2.0), 0.5, np.inf]
@@ -77,7 +77,7 @@ def test_bounds_on_a_field(readings):
     assert_allclose(found, exact.x, atol=2e-3)
 
 
-@pytest.mark.parametrize(("readings", "rank"), [long(12, None), long(90, 40), slow(120, None)])
+@pytest.mark.parametrize(("readings", "rank"), [(12, None), (90, 40), (120, None)])
 def test_the_posterior_with_a_field_and_scalars(readings, rank):
     rod = Rod(readings)
     covariance = np.linalg.inv(rod.stacked.T @ rod.stacked)
@@ -90,7 +90,6 @@ def test_the_posterior_with_a_field_and_scalars(readings, rank):
     assert_allclose(np.cov((draws / std[None]).T), covariance / np.outer(std, std), atol=0.06)
 
 
-@pytest.mark.long
 def test_intervals_cover_the_truth_as_often_as_they_say():
     V, noise, count = fem.FunctionSpace(fem.interval(30)), 2e-3, 400
     prior = fem.GaussianField(V, std=1.0, length=0.3)
@@ -109,7 +108,6 @@ def test_intervals_cover_the_truth_as_often_as_they_say():
     assert_allclose(np.mean(np.abs(errors) < 1.96 * std[None]), 0.95, atol=0.015)
 
 
-@pytest.mark.slow
 def test_posterior_derivatives_in_the_prior():
     V = fem.FunctionSpace(fem.interval(4))
 
@@ -136,7 +134,6 @@ def flow(n):
     return predict, fem.GaussianField(W, std=1.2616, length=1.2649, anisotropy=theta)
 
 
-@pytest.mark.slow
 def test_e1_takes_as_few_steps_on_every_mesh():
     (predict, prior), random, steps = flow(32), np.random.default_rng(1), []
     clean = predict(prior.transform(random.normal(size=33**2)))
@@ -156,7 +153,6 @@ def test_e1_takes_as_few_steps_on_every_mesh():
     assert max(steps) <= 12 and np.ptp(steps) <= 3
 
 
-@pytest.mark.long
 def test_a_product_sets_no_solver_up():
     from jaxfem.inverse.parameters import Parameters
     from jaxfem.inverse.readings import Model
@@ -189,7 +185,6 @@ def test_scalars_in_si_units_with_uneven_noise_and_missing_readings(x64):
     assert_allclose(list(std.values()), expected, rtol=1e-3)
 
 
-@pytest.mark.long
 def test_a_field_in_float32(float32):
     rod = Rod(12)
     assert_allclose(rod.invert()[1], np.linalg.lstsq(rod.stacked, rod.target)[0], atol=2e-3)
@@ -241,7 +236,6 @@ def test_one_mode_of_differentiation_is_enough():
         assert_allclose(invert(predict, np.full(70, 4.0), np.ones(70)).params, 2)
 
 
-@pytest.mark.long
 def test_a_failed_solve_only_shortens_the_step():
     V = fem.FunctionSpace(fem.interval(4))
     predict = lambda a: fem.solve_poisson(V, a, 1.0, dirichlet=0.0)(0.5)
@@ -309,7 +303,6 @@ def heating(solver):
     return lambda p: fem.solve_poisson(V, f=source(p), dirichlet=0.0, solver=solver)(places)
 
 
-@pytest.mark.long
 @pytest.mark.parametrize("rtol", [None, 1e-10])
 def test_only_derivatives_are_rough_and_only_with_no_rtol_given(rtol):
     p, exact = jnp.array([1.0, 2.0]), heating(fem.Direct(host=True))
@@ -319,7 +312,6 @@ def test_only_derivatives_are_rough_and_only_with_no_rtol_given(rtol):
     assert change < 1e-9 if rtol else 1e-8 < change < 1e-3
 
 
-@pytest.mark.long
 def test_rough_products_give_the_exact_answer():
     truth = jnp.array([1.0, 2.0])
     result = invert(heating(fem.CG()), heating(fem.Direct(host=True))(truth), -truth, noise=1e-9)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from helpers import assert_allclose, long
+from helpers import assert_allclose
 
 import jaxfem as fem
 
@@ -120,8 +120,8 @@ def test_an_error_bar_has_no_floor_under_a_weak_prior(dense, x64):
     ("mesh", "length"),
     [
         (fem.unit_square(5), 0.03),
-        long(fem.box(10, 1, 1, upper=(1, 0.01, 0.01)), 0.6),
-        long(fem.Mesh(np.linspace(0, 1, 30) ** 4 * 50, np.c_[0:29, 1:30]), 0.4),
+        (fem.box(10, 1, 1, upper=(1, 0.01, 0.01)), 0.6),
+        (fem.Mesh(np.linspace(0, 1, 30) ** 4 * 50, np.c_[0:29, 1:30]), 0.4),
     ],
     ids=["coarse", "thin", "graded"],
 )
@@ -140,7 +140,6 @@ def with_fin(n):
     return fem.Mesh(square.points[used], numbers.reshape(cells.shape))
 
 
-@pytest.mark.long
 @pytest.mark.parametrize(
     ("mesh", "degree", "length", "theta"),
     [
@@ -157,7 +156,6 @@ def test_a_prior_has_its_std_in_every_part(mesh, degree, length, theta):
     assert_allclose(np.linalg.norm(root, axis=0), 3, rtol=0.01)
 
 
-@pytest.mark.long
 def test_it_is_the_same_prior_with_a_traced_length():
     V, white = fem.FunctionSpace(fem.interval(6)), np.cos(np.arange(7.0))
     value = lambda length: fem.GaussianField(V, std=1.0, length=length).transform(white)(0.4)

@@ -145,7 +145,6 @@ def test_any_name_and_value_comes_back(tmp_path):
     )
 
 
-@pytest.mark.long
 def test_fields_are_read_onto_a_traced_mesh(tmp_path):
     V = fem.FunctionSpace(SQUARE, 2)
     fem.write(path := tmp_path / "a.vtu", u=fem.Function(V, V.points[:, 0] ** 2))
@@ -192,7 +191,6 @@ def test_a_later_version_is_read_as_a_viewer_would(tmp_path, monkeypatch):
         assert_array_equal(fem.read_fields(tmp_path / "a.vtu")["k"].values, range(8))
 
 
-@pytest.mark.long
 def test_a_fit_resumes_from_a_file(tmp_path):
     V = fem.FunctionSpace(SQUARE, 2)
     solve = lambda m: fem.solve_poisson(

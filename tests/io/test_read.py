@@ -4,7 +4,7 @@ import warnings
 import jax
 import numpy as np
 import pytest
-from helpers import ROOT, assert_allclose, curved, load_gmsh, mixed, shared, sizes, slow, unit
+from helpers import ROOT, assert_allclose, curved, load_gmsh, mixed, shared, sizes, unit
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from sample_files import DECK, linear, write_all
@@ -51,7 +51,7 @@ def test_b10_real_files(name):
         assert len(named[int(key) if key.isdigit() else key]) == group["count"]
 
 
-@pytest.mark.parametrize("name", [slow(name) if k % 6 else name for k, name in enumerate(READABLE)])
+@pytest.mark.parametrize("name", READABLE)
 def test_b10_solutions_on_real_files(name):
     mesh, expected = fem.read_mesh(shared(f"meshes/{name}")), REAL_FILES[name]
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import STIFFNESS, assert_allclose, elastic, slow, stokes
+from helpers import STIFFNESS, assert_allclose, elastic, stokes
 
 import jaxfem as fem
 from jaxfem.forms import bind_weak
@@ -46,7 +46,6 @@ def test_only_factors_as_small_as_a_strips_are_kept_in_reserve(float32):
     assert chosen(elastic(1.0), strip) == ["CG", "DIRECT"]
 
 
-@pytest.mark.slow
 def test_plates_and_plane_flows_are_factorised():
     plate = fem.FunctionSpace(fem.box(30, 30, 1, upper=(1, 1, 0.01)), 2, (3,))
     assert chosen(elastic(1.0), plate) == ["DIRECT"]
@@ -54,7 +53,6 @@ def test_plates_and_plane_flows_are_factorised():
     assert chosen(stokes(1.0), taylor_hood(fem.unit_cube(12))) == ["GMRES"]
 
 
-@pytest.mark.slow
 def test_a_batch_of_loads_shares_one_factorisation():
     V = fem.FunctionSpace(fem.unit_square(100))
     solve = lambda f: fem.solve_poisson(V, f=f, dirichlet={"left": 0.0}, full_output=True)
@@ -97,19 +95,17 @@ def test_stokes_flow_by_blocks():
     assert np.abs(error).max() < 1e-7 and info.iterations < 160
 
 
-@pytest.mark.slow
 def test_stokes_flow_by_blocks_in_float32(float32):
     error, info = flow(12, 2, width=2.0**-10)
     assert info.converged and np.abs(error).max() < 5e-4
 
 
-@pytest.mark.parametrize(("dim", "sizes"), [slow(2, (24, 96)), slow(3, (6, 14))])
+@pytest.mark.parametrize(("dim", "sizes"), [(2, (24, 96)), (3, (6, 14))])
 def test_its_iterations_barely_grow(dim, sizes):
     coarse, fine = (flow(n, dim)[1] for n in sizes)
     assert fine.converged and fine.iterations < 1.4 * coarse.iterations
 
 
-@pytest.mark.slow
 def test_its_adjoint_with_an_unsymmetric_matrix():
     spaces = taylor_hood(fem.unit_square(12))
     wind = fem.dx(lambda u, v: u[0].grad[:, 0] @ v[0].value)
@@ -125,7 +121,6 @@ def test_its_adjoint_with_an_unsymmetric_matrix():
     assert_allclose(*slopes, rtol=1e-6)
 
 
-@pytest.mark.slow
 def test_newton_solves_its_early_steps_roughly():
     V = fem.FunctionSpace(fem.unit_square(40))
     F = fem.dx(lambda u, v: jnp.exp(u.value) * u.grad @ v.grad)

@@ -11,7 +11,6 @@ from helpers import (
     check_derivatives,
     elastic,
     mixed,
-    slow,
     stokes,
     unstructured,
 )
@@ -50,7 +49,7 @@ MATRICES = {
 }
 
 
-@pytest.mark.parametrize("name", [*list(MATRICES)[:2], *map(slow, list(MATRICES)[2:])])
+@pytest.mark.parametrize("name", MATRICES)
 def test_solutions_equal_scipys(name):
     a, V = MATRICES[name]()
     u, info = fem.solve(a, LOAD, V, solver=DIRECT, full_output=True)
@@ -71,9 +70,9 @@ def test_the_first_separator_is_one_line_of_nodes(degree, cell):
     ("pressure", "x64"),
     [
         ("continuous", False),
-        slow("continuous", True),
-        slow("constant", True),
-        slow("constant", False),
+        ("continuous", True),
+        ("constant", True),
+        ("constant", False),
     ],
 )
 def test_saddle_points_in_si_units(pressure, x64):
@@ -89,7 +88,7 @@ def test_saddle_points_in_si_units(pressure, x64):
         assert_allclose(u.values, np.outer(4 * y * (1 - y), [1, 0]), atol=1e-8 if x64 else 5e-4)
 
 
-@pytest.mark.parametrize("x64", [True, slow(False)])
+@pytest.mark.parametrize("x64", [True, False])
 def test_a_free_pressure_is_singular(x64):
     with jax.enable_x64(x64):
         mesh, push = fem.unit_square(8), fem.dx(lambda v: v[0].value[1])
@@ -98,7 +97,6 @@ def test_a_free_pressure_is_singular(x64):
             fem.solve(stokes(1.0), push, spaces, dirichlet=(0.0, None), solver=DIRECT)
 
 
-@pytest.mark.slow
 def test_a_part_that_resonates_alone():
     """The whole is regular, though a leaf of the tree with its ends held is not."""
     V, h = space(fem.interval(63)), 1 / 63
@@ -110,7 +108,6 @@ def test_a_part_that_resonates_alone():
         assert_allclose(found, linalg.spsolve(A, b), rtol=1e-6)
 
 
-@pytest.mark.slow
 def test_derivatives_with_an_unsymmetric_matrix():
     V = space(fem.unit_square(9))
     solve = lambda k: fem.solve(
@@ -119,7 +116,6 @@ def test_derivatives_with_an_unsymmetric_matrix():
     check_derivatives(lambda k: jnp.sum(solve(k).values ** 2), [1.0, 8.0])
 
 
-@pytest.mark.slow
 @pytest.mark.optimised
 def test_factorisations_may_run_side_by_side():
     """With batches in LAPACK, as many as there are cores would wait for each other for ever."""

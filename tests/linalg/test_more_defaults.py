@@ -12,10 +12,8 @@ from helpers import (
     darcy,
     flux_and_potential,
     interior_penalty,
-    long,
     mixed,
     scrambled,
-    slow,
     unit,
 )
 from scipy.sparse.linalg import spsolve
@@ -61,7 +59,7 @@ def by_scipy(a, L, spaces):
     ("make", "p"),
     [
         pytest.param(lambda: mixed(10), 1, id="direct"),
-        pytest.param(lambda: unit("tetra", 4), 2, id="iterative", marks=pytest.mark.slow),
+        pytest.param(lambda: unit("tetra", 4), 2, id="iterative"),
     ],
 )
 def test_hybridisation_solves_a_matrix_and_its_transpose(make, p):
@@ -82,7 +80,7 @@ def test_hybridisation_solves_a_matrix_and_its_transpose(make, p):
     assert_allclose(flat(pull_back(flat(load))), known, atol=1e-7 * np.abs(known).max())
 
 
-@pytest.mark.parametrize("way", [long("direct"), slow("iterative")])
+@pytest.mark.parametrize("way", ["direct", "iterative"])
 def test_a_closed_reservoir_needs_its_null_space(way):
     _, Q = spaces = flux_and_potential(fem.unit_square(14), 1)
     L = fem.dx(lambda v, x: -jnp.cos(np.pi * x[0]) * v[1].value)
@@ -94,7 +92,6 @@ def test_a_closed_reservoir_needs_its_null_space(way):
         fem.solve(darcy(), L, spaces, dirichlet=walls)
 
 
-@pytest.mark.slow
 def test_a_space_of_fluxes_alone_is_hybridised():
     W = flux_and_potential(scrambled(fem.unit_cube(4)), 1)[0]
     a = MASS + fem.dx(lambda u, v: 1e4 * u.div * v.div)
@@ -104,9 +101,9 @@ def test_a_space_of_fluxes_alone_is_hybridised():
 @pytest.mark.parametrize(
     ("cell", "p", "sizes", "most"),
     [
-        long("tetra", 1, (5, 10), 45),
-        slow("hexahedron", 2, (3, 6), 80),
-        slow("triangle", 3, (8, 24), 90),
+        ("tetra", 1, (5, 10), 45),
+        ("hexahedron", 2, (3, 6), 80),
+        ("triangle", 3, (8, 24), 90),
     ],
 )
 def test_edge_elements_take_iterations_that_barely_grow(cell, p, sizes, most):
@@ -118,9 +115,7 @@ def test_edge_elements_take_iterations_that_barely_grow(cell, p, sizes, most):
         assert info.converged and info.iterations < most
 
 
-@pytest.mark.parametrize(
-    ("cell", "p", "n", "most"), [long("triangle", 2, 24, 45), slow("tetra", 1, 8, 50)]
-)
+@pytest.mark.parametrize(("cell", "p", "n", "most"), [("triangle", 2, 24, 45), ("tetra", 1, 8, 50)])
 def test_jumps_take_few_iterations(cell, p, n, most):
     V = broken(mesh := unit(cell, n), p)
     u, info = fem.solve(a := interior_penalty(mesh, p), LOAD, V, solver=fem.CG(), full_output=True)
@@ -128,7 +123,7 @@ def test_jumps_take_few_iterations(cell, p, n, most):
     assert_allclose(u.values, by_scipy(a, LOAD, V), atol=1e-8)
 
 
-@pytest.mark.parametrize(("kind", "most"), [long("nodal", 90), slow("edges", 180)])
+@pytest.mark.parametrize(("kind", "most"), [("nodal", 90), ("edges", 180)])
 def test_an_imaginary_mass_of_any_size_takes_few_iterations(kind, most):
     V = edges(fem.unit_cube(6)) if kind == "edges" else fem.FunctionSpace(fem.unit_square(30))
 
@@ -144,14 +139,13 @@ def test_an_imaginary_mass_of_any_size_takes_few_iterations(kind, most):
         assert_allclose(found, known @ fem.assemble(LOAD, V), rtol=1e-7)
 
 
-@pytest.mark.parametrize("solver", [None, long(fem.CG())])
+@pytest.mark.parametrize("solver", [None, fem.CG()])
 def test_curls_alone_are_singular_though_their_load_is_consistent(solver):
     V = edges(fem.unit_square(14))
     with pytest.raises(fem.SolveError, match="singular"):
         fem.solve(CURLS, fem.dx(lambda v, x: x[0] * v.curl), V, dirichlet=0.0, solver=solver)
 
 
-@pytest.mark.slow
 def test_a_resonance_among_many_zeros_is_found_in_float32(float32):
     V = edges(fem.box(8, 4, 10, upper=(0.02286, 0.01016, 0.03)))
     values, _ = fem.eigenpairs(CURLS, MASS, V, 2, dirichlet=0.0, near=4.5e4)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import lineax as lx
 import numpy as np
 import pytest
-from helpers import MASS, STIFFNESS, assert_allclose, check_derivatives, elastic, slow
+from helpers import MASS, STIFFNESS, assert_allclose, check_derivatives, elastic
 from scipy import sparse
 
 import jaxfem as fem
@@ -128,7 +128,7 @@ def test_a_null_space_whose_transpose_has_another():
         fem.solve(STIFFNESS + DRIFT, L, V, solver=Own(inverting))
 
 
-@pytest.mark.parametrize("dirichlet", [0.0, slow(None)])
+@pytest.mark.parametrize("dirichlet", [0.0, None])
 def test_our_multigrid_is_as_good_inside_a_preconditioner_of_ones_own(dirichlet):
     V, k = fem.FunctionSpace(fem.unit_square(12), 2), 2 * np.pi
     wave = lambda x: jnp.prod((jnp.cos if dirichlet is None else jnp.sin)(k * x))
@@ -141,9 +141,9 @@ def test_our_multigrid_is_as_good_inside_a_preconditioner_of_ones_own(dirichlet)
     "solver",
     [
         Own(fem.BiCGStab(preconditioner=fem.Jacobi()).prepare),
-        slow(Own(fem.Direct().prepare)),
-        slow(fem.GMRES(maxiter=1, preconditioner=fem.Direct())),
-        slow(fem.Multigrid()),
+        Own(fem.Direct().prepare),
+        fem.GMRES(maxiter=1, preconditioner=fem.Direct()),
+        fem.Multigrid(),
     ],
 )
 def test_our_solvers_are_on_the_same_seam(solver):
@@ -172,7 +172,7 @@ def test_all_time_steps_and_their_adjoints_share_a_preparation():
     assert len(prepared) <= 2
 
 
-@pytest.mark.parametrize("kind", ["nonlinear", slow("minimize"), slow("eigenpairs"), slow("mixed")])
+@pytest.mark.parametrize("kind", ["nonlinear", "minimize", "eigenpairs", "mixed"])
 def test_every_kind_of_problem(kind):
     options, one = {"solver": Own(inverting)}, fem.interpolate(1.0, LINE)
 
@@ -194,7 +194,7 @@ def test_every_kind_of_problem(kind):
     assert_allclose(jax.jit(jax.value_and_grad(cube_root))(8.0), [2, 1 / 12], rtol=1e-7)
 
 
-@pytest.mark.parametrize("prepare", [slow(inverting), slow(with_jax), fem.CG().prepare])
+@pytest.mark.parametrize("prepare", [inverting, with_jax, fem.CG().prepare])
 def test_under_shard_map(prepare):
     devices, split = jax.sharding.Mesh(jax.devices(), ("batch",)), jax.P("batch")
     middle = lambda k: fem.solve(

@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import MASS, STIFFNESS, assert_allclose, elastic, slow
+from helpers import MASS, STIFFNESS, assert_allclose, elastic
 from scipy.sparse import bsr_array, linalg
 
 import jaxfem as fem
@@ -70,7 +70,7 @@ def test_iterates_equal_scipys(name, options):
     )
 
 
-@pytest.mark.parametrize(("degree", "n", "needed"), [(2, 48, 20), slow(3, 32, 17), (4, 24, 19)])
+@pytest.mark.parametrize(("degree", "n", "needed"), [(2, 48, 20), (3, 32, 17), (4, 24, 19)])
 def test_multigrid_at_higher_degrees(degree, n, needed):
     V = fem.FunctionSpace(fem.unit_square(n), degree)
     _, info = fem.solve_poisson(

@@ -8,11 +8,9 @@ from helpers import (
     assert_allclose,
     assert_array_equal,
     curved,
-    long,
     mixed,
     scrambled,
     sizes,
-    slow,
     unstructured,
     with_sides,
 )
@@ -72,8 +70,8 @@ def test_places_masks_and_indices_choose_alike():
     "make",
     [
         lambda: fem.disk(2, degree=3),
-        long(lambda: curved(scrambled(fem.unit_cube(1)))),
-        slow(lambda: curved(fem.interval(3), 3)),
+        lambda: curved(scrambled(fem.unit_cube(1))),
+        lambda: curved(fem.interval(3), 3),
     ],
 )
 def test_curved_cells_and_their_functions_are_carried_exactly(make):
@@ -89,7 +87,6 @@ def test_curved_cells_and_their_functions_are_carried_exactly(make):
         assert_allclose(fem.interpolate(u, W)(x), u(x), atol=1e-10 * np.abs(u(x)).max())
 
 
-@pytest.mark.long
 def test_a_moved_mesh_is_refined_under_jit_with_its_derivatives():
     mesh = fem.unit_square(2)
     values = np.arange(24.0)

@@ -10,9 +10,7 @@ from helpers import (
     curved,
     hybrid,
     load_gmsh,
-    long,
     measures,
-    slow,
 )
 
 import jaxfem as fem
@@ -167,7 +165,7 @@ def test_refinement_does_not_degrade_pyramids():
     assert_allclose(np.unique((sizes * 8**3).round(9)), [1 / 6, 1 / 3])
 
 
-@pytest.mark.parametrize("traced", [False, long(True)])
+@pytest.mark.parametrize("traced", [False, True])
 def test_points_are_found_in_curved_cells_up_to_the_apex(traced):
     mesh = curved(hybrid(shake=0.2))
     u = fem.Function(V := fem.FunctionSpace(mesh, 2), V.points @ np.array([1.0, 2, 3]))
@@ -176,7 +174,6 @@ def test_points_are_found_in_curved_cells_up_to_the_apex(traced):
     assert_allclose(jax.jit(lambda x: u(x))(x) if traced else u(x), x @ [1, 2, 3], rtol=1e-10)
 
 
-@pytest.mark.long
 def test_measures_and_normals_obey_gauss():
     mesh = curved(hybrid(shake=0.2))
     flux = fem.assemble(fem.ds(lambda x, n: x @ n), mesh=mesh)
@@ -184,7 +181,7 @@ def test_measures_and_normals_obey_gauss():
     assert_allclose(measures(hybrid(shake=0.2)), [1, 6], rtol=1e-12)
 
 
-@pytest.mark.parametrize("degree", [1, slow(2), slow(3)])
+@pytest.mark.parametrize("degree", [1, 3])
 def test_patch_test_with_fluxes_on_both_shapes(degree):
     mesh, slope = hybrid(shake=0.2), np.array([0.3, -0.2, 0.5])
     exact = lambda x: (1 + x @ slope) ** degree
@@ -198,7 +195,7 @@ def test_patch_test_with_fluxes_on_both_shapes(degree):
     assert_allclose(u.values, exact(u.space.points), rtol=1e-9 if degree == 1 else 1e-5)
 
 
-@pytest.mark.parametrize("degree", [slow(1), long(2)])
+@pytest.mark.parametrize("degree", [1, 2])
 def test_convergence_rates(degree):
     exact = lambda x: jnp.exp(x[0]) * jnp.sin(0.6 * x[1] + 0.8 * x[2])
     spaces = [fem.FunctionSpace(hybrid(shake=0.1).refined(k), degree) for k in (1, 2)]
@@ -206,7 +203,6 @@ def test_convergence_rates(degree):
     assert abs(np.log2(errors[0] / errors[1]) - degree - 1) < 0.15
 
 
-@pytest.mark.long
 def test_shape_derivatives():
     whole = hybrid()  # Each type of cell is compiled on its own, so the others are left out.
     mesh = fem.Mesh(whole.points, {cell: whole.cells[cell] for cell in SOLIDS})
@@ -220,7 +216,6 @@ def test_shape_derivatives():
     check_derivatives(loss, [0.05, 2.0])
 
 
-@pytest.mark.long
 def test_jumps_across_facets_of_both_shapes_in_float32(float32):
     mesh = hybrid()
     jump = fem.per_cell(mesh, 1.0 * (mesh.centroids[:, 2] > 0.5))

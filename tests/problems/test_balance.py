@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import STIFFNESS, assert_allclose, elastic, long, stokes, unit
+from helpers import STIFFNESS, assert_allclose, elastic, stokes, unit
 
 import jaxfem as fem
 
@@ -25,9 +25,9 @@ SAMPLED = lambda V: fem.per_cell(V.mesh, V.mesh.centroids[:, 0] ** 2)
         (SQUARE, lambda x: 1.0 * (x[0] < 0.43), 0.43 / 4, True),
         (ROUND, 1.0, 0.5, True),
         (ROUND, 1.0, 0.46, False),
-        long(fem.FunctionSpace(ROUND.mesh.refined(2)), 1.0, 0.5, True),
-        long(fem.FunctionSpace(fem.disk(3, degree=2), 2), 1.0, 0.5, True),
-        long(fem.FunctionSpace(fem.disk(3, degree=2), 2), 1.0, 0.497, False),
+        (fem.FunctionSpace(ROUND.mesh.refined(2)), 1.0, 0.5, True),
+        (fem.FunctionSpace(fem.disk(3, degree=2), 2), 1.0, 0.5, True),
+        (fem.FunctionSpace(fem.disk(3, degree=2), 2), 1.0, 0.497, False),
     ],
 )
 def test_only_what_the_mesh_explains_of_an_imbalance_is_removed(V, f, outflux, balanced):
@@ -49,7 +49,6 @@ def test_so_it_is_with_a_null_space_under_jit():
     assert jax.jit(jax.vmap(statuses))(jnp.array([1, 0.999])).tolist() == [[0, 0], [6, 6]]
 
 
-@pytest.mark.long
 def test_an_outlet_must_take_what_the_inlet_gives():
     mesh = fem.unit_square(16)
     spaces = fem.FunctionSpace(mesh, 2, (2,)), fem.FunctionSpace(mesh)
@@ -67,7 +66,7 @@ def test_an_outlet_must_take_what_the_inlet_gives():
 
 
 @pytest.mark.parametrize(
-    ("cell", "degree"), [("triangle", 1), long("quad", 2), long("tetra", 2), long("tetra", 1)]
+    ("cell", "degree"), [("triangle", 1), ("quad", 2), ("tetra", 2), ("tetra", 1)]
 )
 def test_supports_that_meet_share_their_nodes(cell, degree):
     V = fem.FunctionSpace(unit(cell, 4), degree)

@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import MASS, STIFFNESS, assert_allclose, check_derivatives, slow
+from helpers import MASS, STIFFNESS, assert_allclose, check_derivatives
 
 import jaxfem as fem
 
@@ -26,7 +26,6 @@ def rate(error):
     return np.log2(np.divide(*jax.jit(lambda: (error(3), error(6)))()))
 
 
-@pytest.mark.long
 def test_elasticity_converges():
     exact = lambda x: jnp.array([jnp.sin(x[0] + 2 * x[1]), jnp.exp(x[0] * x[1])])
     L = fem.dx(lambda v, f: -f @ v.value, f=divergence(lambda x: stress(jax.jacfwd(exact)(x))))
@@ -36,7 +35,6 @@ def test_elasticity_converges():
     assert_allclose(rate(lambda n: fem.errornorm(solve(n), exact)), 3, atol=0.2)
 
 
-@pytest.mark.long
 def test_elasticity_on_rollers_with_multigrid_and_not_held():
     V, pull = fem.FunctionSpace(fem.unit_cube(6), 1, (3,)), fem.ds(lambda v: v.value[0], on="right")
     rollers = {"left": (0.0, None, None), "bottom": (None, 0.0, None), "front": (None, None, 0.0)}
@@ -48,7 +46,6 @@ def test_elasticity_on_rollers_with_multigrid_and_not_held():
         )
 
 
-@pytest.mark.long
 def test_elasticity_derivatives():
     V, weight = fem.FunctionSpace(fem.unit_square(2), 1, (2,)), fem.dx(lambda v: v.value[1])
     tip = lambda p: (
@@ -72,7 +69,6 @@ def stokes(n, viscosity=1.0, force=(0.0, 0.0), wall=0.0, **options):
     return fem.solve(fem.dx(a), L, (V, Q), dirichlet=(wall, None), **options)
 
 
-@pytest.mark.long
 def test_stokes_converges():
     velocity = lambda x: jnp.array([jnp.sin(x[0]) * jnp.cos(x[1]), -jnp.cos(x[0]) * jnp.sin(x[1])])
     pressure = lambda x: jnp.cos(jnp.pi * x[0])
@@ -83,7 +79,6 @@ def test_stokes_converges():
     assert (rate(errors) > [2.8, 1.8]).all()
 
 
-@pytest.mark.long
 def test_stokes_derivatives_through_direct_and_a_free_pressure():
     flow = lambda p, **options: stokes(
         2, p[0], lambda x: p[1] * x[::-1] ** 2, solver=fem.Direct(), **options
@@ -97,7 +92,6 @@ def diffusion(k, f=1.0):
     return fem.dx(lambda u, v, f: (1 + k * u.value**2) * u.grad @ v.grad - f * v.value, f=f)
 
 
-@pytest.mark.long
 def test_nonlinear_problem_converges():
     exact = lambda x: jnp.sin(2 * x[0])
     F = diffusion(1.0, divergence(lambda x: -(1 + exact(x) ** 2) * jax.grad(exact)(x)))
@@ -117,8 +111,7 @@ def test_newton_converges_quadratically_or_says_why_not():
         solve(4.0)
 
 
-@pytest.mark.long
-@pytest.mark.parametrize("cells", [6, slow(210)], ids=["dense", "iterative"])
+@pytest.mark.parametrize("cells", [6, 210], ids=["dense", "iterative"])
 def test_nonlinear_derivatives_inside_scan(cells):
     guess = fem.interpolate(0.0, fem.FunctionSpace(fem.interval(cells), 2))
 
@@ -129,7 +122,6 @@ def test_nonlinear_derivatives_inside_scan(cells):
     check_derivatives(twice, [2.0, 0.3])
 
 
-@pytest.mark.long
 def test_minimize_leaves_a_saddle_and_has_derivatives():
     def well(depth):
         energy = fem.dx(lambda u: u.grad @ u.grad + (u.value**2 - depth) ** 2)
@@ -178,13 +170,11 @@ def test_rates_in_time_on_uneven_steps(scheme, F, order):
     assert_allclose(np.log2(np.abs(coarse[:81]).max() / np.abs(fine).max()), order, atol=0.15)
 
 
-@pytest.mark.long
-@pytest.mark.parametrize("F", [slow(None), cubic], ids=["linear", "nonlinear"])
+@pytest.mark.parametrize("F", [None, cubic], ids=["linear", "nonlinear"])
 def test_transient_derivatives(F):
     check_derivatives(lambda p: heat(p[0], jnp.linspace(0, p[1], 5), F=F)[-1], [3.0, 0.4])
 
 
-@pytest.mark.long
 def test_checkpointed_gradient_with_multigrid():
     V = fem.FunctionSpace(fem.interval(450))
     u0, times = fem.Function(V, np.sin(np.pi * V.points[:, 0])), np.linspace(0, 0.1, 48)
@@ -208,9 +198,7 @@ def test_transient_failures():
         )
 
 
-@pytest.mark.parametrize(
-    ("n", "shift", "dirichlet"), [(3, 0, 0.0), (6, 0, None), slow(6, -200, 0.0)]
-)
+@pytest.mark.parametrize(("n", "shift", "dirichlet"), [(3, 0, 0.0), (6, 0, None), (6, -200, 0.0)])
 def test_eigenvalues_of_a_square(n, shift, dirichlet):
     V = fem.FunctionSpace(fem.unit_square(n, "quad"), 5)
     values, modes = fem.eigenpairs(STIFFNESS + shift * MASS, MASS, V, 4, dirichlet=dirichlet)
@@ -220,8 +208,7 @@ def test_eigenvalues_of_a_square(n, shift, dirichlet):
     assert_allclose(X.T @ (fem.assemble(MASS, V, V) @ X), np.eye(4), atol=1e-9)
 
 
-@pytest.mark.parametrize("solver", [slow(None), fem.CG()], ids=["dense", "iterative"])
-@pytest.mark.long
+@pytest.mark.parametrize("solver", [None, fem.CG()], ids=["dense", "iterative"])
 def test_eigenpair_derivatives_beside_a_repeated_eigenvalue(solver):
     mesh = fem.unit_square(4, "quad")
 
@@ -234,7 +221,6 @@ def test_eigenpair_derivatives_beside_a_repeated_eigenvalue(solver):
     check_derivatives(outputs, [1.0, 1.0, 1.0])
 
 
-@pytest.mark.slow
 def test_eigenpairs_with_fixed_components_and_bad_input():
     V = fem.FunctionSpace(fem.interval(4), 4, (2,))
     values, _ = fem.eigenpairs(STIFFNESS, MASS, V, 3, dirichlet={"left": 0.0, "right": (0.0, None)})
@@ -245,7 +231,6 @@ def test_eigenpairs_with_fixed_components_and_bad_input():
         fem.eigenpairs(STIFFNESS, MASS, LINE, 14)
 
 
-@pytest.mark.slow
 def test_rates_in_space_of_a_transient_and_an_eigenvalue():
     def errors(n):
         V = fem.FunctionSpace(fem.interval(2 * n))
@@ -257,7 +242,6 @@ def test_rates_in_space_of_a_transient_and_an_eigenvalue():
     assert_allclose(rate(errors), 2, atol=0.05)
 
 
-@pytest.mark.long
 def test_elasticity_and_stokes_in_float32(float32):
     V, shear = fem.FunctionSpace(fem.unit_square(2), 1, (2,)), lambda x: jnp.array([x[1], 0.0])
     none = fem.dx(lambda v: 0 * v.value[0])
@@ -272,7 +256,6 @@ def test_elasticity_and_stokes_in_float32(float32):
     assert_allclose([values, slopes], [[1, 0.5, 0.5], [0.5, 0, 0.25]], atol=1e-4)
 
 
-@pytest.mark.long
 def test_every_kind_in_float32(float32):
     zero = fem.Function(LINE, np.zeros(13))
     kinds = {

@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import CELLS, assert_allclose, check_derivatives, hybrid, long, unit
+from helpers import CELLS, assert_allclose, check_derivatives, hybrid, unit
 from jax import lax
 
 import jaxfem as fem
@@ -22,20 +22,18 @@ def membrane(n, degree=1):
     return info.steps
 
 
-@pytest.mark.parametrize(("method", "x64"), [("direct", True), long("iterative", False)])
+@pytest.mark.parametrize(("method", "x64"), [("direct", True), ("iterative", False)])
 def test_d7_a_membrane_over_a_hemisphere(method, x64):
     with jax.enable_x64(x64):
         assert membrane(24) <= 11
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("x64", [True, False])
 def test_steps_barely_grow_with_the_mesh(x64):
     with jax.enable_x64(x64):
         assert membrane(128) <= membrane(16) + 3
 
 
-@pytest.mark.slow
 def test_a_higher_degree():
     assert membrane(12, 2) <= 14
 
@@ -57,12 +55,10 @@ def test_derivatives_with_respect_to_the_obstacle_and_the_load():
     assert np.isnan(failed).all()
 
 
-@pytest.mark.long
 def test_every_derivative():
     check_derivatives(lambda p: fem.integrate(sagging("interval", *p)) ** 2, [-0.26, 8.0])
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("cell", CELLS[1:])
 def test_every_cell(cell):
     u = sagging(cell, -0.25, n=4)
@@ -70,7 +66,6 @@ def test_every_cell(cell):
     assert_allclose(u.values[inner], -0.25)
 
 
-@pytest.mark.long
 def test_d4_a_phase_field_peaks_and_does_not_heal():
     E, G, length = 3e10, 100.0, 0.02
     V, peak = fem.FunctionSpace(fem.interval(4, b=0.01)), np.sqrt(G / (3 * length * E))
@@ -88,7 +83,6 @@ def test_d4_a_phase_field_peaks_and_does_not_heal():
     assert_allclose(damage[3:], 1.21 / 4.21)
 
 
-@pytest.mark.long
 def test_d3_a_ball_that_only_the_floor_holds():
     E, nu, R, force, n = 1e9, 0.3, 0.01, 10.0, 28
     grid = fem.unit_square(n, "quad")
@@ -121,7 +115,6 @@ def test_d3_a_ball_that_only_the_floor_holds():
     assert_allclose(pressure, 3 * force / (2 * np.pi * radius**2), rtol=0.03)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("bounds", [(-1.0, 0.5), (0.0, 0.5), (-0.5, 0.0)])
 def test_a_concave_energy_ends_on_a_bound(bounds):
     V = fem.FunctionSpace(fem.interval(6))
@@ -131,7 +124,6 @@ def test_a_concave_energy_ends_on_a_bound(bounds):
     assert np.ptp(u.values) == 0 and u.values[0] in bounds and u.values[0] != 0
 
 
-@pytest.mark.long
 def test_a_tuple_of_spaces():
     mesh = fem.interval(4)
     spaces = fem.FunctionSpace(mesh), fem.ConstantSpace(mesh)
@@ -141,14 +133,12 @@ def test_a_tuple_of_spaces():
     assert_allclose([*u.values, *c.values], [1] * 5 + [2])
 
 
-@pytest.mark.slow
 def test_an_energy_with_no_minimum_fails():
     guess = fem.interpolate(0.0, fem.FunctionSpace(fem.interval(6)))
     with pytest.raises(fem.SolveError, match="has a minimum within the bounds"):
         fem.minimize(DIRICHLET - fem.dx(lambda u: u.value), guess, bounds=(0.0, None))
 
 
-@pytest.mark.slow
 def test_one_node_lifts_many_off_their_bound():
     V = fem.FunctionSpace(fem.interval(400, -1, 1))
     energy, spike = DIRICHLET + fem.dx(lambda d: 50 * d.value), lambda x: jnp.abs(x[0]) < 1e-9
@@ -175,7 +165,7 @@ def test_bad_bounds():
 
 @pytest.mark.parametrize(
     ("mesh", "degree"),
-    [(unit("tetra", 1), 2), long(unit("tetra", 1), 4), long(hybrid(2), 2)],
+    [(unit("tetra", 1), 2), (unit("tetra", 1), 4), (hybrid(2), 2)],
     ids=["quadratic", "quartic", "pyramids"],
 )
 def test_a_field_that_is_pressed_onto_a_bound_lies_on_it(mesh, degree):

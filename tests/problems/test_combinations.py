@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import CELLS, assert_allclose, curved, long, scrambled, unit
+from helpers import CELLS, assert_allclose, curved, scrambled, unit
 
 import jaxfem as fem
 
@@ -89,7 +89,7 @@ def first(solution):
     return solution[0] if isinstance(solution, tuple) else solution
 
 
-@pytest.mark.parametrize("seed", [1, 4, *(long(k) for k in range(DRAWS) if k not in (1, 4))])
+@pytest.mark.parametrize("seed", range(DRAWS))
 def test_what_always_holds(seed):
     draw = Draw.of(seed)
     rtol = 1e-8 if draw.x64 else 5e-4

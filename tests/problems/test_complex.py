@@ -12,8 +12,6 @@ from helpers import (
     check_derivatives,
     darcy,
     flux_and_potential,
-    long,
-    slow,
 )
 
 import jaxfem as fem
@@ -39,7 +37,6 @@ def test_a_complex_coefficient_load_or_value_gives_a_complex_solution():
         fem.solve_poisson(V, 0j, dirichlet=0)
 
 
-@pytest.mark.long
 def test_a_part_that_vanishes_is_measured_against_the_other():
     spaces, L = flux_and_potential(fem.unit_square(8), 1), fem.dx(lambda v: -v[1].value)
     (w, u), (real_w, real_u) = (fem.solve(darcy(k), L, spaces) for k in (1j, 1.0))
@@ -61,7 +58,6 @@ def test_nothing_is_conjugated():
     assert_allclose(fem.project(u, fem.ConstantSpace(LINE.mesh)).values, [0.5j])
 
 
-@pytest.mark.long
 def test_matrices_and_factors_take_complex_loads():
     a, b = STIFFNESS + 3j * MASS, np.exp(1j * np.arange(9))
     for form in a, STIFFNESS + MASS:
@@ -75,7 +71,7 @@ def test_matrices_and_factors_take_complex_loads():
 
 @pytest.mark.parametrize(
     "solver",
-    [None, long(fem.BiCGStab()), *map(slow, [fem.GMRES(), fem.Direct(), fem.Direct(host=True)])],
+    [None, fem.BiCGStab(), fem.GMRES(), fem.Direct(), fem.Direct(host=True)],
 )
 def test_solvers_match_a_dense_solve(solver):
     V = fem.FunctionSpace(fem.unit_square(16))
@@ -84,7 +80,6 @@ def test_solvers_match_a_dense_solve(solver):
     assert_allclose(fem.solve(a, LOAD, V, solver=solver).values, known, atol=1e-8)
 
 
-@pytest.mark.long
 def test_derivatives_match_finite_differences_in_both_parts():
     def loss(p):
         alpha, g, stretch = p[0] + 1j * p[1], p[2] + 1j * p[3], p[4]
@@ -107,7 +102,6 @@ def test_derivatives_follow_the_convention_of_jax():
     assert_allclose(jax.jit(lambda: all_of(middle))(), all_of(lambda z: 1 / z))
 
 
-@pytest.mark.long
 def test_newton_needs_no_holomorphic_equation():
     F = fem.dx(lambda u, v: ((1 + abs(u.value) ** 2) * u.value - (6 + 8j)) * v.value)
     assert_allclose(fem.solve_nonlinear(F, fem.interpolate(1.0, LINE)).values, 1.2 + 1.6j)
@@ -117,7 +111,6 @@ def test_newton_needs_no_holomorphic_equation():
         fem.minimize(fem.dx(lambda u: u.value**2), fem.interpolate(1j, LINE))
 
 
-@pytest.mark.long
 def test_schrodinger_turns_the_phase():
     V = fem.FunctionSpace(fem.interval(8), 3)
     u0, times = fem.interpolate(lambda x: jnp.sin(np.pi * x[0]), V), np.linspace(0, 0.1, 101)
@@ -126,7 +119,6 @@ def test_schrodinger_turns_the_phase():
     assert_allclose(found, np.exp(-1j * np.pi**2 * times), atol=1e-4)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["newmark", "central_difference"])
 def test_a_complex_velocity_starts_a_complex_wave(scheme):
     u0, times = fem.interpolate(1.0, LINE), np.linspace(0, 1, 101)
@@ -134,7 +126,6 @@ def test_a_complex_velocity_starts_a_complex_wave(scheme):
     assert_allclose(found[:, 0], np.exp(1j * times), atol=1e-4)
 
 
-@pytest.mark.long
 def test_an_insulated_complex_body_has_zero_mean():
     V = fem.FunctionSpace(fem.interval(8), 3)
     u = fem.solve_poisson(V, 1 + 1j, lambda x: jnp.cos(np.pi * x[0]))
@@ -151,7 +142,7 @@ def ring(flux):
 
 @pytest.mark.parametrize(
     ("cells", "flux", "near"),
-    [long(6, 1.0, None), slow(6, np.pi, None), slow(80, 1.0, None), slow(80, np.pi, 90.0)],
+    [(6, 1.0, None), (6, np.pi, None), (80, 1.0, None), (80, np.pi, 90.0)],
 )
 def test_hermitian_eigenpairs(cells, flux, near):
     V = fem.FunctionSpace(fem.interval(cells), 5, periodic={"left": "right"})
@@ -164,7 +155,6 @@ def test_hermitian_eigenpairs(cells, flux, near):
     assert_allclose(A @ X, M @ X * np.asarray(values), atol=1e-6)
 
 
-@pytest.mark.slow
 def test_hermitian_pairs_have_derivatives_and_others_are_refused():
     V = fem.FunctionSpace(fem.interval(4), 3, periodic={"left": "right"})
 
@@ -178,7 +168,7 @@ def test_hermitian_pairs_have_derivatives_and_others_are_refused():
         fem.eigenpairs(STIFFNESS + 1j * MASS, MASS, V, 2)
 
 
-@pytest.mark.parametrize("suffix", [".vtu", slow(".xdmf")])
+@pytest.mark.parametrize("suffix", [".vtu", ".xdmf"])
 def test_files_and_pictures(suffix, tmp_path):
     mesh, path = fem.unit_square(2), tmp_path / f"wave{suffix}"
     u = fem.interpolate(lambda x: jnp.exp(1j * x[0]), fem.FunctionSpace(mesh))

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import MASS, STIFFNESS, long, slow
+from helpers import MASS, STIFFNESS
 
 import jaxfem as fem
 
@@ -104,16 +104,16 @@ def draw(random, hard):
 @pytest.mark.parametrize(
     ("problem", "n"),
     [
-        slow(wall, 4),
+        (wall, 4),
         (wall, 24),
         (beam, 8),
-        slow(beam, 32),
+        (beam, 32),
         (channel, 3),
-        slow(channel, 8),
-        long(two_fields, 4),
-        slow(two_fields, 16),
+        (channel, 8),
+        (two_fields, 4),
+        (two_fields, 16),
         (drum, 12),
-        slow(drum, 240),
+        (drum, 240),
     ],
 )
 def test_a_result_is_right_or_a_failure(problem, n, x64, tolerance):

@@ -12,9 +12,7 @@ from helpers import (
     check_derivatives,
     curved,
     elastic,
-    long,
     mixed,
-    slow,
     stokes,
     unit,
 )
@@ -29,7 +27,7 @@ EXPLICIT = {"scheme": "central_difference"}
 bump = lambda x: jnp.prod(jnp.sin(jnp.pi * x))
 
 
-@pytest.mark.parametrize("scheme", ["newmark", slow(SCHEMES[1]), SCHEMES[2]])
+@pytest.mark.parametrize("scheme", SCHEMES)
 def test_d5_a_square_membrane(scheme):
     V, times = fem.FunctionSpace(fem.unit_square(4, "quad"), 3), np.linspace(0, 1, 201)
     u0 = fem.interpolate(bump, V)
@@ -62,8 +60,8 @@ def test_newmark_keeps_the_energy_that_generalized_alpha_takes_from_high_modes(s
         assert found[-1] < 1e-6 * found[0]
 
 
-@pytest.mark.parametrize("scheme", [slow(SCHEMES[0]), *SCHEMES[1:]])
-@pytest.mark.parametrize("power", [1, slow(3)])
+@pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.parametrize("power", [1, 3])
 def test_second_order_on_uneven_steps_with_damping_and_moving_supports(scheme, power):
     """u = (1 + x) sin(t + 1), which the space holds, with both kinds of damping."""
     V = fem.FunctionSpace(fem.interval(1), 2)
@@ -133,7 +131,6 @@ def test_a_load_is_assembled_once_if_it_separates(name):
     assert_allclose([difference(0.7), difference(1.3)], 0, atol=1e-13)
 
 
-@pytest.mark.long
 def test_stored_forces_on_rows_of_very_different_lengths():
     mesh = mixed(36)
     spaces, rng = (
@@ -149,12 +146,11 @@ def test_stored_forces_on_rows_of_very_different_lengths():
         assert_allclose(ours, expected, atol=1e-11)
 
 
-@pytest.mark.parametrize("scheme", [slow(SCHEMES[0]), long(SCHEMES[1]), SCHEMES[2]])
+@pytest.mark.parametrize("scheme", SCHEMES)
 def test_every_derivative(scheme):
     check_derivatives(lambda p: oscillator(p, scheme, 140), [4.0, 1.0, 0.5, 2.0, 0.3])
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["symmetric", "unsymmetric", "nonlinear"])
 def test_explicit_derivatives_on_a_tuple_of_spaces(kind):
     mesh = mixed(2)
@@ -177,8 +173,8 @@ def test_explicit_derivatives_on_a_tuple_of_spaces(kind):
     check_derivatives(motion, [1.0, 0.3, 0.4], rtol=1e-5)
 
 
-@pytest.mark.parametrize("cell", ["triangle", *(slow(c) for c in CELLS if c != "triangle")])
-@pytest.mark.parametrize("degree", [2, slow(1), slow(3), slow(4)])
+@pytest.mark.parametrize("cell", CELLS)
+@pytest.mark.parametrize("degree", [1, 2, 3, 4])
 def test_the_lumped_mass_is_positive_and_whole(cell, degree):
     V = fem.FunctionSpace(curved(unit(cell, 1)), degree)
     m = fem.dx(lambda u, v, x: (1 + x[0]) * u.value * v.value)
@@ -216,7 +212,6 @@ def test_a_refused_run_has_no_gradient(mass, under_jit):
     assert np.isnan((jax.jit(gradient) if under_jit else gradient)(mass, 1.0, 0.0)).all()
 
 
-@pytest.mark.long
 def test_a_stiffness_that_grows_past_the_limit_is_caught():
     u0 = fem.interpolate(bump, fem.FunctionSpace(fem.interval(20)))
     F = fem.dx(lambda u, v, t: jnp.where(t > 1, 1.5, 1) * u.grad @ v.grad)
@@ -227,8 +222,7 @@ def test_a_stiffness_that_grows_past_the_limit_is_caught():
     assert np.isnan(batch[0]).all() and np.abs(batch[1]).max() < 1.01
 
 
-@pytest.mark.long
-@pytest.mark.parametrize("scheme", [SCHEMES[0], slow(SCHEMES[1]), SCHEMES[2]])
+@pytest.mark.parametrize("scheme", SCHEMES)
 def test_a_free_steel_block_coasts_in_float32(scheme, float32):
     """Rounding in a matrix would hold it like a spring, and that in u would stop it."""
     V = fem.FunctionSpace(fem.rectangle(6, 3, upper=(0.007, 0.003)), 1, (2,))

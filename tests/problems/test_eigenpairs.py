@@ -4,13 +4,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import MASS, STIFFNESS, assert_allclose, check_derivatives, elastic, long, slow
+from helpers import MASS, STIFFNESS, assert_allclose, check_derivatives, elastic
 from scipy.optimize import brentq
 
 import jaxfem as fem
 
 RIM = fem.ds(lambda u, v: u.value * v.value)
-paths = pytest.mark.parametrize("cells", [50, slow(300)], ids=["dense", "iterative"])
+paths = pytest.mark.parametrize("cells", [50, 300], ids=["dense", "iterative"])
 
 
 @paths
@@ -26,9 +26,8 @@ def test_a_graded_mesh_and_a_penalty(cells):
     assert_allclose(lowest(6.0, 1e22), [1, 4], rtol=1e-3)
 
 
-@pytest.mark.parametrize("x64", [True, slow(False)])
-@pytest.mark.parametrize("cells", [slow(20), 50], ids=["dense", "iterative"])
-@pytest.mark.long
+@pytest.mark.parametrize("x64", [True, False])
+@pytest.mark.parametrize("cells", [20, 50], ids=["dense", "iterative"])
 def test_d6_a_column_buckles_at_eulers_load(cells, x64):
     with jax.enable_x64(x64):
         V = fem.FunctionSpace(fem.rectangle(cells, 1, upper=(3, 0.1), cell="quad"), 2, (2,))
@@ -40,7 +39,6 @@ def test_d6_a_column_buckles_at_eulers_load(cells, x64):
 
 
 @paths
-@pytest.mark.long
 def test_an_indefinite_m_gives_the_values_nearest_zero(cells):
     """With m of weight 1 on the left half and −4 on the right, the sine meets a sinh."""
     V = fem.FunctionSpace(fem.interval(cells), 2)
@@ -52,13 +50,12 @@ def test_an_indefinite_m_gives_the_values_nearest_zero(cells):
     assert_allclose([fem.assemble(m, u, u) for u in modes], [-1, -1, 1])
 
 
-@pytest.mark.parametrize("rings", [4, slow(9)], ids=["dense", "iterative"])
+@pytest.mark.parametrize("rings", [4, 9], ids=["dense", "iterative"])
 def test_steklov_values_of_a_disk(rings):
     V = fem.FunctionSpace(fem.disk(rings, degree=2), 2)
     assert_allclose(fem.eigenpairs(STIFFNESS, RIM, V, 5)[0], [0, 1, 1, 2, 2], atol=2e-3)
 
 
-@pytest.mark.slow
 def test_derivatives_with_a_singular_m_that_has_too_few_values():
     V = fem.FunctionSpace(fem.interval(6), 2)
     solve = lambda c, k: fem.eigenpairs(STIFFNESS + c**2 * MASS, RIM, V, k)
@@ -82,8 +79,8 @@ def test_those_near_a_number():
     assert_allclose(fem.assemble(MASS, modes[0], modes[0]), 1)
 
 
-@pytest.mark.parametrize("x64", [slow(True), long(False)])
-@pytest.mark.parametrize("held", [slow(True), False])
+@pytest.mark.parametrize("x64", [True, False])
+@pytest.mark.parametrize("held", [True, False])
 def test_repeated_values_near_a_number_and_a_free_body(x64, held):
     with jax.enable_x64(x64):
         V, options = (
@@ -97,7 +94,7 @@ def test_repeated_values_near_a_number_and_a_free_body(x64, held):
     assert_allclose(values / 1e8 / np.pi**2, expected, rtol=1e-3, atol=1e-4)
 
 
-@pytest.mark.parametrize("n", [slow(6), long(40)])
+@pytest.mark.parametrize("n", [6, 40])
 def test_derivatives_near_a_number(n):
     V = fem.FunctionSpace(fem.interval(n))
 
@@ -109,7 +106,6 @@ def test_derivatives_near_a_number(n):
     check_derivatives(both, [0.5, 1.1], rtol=1e-5)
 
 
-@pytest.mark.slow
 def test_an_indefinite_m_near_a_number():
     V = fem.FunctionSpace(fem.interval(40))
     m = fem.dx(lambda u, v, x: (x[0] - 0.4) * u.value * v.value)

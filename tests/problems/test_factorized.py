@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import MASS, STIFFNESS, assert_allclose, check_derivatives, slow, stokes
+from helpers import MASS, STIFFNESS, assert_allclose, check_derivatives, stokes
 
 import jaxfem as fem
 from jaxfem.forms import conjugates
@@ -38,7 +38,7 @@ def test_a_matrix_and_a_vector_in_place_of_forms():
         fem.solve(A, ONE, fem.FunctionSpace(fem.interval(16)))
 
 
-@pytest.mark.parametrize("solver", [slow(None), slow(fem.GMRES())])
+@pytest.mark.parametrize("solver", [None, fem.GMRES()])
 def test_an_assembled_saddle_point_with_a_null_space(solver):
     mesh = fem.unit_square(10)
     spaces = fem.FunctionSpace(mesh, 2, (2,)), fem.FunctionSpace(mesh)
@@ -63,7 +63,7 @@ def test_new_loads_and_new_values(compilations):
         solve(ONE, {"right": 1.0})
 
 
-@pytest.mark.parametrize("x64", [False, slow(True)])
+@pytest.mark.parametrize("x64", [False, True])
 def test_a_time_loop_of_ones_own(x64):
     """Backward Euler on one mode, which decays by a known factor."""
     with jax.enable_x64(x64):
@@ -82,7 +82,6 @@ def test_a_time_loop_of_ones_own(x64):
         )
 
 
-@pytest.mark.slow
 def test_it_passes_through_jit_and_is_factorised_once():
     solve = fem.factorized(STIFFNESS, V, dirichlet={"left": 0.0})
     batch = jax.jit(jax.vmap(lambda solve, f: solve(f * ONE)(1.0), (None, 0)))
@@ -90,7 +89,6 @@ def test_it_passes_through_jit_and_is_factorised_once():
     assert "getrf" not in batch.lower(solve, jnp.arange(3.0)).as_text()
 
 
-@pytest.mark.slow
 def test_derivatives_through_matrices():
     K, M, b = fem.assemble(STIFFNESS, V, V), fem.assemble(MASS, V, V), fem.assemble(ONE, V)
     solve = lambda k: fem.factorized(k[0] * K + M, V, dirichlet=0.0)(k[1] * b, k[2])

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import MASS, STIFFNESS, elastic, slow
+from helpers import MASS, STIFFNESS, elastic
 
 import jaxfem as fem
 from jaxfem.core.arrays import largest, norm
@@ -36,7 +36,7 @@ def test_no_measure_of_size_drops_a_nan(size):
 
 @pytest.mark.parametrize(
     "kind",
-    [pytest.param("poisson", marks=pytest.mark.optimised), slow("nonlinear"), slow("eigenpairs")],
+    [pytest.param("poisson", marks=pytest.mark.optimised), "nonlinear", "eigenpairs"],
 )
 def test_one_nan_among_many_cells(kind):
     def measure(f):
@@ -64,7 +64,7 @@ def test_a_gradient_is_nan_after_a_nan_reading_or_a_failed_solve():
 
 
 @pytest.mark.parametrize("x64", [False, True])
-@pytest.mark.parametrize("solver", [fem.CG(), slow(None), slow(fem.Direct())])
+@pytest.mark.parametrize("solver", [fem.CG(), None, fem.Direct()])
 def test_a_pinned_body_can_turn_wherever_its_mesh_has_moved(solver, x64):
     mesh = fem.unit_square(16).with_groups(points={"pin": [0]})
 

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import MASS, STIFFNESS, assert_allclose, elastic, slow
+from helpers import MASS, STIFFNESS, assert_allclose, elastic
 
 import jaxfem as fem
 
@@ -30,9 +30,9 @@ def timoshenko(E, slenderness):
     ("slenderness", "cells", "solver"),
     [
         (15, (60, 4), None),
-        slow(20, (60, 2), fem.CG()),
-        slow(20, (60, 2), fem.Direct()),
-        slow(20, (20, 1), None),
+        (20, (60, 2), fem.CG()),
+        (20, (60, 2), fem.Direct()),
+        (20, (20, 1), None),
         pytest.param(30, (300, 10), None, marks=pytest.mark.optimised),
     ],
 )
@@ -51,7 +51,6 @@ def test_a_slender_solid_under_a_rough_load_takes_few_iterations():
     assert info.iterations < 100
 
 
-@pytest.mark.slow
 def test_a_steel_strip_that_is_beyond_float32_factors():
     V = fem.FunctionSpace(fem.rectangle(40, 2, upper=(2.0, 0.01)), 2, (2,))
     weight = fem.dx(lambda v: 7.7e4 * v.value[1])
@@ -78,7 +77,6 @@ def test_a_fin_that_only_the_air_holds():
     assert_allclose(u.values, 5 * np.cosh(5 * (0.1 - V.points[:, 0])) / np.sinh(0.5), rtol=1e-3)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("drift", [pytest.param(0, marks=pytest.mark.optimised), 3])
 def test_a_null_space_on_a_fine_mesh_is_factorised(drift):
     """cos(πx) has no flux. With a drift, the transposed matrix has another null space."""
@@ -116,7 +114,7 @@ def test_a_small_mesh_far_from_the_origin():
     assert_allclose(u.values, 4 * grid.points[:, 0] * (1 - grid.points[:, 0]), atol=1e-5)
 
 
-@pytest.mark.parametrize(("scheme", "power"), [("bdf2", 1), slow("crank_nicolson", 2)])
+@pytest.mark.parametrize(("scheme", "power"), [("bdf2", 1), ("crank_nicolson", 2)])
 def test_changes_under_the_last_digit_add_up(scheme, power):
     """Each step warms the bar by a third of the spacing of float32 at 293."""
     V, times = fem.FunctionSpace(fem.interval(8)), np.arange(3001.0)
@@ -127,7 +125,6 @@ def test_changes_under_the_last_digit_add_up(scheme, power):
     assert_allclose(history[:, 3] - 293, 1e-5 * times, atol=1e-4)
 
 
-@pytest.mark.long
 def test_one_mesh_serves_both_precisions_in_turn():
     V = fem.FunctionSpace(fem.rectangle(15, 15, upper=(0.7, 0.3)), 2)
     programs = []  # While they live, JAX remembers the types of the arrays that they hold.
@@ -146,8 +143,7 @@ def test_time_steps_that_each_change_little():
     assert_allclose(history.mean(1) - 293, 10 * np.exp(-times / 1700), rtol=1e-3)
 
 
-@pytest.mark.long
-@pytest.mark.parametrize("cells", [(20, 1), slow((60, 2))], ids=["dense", "iterative"])
+@pytest.mark.parametrize("cells", [(20, 1), (60, 2)], ids=["dense", "iterative"])
 def test_the_tones_of_a_slender_beam(cells):
     def tones():
         V = fem.FunctionSpace(fem.rectangle(*cells, upper=(50, 1), cell="quad"), 2, (2,))
@@ -199,7 +195,6 @@ def test_a_slender_strip_on_one_pin_is_singular_though_its_load_balances():
     assert {int(solve(k).status) for k in np.geomspace(1, 1e11, 8)} == {3}
 
 
-@pytest.mark.long
 def test_newton_bends_a_slender_strip_as_it_does_in_float64():
     """Its last steps are so short that rounding leaves them no digits of their own."""
     V = fem.FunctionSpace(fem.rectangle(440, 4, upper=(110, 1)), 1, (2,))

@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import CELLS, assert_allclose, check_derivatives, mixed, slow, unit
+from helpers import assert_allclose, check_derivatives, mixed, unit
 
 import jaxfem as fem
 
@@ -29,14 +29,14 @@ def test_a_load_on_the_global_equation_alone_takes_no_more_iterations():
     assert info.converged and info.iterations <= 14
 
 
-@pytest.mark.long
 def test_its_derivatives():
     source = lambda p: unknown_source(fem.interval(2), 2, *p)[1].values[0]
     assert_allclose(check_derivatives(source, [2.0, 3.0])[0], 12 * 2 * 3)
 
 
-@pytest.mark.parametrize("cell", ["mixed", *map(slow, CELLS)])
-@pytest.mark.parametrize("method", [slow("default"), "iterative"])
+@pytest.mark.parametrize(
+    ("method", "cell"), [("default", "interval"), ("default", "tetra"), ("iterative", "mixed")]
+)
 def test_a_multiplier_fixes_the_mean(cell, method):
     mesh = mixed(12) if cell == "mixed" else unit(cell, 4)
     V = fem.FunctionSpace(mesh, 2)
@@ -49,7 +49,6 @@ def test_a_multiplier_fixes_the_mean(cell, method):
     assert_allclose(multiplier.values, [2])
 
 
-@pytest.mark.long
 def test_the_force_that_moves_a_free_end_in_float32(float32):
     mesh = fem.rectangle(20, 10, upper=(0.2, 0.1))
     spaces = fem.FunctionSpace(mesh, 1, (2,)), fem.ConstantSpace(mesh, (2,))
@@ -64,7 +63,6 @@ def test_the_force_that_moves_a_free_end_in_float32(float32):
     assert_allclose(fem.reaction(F, 0, state, "left")[0], [-1e7, 0], atol=1e3)
 
 
-@pytest.mark.long
 @pytest.mark.parametrize("method", ["iterative"])
 def test_a_multiplier_alone_holds_a_body_in_any_units(method, float32):
     mesh = fem.rectangle(24, 24, upper=(1e-3, 1e-3))

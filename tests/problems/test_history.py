@@ -2,14 +2,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import CELLS, assert_allclose, check_derivatives, long, mixed, slow, unit
+from helpers import CELLS, assert_allclose, check_derivatives, mixed, unit
 from jax import lax
 from scipy.optimize import brentq
 
 import jaxfem as fem
 
 
-@pytest.mark.parametrize("cell", ["mixed", *map(slow, CELLS)])
+@pytest.mark.parametrize("cell", ["mixed", *CELLS])
 def test_an_integral_takes_the_rule_of_its_stored_values(cell):
     mesh = mixed() if cell == "mixed" else unit(cell, 2)
     Q, wavy = fem.QuadratureSpace(mesh, 3), lambda x: jnp.sin(9 * x[0])
@@ -88,12 +88,11 @@ def test_gradients_pass_through_an_inner_while_loop():
     assert_allclose(found[1], jax.grad(SET)(p), rtol=1e-6)
 
 
-@pytest.mark.parametrize("inner", [slow(by_while), slow(by_count), long(by_rule)])
+@pytest.mark.parametrize("inner", [by_while, by_count, by_rule])
 def test_every_derivative_of_a_loading_path(inner):
     check_derivatives(lambda p: pulled_bar(inner, p), [1.0, 0.8], rtol=1e-5)
 
 
-@pytest.mark.long
 def test_a_loading_path_in_float32(float32):
     p = jnp.array([1.0, 0.8])
     found = jax.jit(jax.grad(lambda p: pulled_bar(by_rule, p)))(p)

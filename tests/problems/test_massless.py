@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import MASS, STIFFNESS, assert_allclose, check_derivatives, long, stokes
+from helpers import MASS, STIFFNESS, assert_allclose, check_derivatives, stokes
 
 import jaxfem as fem
 
@@ -13,7 +13,7 @@ REST = fem.interpolate(0.0, V)
 
 
 @pytest.mark.parametrize(
-    ("scheme", "at"), [("newmark", 1.0), ("newmark", 0.9), long("generalized_alpha", 1.0)]
+    ("scheme", "at"), [("newmark", 1.0), ("newmark", 0.9), ("generalized_alpha", 1.0)]
 )
 def test_a_massless_spring_follows_its_mass(scheme, at):
     """The load on the spring is there from the start, which ignores it."""
@@ -46,7 +46,6 @@ def test_crank_nicolson_where_a_coefficient_leaves_no_capacity():
     assert 3.4 < abs(u - fine[::80])[1:].max() / abs(halved - fine[::40])[1:].max() < 4.5
 
 
-@pytest.mark.long
 def test_crank_nicolson_gives_the_pressure_of_water_in_a_shaken_tank():
     mesh, times = fem.unit_square(2), np.linspace(0, 1, 21)
     W, Q = fem.FunctionSpace(mesh, 2, (2,)), fem.FunctionSpace(mesh)
@@ -79,7 +78,6 @@ def test_a_multiplier_and_what_it_moves_do_not_ring():
     assert_allclose(force[calm], (-u + moving * np.sin(times) / 3)[calm], atol=1e-3)
 
 
-@pytest.mark.long
 def test_derivatives_pass_through_multipliers():
     def force(p):
         return pulled_by_a_multiplier(lambda t: p[0] * t**3, np.linspace(0, 1, 6), p[1])[2][-1] ** 2
@@ -87,7 +85,7 @@ def test_derivatives_pass_through_multipliers():
     check_derivatives(force, [0.7, 1.3])
 
 
-@pytest.mark.parametrize("scheme", ["newmark", long("generalized_alpha")])
+@pytest.mark.parametrize("scheme", ["newmark", "generalized_alpha"])
 def test_a_support_that_stops_leaves_no_ringing_beside_it(scheme):
     """With no stiffness, the momentum that each free node's basis function sees stays zero."""
     times, ramp = np.linspace(0, 1, 11), {"left": lambda t: jnp.minimum(t**2, 0.2)}
@@ -111,7 +109,7 @@ def test_the_first_row_has_the_dirichlet_values(scheme):
 @pytest.mark.gpu
 @pytest.mark.parametrize(
     ("scheme", "cubic"),
-    [("newmark", 0), ("central_difference", 0), long("generalized_alpha", 0), long("newmark", 1)],
+    [("newmark", 0), ("central_difference", 0), ("generalized_alpha", 0), ("newmark", 1)],
 )
 def test_float32_adds_up_changes_below_the_last_digit(scheme, cubic, float32):
     """A body at 1000 drifts at 0.1, and speeds up by a thousandth. A step is a tenth of a digit."""
@@ -154,7 +152,7 @@ def test_a_gyroscopic_term_does_no_work_in_explicit_steps():
         fem.solve_dynamics(MASS, STIFFNESS, *start, times, damping=60 * spin, **options)
 
 
-@pytest.mark.parametrize("spaces", ["vector", long("tuple")])
+@pytest.mark.parametrize("spaces", ["vector", "tuple"])
 def test_a_mass_that_resists_only_one_direction(spaces):
     """Across it the rod follows its load at once. Along it, it heats up as a scalar does."""
     along, across, times = np.array([0.6, 0.8]), np.array([0.8, -0.6]), np.linspace(0, 0.1, 21)

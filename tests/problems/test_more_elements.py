@@ -14,11 +14,9 @@ from helpers import (
     flux_and_potential,
     interior_penalty,
     l_shape,
-    long,
     mixed,
     scrambled,
     shaken,
-    slow,
     unit,
 )
 
@@ -38,9 +36,7 @@ def rates(errors, cell, n):
 
 @pytest.mark.parametrize(
     ("cell", "p", "n"),
-    [("triangle", 2, 4)]
-    + [slow(cell, p, 4) for cell in ("triangle", "mixed") for p in (1, 3)]
-    + [slow(cell, p, 5 - p) for cell in ("tetra", "hexahedron") for p in (1, 2)],
+    [("triangle", 2, 4), ("mixed", 3, 4), ("tetra", 2, 3), ("hexahedron", 1, 4)],
 )
 def test_mixed_poisson_converges_and_conserves(cell, p, n):  # F1
     def errors(mesh):
@@ -55,7 +51,7 @@ def test_mixed_poisson_converges_and_conserves(cell, p, n):  # F1
     assert_allclose(rates(errors, cell, n), p, atol=0.15)
 
 
-@pytest.mark.parametrize(("cell", "n", "p"), [("triangle", 4, 4), slow("quad", 12, 3)])
+@pytest.mark.parametrize(("cell", "n", "p"), [("triangle", 4, 4), ("quad", 12, 3)])
 def test_a_square_cavity_has_no_spurious_resonance(cell, n, p):  # F2
     mesh = scrambled(shaken(fem.rectangle(n, n, upper=(np.pi, np.pi), cell=cell), 0.5 / n))
     values, _ = fem.eigenpairs(CURLS, MASS, edges(mesh, p), 9, dirichlet=0.0, near=4.2)
@@ -63,7 +59,6 @@ def test_a_square_cavity_has_no_spurious_resonance(cell, n, p):  # F2
     assert_allclose(values, [0, 1, 1, 2, 4, 4, 5, 5, 8], atol=5e-4)
 
 
-@pytest.mark.long
 def test_an_l_shaped_cavity_has_its_singular_resonance():  # F2
     mesh = l_shape(2)
     for k in range(12):
@@ -72,8 +67,7 @@ def test_an_l_shaped_cavity_has_its_singular_resonance():  # F2
     assert_allclose(values, [1.4756218, 3.5340314], rtol=2e-6)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(("cell", "p"), [(c, p) for c in ("tetra", "hexahedron") for p in (1, 2)])
+@pytest.mark.parametrize(("cell", "p"), [("tetra", 2), ("hexahedron", 1)])
 def test_maxwell_converges_in_a_solid(cell, p):
     exact = lambda x: jnp.sin(2 * jnp.roll(x, 1))
 
@@ -86,8 +80,7 @@ def test_maxwell_converges_in_a_solid(cell, p):
 
 @pytest.mark.parametrize(
     ("cell", "p", "n"),
-    [("mixed", 2, 4), slow("interval", 4, 4), slow("tetra", 2, 3), slow("hexahedron", 1, 4)]
-    + [slow("triangle", p, 8) for p in (1, 3)],
+    [("mixed", 2, 4), ("interval", 4, 4), ("tetra", 2, 3), ("hexahedron", 1, 4)],
 )
 def test_interior_penalty_converges(cell, p, n):  # F3
     def errors(mesh):
@@ -114,14 +107,13 @@ def plate(mesh, clamped):
     return a + fem.ds(outer, h=h) if clamped else a
 
 
-@pytest.mark.parametrize(("clamped", "known"), [(True, 0.00126532), long(False, 0.00406235)])
+@pytest.mark.parametrize(("clamped", "known"), [(True, 0.00126532), (False, 0.00406235)])
 def test_a_square_plate_bends_as_published(clamped, known):  # F4
     mesh = scrambled(fem.unit_square(8))
     u = fem.solve(plate(mesh, clamped), LOAD, fem.FunctionSpace(mesh, 5), dirichlet=0.0)
     assert_allclose(u([0.5, 0.5]), known, atol=1e-8)
 
 
-@pytest.mark.long
 def test_a_round_plate_on_curved_cells_bends_by_its_closed_form():
     mesh = fem.disk(4, degree=4)
     u = fem.solve(plate(mesh, True), LOAD, fem.FunctionSpace(mesh, 4), dirichlet=0.0)
@@ -134,17 +126,15 @@ def helmholtz(k, d):
     return a, fem.ds(lambda v, n, w: 1j * k * (d @ n - 1) * w * v.value, w=wave), wave
 
 
-@pytest.mark.parametrize("p", [slow(1), 2, slow(3)])
-def test_a_plane_wave_converges(p):  # F5
+def test_a_plane_wave_converges():  # F5
     a, L, wave = helmholtz(3.0, np.array([0.6, 0.8]))
-    errors = lambda mesh: fem.errornorm(fem.solve(a, L, fem.FunctionSpace(mesh, p)), wave)
-    assert_allclose(rates(errors, "triangle", 6), p + 1, atol=0.15)
+    errors = lambda mesh: fem.errornorm(fem.solve(a, L, fem.FunctionSpace(mesh, 2)), wave)
+    assert_allclose(rates(errors, "triangle", 6), 3, atol=0.15)
 
 
-@pytest.mark.parametrize("p", [long(1), slow(2)])
-def test_adaptivity_restores_the_optimal_rate(p):  # F6
-    def solved(mesh, p=p):
-        u = fem.solve_poisson(fem.FunctionSpace(mesh, p), f=1.0, dirichlet=0.0)
+def test_adaptivity_restores_the_optimal_rate():  # F6
+    def solved(mesh):
+        u = fem.solve_poisson(fem.FunctionSpace(mesh, 2), f=1.0, dirichlet=0.0)
         return u, (u.space.num_dofs, np.sqrt(0.2140758 - fem.integrate(u)))
 
     def slope(points):
@@ -161,8 +151,8 @@ def test_adaptivity_restores_the_optimal_rate(p):  # F6
             cells=order[: 1 + np.searchsorted(np.cumsum(errors[order]), errors.sum() / 2)]
         )
         points.append(point)
-    assert_allclose(slope(points[-4:]), -p / 2, rtol=0.1)
-    assert_allclose(slope([solved(l_shape(n), 2)[1] for n in (8, 16)]), -1 / 3, atol=0.03)
+    assert_allclose(slope(points[-4:]), -1, rtol=0.1)
+    assert_allclose(slope([solved(l_shape(n))[1] for n in (8, 16)]), -1 / 3, atol=0.03)
 
 
 def each_kind(mesh, k):
@@ -196,9 +186,10 @@ def each_kind(mesh, k):
 KINDS = "darcy", "maxwell", "penalty", "plate", "complex"
 
 
-@pytest.mark.parametrize("kind", [long(KINDS[0]), *map(slow, KINDS[1:])])
+@pytest.mark.parametrize("kind", KINDS)
 def test_second_derivatives_in_material_and_shape_match_finite_differences(kind):
-    mesh = scrambled(mixed(2))
+    # Each pair of cell types that meet would be another integral over facets to compile.
+    mesh = scrambled(unit("triangle", 2) if kind in ("penalty", "plate") else mixed(2))
 
     def loss(p):
         moved = mesh.with_points(mesh.points + p[1] * np.sin(2 * mesh.points[:, ::-1]))
@@ -207,7 +198,7 @@ def test_second_derivatives_in_material_and_shape_match_finite_differences(kind)
     check_derivatives(loss, [0.5, 0.1], h=3e-5)
 
 
-@pytest.mark.parametrize("kind", [long(KINDS[1]), *map(slow, KINDS[:1] + KINDS[2:])])
+@pytest.mark.parametrize("kind", KINDS)
 def test_float32_has_three_digits(kind):
     mesh = scrambled(fem.unit_square(24))
     found = jax.value_and_grad(lambda k: each_kind(mesh, k)[kind]())

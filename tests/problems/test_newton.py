@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import STIFFNESS, assert_allclose, slow
+from helpers import STIFFNESS, assert_allclose
 from scipy.optimize import brentq
 
 import jaxfem as fem
@@ -18,7 +18,6 @@ def hyperelastic(energy):
     return fem.dx(lambda u, v: jnp.sum(stress(u.grad) * v.grad))
 
 
-@pytest.mark.slow
 def test_rubber_stretches_in_one_step_as_in_many():
     log_volume = lambda F: jnp.log(jnp.linalg.det(F))
     F = hyperelastic(lambda F: jnp.sum(F**2) / 2 + log_volume(F) * (5 * log_volume(F) - 1))
@@ -31,12 +30,11 @@ def test_rubber_stretches_in_one_step_as_in_many():
             assert_allclose(pull(rest, step / 4).values, gently.values, atol=1e-7)
 
 
-@pytest.mark.long
 @pytest.mark.parametrize(
     "stretches",
     [
         lambda F: jnp.sqrt(jnp.linalg.eigvalsh(F.T @ F)),
-        slow(lambda F: jnp.linalg.svd(F, compute_uv=False)),
+        lambda F: jnp.linalg.svd(F, compute_uv=False),
     ],
     ids=["eigvalsh", "svd"],
 )
@@ -52,7 +50,7 @@ def test_an_energy_of_principal_stretches_starts_from_rest(stretches):
     assert_allclose(found, [[0, 0.6], [1, 1]], atol=1e-8)
 
 
-@pytest.mark.parametrize("x64", [False, slow(True)])
+@pytest.mark.parametrize("x64", [False, True])
 def test_the_p_laplacian_starts_from_zero(x64):
     def peak(p):
         F = fem.dx(lambda u, v: jnp.linalg.norm(u.grad) ** (p - 2) * u.grad @ v.grad - v.value)
@@ -94,7 +92,7 @@ def test_a_time_step_converges_in_a_small_field_beside_a_huge_one():
     assert_allclose(T[-1], brentq(lambda T: T + 1e-8 * T**4 - 2000, 0, 2000), rtol=1e-7)
 
 
-@pytest.mark.parametrize("x64", [False, slow(True)])
+@pytest.mark.parametrize("x64", [False, True])
 def test_a_body_that_only_radiates_starts_from_absolute_zero(x64):
     with jax.enable_x64(x64):
         F = 50 * STIFFNESS + fem.dx(lambda u, v: (5.67e-8 * u.value**4 - 1361) * v.value)

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import MASS, STIFFNESS, assert_allclose, elastic, long, slow
+from helpers import MASS, STIFFNESS, assert_allclose, elastic
 
 import jaxfem as fem
 from jaxfem.core import Cache, in_size_class
@@ -75,9 +75,7 @@ def ringing(mesh, k):
     return fem.solve_dynamics(MASS, diffusion(k), u0, 0.0, times, dirichlet=0.0, observe=seen)
 
 
-@pytest.mark.parametrize(
-    "solve", [by_multigrid, long(on_rollers), long(enclosed_flow), soap_film, long(ringing)]
-)
+@pytest.mark.parametrize("solve", [by_multigrid, on_rollers, enclosed_flow, soap_film, ringing])
 def test_a_gradient_on_a_like_mesh_compiles_no_solver(solve, compilations):
     def with_gradient(n, wrap=lambda f: f):
         mesh = fem.unit_square(n)
@@ -133,7 +131,7 @@ def test_it_agrees_with_the_program_under_jit():
         assert_allclose(x, y, atol=1e-10 * np.abs(y).max())
 
 
-@pytest.mark.parametrize("x64", [False, slow(True)])
+@pytest.mark.parametrize("x64", [False, True])
 def test_a_singular_matrix_is_refused_though_its_load_balances(x64):
     V = fem.FunctionSpace(fem.unit_square(30))
     a = STIFFNESS + fem.dx(lambda u, v: 3 * u.grad[0] * v.value)

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import CELLS, assert_allclose, check_derivatives, curved, mixed, shared, slow, unit
+from helpers import CELLS, assert_allclose, check_derivatives, curved, mixed, shared, unit
 
 import jaxfem as fem
 
@@ -72,7 +72,6 @@ def test_a12_balance_and_least_energy(solver):
     assert energy(u + fem.Function(V, 0.01 * V.points[:, 0])) > energy(u)
 
 
-@pytest.mark.slow
 def test_a15_curved_edges_keep_the_rate():
     def rate(geometry):
         spaces = (fem.FunctionSpace(fem.disk(n, degree=geometry), 2) for n in (2, 4))
@@ -82,7 +81,7 @@ def test_a15_curved_edges_keep_the_rate():
     assert rate(2) > 3 and 1.8 < rate(1) < 2.2
 
 
-@pytest.mark.parametrize("degree", [slow(1), 2, slow(3), slow(4)])
+@pytest.mark.parametrize("degree", [1, 2, 3, 4])
 @pytest.mark.parametrize("cell", CELLS)
 def test_convergence_rates(cell, degree):
     exact = lambda x: jnp.sin(x.sum() + 0.3)
@@ -101,7 +100,6 @@ def test_convergence_rates(cell, degree):
     assert_allclose(np.log2(coarse / fine), [degree + 1, degree], atol=0.25)
 
 
-@pytest.mark.long
 def test_b1_torsion():
     V = fem.FunctionSpace(fem.unit_square(12, "quad"), 5)
     assert_allclose(
@@ -109,7 +107,6 @@ def test_b1_torsion():
     )
 
 
-@pytest.mark.long
 def test_b2_nafems_t4():
     V = fem.FunctionSpace(fem.rectangle(12, 20, upper=(0.6, 1)), 3)
     u = fem.solve_poisson(V, 52.0, dirichlet={"bottom": 100.0}, robin={("right", "top"): (750, 0)})
@@ -117,9 +114,8 @@ def test_b2_nafems_t4():
 
 
 @pytest.mark.parametrize(
-    "name", ["model1_perm", slow("model2_layer01_tarbert_kx"), slow("model2_layer85_upper_ness_kx")]
+    "name", ["model1_perm", "model2_layer01_tarbert_kx", "model2_layer85_upper_ness_kx"]
 )
-@pytest.mark.long
 def test_b9_spe10_refined_twice(name):
     case = json.loads(shared("spe10/expected.json").read_text())[f"{name}.txt"]
     size = case["nx"] * case["dx_ft"], case["ny"] * case["dy_ft"]
@@ -184,8 +180,7 @@ def test_dirichlet_on_a_point_group():
     assert_allclose(u([[0, 0.25], [0, 0.6], [1, 1]]), [0, 0, 1], atol=1e-14)
 
 
-@pytest.mark.parametrize("rings", [slow(2), 7])
-@pytest.mark.long
+@pytest.mark.parametrize("rings", [2, 7])
 def test_derivatives_with_respect_to_everything(rings):
     mesh = fem.disk(rings, degree=2).with_groups(facets={"right": lambda x: x[0] > 0.8})
     upper, lower = (lambda x: x[1] > 0.1), (lambda x: x[1] < -0.1)

@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import assert_allclose, check_derivatives, long, mixed, slow
+from helpers import assert_allclose, check_derivatives, mixed
 
 import jaxfem as fem
 
@@ -17,7 +17,7 @@ SPACES = {
 
 @pytest.mark.parametrize(
     "name",
-    [long("cells"), slow("nodal"), slow("vector"), slow("discontinuous"), slow("quadrature")],
+    ["cells", "nodal", "vector", "discontinuous", "quadrature"],
 )
 def test_a_cosine_shrinks_by_the_known_factor_and_keeps_its_integral(name):
     V = SPACES[name](mixed(16))
@@ -28,7 +28,6 @@ def test_a_cosine_shrinks_by_the_known_factor_and_keeps_its_integral(name):
     assert_allclose(fem.integrate(found), fem.integrate(wave + 2.0), rtol=1e-10)
 
 
-@pytest.mark.long
 def test_derivatives_in_the_values_and_the_radius():
     mesh = fem.interval(4)
     total = lambda p: jnp.sum(fem.smooth(fem.per_cell(mesh, p[1:]), p[0]).values ** 3)

@@ -8,13 +8,13 @@ import jax.extend
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import assert_allclose, slow, with_nan_as
+from helpers import assert_allclose, with_nan_as
 
 import jaxfem as fem
 from jaxfem.core import compilation
 
 both_sizes = pytest.mark.parametrize("n", [8, 600], ids=["dense", "iterative"])
-dense_first = pytest.mark.parametrize("n", [8, slow(600)], ids=["dense", "iterative"])
+dense_first = pytest.mark.parametrize("n", [8, 600], ids=["dense", "iterative"])
 
 
 def P(a, n, **options):
@@ -120,10 +120,9 @@ def test_c9_contrast(n):
     assert_allclose(slopes, (1 + k) ** -2.0, rtol=1e-4)
 
 
-@pytest.mark.long
 @pytest.mark.parametrize(
     "solver",
-    [None, fem.CG(), slow(fem.BiCGStab()), slow(fem.GMRES()), slow(fem.Direct())],
+    [None, fem.CG(), fem.BiCGStab(), fem.GMRES(), fem.Direct()],
     ids=lambda s: type(s).__name__,
 )
 def test_c10_a_tiny_loss_in_float32(solver, float32):
@@ -134,7 +133,6 @@ def test_c10_a_tiny_loss_in_float32(solver, float32):
     assert_allclose(gradient, -1e-20 / 32, rtol=1e-3)
 
 
-@pytest.mark.long
 def test_c11_nothing_outlives_its_mesh():
     step = jax.jit(jax.grad(J(8)))
     step(1.0)

@@ -4,11 +4,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import MASS, assert_allclose, long, shaken, unit
+from helpers import MASS, assert_allclose, shaken, unit
 
 import jaxfem as fem
 
-PRECISIONS = pytest.mark.parametrize("x64", [long(True), False], ids=["64", "32"])
+PRECISIONS = pytest.mark.parametrize("x64", [True, False], ids=["64", "32"])
 V = fem.FunctionSpace(shaken(unit("quad", 5), 0.05), 1, (2,))
 
 
@@ -31,7 +31,6 @@ def test_a_prestressed_body_stays_at_rest(x64):
     assert_allclose(u.values, 0, atol=1e-15 if x64 else 1e-7)
 
 
-@pytest.mark.long
 @PRECISIONS
 def test_unloaded_rubber_stays_at_rest_or_returns_to_it(x64):
     with jax.enable_x64(x64):
@@ -41,7 +40,6 @@ def test_unloaded_rubber_stays_at_rest_or_returns_to_it(x64):
             assert_allclose(u.values, 0, atol=1e-12 if x64 else 1e-4)
 
 
-@pytest.mark.long
 def test_unloaded_incompressible_rubber_has_no_pressure():
     spaces = fem.FunctionSpace(V.mesh, 2, (2,)), fem.FunctionSpace(V.mesh)
 
@@ -54,7 +52,6 @@ def test_unloaded_incompressible_rubber_has_no_pressure():
     assert abs(u.values).max() < 1e-13 and abs(p.values).max() < 1e-6
 
 
-@pytest.mark.long
 @pytest.mark.parametrize("linear", [True, False])
 def test_a_body_that_is_heated_between_walls_stays_at_rest_in_time(linear, float32):
     def work(u, v, t):
@@ -85,7 +82,6 @@ def test_a_periodic_cell_under_a_given_stress(contrast, x64):
     assert_allclose([gradient, -slope], [expected] * 2, atol=1e-10 if x64 else 2e-5)
 
 
-@pytest.mark.long
 def test_a_small_answer_in_float32_is_still_right_or_refused(float32):
     W = fem.FunctionSpace(fem.interval(4))
 
@@ -116,7 +112,7 @@ def test_a_failed_member_that_is_left_out_spares_the_gradient():
     assert np.isnan(spoilt).all()
 
 
-@pytest.mark.parametrize("x64", [True, long(False)])
+@pytest.mark.parametrize("x64", [True, False])
 def test_so_it_does_through_what_is_computed_from_it(x64):
     """u = p² x on (0, p). The solve fails for a negative α, and the mesh for such a stretch."""
     mesh = fem.interval(2)
@@ -144,7 +140,6 @@ def test_a_cotangent_of_zero_changes_no_higher_derivative():
         assert_allclose(outer(jax.grad(square))(0.0), 2)
 
 
-@pytest.mark.long
 @pytest.mark.parametrize("kind", ["newton", "transient", "explicit"])
 def test_so_it_does_in_other_problems(kind):
     rest, times = fem.interpolate(0.0, fem.FunctionSpace(fem.interval(2))), np.linspace(0, 3, 31)

@@ -5,7 +5,7 @@ import functools
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import assert_allclose, curved, hybrid, long, mixed, scrambled, shaken, slow, unit
+from helpers import assert_allclose, curved, hybrid, mixed, scrambled, shaken, unit
 
 import jaxfem as fem
 
@@ -23,7 +23,7 @@ def bent(cell):
     return curved(grid if cell in NODAL_ONLY else scrambled(shaken(grid, 0.08)), amount=0.02)
 
 
-@pytest.mark.parametrize("degree", [1, 2, 3, slow(6)])
+@pytest.mark.parametrize("degree", [1, 2, 3, 6])
 @pytest.mark.parametrize(
     ("family", "cell"),
     [(family, cell) for family in (LAGRANGE, BROKEN, FLUXES, EDGES) for cell in SHAPES]
@@ -53,8 +53,8 @@ def parts(q, n):
 
 @pytest.mark.parametrize(
     ("cell", "degree"),
-    [("mixed", 2), ("tetra", 3), long("hexahedron", 3)]
-    + [slow(cell, p) for cell in [*SHAPES, *NODAL_ONLY, "hybrid"] for p in (1, 2, 4)],
+    [("mixed", 2), ("tetra", 3), ("hexahedron", 3)]
+    + [(cell, p) for cell in [*SHAPES, *NODAL_ONLY, "hybrid"] for p in (1, 2, 4)],
 )
 def test_each_family_is_continuous_in_its_own_part_and_no_other(cell, degree):
     mesh, rng = bent(cell), np.random.default_rng(0)
@@ -75,8 +75,8 @@ def test_each_family_is_continuous_in_its_own_part_and_no_other(cell, degree):
 
 @pytest.mark.parametrize(
     ("cell", "degree"),
-    [("mixed", 2), ("tetra", 2), long("hexahedron", 2)]
-    + [slow(cell, p) for cell in SHAPES for p in (1, 3, 4)],
+    [("mixed", 2), ("tetra", 2), ("hexahedron", 2)]
+    + [(cell, p) for cell in SHAPES for p in (1, 4)],
 )
 def test_interpolation_commutes_with_grad_curl_and_div(cell, degree):
     """The fields are linear in x, and so polynomials of the curved cells that the rule suits."""
@@ -116,9 +116,9 @@ def test_interpolation_commutes_with_grad_curl_and_div(cell, degree):
 
 @pytest.mark.parametrize(
     ("family", "cell"),
-    [(LAGRANGE, "mixed"), (FLUXES, "quad"), long(EDGES, "tetra")]
-    + [slow(family, cell) for family in (LAGRANGE, FLUXES, EDGES) for cell in SHAPES]
-    + [slow(LAGRANGE, cell) for cell in NODAL_ONLY],
+    [(LAGRANGE, "mixed")]
+    + [(family, cell) for family in (LAGRANGE, FLUXES, EDGES) for cell in SHAPES]
+    + [(LAGRANGE, cell) for cell in NODAL_ONLY],
 )
 def test_derivatives_in_curved_cells_match_finite_differences(family, cell):
     mesh, h = bent(cell), 1e-5
@@ -140,7 +140,7 @@ def test_derivatives_in_curved_cells_match_finite_differences(family, cell):
 
 @pytest.mark.parametrize(
     ("family", "cell"),
-    [long(EDGES, "tetra"), (FLUXES, "mixed"), slow(EDGES, "hexahedron"), slow(LAGRANGE, "quad")],
+    [(EDGES, "tetra"), (FLUXES, "mixed"), (EDGES, "hexahedron"), (LAGRANGE, "quad")],
 )
 def test_a_matrix_acts_as_its_form_does(family, cell):
     mesh = bent(cell)

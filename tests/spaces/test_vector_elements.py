@@ -13,9 +13,7 @@ from helpers import (
     assert_allclose,
     assert_array_equal,
     curved,
-    long,
     scrambled,
-    slow,
     unit,
     unstructured,
 )
@@ -37,8 +35,8 @@ def random_function(V):
     [
         (FLUXES, 2, 2, "ElementTriRT2"),
         (EDGES, 3, 1, "ElementTetN1"),
-        slow(FLUXES, 3, 1, "ElementTetRT1"),
-        slow(EDGES, 2, 2, "ElementTriN2"),
+        (FLUXES, 3, 1, "ElementTetRT1"),
+        (EDGES, 2, 2, "ElementTriN2"),
     ],
 )
 def test_spectra_are_those_of_scikit_fem(family, dim, degree, theirs):
@@ -74,7 +72,7 @@ def test_the_lowest_values_are_flows_and_a_stack_has_rows():
     assert_allclose(fem.integrate(u), [[6, 0], [0, 30]], atol=1e-12)
 
 
-@pytest.mark.parametrize("family", [long(FLUXES), EDGES])
+@pytest.mark.parametrize("family", [FLUXES, EDGES])
 def test_a_point_load_is_the_transpose_of_evaluation(family):
     V = fem.FunctionSpace(curved(SQUARE), 2, family=family)
     u, x, d = random_function(V), np.array([0.41, 0.52]), np.array([1.0, 2.0])
@@ -86,7 +84,7 @@ def test_a_point_load_is_the_transpose_of_evaluation(family):
 
 @pytest.mark.parametrize(
     ("family", "cell", "n", "degree"),
-    [(EDGES, "tetra", 1, 3), long(FLUXES, "quad", 2, 2), slow(EDGES, "hexahedron", 2, 3)],
+    [(EDGES, "tetra", 1, 3), (FLUXES, "quad", 2, 2), (EDGES, "hexahedron", 2, 3)],
 )
 def test_periodic_sides_agree(family, cell, n, degree):
     mesh = scrambled(unit(cell, n))
@@ -98,7 +96,7 @@ def test_periodic_sides_agree(family, cell, n, degree):
         assert_allclose(*(kept * np.asarray(u(x - x * axis + k * axis)) for k in (0, 1)), atol=1e-9)
 
 
-@pytest.mark.parametrize("suffix", [".vtu", slow(".xdmf")])
+@pytest.mark.parametrize("suffix", [".vtu", ".xdmf"])
 def test_files_show_vectors_and_give_the_moments_back(suffix, tmp_path):
     mesh, path = scrambled(fem.unit_cube(1)), tmp_path / f"fields{suffix}"
     linear = lambda x: x[::-1] * np.array([1, 2, 3])
@@ -129,7 +127,6 @@ def test_pictures_have_the_length_and_arrows():
     plt.close("all")
 
 
-@pytest.mark.long
 def test_on_a_surface_the_theorems_of_gauss_and_stokes_hold():
     flat = scrambled(fem.unit_square(3))
     x, y = flat.points.T
