@@ -18,7 +18,7 @@ from jaxfem.core import device_memory
 pytestmark = [pytest.mark.gpu, pytest.mark.usefixtures("float32")]
 
 
-@pytest.mark.parametrize("scale", [1.0, pytest.param(1e9, marks=pytest.mark.long)])
+@pytest.mark.parametrize("scale", [1.0, 1e9])
 def test_a_run_and_its_adjoint_decay_through_the_smallest_numbers(scale):
     V, times = fem.FunctionSpace(fem.interval(6)), np.linspace(0, 15, 301)
 

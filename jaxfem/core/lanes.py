@@ -218,5 +218,7 @@ _RULES: dict[str, Callable[..., Array | list[Array] | None]] = {
     "transpose": lambda x, permutation: lax.transpose(x, (*permutation, x.ndim - 1)),
     "squeeze": lambda x, dimensions: lax.squeeze(x, dimensions),
     "concatenate": lambda *xs, dimension: lax.concatenate(xs, dimension),
+    "stack": lambda *xs, axis: jnp.stack(xs, axis),
+    "unstack": lambda x, axis: list(jnp.unstack(x, axis=axis)),
     "split": lambda x, sizes, axis: list(lax.split(x, sizes, axis)),
 }

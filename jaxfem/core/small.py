@@ -27,8 +27,8 @@ def inverse(J: Float[AnyArray, "... dim ref"]) -> Float[AnyArray, "... ref dim"]
     dim, ref = J.shape[-2:]
     if dim != ref:
         return product(inverse(product(J.mT, J)), J.mT)
-    entries = [_cofactor(J, j, i) for i in range(dim) for j in range(dim)]
-    adjugate = namespace(J).stack(entries, axis=-1).reshape(J.shape)
+    stack = namespace(J).stack  # Row by row, since XLA fuses nothing into a longer one.
+    adjugate = stack([stack([_cofactor(J, j, i) for j in range(dim)], -1) for i in range(dim)], -2)
     return adjugate * (1 / determinant(J))[..., None, None]
 
 
