@@ -2,7 +2,12 @@ PYTHON ?= python3
 unexport PYTHONDONTWRITEBYTECODE  # Or every process that a test starts compiles JAX's sources anew.
 VENV ?= .venv
 PINS ?=  # Further requirements, such as a version of JAX.
-ONLY ?=  # Files of tests, in place of all.
+# What `make test` runs: the layers up to the linear solvers and files, and the main uses.
+QUICK = $(addprefix tests/,core reference linalg mesh spaces forms systems io plot \
+    problems/test_poisson.py problems/test_input.py inverse/test_fit.py \
+    test_docstrings.py test_layout.py test_messages.py test_stored.py)
+ONLY ?= $(QUICK)
+REST = $(addprefix --ignore=,$(ONLY) tests/test_processes.py)
 UNKNOWNS ?= 1000000
 GPU_WORKERS ?= 4
 BIN = $(VENV)/bin
@@ -14,12 +19,13 @@ demo: $(VENV)/.installed
 	$(BIN)/python examples/recover_conductivity.py
 
 test: $(VENV)/.installed-dev
-	$(PYTEST) -m "not slow and not long and not optimised" $(ONLY)
-	XLA_FLAGS= $(PYTEST) -m "not slow and not long and optimised"
+	$(PYTEST) -m "not optimised" $(ONLY)
+	XLA_FLAGS= $(PYTEST) -m optimised $(ONLY) || test $$? = 5  # That is, if there are none.
 
-test-all: $(VENV)/.installed-dev
-	$(PYTEST) --nbmake -m "not optimised"
-	XLA_FLAGS= $(PYTEST) -m "optimised"
+test-all: test
+	$(PYTEST) -m "not optimised" --nbmake $(REST)
+	XLA_FLAGS= $(PYTEST) -m optimised $(REST)
+	$(BIN)/python -m pytest tests/test_processes.py
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

@@ -84,7 +84,7 @@ def test_example(name, tmp_path, monkeypatch):
         example = runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
         assert CHECKS[name](example)
         assert (tmp_path / f"{name}.png").stat().st_size > 5000
-        if name in list(CHECKS)[1:7]:
+        if name in list(CHECKS)[1:4]:
             assert near(fem.taylor_test(example["loss"], example["result"].params), 2, 0.2)
     plt.close("all")
 

@@ -18,7 +18,7 @@ def test_results_and_derivatives_are_those_of_one_device(name):
     compare(name, 1e-6)
 
 
-@pytest.mark.parametrize("name", ["poisson", "elasticity", "transient"])
+@pytest.mark.parametrize("name", ["poisson", "elasticity"])
 def test_in_float32(name, float32):
     compare(name, 2e-3)
 

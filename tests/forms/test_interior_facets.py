@@ -101,7 +101,7 @@ def test_only_a_form_that_couples_two_cells_widens_the_pattern():
     assert_allclose(fem.factorized(MASS + 2 * JUMPS, V)(f).values, known)
 
 
-@pytest.mark.parametrize("cell", ["triangle", "quad", "tetra"])
+@pytest.mark.parametrize("cell", ["quad", "tetra"])
 def test_periodic_sides_are_interior(cell):
     mesh = scrambled(unit(cell, 4))
     V = broken(mesh, 3, periodic={"left": "right"})

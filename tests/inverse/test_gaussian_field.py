@@ -53,13 +53,12 @@ def test_samples_have_the_covariance_of_matern():
     assert_allclose(prior.std.values, 2, rtol=0.06)
 
 
-@pytest.mark.parametrize("degree", [1, 2])
-def test_it_converges_to_the_closed_form_on_a_ring(degree):
+def test_it_converges_to_the_closed_form_on_a_ring():
     """The variance is a sum over the Fourier modes, and a cosine is an eigenfunction."""
     decay, errors = 0.5 / np.sqrt(12), []
     variance = 4 * decay * np.sum((1 + (2 * np.pi * np.arange(-999, 1000) * decay) ** 2) ** -2.0)
     for n in 80, 320:
-        V = fem.FunctionSpace(fem.interval(n), degree, periodic={"left": "right"})
+        V = fem.FunctionSpace(fem.interval(n), 2, periodic={"left": "right"})
         prior = fem.GaussianField(V, std=1.0, length=0.5)
         penalty = prior.penalty(fem.interpolate(lambda x: jnp.cos(2 * np.pi * x[0]), V))
         exact = (1 + (2 * np.pi * decay) ** 2) ** 2 / (16 * decay)

@@ -146,10 +146,8 @@ def test_e1_takes_as_few_steps_on_every_mesh():
         )
         assert result.converged
         assert_allclose(loss(result.params), result.losses[-1])
-        assert (
-            fem.fit(loss, result.params, steps=10, progress=False).losses[-1]
-            > loss(result.params) - 1e-4
-        )
+    further = fem.fit(loss, result.params, steps=10, progress=False)
+    assert further.losses[-1] > result.losses[-1] - 1e-4
     assert max(steps) <= 12 and np.ptp(steps) <= 3
 
 

@@ -100,6 +100,7 @@ def test_stokes_flow_by_blocks_in_float32(float32):
     assert info.converged and np.abs(error).max() < 5e-4
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize(("dim", "sizes"), [(2, (24, 96)), (3, (6, 14))])
 def test_its_iterations_barely_grow(dim, sizes):
     coarse, fine = (flow(n, dim)[1] for n in sizes)

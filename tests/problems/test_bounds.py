@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import CELLS, assert_allclose, check_derivatives, hybrid, unit
+from helpers import assert_allclose, check_derivatives, hybrid, unit
 from jax import lax
 
 import jaxfem as fem
@@ -59,8 +59,8 @@ def test_every_derivative():
     check_derivatives(lambda p: fem.integrate(sagging("interval", *p)) ** 2, [-0.26, 8.0])
 
 
-@pytest.mark.parametrize("cell", CELLS[1:])
-def test_every_cell(cell):
+@pytest.mark.parametrize("cell", ["quad", "tetra"])
+def test_other_cells(cell):
     u = sagging(cell, -0.25, n=4)
     inner = np.abs(u.space.points[:, 0] - 0.5) < 0.3
     assert_allclose(u.values[inner], -0.25)

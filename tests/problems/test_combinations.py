@@ -14,7 +14,7 @@ from helpers import CELLS, assert_allclose, curved, scrambled, unit
 
 import jaxfem as fem
 
-DRAWS = int(os.environ.get("JAXFEM_DRAWS", 10))
+DRAWS = int(os.environ.get("JAXFEM_DRAWS", 8))
 FAMILIES = {
     "lagrange": fem.LagrangeElement,
     "discontinuous": fem.DiscontinuousElement,

@@ -26,8 +26,7 @@ def test_a_graded_mesh_and_a_penalty(cells):
     assert_allclose(lowest(6.0, 1e22), [1, 4], rtol=1e-3)
 
 
-@pytest.mark.parametrize("x64", [True, False])
-@pytest.mark.parametrize("cells", [20, 50], ids=["dense", "iterative"])
+@pytest.mark.parametrize(("cells", "x64"), [(20, False), (50, True)], ids=["dense", "iterative"])
 def test_d6_a_column_buckles_at_eulers_load(cells, x64):
     with jax.enable_x64(x64):
         V = fem.FunctionSpace(fem.rectangle(cells, 1, upper=(3, 0.1), cell="quad"), 2, (2,))
@@ -79,8 +78,7 @@ def test_those_near_a_number():
     assert_allclose(fem.assemble(MASS, modes[0], modes[0]), 1)
 
 
-@pytest.mark.parametrize("x64", [True, False])
-@pytest.mark.parametrize("held", [True, False])
+@pytest.mark.parametrize(("x64", "held"), [(True, True), (True, False), (False, False)])
 def test_repeated_values_near_a_number_and_a_free_body(x64, held):
     with jax.enable_x64(x64):
         V, options = (

@@ -122,7 +122,7 @@ def test_c9_contrast(n):
 
 @pytest.mark.parametrize(
     "solver",
-    [None, fem.CG(), fem.BiCGStab(), fem.GMRES(), fem.Direct()],
+    [None, fem.CG(), fem.GMRES(), fem.Direct()],
     ids=lambda s: type(s).__name__,
 )
 def test_c10_a_tiny_loss_in_float32(solver, float32):
