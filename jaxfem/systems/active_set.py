@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxfem.core import (
     AnyArray,
+    Room,
     all_true,
     choose,
     epsilon,
@@ -33,6 +34,7 @@ from jaxfem.systems.barrier import Barrier, Sided, sided
 from jaxfem.systems.bounds import Bounds
 from jaxfem.systems.constraints import Constraints
 from jaxfem.systems.damping import Energy
+from jaxfem.systems.dofmap import with_more_nodes
 from jaxfem.systems.holding import Holder
 from jaxfem.systems.newton import Newton, Root
 from jaxfem.systems.problem import Problem
@@ -74,6 +76,12 @@ class ActiveSet(NamedTuple):
         )
         edge = np.asarray(1 - 1 / topology_of(constraints.parts[0].mesh).dim, float_dtype())
         return ActiveSet(Bounds(lower, upper), Holder.of(constraints.structure), edge)
+
+    def padded(self, room: Room) -> "ActiveSet":
+        (lower, upper), nodes = self.bounds, list(map(len, self.bounds.lower))
+        bounds = Bounds(with_more_nodes(lower, room, -np.inf), with_more_nodes(upper, room, np.inf))
+        holder = Holder([ends.padded(room, nodes) for ends in self.holder.ends])
+        return ActiveSet(bounds, holder, self.edge)
 
     def held(self, problem: Problem, contact: Contact) -> Problem:
         """Its derivatives include those of the bounds."""

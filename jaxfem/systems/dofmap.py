@@ -16,7 +16,7 @@ from jaxfem.mesh import topology_of
 from jaxfem.spaces import FunctionSpace, Order, PairedSpace, Values, own_shape, value_shape
 
 
-def with_more_nodes(values: Values, room: Room, fill: bool = False) -> Values:
+def with_more_nodes(values: Values, room: Room, fill: float = 0) -> Values:
     return tuple(padded(x, room("node", len(x)), fill=fill) for x in values)
 
 

@@ -1,6 +1,7 @@
 """A problem with some more values held, rigidly or by springs. Which ones may be traced."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, Shaped
 
-from jaxfem.core import AnyArray, add_at, take, total, vary_alike
+from jaxfem.core import AnyArray, Room, add_at, padded, take, total, vary_alike
 from jaxfem.forms import Shapes
 from jaxfem.linalg import Entries, LevelEntries
 from jaxfem.spaces import Values
@@ -38,6 +39,18 @@ class _Ends(NamedTuple):
             rows=piece.pattern.rows,
             columns=piece.pattern.columns,
             diagonal=piece.pattern.diagonal if piece.test == piece.trial else None,
+        )
+
+    def padded(self, room: Room, nodes: Sequence[int]) -> "_Ends":
+        """The spaces had so many `nodes`. New rows stand for the next, which nothing holds."""
+        rows, columns = (room("row", len(x)) for x in (self.row_nodes, self.column_nodes))
+        size = room("entry", len(self.rows))
+        return self._replace(
+            row_nodes=padded(self.row_nodes, rows, fill=nodes[self.test]),
+            column_nodes=padded(self.column_nodes, columns, fill=nodes[self.trial]),
+            rows=padded(self.rows, size),
+            columns=padded(self.columns, size),
+            diagonal=None if self.diagonal is None else padded(self.diagonal, rows),
         )
 
     def on_rows(self, values: Values) -> Shaped[Array, "row b"]:

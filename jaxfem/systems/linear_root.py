@@ -40,7 +40,7 @@ def solve_linear(
     def run(problem: Problem) -> tuple[Info, Values]:
         padded, _ = padded_problem(problem, ())
         info, values = _root(padded, None, valid, balanced)
-        return info, trimmed_values(values, problem)
+        return info, trimmed_values(values, problem.dofmap)
 
     if constraints.structure.size:
         problem = Problem.of(terms, constraints, solver, traits, nullspace).fixing(g)

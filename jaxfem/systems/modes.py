@@ -57,6 +57,7 @@ from jaxfem.systems.failure import Outcome, describe, status_of
 from jaxfem.systems.layouts import layout_for
 from jaxfem.systems.pencils import Forms, Found, Jacobians, normalised, with_derivatives
 from jaxfem.systems.residual import Residual
+from jaxfem.systems.sharing import in_class_of, trimmed_values
 
 # Pairs found beyond those asked for, which keep a cluster at the edge whole, and rows that only
 # speed the iteration. A dense solve finds more at no cost.
@@ -100,9 +101,11 @@ def solve_for_modes(
     if dense:
         checked = checked._replace(choice=Choice(Dense()))
     stiffness, mass = (Residual.of(part, structure, checked.needs_coarse) for part in (a, m))
-    values, vectors, info = _solve(
-        Forms(stiffness, mass, checked, free, dense), constraints.values(), k, near, paired
-    )
+    forms = Forms(stiffness.fixing(constraints.values()), mass, checked, free, dense)
+    if not (dense or paired):  # Padding would change the phase of a complex mode.
+        forms = in_class_of(forms.a, checked, forms, repeats=k)
+    values, vectors, info = _solve(forms, k, near, paired)
+    vectors = [trimmed_values(x, dofmap) for x in vectors]
 
     def explain() -> str:
         return _NEEDS if status_of(info) == Status.BAD_INPUT else describe(info, a + m, constraints)
@@ -112,7 +115,7 @@ def solve_for_modes(
 
 @compiled
 def _solve(
-    forms: Forms, g: Values, k: int, near: Array | None, paired: bool
+    forms: Forms, k: int, near: Array | None, paired: bool
 ) -> tuple[Array, list[Values], Info]:
     fixed, dofmap = stop_gradient(forms), forms.a.dofmap
     jacobians = Jacobians(fixed.a.jacobian(None), fixed.m.jacobian(None))
@@ -124,7 +127,7 @@ def _solve(
     info = amended(
         found.info,
         (~all_finite(A.entries) | ~all_finite(M.entries), Status.NOT_FINITE),
-        (~(A.is_symmetric() & M.is_symmetric()) | dofmap.sizes(g).any(), Status.BAD_INPUT),
+        (~(A.is_symmetric() & M.is_symmetric()) | dofmap.sizes(dofmap.g).any(), Status.BAD_INPUT),
     )
     pairs = with_derivatives(forms, jacobians, found._replace(info=info), k, lowest=near is None)
     values, X = nan_unless(pairs, info.converged)

@@ -67,7 +67,7 @@ def solve_by_newton(
 
         def run(problem: Problem) -> tuple[Info, Values, Array]:
             info, values, share = _root(*padded_problem(problem, given), valid)
-            return info, trimmed_values(values, problem), share
+            return info, trimmed_values(values, problem.dofmap), share
 
         info, values, share = with_fallback(run, problem, constraints)
     else:

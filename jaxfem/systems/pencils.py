@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxfem.core import float_dtype, safe_divide, stop_gradient, take, when
+from jaxfem.core import Room, float_dtype, padded, safe_divide, stop_gradient, take, when
 from jaxfem.linalg import (
     Affine,
     Apply,
@@ -44,6 +44,11 @@ class Forms(NamedTuple):
     solver: CheckedSolver
     free: Int[np.ndarray, " free"]
     dense: bool
+
+    def padded(self, room: Room) -> "Forms":
+        """`free` repeats its last, which a dense solve could not take."""
+        a, m, solver = room.fill((self.a, self.m, self.solver))
+        return Forms(a, m, solver, padded(self.free, room("free", len(self.free))), dense=False)
 
     @property
     def always_exact(self) -> bool:

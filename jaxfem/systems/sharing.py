@@ -11,9 +11,11 @@ from jaxfem.core import (
     runs_now,
     trimmed,
 )
-from jaxfem.linalg import DENSE_LIMIT, Method
+from jaxfem.linalg import DENSE_LIMIT, CheckedSolver, Method
 from jaxfem.spaces import Values
+from jaxfem.systems.dofmap import DofMap
 from jaxfem.systems.problem import Problem
+from jaxfem.systems.residual import Residual
 
 T = TypeVar("T")
 # Operations in the assembly. Up to the first, a solve takes milliseconds, so all meshes may share a
@@ -24,28 +26,28 @@ _GROWTH, _MOST_GROWTH = 1.4, 64  # With the first, a solid's cells may be a tent
 
 
 def padded_problem(problem: Problem, others: T, repeats: float = 1) -> tuple[Problem, T]:
-    """With the `others` that its program takes. Both stay as they are where padding cannot help.
+    """With the `others` that its program takes."""
+    return in_class_of(problem.residual, problem.solver, (problem, others), repeats)
 
-    The program costs as much as this many assemblies.
-    """
-    if not (runs_now(()) and may_split()) or problem.dofmap.team.is_split:
-        return problem, others
-    work = repeats * sum(own.integral.work for own in problem.residual.integrated)
-    if 0 < work <= _MUCH and batch_size((problem.residual, others)) == 1:
+
+def in_class_of(residual: Residual, solver: CheckedSolver, arguments: T, repeats: float) -> T:
+    """Those of a program that costs so many assemblies, padded if that can help."""
+    if not (runs_now(()) and may_split()) or residual.dofmap.team.is_split:
+        return arguments
+    work = repeats * sum(own.integral.work for own in residual.integrated)
+    if 0 < work <= _MUCH and batch_size(arguments) == 1:
         with contextlib.suppress(Unpaddable):
-            return in_size_class(
-                lambda room: (problem.padded(room), room.fill(others)), _growth(problem, work)
-            )
-    return problem, others
+            return in_size_class(lambda room: room.fill(arguments), _growth(solver, work))
+    return arguments
 
 
-def trimmed_values(values: Values, problem: Problem) -> Values:
-    """For the problem as it was."""
-    return tuple(trimmed(x, shape[0]) for x, shape in zip(values, problem.dofmap.shapes))
+def trimmed_values(values: Values, dofmap: DofMap) -> Values:
+    """For the map as it was."""
+    return tuple(trimmed(x, shape[0]) for x, shape in zip(values, dofmap.shapes))
 
 
-def _growth(problem: Problem, work: float) -> float:
+def _growth(solver: CheckedSolver, work: float) -> float:
     """Dense matrices, multigrid's last among them, have little room."""
-    unknowns = len(problem.dofmap.fields.labels)
+    unknowns = len(solver.fields.labels)
     most = {Method.DIRECT: _MOST_GROWTH, Method.DENSE: min(DENSE_LIMIT / unknowns, _MOST_GROWTH)}
-    return max(min(_LITTLE / work, most.get(problem.solver.plan.method, 0)), _GROWTH)
+    return max(min(_LITTLE / work, most.get(solver.plan.method, 0)), _GROWTH)

@@ -65,8 +65,9 @@ def enclosed_flow(mesh, k):
 
 def soap_film(mesh, k):
     area = fem.dx(lambda u, k: k * jnp.sqrt(1 + u.grad @ u.grad), k=k)
-    guess = fem.interpolate(0.0, fem.FunctionSpace(mesh))
-    return fem.minimize(area, guess, dirichlet=lambda x: x[0] * x[1]).values
+    wire, floor = lambda x: x[0] * x[1], lambda x: 0.4 - 4 * jnp.sum((x - 0.5) ** 2)
+    guess = fem.interpolate(wire, fem.FunctionSpace(mesh))
+    return fem.minimize(area, guess, dirichlet=wire, bounds=(floor, None)).values
 
 
 def ringing(mesh, k):
@@ -75,8 +76,18 @@ def ringing(mesh, k):
     return fem.solve_dynamics(MASS, diffusion(k), u0, 0.0, times, dirichlet=0.0, observe=seen)
 
 
-@pytest.mark.parametrize("solve", [by_multigrid, on_rollers, enclosed_flow, soap_film, ringing])
-def test_a_gradient_on_a_like_mesh_compiles_no_solver(solve, compilations):
+def drum(mesh, k):
+    values, modes = fem.eigenpairs(diffusion(k), MASS, fem.FunctionSpace(mesh), 2, dirichlet=0.0)
+    return values[1] * modes[0].values
+
+
+@pytest.mark.parametrize(
+    ("solve", "x64"),
+    [(by_multigrid, False)]
+    + [(solve, True) for solve in (on_rollers, enclosed_flow, soap_film, ringing, drum)],
+)
+def test_a_gradient_on_a_like_mesh_compiles_no_solver(solve, x64, compilations):
+    @jax.enable_x64(x64)
     def with_gradient(n, wrap=lambda f: f):
         mesh = fem.unit_square(n)
 
@@ -89,9 +100,10 @@ def test_a_gradient_on_a_like_mesh_compiles_no_solver(solve, compilations):
     with_gradient(22)
     compilations.clear()
     found = with_gradient(23)
-    assert not {"jit(_root)", "jit(_march)"} & {event["fun_name"] for event in compilations}
+    solvers = {"jit(_root)", "jit(_march)", "jit(_solve)"}
+    assert not solvers & {event["fun_name"] for event in compilations}
     for x, y in zip(found, with_gradient(23, jax.jit)):
-        assert_allclose(x, y, atol=1e-7 * np.abs(y).max())
+        assert_allclose(x, y, atol=(1e-7 if x64 else 1e-4) * np.abs(y).max())
 
 
 @pytest.mark.parametrize("on_cpu", [True, False])
