@@ -28,7 +28,9 @@ _RESTARTED = {"maxiter": 10, "restart": 40, "solve_method": "incremental"}
 
 def by_library(method: Method, A: Matrix, M: Operator, b: Vector, **options: object) -> Vector:
     """All is scaled to about one. `gmres` even compares a preconditioned residual with b."""
-    units, size = A.units, largest(A.units * b)
+    # That costs passes over memory, and only keeps CG from overflowing float32.
+    units = 1.0 if method == Method.CG and A.dtype == jnp.float64 else A.units
+    size = largest(units * b)
     load = vary_alike(safe_divide(units * b, size), A)
     if method != Method.CG and varying_axes(load):
         raise TypeError(
