@@ -186,6 +186,7 @@ def _one_pass(prepared: Prepared, equations: Affine, rtol: AnyArray, state: _Sta
     # small by chance, which would say nothing of x.
     settled = matrix_free & ~state.probing & (now.passes >= _SETTLING) & (stalls > 0)
     noisy = settled & jnp.isfinite(excess) & (jnp.maximum(excess, now.best) > 1)
+    noisy &= may_go_matrix_free()
     converged = reached | ((excess <= 1) & ~first & ~noisy & ((stalls > 0) | last))
 
     fragile = first & new.fragile & ~converged

@@ -163,10 +163,14 @@ class Newton(NamedTuple):
             done=~all_finite(initial),
         )
         end = while_loop(lambda state: ~state.done, step, vary_alike(start, problem))
-        info = Info(
-            end.status == Status.CONVERGED, safe_divide(end.last, end.first), end.status, end.work
+        left = safe_divide(end.last, end.first)
+        # The last digits of a slender body's u cause forces that dwarf its load. Every residual
+        # but the first rounds that load to their last digit, which moves the root unseen.
+        biased = (epsilon() * left > 2 * error_limit(rtol)) & (end.work.steps > 1) & (known is None)
+        info = first_fault(
+            left, (end.status != Status.CONVERGED, end.status), (biased, Status.IMPRECISE)
         )
-        return Root(end.u, info, end.stages.share)
+        return Root(end.u, info._replace(work=end.work), end.stages.share)
 
     def _with_round_off(
         self, problem: Problem, state: _State, in_time: bool

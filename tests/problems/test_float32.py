@@ -187,6 +187,22 @@ def test_an_even_load_is_not_lost_beside_the_forces_of_rounding(cells, length):
         assert_allclose(solve(k), known, atol=3e-4 * known.max())
 
 
+@pytest.mark.optimised
+def test_where_rounding_hides_the_load_newton_is_right_or_fails():
+    V = fem.FunctionSpace(fem.rectangle(1240, 2, upper=(600, 1)), 1, (2,))
+
+    def work(u, v):
+        bending = jnp.sum((u.grad + u.grad.T) * v.grad) + 1.5 * u.div * v.div
+        return 1e3 * bending - 1e-8 * v.value[1]
+
+    guess, options = fem.interpolate(0.0, V), {"dirichlet": {"left": 0.0}, "full_output": True}
+    u, info = fem.solve_nonlinear(fem.dx(work), guess, maxiter=12, **options)
+    with jax.enable_x64():
+        weight = fem.dx(lambda v: 1e-8 * v.value[1])
+        known = np.asarray(fem.solve(elastic(2.6e3), weight, V, **options)[0].values)
+    assert not info.converged or np.abs(u.values - known).max() < 5e-4 * known.max()
+
+
 def test_a_slender_strip_on_one_pin_is_singular_though_its_load_balances():
     pin = {lambda x: (x[0] == 0) & (x[1] == 0.5): 0.0}
     V = fem.FunctionSpace(fem.rectangle(400, 4, upper=(100, 1)), 1, (2,))
