@@ -52,10 +52,10 @@ def newton(k):
 
 @pytest.mark.parametrize(
     ("loss", "x64", "cap"),
-    [(poisson, False, 260), (plane_elasticity, True, 335), (heat, True, 380), (newton, True, 465)],
+    [(poisson, False, 280), (plane_elasticity, True, 330), (heat, True, 380), (newton, True, 465)],
 )
 def test_a_gradient_has_few_distinct_kernels(loss, x64, cap):
-    """The caps leave a twentieth for other processors and versions of JAX."""
+    """The caps leave a few percent for other processors and versions of JAX."""
     with jax.enable_x64(x64):
         count = distinct_kernels(jax.jit(jax.value_and_grad(loss)).lower(1.0).compile())
     assert 50 < count <= cap

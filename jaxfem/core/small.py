@@ -1,5 +1,7 @@
 """Closed forms for matrices of up to 3 × 3, several times faster than LAPACK at that size."""
 
+import functools
+
 from jaxtyping import Float
 
 from jaxfem.core.arrays import AnyArray, namespace, total
@@ -27,8 +29,11 @@ def inverse(J: Float[AnyArray, "... dim ref"]) -> Float[AnyArray, "... ref dim"]
     dim, ref = J.shape[-2:]
     if dim != ref:
         return product(inverse(product(J.mT, J)), J.mT)
-    stack = namespace(J).stack  # Row by row, since XLA fuses nothing into a longer one.
-    adjugate = stack([stack([_cofactor(J, j, i) for j in range(dim)], -1) for i in range(dim)], -2)
+    stack = functools.partial(namespace(J).stack, axis=-1)
+    entries = [_cofactor(J, j, i) for i in range(dim) for j in range(dim)]
+    if dim == 3:  # XLA fuses nothing into a stack of nine, and compiles a kernel for each.
+        entries = [stack(entries[k::3]) for k in range(3)]
+    adjugate = stack(entries).reshape(J.shape)
     return adjugate * (1 / determinant(J))[..., None, None]
 
 
