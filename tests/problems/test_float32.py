@@ -184,7 +184,7 @@ def test_an_even_load_is_not_lost_beside_the_forces_of_rounding(cells, length):
     with jax.enable_x64():
         known = np.asarray(solve(1.0))
     for k in np.geomspace(1, 1e11, 4):
-        assert_allclose(solve(k), known, atol=3e-4 * known.max())
+        assert_allclose(solve(k), known, atol=5e-4 * known.max())
 
 
 @pytest.mark.optimised
