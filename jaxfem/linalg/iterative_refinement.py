@@ -142,12 +142,8 @@ def refine_solution(
             done=new.ended & ~turning,
         )
 
-    x, no, zero, none = (
-        jnp.zeros_like(equations.load),
-        jnp.array(False),
-        jnp.zeros(()),
-        jnp.int32(0),
-    )
+    x = jnp.zeros_like(equations.load)
+    no, zero, none = jnp.array(False), jnp.zeros(()), jnp.int32(0)
     untried = Refined(x, first_fault(zero + jnp.nan), prepared.swamped)
     progress = _Progress(none, x, x, zero + rtol, zero, jnp.zeros_like(equations.known), zero, none)
     start = _State(jnp.int32(_LOAD), progress, untried, jnp.zeros_like(x), no, done=~wanted)

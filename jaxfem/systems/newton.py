@@ -163,14 +163,16 @@ class Newton(NamedTuple):
             done=~all_finite(initial),
         )
         end = while_loop(lambda state: ~state.done, step, vary_alike(start, problem))
-        left = safe_divide(end.last, end.first)
-        # The last digits of a slender body's u cause forces that dwarf its load. Every residual
-        # but the first rounds that load to their last digit, which moves the root unseen.
-        biased = (epsilon() * left > 2 * error_limit(rtol)) & (end.work.steps > 1) & (known is None)
-        info = first_fault(
-            left, (end.status != Status.CONVERGED, end.status), (biased, Status.IMPRECISE)
-        )
-        return Root(end.u, info._replace(work=end.work), end.stages.share)
+        left, status = safe_divide(end.last, end.first), end.status
+        if problem.solver.slender and known is None:
+            # The last digits of u cause forces that dwarf the load. Every residual but the first
+            # rounds that load to their last digit, which moves the root unseen.
+            biased = (epsilon() * left > 2 * error_limit(rtol)) & (end.work.steps > 1)
+            status = jnp.where(
+                biased & (status == Status.CONVERGED), jnp.int32(Status.IMPRECISE), status
+            )
+        info = Info(status == Status.CONVERGED, left, status, end.work)
+        return Root(end.u, info, end.stages.share)
 
     def _with_round_off(
         self, problem: Problem, state: _State, in_time: bool
