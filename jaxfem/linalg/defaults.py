@@ -9,7 +9,7 @@ suit it.
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
 from jaxfem.core import AnyArray, float_dtype, replace
 from jaxfem.linalg.correction import may_go_matrix_free
@@ -104,9 +104,14 @@ def is_too_slender_to_factorise(layout: Layout) -> bool:
     single_vector = layout.modes.shape[1] > 1 and not layout.parts
     if not (may_go_matrix_free() and single_vector) or layout.num_dofs <= DENSE_LIMIT:
         return False
-    axes = np.linalg.eigh(np.atleast_2d(np.cov(layout.points.T)))[1]
-    extents = np.ptp(layout.points @ axes, axis=0)
-    return bool(extents.max() > _SLENDER * extents[extents >= 1e-9 * extents.max()].min())
+    return layout.pattern.cache.get("slenderness", lambda: _slenderness(layout.points)) > _SLENDER
+
+
+def _slenderness(points: Float[np.ndarray, "row dim"]) -> float:
+    """The longest extent along a principal axis, over the shortest that is not zero."""
+    axes = np.linalg.eigh(np.atleast_2d(np.cov(points.T)))[1]
+    extents = np.ptp(points @ axes, axis=0)
+    return float(extents.max() / extents[extents >= 1e-9 * extents.max()].min())
 
 
 def _bulk(layout: Layout) -> Layout:
