@@ -195,12 +195,14 @@ def test_where_rounding_hides_the_load_newton_is_right_or_fails():
         bending = jnp.sum((u.grad + u.grad.T) * v.grad) + 1.5 * u.div * v.div
         return 1e3 * bending - 1e-8 * v.value[1]
 
-    guess, options = fem.interpolate(0.0, V), {"dirichlet": {"left": 0.0}, "full_output": True}
-    u, info = fem.solve_nonlinear(fem.dx(work), guess, maxiter=12, **options)
+    options = {"dirichlet": {"left": 0.0}, "full_output": True}
     with jax.enable_x64():
         weight = fem.dx(lambda v: 1e-8 * v.value[1])
         known = np.asarray(fem.solve(elastic(2.6e3), weight, V, **options)[0].values)
-    assert not info.converged or np.abs(u.values - known).max() < 5e-4 * known.max()
+    for share in 0.0, 0.5, 0.9:
+        guess = fem.Function(V, jnp.asarray(share * known))
+        u, info = fem.solve_nonlinear(fem.dx(work), guess, maxiter=12, **options)
+        assert not info.converged or np.abs(u.values - known).max() < 5e-4 * known.max()
 
 
 def test_a_slender_strip_on_one_pin_is_singular_though_its_load_balances():
