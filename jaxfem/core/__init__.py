@@ -37,6 +37,7 @@ from jaxfem.core.arrays import (
     safe_sqrt,
     segment_sum,
     take,
+    take_or_zero,
     total,
     unmasked,
 )
@@ -70,6 +71,7 @@ from jaxfem.core.padding import (
 )
 from jaxfem.core.placed import Placed
 from jaxfem.core.program import Program, Rules, Staged, Step, stage
+from jaxfem.core.rounding import power_of_two, scattered, unbiased_sum
 from jaxfem.core.scalars import KEEP_ZEROS, Unsuitable
 from jaxfem.core.sealing import (
     Axes,
@@ -83,6 +85,7 @@ from jaxfem.core.signatures import check_takes_one_point, is_required, parameter
 from jaxfem.core.size_classes import Room, Unpaddable, in_size_class
 from jaxfem.core.sparing import sparing
 from jaxfem.core.static import Cache, Static, digest, frozen, replace
+from jaxfem.core.tabulation import tabulated, with_rate
 from jaxfem.core.team import ALONE, Team
 from jaxfem.core.threads import concurrently, take_turns_on_one_core
 from jaxfem.core.trees import HostOnly, as_tuple, choose, nested_like, stop_gradient

@@ -140,6 +140,11 @@ def take(values: Float[AnyArray, "n ..."], indices: Int[AnyArray, "..."]) -> Flo
     return lax.gather(values, starts, numbers, (1, *rest), mode="promise_in_bounds")
 
 
+def take_or_zero(values: Float[Array, " n"], indices: Int[AnyArray, "..."]) -> Float[Array, "..."]:
+    """Zero for an index that is too large."""
+    return take(jnp.append(values, 0), jnp.minimum(indices, len(values)))
+
+
 def index_at(x: Array, k: Int[AnyArray, ""], axis: int = 0) -> Array:
     """`x` at a traced index along one axis, which is known not to be negative."""
     return lax.dynamic_index_in_dim(x, k, axis, keepdims=False, allow_negative_indices=False)
@@ -188,9 +193,9 @@ def in_chunks(function: Callable[[np.ndarray], np.ndarray], rows: np.ndarray) ->
     return result
 
 
-def total(terms: Iterable[T]) -> T:
+def total(terms: Iterable[T], add: Callable[[Array, Array], Array] = operator.add) -> T:
     """The sum of one or more arrays or pytrees."""
-    return functools.reduce(functools.partial(jax.tree.map, operator.add), terms)
+    return functools.reduce(functools.partial(jax.tree.map, add), terms)
 
 
 def largest(x: Float[AnyArray, "..."], axis: int | None = None) -> Float[Array, "..."]:

@@ -40,6 +40,8 @@ class Packed(NamedTuple):
         """With room for so many indices, unpacked, since like meshes would pack differently."""
         indices = self.words
         if self.least is not None:
+            if count <= RUN * self.least.size:  # As in a survey of the lengths.
+                return self
             steps = self.words.view(f"<u{4 * self.words.shape[-1] // RUN}")
             indices = np.where(steps == np.iinfo(steps.dtype).max, ABSENT, self.least + steps)
         return Packed(_in_runs([indices], count, parts)[0], None)

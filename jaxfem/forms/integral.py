@@ -7,7 +7,7 @@ second derivative at each point.
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -25,11 +25,15 @@ from jaxfem.core import (
     Team,
     Unpaddable,
     compiled,
+    float_dtype,
     is_small,
     map_items,
     padded,
     scatter_sum,
     standard_size,
+    tabulated,
+    total,
+    unbiased_sum,
     vary_everywhere,
 )
 from jaxfem.forms.form import Term
@@ -66,6 +70,7 @@ class Integral(NamedTuple):
     t: Time = None
     # The number of true items on each device, if others are padding.
     unpadded: Int[AnyArray, " device"] | None = None
+    times: Float[AnyArray, " time"] | None = None  # If it is known to be taken at no others.
 
     @property
     def region(self) -> Region:
@@ -100,7 +105,7 @@ class Integral(NamedTuple):
         return len(self.cell_map.basis.nodes) * self._cost
 
     def padded(self, room: Room) -> "Integral":
-        if self.timed:
+        if self.timed and self.times is None:
             raise Unpaddable
         count, points = len(self.cell_map.basis.nodes), len(self.cell_map.points)
         return self._padded(room("item", count), room("point", points))
@@ -112,12 +117,17 @@ class Integral(NamedTuple):
     def _padded(self, size: int, points: int) -> "Integral":
         """With its last item repeated. Only sums leave the copies out."""
         count = len(self.cell_map.basis.nodes)
+
+        def pad(samples: Samples, axis: int = 0) -> Samples:
+            return padded(samples, size, axis) if samples.shape[axis] > 1 else samples
+
         return self._replace(
             cell_map=self.cell_map.padded(size, points),
             bases=[[basis.padded(size) for basis in field] for field in self.bases],
-            coefficients={
-                name: padded(samples, size) if len(samples) > 1 else samples
-                for name, samples in self.coefficients.items()
+            coefficients=jax.tree.map(pad, self.coefficients),
+            timed={
+                name: tabulated(samples, cast(AnyArray, self.times), lambda x: pad(x, axis=1))
+                for name, samples in self.timed.items()
             },
             unpadded=np.array([count], np.int32),
         )
@@ -187,15 +197,21 @@ class Integral(NamedTuple):
     def vectors(
         self, given: Given, field: int, shapes: Shapes, items: Items | None = None
     ) -> Values:
-        """For each space of the open field, an array of shape (item, node, *shape)."""
+        """For each space of the open field, an array of shape (item, node, *shape).
 
-        def vector(item: Item, local: Given) -> Values:
-            def integral(v: Values) -> Array:
-                return item.integral([*local[:field], v, *local[field:][1:]])
+        A load may stand beside forces in one integrand, so in float32 the terms with the field's
+        value are found apart from those with its derivatives. See `unbiased_sum`.
+        """
+        orders = {input.order > 0 for input in self.kernel.read if input.field == field}
+        apart = len(self.bases) == len(orders) == 2 and float_dtype() == np.float32
 
-            return jax.grad(integral)(self._zeros(field, shapes))
+        def vector(item: Item, local: Given) -> list[Values]:
+            def integral(copies: list[Values]) -> Array:
+                return item.integral(*([*local[:field], v, *local[field:][1:]] for v in copies))
 
-        return self._map(vector, given, items or self._items())
+            return jax.grad(integral)([self._zeros(field, shapes)] * (1 + apart))
+
+        return total(self._map(vector, given, items or self._items()), unbiased_sum)
 
     def matrices(
         self,

@@ -54,14 +54,18 @@ class Item(NamedTuple):
     def basis(self, input: Input) -> CellBasis:
         return self.bases[input.field][input.space][input.side]
 
-    def read(self, local: Given) -> list[Inexact[AnyArray, "#point ..."]]:
-        """The kernel's inputs. An open field is zero, and so is what the kernel does not read."""
+    def read(self, *local: Given) -> list[Inexact[AnyArray, "#point ..."]]:
+        """The kernel's inputs. An open field is zero, and so is what the kernel does not read.
+
+        Values come from the first of `local`, and derivatives from the last.
+        """
 
         def of_input(position: int, input: Input) -> AnyArray:
             if not input.field:
                 found = self.known[input.name]
                 return found if self.kernel.reads(position) else found[:1]
-            if (values := local[input.field]) is None or not self.kernel.reads(position):
+            values = local[-1 if input.order else 0][input.field]
+            if values is None or not self.kernel.reads(position):
                 return vary_everywhere(np.zeros((1, *input.shape), float_dtype()))
             found = self.basis(input).read(input.kind, values[input.space])
             # A rotation far outweighs a slender body's strain, and cancels only if every use of
@@ -71,10 +75,10 @@ class Item(NamedTuple):
 
         return list(itertools.starmap(of_input, enumerate(self.kernel.inputs)))
 
-    def integral(self, local: Given) -> Inexact[Array, ""]:
+    def integral(self, *local: Given) -> Inexact[Array, ""]:
         count = len(self.weights)
         reads = [self.kernel.reads(k) for k in range(len(self.kernel.inputs))]
-        arrays = [at_each(x, count) if read else x[0] for x, read in zip(self.read(local), reads)]
+        arrays = [at_each(x, count) if read else x[0] for x, read in zip(self.read(*local), reads)]
         axes = [0 if read else None for read in reads]
         densities = jax.vmap(self.kernel.__call__, (axes,), axis_size=count)(arrays)
         return jnp.sum(self.weights * self.here.measure * densities)

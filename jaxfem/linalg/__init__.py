@@ -33,7 +33,6 @@ from jaxfem.linalg.layout import (
     Part,
     combination,
     components,
-    scattered,
 )
 from jaxfem.linalg.lobpcg.derivatives import Known, solve_for_pairs
 from jaxfem.linalg.lobpcg.iteration import Eigenproblem, Preconditioner, Search, find_pairs

@@ -15,10 +15,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Int
 
-from jaxfem.core import Team, add_at, largest, safe_divide, take
+from jaxfem.core import ABSENT, Room, Team, add_at, largest, padded, safe_divide, take_or_zero
 from jaxfem.linalg.border import Bordered
 from jaxfem.linalg.custom import plan_for
-from jaxfem.linalg.ell import Ell, Tier, Vector, fill, plan_tiers
+from jaxfem.linalg.ell import Ell, Tier, Vector, fill, padded_tiers, plan_tiers
 from jaxfem.linalg.global_unknowns import Eliminating
 from jaxfem.linalg.jacobi import Scaling
 from jaxfem.linalg.layout import Indices, Layout, Part, reciprocal
@@ -43,12 +43,16 @@ class _Coupling(NamedTuple):
         kept, sources = pattern.where(keep), pattern.local(np.flatnonzero(keep).astype(np.int32))
         return _Coupling(kept.place(sources), plan_tiers(kept))
 
+    def padded(self, room: Room) -> "_Coupling":
+        sources = padded(self.sources, room("entry", len(self.sources)))
+        return _Coupling(sources, padded_tiers(self.tiers, room))
+
     def filled(self, A: Matrix) -> Ell:
         return fill(self.tiers, A.indices.team.take(A.entries, self.sources))
 
 
 class _Rows(NamedTuple):
-    """Where a part's values lie in the whole vector. A fixed one lies past its end."""
+    """Where a part's values lie in the whole vector. A fixed one is `ABSENT`."""
 
     team: Team
     at: Int[np.ndarray, " dof"]
@@ -57,11 +61,11 @@ class _Rows(NamedTuple):
     def of(layout: Layout, part: Part) -> "_Rows":
         team = layout.pattern.team
         share = layout.num_dofs // team.size
-        local = np.where(part.rows < layout.num_dofs, part.rows % share, share)
+        local = np.where(part.rows < layout.num_dofs, part.rows % share, ABSENT)
         return _Rows(team, team.place_rows(local))
 
     def of_vector(self, x: Vector) -> Vector:
-        return self.team.each(lambda x, at: take(jnp.append(x, 0), at))(x, self.at)
+        return self.team.each(take_or_zero)(x, self.at)
 
     def added(self, x: Vector, values: Vector) -> Vector:
         return self.team.each(add_at)(x, self.at, values)
@@ -74,6 +78,12 @@ class _PartPlan(NamedTuple):
     cycle: Plan | None
     coupling: _Coupling | None
 
+    def padded(self, room: Room) -> "_PartPlan":
+        indices, cycle, coupling = room.fill((self.indices, self.cycle, self.coupling))
+        size = len(self.rows.at) // len(self.indices.diagonal) * len(indices.diagonal)
+        rows = self.rows._replace(at=padded(self.rows.at, size, fill=int(ABSENT)))
+        return _PartPlan(self.position, rows, indices, cycle, coupling)
+
 
 class _BlockPlan(NamedTuple):
     parts: list[_PartPlan]  # In the order of elimination, with constraints last.
@@ -84,6 +94,9 @@ class _BlockPlan(NamedTuple):
     @property
     def needs_coarse(self) -> bool:
         return any(part.cycle is not None and part.cycle.needs_coarse for part in self.parts)
+
+    def padded(self, room: Room) -> "_BlockPlan":
+        return self._replace(parts=room.fill(self.parts))
 
     def prepare(self, A: Matrix) -> Inverse:
         plain, diagonal = A.without_border(), A.diagonal()

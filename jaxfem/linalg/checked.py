@@ -18,7 +18,7 @@ from jaxfem.linalg.correction import (
     may_go_matrix_free,
 )
 from jaxfem.linalg.custom import plan_for
-from jaxfem.linalg.defaults import Choice, Traits, choose_solver, is_too_slender_to_factorise
+from jaxfem.linalg.defaults import Choice, Traits, choose_solver
 from jaxfem.linalg.ell import Operator, Vector, fill
 from jaxfem.linalg.iterative_refinement import Affine, refine_solution
 from jaxfem.linalg.krylov.library import library_plan
@@ -54,7 +54,6 @@ class CheckedSolver(NamedTuple):
     fields: Fields
     suspects: Suspects | None
     symmetric: bool
-    slender: bool
     derivative_rtol: Float[AnyArray, ""] | None = None  # If it is not `rtol`.
 
     @staticmethod
@@ -79,8 +78,7 @@ class CheckedSolver(NamedTuple):
         rtol = rtol_or_default(given)
         may_stop = isinstance(choice.plan, KrylovPlan) and given is None and enough > rtol
         rough = rtol_or_default(enough) if may_stop else None
-        indices, slender = layout.indices, is_too_slender_to_factorise(layout)
-        return CheckedSolver(choice, rtol, indices, fields, None, layout.symmetric, slender, rough)
+        return CheckedSolver(choice, rtol, layout.indices, fields, None, layout.symmetric, rough)
 
     def padded(self, room: Room) -> "CheckedSolver":
         plan, patience, fallback = self.choice

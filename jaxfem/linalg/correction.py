@@ -13,6 +13,7 @@ from jaxfem.core import (
     epsilon,
     float_dtype,
     largest,
+    norm,
     plain_norm,
     replace,
     safe_divide,
@@ -46,6 +47,18 @@ class Prepared(NamedTuple):
     def transposed(self) -> "Prepared":
         A, inverse = self.A.T, self.inverse.transposed()
         return self._replace(A=A, balance=Balance.of(A.ell, self.balance.fields), inverse=inverse)
+
+    def load_on(self, x: Vector, action: Operator, wanted: Array | None = None) -> Array | float:
+        """The norm of the load that a state carries, if it is `wanted` or the matrix is swamped.
+
+        The forces of the state's last digits can hide that load in a residual, but do no work.
+        Otherwise it is infinite.
+        """
+        if not may_go_matrix_free() or (wanted is None and not self.iterates):
+            return jnp.inf
+        wanted = self.swamped if wanted is None else wanted
+        load = when(wanted, lambda: jnp.sum(safe_divide(x, norm(x)) * action(x)), 0 * x[0])
+        return jnp.where(load == 0, jnp.inf, jnp.abs(load))
 
 
 class Request(NamedTuple):

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from jaxfem.core import epsilon, vary_alike, while_loop
+from jaxfem.core import epsilon, scattered, vary_alike, while_loop
 from jaxfem.linalg.ell import Ell, Vector
-from jaxfem.linalg.layout import reciprocal, scattered
+from jaxfem.linalg.layout import reciprocal
 
 _STEPS = 500
 

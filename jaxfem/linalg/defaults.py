@@ -68,7 +68,7 @@ def choose_solver(layout: Layout, traits: Traits) -> Choice:
         return Choice(around(plan), patience, fallback and around(fallback))
     if not layout.coarsens and (factors := factorisation(layout)):
         return Choice(factors)
-    slender, split = is_too_slender_to_factorise(layout), layout.pattern.team.is_split
+    slender, split = _is_too_slender_to_factorise(layout), layout.pattern.team.is_split
     if not (slender or split) and _factorising_pays(layout, traits):
         return Choice(plan_for(Direct(), layout, exact=True))
     conjugate = layout.symmetric and not layout.parts
@@ -99,7 +99,7 @@ def _numbers(layout: Layout) -> int:
     return layout.pattern.size * layout.modes.shape[1] ** 2
 
 
-def is_too_slender_to_factorise(layout: Layout) -> bool:
+def _is_too_slender_to_factorise(layout: Layout) -> bool:
     """float32 factors lose too many modes of such a body. An iteration finds them in the form."""
     single_vector = layout.modes.shape[1] > 1 and not layout.parts
     if not (may_go_matrix_free() and single_vector) or layout.num_dofs <= DENSE_LIMIT:

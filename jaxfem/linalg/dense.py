@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array
 
-from jaxfem.core import Room, epsilon, norm, replace
+from jaxfem.core import Room, epsilon, norm, replace, scattered
 from jaxfem.linalg.ell import Vector
-from jaxfem.linalg.layout import reciprocal, scattered
+from jaxfem.linalg.layout import reciprocal
 from jaxfem.linalg.matrix import Matrix
 from jaxfem.linalg.solver import Inverse
 from jaxfem.linalg.status import Method

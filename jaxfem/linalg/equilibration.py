@@ -4,9 +4,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from jaxfem.core import vary_alike
+from jaxfem.core import power_of_two, vary_alike
 from jaxfem.linalg.ell import Vector
-from jaxfem.linalg.layout import power_of_two
 from jaxfem.linalg.matrix import Matrix
 
 

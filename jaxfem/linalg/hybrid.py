@@ -14,21 +14,26 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxfem.core import (
+    ABSENT,
+    Room,
     add_at,
     largest,
+    padded,
+    power_of_two,
     replace,
     safe_divide,
     segment_sum,
     settled,
     small,
     take,
+    take_or_zero,
     total,
 )
 from jaxfem.linalg.accuracy import error_goal, rtol_or_default
 from jaxfem.linalg.border import held_by_springs, released
 from jaxfem.linalg.direct.triangles import inverse_triangles
 from jaxfem.linalg.ell import Operator, Vector, fill
-from jaxfem.linalg.layout import Cells, Indices, Layout, power_of_two
+from jaxfem.linalg.layout import Cells, Indices, Layout
 from jaxfem.linalg.matrix import Matrix
 from jaxfem.linalg.solver import Attempt, Inverse, Plan
 from jaxfem.linalg.split_pattern import couplings
@@ -40,16 +45,23 @@ _NEAR, _STRETCHED = 1.3, 1.9
 
 
 class _Block(NamedTuple):
-    """The cells of one type. What they may share comes first. An index past the end is none."""
+    """The cells of one type. What they may share comes first. An `ABSENT` index is none."""
 
     rows: Int[np.ndarray, "local cell"]
     owned: Int[np.ndarray, "local cell"]  # The same, in the first cell that has each.
-    sources: Int[np.ndarray, "local local cell"]  # Among the entries, the cells' own, 0 and 1.
+    sources: Int[np.ndarray, "local local cell"]  # Among 0, 1 and the entries, or ~ the cells' own.
     multipliers: Int[np.ndarray, "shared cell"]
     slots: Int[np.ndarray, "shared shared cell"]  # In the multipliers' matrix.
 
-    def signs(self, size: int) -> Float[Array, "shared cell"]:
-        return jnp.where(self.owned[: len(self.multipliers)] < size, 1.0, -1.0)
+    def padded(self, room: Room) -> "_Block":
+        """The new cells have no unknowns, and the identity for their matrix."""
+        count, old = room("item", self.rows.shape[1]), self.rows.shape[1]
+        block = _Block(*(padded(x, count, -1, int(ABSENT)) for x in self))
+        block.sources[..., old:] = np.eye(len(self.rows))[..., None]
+        return block
+
+    def signs(self) -> Float[Array, "shared cell"]:
+        return jnp.where(self.owned[: len(self.multipliers)] == ABSENT, -1.0, 1.0)
 
 
 class _Reduction(NamedTuple):
@@ -57,6 +69,19 @@ class _Reduction(NamedTuple):
     copies: Int[np.ndarray, " dof"]  # The first of each unknown, among those of all cells.
     indices: Indices  # Of the multipliers.
     part: int | None
+
+    def padded(self, room: Room) -> "_Reduction":
+        blocks, indices = room.fill((self.blocks, self.indices))
+        copies = _copies(blocks, room("row", len(self.copies)))
+        return _Reduction(blocks, copies, indices, self.part)
+
+
+def _copies(blocks: list[_Block], size: int) -> Int[np.ndarray, " dof"]:
+    """An unknown of padding takes the last, which is then in a cell of padding."""
+    owned = np.concatenate([block.owned.ravel() for block in blocks])
+    copies = np.full(size + 1, len(owned) - 1, np.int32)
+    copies[np.minimum(owned, size)] = np.arange(len(owned))
+    return copies[:-1]
 
 
 def _reduced(layout: Layout, cells: Cells) -> tuple[_Reduction, Layout] | None:
@@ -70,26 +95,25 @@ def _reduced(layout: Layout, cells: Cells) -> tuple[_Reduction, Layout] | None:
     multipliers = [numbers[table[:, :width]] for table, width in zip(cells.rows, widths)]
     reduced = couplings(multipliers, multipliers, (count, count))
     sizes = [len(table) * width**2 for table, width in zip(cells.rows, cells.apart)]
-    starts, blocks = pattern.size + np.cumsum([0, *sizes]), []
+    starts, blocks = np.cumsum([0, *sizes]), []
     for rows, owns, width, start, own in zip(
         cells.rows, cells.owns, cells.apart, starts, multipliers
     ):
-        sources = pattern.find(rows[:, :, None], rows[:, None])
-        sources[:, :width, :width] = start + np.arange(len(rows) * width**2).reshape(
-            -1, width, width
-        )
+        sources = 2 + pattern.find(rows[:, :, None], rows[:, None])
+        unsummed = start + np.arange(len(rows) * width**2).reshape(-1, width, width)
+        sources[:, :width, :width] = ~unsummed
         absent = (rows[:, :, None] == size) | (rows[:, None] == size)
-        sources = np.where(absent, starts[-1] + np.eye(rows.shape[1], dtype=int), sources)
+        sources = np.where(absent, np.eye(rows.shape[1], dtype=int), sources)
         slots = reduced.find(own[:, :, None], own[:, None])
-        tables = rows, np.where(owns, rows, size), sources, own, slots
+        ends = (rows, size), (np.where(owns, rows, size), size), (own, count), (slots, reduced.size)
+        rows, owned, own, slots = (np.where(x == end, ABSENT, x) for x, end in ends)
+        tables = rows, owned, sources, own, slots
         blocks.append(_Block(*(np.moveaxis(x, 0, -1).astype(np.int32, order="C") for x in tables)))
-    copies = np.empty(size + 1, np.int32)
-    copies[np.concatenate([block.owned.ravel() for block in blocks])] = np.arange(len(every))
     points = layout.points[is_shared[:-1]]
     inner = Layout(reduced, np.ones((count, 1, 1)), points, np.zeros(count, np.int32))
     if cells.stretch < _STRETCHED:
         inner = replace(inner, near=_NEAR)
-    return _Reduction(blocks, copies[:-1], inner.indices, cells.part), inner
+    return _Reduction(blocks, _copies(blocks, size), inner.indices, cells.part), inner
 
 
 def hybridised(layout: Layout) -> tuple[Layout, Callable[[Plan], Plan]] | None:
@@ -112,6 +136,9 @@ class _HybridPlan(NamedTuple):
     def method(self) -> Method:
         return self.inner.method
 
+    def padded(self, room: Room) -> "_HybridPlan":
+        return self._replace(reduction=self.reduction.padded(room), inner=room.fill(self.inner))
+
     def prepare(self, A: Matrix) -> Inverse:
         if A.border is not None:
             held, springs = held_by_springs(A)
@@ -119,12 +146,12 @@ class _HybridPlan(NamedTuple):
         blocks, _, indices, part = self.reduction
         apart = A.coarse if part is None else A.parts[part].coarse
         assert apart is not None
-        numbers = jnp.concatenate([A.entries.ravel(), apart.ravel(), jnp.arange(2.0)])
+        numbers = jnp.concatenate([jnp.arange(2.0), A.entries.ravel(), apart.ravel()[::-1]])
         units, entries, inverses = jnp.append(A.units, 1), jnp.zeros(len(indices.rows)), []
         for block in blocks:
-            scales, width = take(units, block.rows), len(block.multipliers)
-            inverses.append(_inverses(take(numbers, block.sources), scales))
-            signs = block.signs(len(A.units))
+            scales = take(units, jnp.minimum(block.rows, len(A.units)))
+            inverses.append(_inverses(numbers[block.sources], scales))
+            signs, width = block.signs(), len(block.multipliers)
             shares = signs[:, None] * inverses[-1][:width, :width] * signs[None]
             entries = add_at(entries, block.slots.ravel(), shares.ravel())
         mean = indices.diagonal_of(entries[:, None, None]).mean()
@@ -166,18 +193,16 @@ class _Hybrid(Inverse):
 
     def _condensed(self, b: Vector) -> tuple[list[Array], Vector]:
         """Each cell's load, and by how much two copies would differ with no multipliers."""
-        loads, gaps = [take(jnp.append(b, 0), block.owned) for block in self.blocks], []
+        loads, gaps = [take_or_zero(b, block.owned) for block in self.blocks], []
         for block, K, load in zip(self.blocks, self.inverses, loads):
-            shared = block.signs(len(b)) * _times(K[: len(block.multipliers)], load)
+            shared = block.signs() * _times(K[: len(block.multipliers)], load)
             gaps.append(segment_sum(shared.ravel(), block.multipliers.ravel(), self.H.shape[0]))
         return loads, self.sign * total(gaps)
 
     def _recovered(self, loads: list[Array], multipliers: Vector) -> Vector:
         found = []
         for block, K, load in zip(self.blocks, self.inverses, loads):
-            forces = block.signs(len(self.copies)) * take(
-                jnp.append(multipliers, 0), block.multipliers
-            )
+            forces = block.signs() * take_or_zero(multipliers, block.multipliers)
             found.append(_times(K, load.at[: len(forces)].add(-forces)).ravel())
         return take(settled(jnp.concatenate(found)), self.copies)
 

@@ -22,6 +22,8 @@ from jaxfem.core import (
     epsilon,
     norm,
     safe_divide,
+    scattered,
+    unbiased_sum,
     vary_alike,
     when,
     while_loop,
@@ -29,7 +31,6 @@ from jaxfem.core import (
 from jaxfem.linalg.accuracy import Balance, PerField, Yardstick, error_goal, error_limit
 from jaxfem.linalg.correction import Correction, Prepared, Request, correct, may_go_matrix_free
 from jaxfem.linalg.ell import Operator, Vector
-from jaxfem.linalg.layout import scattered, unbiased_sum
 from jaxfem.linalg.status import Info, Status, first_fault
 
 _PASSES = 60  # For each load.
@@ -49,6 +50,7 @@ class Affine(NamedTuple):
     forces: Operator | None = None
     # If it is over the solver's own, one correction to this relative residual will do.
     forcing: Array | float = 0.0
+    carried: Array | float = jnp.inf  # By the state that x is a change of. See `Prepared.load_on`.
 
     def residual(self, x: Vector, idle: Array, at_zero: Array) -> Vector:
         if self.forces is not None:
@@ -158,7 +160,8 @@ def _one_pass(prepared: Prepared, equations: Affine, rtol: AnyArray, state: _Sta
     r = equations.residual(x, idle=state.done, at_zero=first & ~state.probing) + state.probe
     finite, size = all_finite(r), norm(r)
     load = jnp.where(first, size, now.load)
-    tolerance = jnp.clip(safe_divide(rtol * load, size), epsilon() ** 2, now.tolerance)
+    enough = rtol * jnp.minimum(load, equations.carried)
+    tolerance = jnp.clip(safe_divide(enough, size), epsilon() ** 2, now.tolerance)
     rough = first & (state.stage == _LOAD) & (equations.forcing > rtol)
     tolerance = jnp.where(rough, equations.forcing, tolerance)
     r = jnp.where(state.done | ~finite, 0, r)

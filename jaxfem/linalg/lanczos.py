@@ -4,9 +4,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxfem.core import largest, matmul, norm, safe_divide, vary_alike
+from jaxfem.core import largest, matmul, norm, safe_divide, scattered, vary_alike
 from jaxfem.linalg.ell import Operator, Vector
-from jaxfem.linalg.layout import scattered
 
 _STEPS = 64  # That usually leaves it short by a few parts in a thousand or less.
 _SQUARINGS = 18

@@ -1,6 +1,5 @@
 """What the solvers know about a square matrix before its values exist."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -18,7 +17,6 @@ from jaxfem.core import (
     Team,
     add_at,
     einsum,
-    epsilon,
     is_on_cpu,
     padded,
     replace,
@@ -202,31 +200,3 @@ def combination(vectors: Float[Array, "k dof"], weights: Float[Array, " k"]) -> 
 
 def reciprocal(x: Array) -> Array:
     return safe_divide(jnp.ones_like(x), x)
-
-
-def scattered(shape: tuple[int, ...]) -> Array:
-    """Fixed numbers with no pattern that a mesh could share, to start an iteration from."""
-    index = jax.lax.iota(jnp.uint32, math.prod(shape)) + 1
-    for _ in range(3):
-        index *= np.uint32(2654435769)
-        index ^= index >> 15
-    return (index.astype(float) / 2.0**31 - 1).reshape(shape)
-
-
-def unbiased_sum(a: Array, b: Array) -> Array:
-    """In float32 by stochastic rounding, with the same random numbers each time.
-
-    The last digits of a slender body's displacement cause forces that dwarf its load. Rounded to
-    their last digit, an even load would be wrong in the same way at every node.
-    """
-    if a.dtype == np.float64:
-        return a + b
-    small, large = jnp.where(abs(a) < abs(b), a, b), jnp.where(abs(a) < abs(b), b, a)
-    dither = epsilon() / 2 * power_of_two(abs(large)) * scattered(a.shape)
-    return large + (small + dither)
-
-
-def power_of_two(x: Array) -> Array:
-    """One within a factor of two of each positive number. Scaling by it rounds nothing."""
-    bits = lax.bitcast_convert_type(x, f"int{8 * x.dtype.itemsize}")
-    return lax.bitcast_convert_type(bits & -(1 << jnp.finfo(x.dtype).nmant), x.dtype)

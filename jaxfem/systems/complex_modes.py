@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Complex, Float
 
-from jaxfem.core import as_pair, epsilon, from_pair, largest, matmul, vary_alike
-from jaxfem.linalg import Rows, scattered
+from jaxfem.core import as_pair, epsilon, from_pair, largest, matmul, scattered, vary_alike
+from jaxfem.linalg import Rows
 from jaxfem.spaces import Values
 from jaxfem.systems.dofmap import DofMap
 

@@ -99,10 +99,13 @@ def find_direction(
     at = jax.tree.map(lambda u, nudge: u + jnp.where(nudged, nudge, 0), u, nudge)
     b = -jnp.where(nudged & ~on_boundary, 0 * r, r) - problem.residual.derivative(at, gap)
     prepared = problem.prepare(at)
-    # An error within u's last digits is accepted, however short the step is.
-    least = 4 * epsilon() / error_limit(problem.solver.rtol) * dofmap.sizes(u)
-    equations = Affine(problem.residual.action(at), b, jnp.maximum(dofmap.sizes(gap), least))
-    d, info, route = problem.solver.solve(prepared, equations._replace(forcing=forcing))
+    # However short the step is, its error need only be well within what is accepted for u.
+    sizes = jnp.maximum(aim.known, dofmap.sizes(u))
+    known = jnp.maximum(dofmap.sizes(gap), sizes / 5)
+    action = problem.residual.action(at)
+    carried = prepared.load_on(dofmap.restrict(problem.residual.state(u)), action)
+    equations = Affine(action, b, known, forcing=forcing, carried=carried)
+    d, info, route = problem.solver.solve(prepared, equations)
     exact = info.converged & ~nudged
     if aim.energy is not None:
         # Far from a minimum the Hessian may be singular or indefinite. Downhill is still down.
@@ -111,7 +114,7 @@ def find_direction(
         uphill = on_boundary & (jnp.sum(r * d) > 0)
         d = jnp.where(info.converged, jnp.where(uphill, -d, d), downhill)
         exact &= ~uphill
-    yardstick = prepared.balance.yardstick(x + d, jnp.maximum(aim.known, dofmap.sizes(u)))
+    yardstick = prepared.balance.yardstick(x + d, sizes)
     return Direction(
         u, at, gap, on_boundary, r, d, norm(b), exact, forcing > 0, prepared, info, route, yardstick
     )
@@ -121,8 +124,10 @@ class Landing(NamedTuple):
     """Where a step of some length ends, and the correction that would follow there."""
 
     x: Vector
+    state: Vector  # See `Residual.state`.
     dofmap: DofMap  # With the Dirichlet values as far as the step has moved them.
     residual: Vector
+    noise: Array  # Generously, the relative error that the residual's own rounding causes.
     correction: Correction
     error: Vector  # The correction, or infinity if that is too rough to tell.
     full: Array  # Whether it is the whole of Newton's own step, with a finite residual.
@@ -136,17 +141,21 @@ def land(aim: Aim, direction: Direction, length: Array, wanted: Array) -> Landin
     dofmap, x = problem.dofmap.fixing(g), problem.dofmap.restrict(direction.u) + length * d
     residual = aim.residual(dofmap.values(x))
     finite = all_finite(residual)
-    tolerance = prepared.balance.checking_tolerance(direction.yardstick) / 10
-    b = jnp.where(finite & wanted, -residual, 0)
+    b, action = jnp.where(finite & wanted, -residual, 0), problem.residual.action(direction.at)
+    state = dofmap.restrict(problem.residual.state(dofmap.values(x)))
+    share = norm(b) / prepared.load_on(state, action, route.matrix_free)
+    enough = jnp.maximum(problem.solver.rtol / share, epsilon() ** 2)
+    tolerance = jnp.minimum(prepared.balance.checking_tolerance(direction.yardstick) / 10, enough)
     request = Request(b, x, aim.known, tolerance, route.matrix_free, first=jnp.array(False))
-    action = problem.residual.action(direction.at)
     found = problem.solver.correct(prepared, request, action, route.fell_back)
     following = jnp.where(found.telling, found.d, jnp.inf)
     weights = dofmap.fields.spread(safe_divide(1, direction.yardstick.natural))
     return Landing(
         x,
+        state,
         dofmap,
         residual,
+        noise=10 * epsilon() * share / len(b) ** 0.5,
         correction=found,
         error=following,
         full=direction.exact & (length == 1) & finite,
@@ -171,15 +180,17 @@ def has_converged(aim: Aim, direction: Direction, landing: Landing, better: Arra
     tiny = landing.full & (excess <= 1)
     steady = when(close | tiny, lambda: ~_softens(problem, direction, landing), close)
     # A tiny step that makes nothing better, or changes nothing, has reached rounding.
-    state = landing.dofmap.restrict(problem.residual.state(landing.dofmap.values(landing.x)))
-    hidden = largest(state) <= 10 * epsilon() * problem.extent
+    hidden = largest(landing.state) <= 10 * epsilon() * problem.extent
     # The same terms, summed in another order, may differ in their last digits.
     same = largest(landing.residual - direction.r) <= 100 * epsilon() * largest(direction.r)
     unfelt = landing.full & hidden & same
     rounding = (tiny & steady & ~better) | unfelt
     solved = ~direction.r.any() & direction.info.converged
     reached = close & steady
-    return Convergence(reached | (direction.on_boundary & (rounding | solved)), reached, tiny)
+    # Under more noise, a correction is small only by chance.
+    sure = ~(landing.noise > error_limit(problem.solver.rtol))
+    converged = sure & (reached | (direction.on_boundary & (rounding | solved)))
+    return Convergence(converged, reached, tiny)
 
 
 class _Search(NamedTuple):
@@ -260,7 +271,7 @@ def _softens(problem: Problem, direction: Direction, landing: Landing) -> Array:
         return (lost > share * A.magnitudes(move) + floor).any()
 
     blur, floor = (
-        rounding * dofmap.restrict(problem.residual.state(u)),
+        rounding * landing.state,
         rounding * fields.spread(terms),
     )
     moves, shares = jnp.stack([landing.correction.d, blur, -blur]), jnp.array([0.05, 0.5, 0.5])

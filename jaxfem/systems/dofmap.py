@@ -11,13 +11,22 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxfem.core import ALONE, Room, Team, largest, padded, take
+from jaxfem.forms import Shapes
 from jaxfem.linalg import Fields, PerField, Vector
 from jaxfem.mesh import topology_of
 from jaxfem.spaces import FunctionSpace, Order, PairedSpace, Values, own_shape, value_shape
 
 
-def with_more_nodes(values: Values, room: Room, fill: float = 0) -> Values:
-    return tuple(padded(x, room("node", len(x)), fill=fill) for x in values)
+def with_more_nodes(values: Values, room: Room, fill: float = 0, axis: int = 0) -> Values:
+    return tuple(padded(x, room("node", x.shape[axis]), axis, fill) for x in values)
+
+
+def padded_shapes(shapes: Shapes, room: Room) -> tuple[Shapes, Int[np.ndarray, " value"]]:
+    """Also where each value then lies, among those of all spaces in turn."""
+    longer = tuple((room("node", count), *shape) for count, *shape in shapes)
+    old, new = (np.array(list(map(math.prod, own))) for own in (shapes, longer))
+    shifts = np.repeat(np.cumsum(new - old) - (new - old), old)
+    return longer, (np.arange(len(shifts)) + shifts).astype(np.int32)
 
 
 class DofMap(NamedTuple):
@@ -93,17 +102,17 @@ class DofMap(NamedTuple):
 
     def padded(self, room: Room) -> "DofMap":
         """Each space gains nodes that are fixed at zero, and all new rows stand for the last."""
-        shapes = tuple((room("node", count), *shape) for count, *shape in self.shapes)
-        old, new = ([math.prod(s) // self.block for s in own] for own in (self.shapes, shapes))
-        places = np.arange(sum(old)) + np.repeat(np.cumsum(new) - new - (np.cumsum(old) - old), old)
-        row_of, free = np.zeros(sum(new), np.int32), np.zeros((sum(new), self.block), bool)
+        shapes, places = padded_shapes(self.shapes, room)
+        places = places[:: self.block] // self.block
+        count = sum(map(math.prod, shapes)) // self.block
+        row_of, free = np.zeros(count, np.int32), np.zeros((count, self.block), bool)
         row_of[places], free[places] = self.row_of, self.free
         rows = room("row", len(self.units))
         return self._replace(
-            units=padded(places[self.units].astype(np.int32), rows, fill=sum(new) - 1),
+            units=padded(places[self.units], rows, fill=count - 1),
             row_of=row_of,
             free=free,
-            shapes=shapes,
+            shapes=tuple(shapes),
             fields=self.fields.padded(rows * self.block),
             g=with_more_nodes(self.g, room),
         )

@@ -13,9 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from jaxfem.core import epsilon, matmul, safe_divide, vary_alike
+from jaxfem.core import epsilon, matmul, safe_divide, scattered, vary_alike
 from jaxfem.forms import Integral, coupled_spaces
-from jaxfem.linalg import scattered
 from jaxfem.spaces import Values
 from jaxfem.systems.residual import Residual
 

@@ -17,6 +17,7 @@ from jaxfem.core import (
     nan_unless,
     replace,
     safe_divide,
+    scattered,
     stop_gradient,
     vary_alike,
 )
@@ -46,7 +47,6 @@ from jaxfem.linalg import (
     find_nearby,
     find_pairs,
     first_fault,
-    scattered,
     settled_pairs,
     spectrum_end,
 )

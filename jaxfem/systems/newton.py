@@ -163,10 +163,9 @@ class Newton(NamedTuple):
             done=~all_finite(initial),
         )
         end = while_loop(lambda state: ~state.done, step, vary_alike(start, problem))
-        faults = [(end.status != Status.CONVERGED, end.status)]
-        if problem.solver.slender and known is None:
-            faults.append((_may_be_biased(problem, guess, end), jnp.int32(Status.IMPRECISE)))
-        info = first_fault(safe_divide(end.last, end.first), *faults)
+        info = first_fault(
+            safe_divide(end.last, end.first), (end.status != Status.CONVERGED, end.status)
+        )
         return Root(end.u, info._replace(work=end.work), end.stages.share)
 
     def _with_round_off(
@@ -296,16 +295,6 @@ def _is_rounding(problem: Problem, direction: Direction, trial: Trial) -> Array:
     small = direction.yardstick.excess(errors, 100 * error_limit(problem.solver.rtol)) <= 1
     stuck = ~trial.accepted | (trial.length < 1e-2)
     return direction.exact & direction.on_boundary & small & stuck
-
-
-def _may_be_biased(problem: Problem, guess: Values, end: _State) -> Array:
-    """The last digits of a slender body's u cause forces that dwarf its load.
-
-    Every residual but that at zero rounds the load to their last digit, which moves the root.
-    """
-    x = problem.dofmap.restrict(guess)
-    share = epsilon() * safe_divide(end.last, norm(problem.residual(0 * x)))
-    return (share > 2 * error_limit(problem.solver.rtol)) & (x.any() | (end.work.steps > 1))
 
 
 def _nudge_may_help(state: _State, linear: Info) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxfem.core import Room, float_dtype, padded, safe_divide, stop_gradient, take, when
+from jaxfem.core import Room, float_dtype, padded, safe_divide, scattered, stop_gradient, take, when
 from jaxfem.linalg import (
     Affine,
     Apply,
@@ -25,7 +25,6 @@ from jaxfem.linalg import (
     Rows,
     Vector,
     as_root,
-    scattered,
     solve_for_pairs,
 )
 from jaxfem.systems.residual import Residual

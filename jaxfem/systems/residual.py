@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxfem.core import Room, einsum, total, vary_alike
+from jaxfem.core import Room, einsum, total, unbiased_sum, vary_alike
 from jaxfem.forms import Blocks, Integral, LoadError, Shapes, Slots
 from jaxfem.linalg import Border, Entries, LevelEntries, Operator, SparseMatrix, Vector
 from jaxfem.spaces import Values
@@ -145,8 +145,8 @@ class Residual(NamedTuple):
         return self.integrated[-1].argument(u) if self.integrated else u
 
     def unrestricted(self, u: Values) -> Values:
-        r = total(summand.vector(u, self.dofmap.shapes) for summand in self.summands)
-        return r if self.known is None else total([r, self.known])
+        vectors = [summand.vector(u, self.dofmap.shapes) for summand in self.summands]
+        return total(vectors if self.known is None else [*vectors, self.known], unbiased_sum)
 
     def at_values(self, u: Values) -> Vector:
         r = self.dofmap.restrict(self.unrestricted(u))

@@ -14,9 +14,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxfem.core import Step, epsilon, is_float, safe_divide, vary_alike
+from jaxfem.core import Step, epsilon, is_float, safe_divide, scattered, vary_alike
 from jaxfem.forms import Integral, Kernel
-from jaxfem.linalg import scattered
 from jaxfem.spaces import Values
 from jaxfem.systems.residual import Integrated, Residual
 

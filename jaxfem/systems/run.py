@@ -14,21 +14,19 @@ from jaxfem.core import (
     Flag,
     Room,
     Staged,
-    Unpaddable,
     as_float,
-    compiled,
     concrete,
     epsilon,
     nan_unless,
     stage,
+    tabulated,
+    with_rate,
 )
 from jaxfem.linalg import Info, Status
 from jaxfem.spaces import Values
 from jaxfem.systems.constraints import Constraints
 from jaxfem.systems.dofmap import with_more_nodes
 from jaxfem.systems.failure import input_faults
-
-_at = compiled(Staged.__call__)
 
 
 class Run(NamedTuple):
@@ -53,12 +51,11 @@ class Run(NamedTuple):
 
     def padded(self, room: Room) -> "Run":
         """It observes whole states, since a user's `observe` is a program for the true mesh."""
-        if 0 in self.g.program.live:  # And so is a Dirichlet value that changes with the time.
-            raise Unpaddable
-        t = as_float(0, "t")
-        g, u0, *v0 = (with_more_nodes(x, room) for x in (_at(self.g, t), self.u0, *self.v0))
+        u0, *v0 = (with_more_nodes(x, room) for x in (self.u0, *self.v0))
+        times = self.times if 0 in self.g.program.live else np.zeros(1, self.times.dtype)
+        g = tabulated(self.g, times, lambda g: with_more_nodes(g, room, axis=1), rates=bool(v0))
         fixed, states = with_more_nodes(self.fixed, room, True), stage(lambda *x: x, u0, *v0)
-        return Run(self.times, u0, v0, stage(lambda _: g, t), fixed, states)
+        return Run(self.times, u0, v0, g, fixed, states)
 
     def started(self) -> "Run":
         """With the Dirichlet values in its start, which the first step would take for a jump."""
@@ -72,11 +69,8 @@ class Run(NamedTuple):
         return input_faults((jnp.diff(self.times) > 0).all(), self.u0, *self.v0, (self.times,))
 
     def given(self, t: Array) -> list[Values]:
-        """The Dirichlet values and, if there is a velocity, their rates. An infinite one is 0."""
-        if not self.v0:
-            return [self.g(t)]
-        g, rates = jax.jvp(self.g.__call__, (t,), (jnp.ones_like(t),))
-        return [g, jax.tree.map(lambda x: jnp.where(jnp.isfinite(x), x, 0), rates)]
+        """The Dirichlet values and, if there is a velocity, their rates."""
+        return with_rate(self.g, t) if self.v0 else [self.g(t)]
 
     def first(self) -> PyTree:
         """What is observed at the start, with a leading axis."""

@@ -34,8 +34,9 @@ def in_class_of(residual: Residual, solver: CheckedSolver, arguments: T, repeats
     """Those of a program that costs so many assemblies, padded if that can help."""
     if not (runs_now(()) and may_split()) or residual.dofmap.team.is_split:
         return arguments
-    work = repeats * sum(own.integral.work for own in residual.integrated)
-    if 0 < work <= _MUCH and batch_size(arguments) == 1:
+    numbers = len(solver.indices.rows) * residual.dofmap.block**2  # It may come assembled.
+    work = repeats * max(sum(own.integral.work for own in residual.integrated), 16 * numbers)
+    if work <= _MUCH and batch_size(arguments) == 1:
         with contextlib.suppress(Unpaddable):
             return in_size_class(lambda room: room.fill(arguments), _growth(solver, work))
     return arguments

@@ -117,7 +117,8 @@ class Stepper(NamedTuple):
             prepared = matrix(weights) if matrix else fixed.prepare(None)
             # The load is found once, so that its rounding is the same in every correction.
             load = nan_unless(-residual(0 * dofmap.restrict(last)), wanted)
-            x, info, _ = fixed.solver.solve(prepared, Affine(residual.action(None), load, known))
+            carried = prepared.load_on(dofmap.restrict(last), action := residual.action(None))
+            x, info, _ = fixed.solver.solve(prepared, Affine(action, load, known, carried=carried))
         info = amended(fixed.judged(x, info, prepared), *input_faults(True, dofmap.g))
         x, converged = (checkpoint_name(value, KEEP) for value in (x, info.converged))
         root = problem.differentiable(x, converged, prepared)

@@ -59,19 +59,20 @@ def solve_in_time(
     nullspace: NullVectors = (),
 ) -> Outcome[PyTree]:
     """`forms` are those of the scheme's rates, and then F."""
-    integrals = [integral for form in forms for integral in form]
+    count, integrals = len(constraints.parts), [integral for form in forms for integral in form]
     if constraints.structure.size:
         linear = all(integral.kernel.is_affine_in(-2) for integral in forms[-1])
         constant = linear and not any(integral.jacobian_uses_time() for integral in integrals)
-        solves, count = 2 * len(run.times) if constant else 2, len(constraints.parts)
-        traits = Traits(all(map(is_symmetric, forms)), solves=solves)
+        traits = Traits(all(map(is_symmetric, forms)), solves=2 * len(run.times) if constant else 2)
+        ringing = multipliers(forms, count) if scheme.rings else (False,) * count
+        terms = _with_times(forms, run, scheme, any(ringing))
         stepper = Stepper(
-            Problem.of(integrals, constraints, solver, traits, nullspace),
+            Problem.of(terms, constraints, solver, traits, nullspace),
             counts=tuple(map(len, forms)),
             newton=None if linear else Newton(np.int32(MAXITER), tilts(constraints)),
             constant=constant,
             one_matrix=scheme.has_one_matrix and run.has_equal_steps(),
-            multipliers=multipliers(forms, count) if scheme.rings else (False,) * count,
+            multipliers=ringing,
             coupling=tuple(not all(map(acts_like_a_mass, own)) for own in forms[:-1]),
         )
         info, result, failed = with_fallback(
@@ -85,6 +86,21 @@ def solve_in_time(
         return f"in the step to t = {concrete(failed):.6g}, {cause}"
 
     return Outcome(result, info, explain)
+
+
+def _with_times(
+    forms: Sequence[list[Integral]], run: Run, scheme: Scheme, ringing: bool
+) -> list[Integral]:
+    """A scheme that lags takes F at the start too, and the other forms between the run's times.
+
+    Where multipliers ring, a velocity is mended with F's derivative in the time.
+    """
+    times: list[AnyArray | None] = [None] * len(forms)
+    if scheme.rings or run.v0:
+        times[-1] = None if ringing and run.v0 else run.times
+    elif len(run.times) > 1:
+        times = [run.times[1:]] * len(forms)
+    return [i._replace(times=t) if i.timed else i for form, t in zip(forms, times) for i in form]
 
 
 def _in_size_class(

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxfem.core import AnyArray, Room, concrete, epsilon, segment_sum, take
+from jaxfem.core import AnyArray, Room, concrete, epsilon, padded, segment_sum, take
 from jaxfem.forms import Shapes, whole_pattern
 from jaxfem.linalg import Entries, SparseMatrix, contents, origin_of
 from jaxfem.spaces import FunctionSpace, Values
-from jaxfem.systems.dofmap import with_more_nodes
+from jaxfem.systems.dofmap import padded_shapes, with_more_nodes
 from jaxfem.systems.structure import MatrixStructure, Piece
 
 
@@ -43,6 +43,7 @@ class StoredMatrix(NamedTuple):
     rows: Int[np.ndarray, " entry"]
     columns: Int[np.ndarray, " entry"]
     sources: list[Int[np.ndarray, "entry b c"]]  # The entries that make up each piece.
+    shapes: Shapes
 
     @staticmethod
     def of(A: SparseMatrix, shapes: Shapes, pieces: Sequence[Piece]) -> "StoredMatrix":
@@ -63,7 +64,14 @@ class StoredMatrix(NamedTuple):
             )
             for p in pieces
         ]
-        return StoredMatrix(entries, pattern.rows, pattern.columns, sources)
+        return StoredMatrix(entries, pattern.rows, pattern.columns, sources, shapes)
+
+    def padded(self, room: Room) -> "StoredMatrix":
+        zero, size = len(self.rows), room("number", len(self.rows))
+        shapes, places = padded_shapes(self.shapes, room)
+        rows, columns = (padded(places[x], size) for x in (self.rows, self.columns))
+        sources = [padded(x, room("entry", len(x)), fill=zero) for x in self.sources]
+        return StoredMatrix(padded(self.entries, size, fill=0), rows, columns, sources, shapes)
 
     @property
     def is_load(self) -> bool:

@@ -188,21 +188,25 @@ def test_an_even_load_is_not_lost_beside_the_forces_of_rounding(cells, length):
 
 
 @pytest.mark.optimised
-def test_where_rounding_hides_the_load_newton_is_right_or_fails():
-    V = fem.FunctionSpace(fem.rectangle(1240, 2, upper=(600, 1)), 1, (2,))
+@pytest.mark.parametrize(("length", "angle"), [(600, 1e-3), (500, 1.5)], ids=["straight", "curved"])
+def test_newton_finds_a_load_that_stands_beside_those_forces_in_one_integrand(length, angle):
+    """The straight strip is iterated on, and the curved one factorised."""
+    grid, radius = fem.rectangle(2 * length + 40, 2, upper=(length, 1)), length / angle
+    x, y = grid.points.T
+    bent = [(radius - y) * np.sin(x / radius), radius - (radius - y) * np.cos(x / radius)]
+    V = fem.FunctionSpace(fem.Mesh(np.stack(bent, 1), grid.cells), 1, (2,))
+    options = {"dirichlet": {lambda x: x[0] == 0: 0.0}}
 
     def work(u, v):
         bending = jnp.sum((u.grad + u.grad.T) * v.grad) + 1.5 * u.div * v.div
         return 1e3 * bending - 1e-8 * v.value[1]
 
-    options = {"dirichlet": {"left": 0.0}, "full_output": True}
     with jax.enable_x64():
         weight = fem.dx(lambda v: 1e-8 * v.value[1])
-        known = np.asarray(fem.solve(elastic(2.6e3), weight, V, **options)[0].values)
+        known = np.asarray(fem.solve(elastic(2.6e3), weight, V, **options).values)
     for share in 0.0, 0.5, 0.9:
-        guess = fem.Function(V, jnp.asarray(share * known))
-        u, info = fem.solve_nonlinear(fem.dx(work), guess, maxiter=12, **options)
-        assert not info.converged or np.abs(u.values - known).max() < 5e-4 * known.max()
+        u = fem.solve_nonlinear(fem.dx(work), fem.Function(V, share * known), **options)
+        assert_allclose(u.values, known, atol=3e-4 * np.abs(known).max())
 
 
 def test_a_slender_strip_on_one_pin_is_singular_though_its_load_balances():

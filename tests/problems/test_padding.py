@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import MASS, STIFFNESS, assert_allclose, elastic
+from helpers import MASS, STIFFNESS, assert_allclose, darcy, elastic, flux_and_potential
 
 import jaxfem as fem
 from jaxfem.core import Cache, in_size_class
@@ -60,7 +60,7 @@ def enclosed_flow(mesh, k):
     V, Q = fem.FunctionSpace(mesh, 2, (2,)), fem.FunctionSpace(mesh)
     stirring = fem.dx(lambda test, x: x[0] * test[0].value[1])
     options = {"dirichlet": (0.0, None), "nullspace": [(None, fem.interpolate(1.0, Q))]}
-    return fem.solve(fem.dx(flow, k=k), stirring, (V, Q), **options)[1].values
+    return fem.solve(fem.dx(flow, k=k), stirring, (V, Q), solver=fem.GMRES(), **options)[1].values
 
 
 def soap_film(mesh, k):
@@ -73,7 +73,9 @@ def soap_film(mesh, k):
 def ringing(mesh, k):
     u0, times = fem.interpolate(wave, fem.FunctionSpace(mesh)), np.linspace(0, 0.1, 4)
     seen = lambda u, velocity: jnp.stack([fem.integrate(u), velocity.values.min()])
-    return fem.solve_dynamics(MASS, diffusion(k), u0, 0.0, times, dirichlet=0.0, observe=seen)
+    F = diffusion(k) - fem.dx(lambda v, f: f * v.value, f=lambda x, t: t + x[0])
+    shaken = lambda x, t: x[0] * jnp.sin(20 * t)
+    return fem.solve_dynamics(MASS, F, u0, 0.0, times, dirichlet=shaken, observe=seen)
 
 
 def drum(mesh, k):
@@ -81,10 +83,41 @@ def drum(mesh, k):
     return values[1] * modes[0].values
 
 
+def seepage(mesh, k):
+    spaces, source = flux_and_potential(mesh, 1), fem.dx(lambda test: -test[1].value)
+    return fem.solve(darcy(k), source, spaces, dirichlet=({"top": 0.0}, None))[1].values
+
+
+def eddy_currents(mesh, k):
+    V = fem.FunctionSpace(mesh, family=fem.NedelecElement)
+    a = fem.dx(lambda u, v, k: k * u.curl * v.curl + u.value @ v.value, k=k)
+    return fem.solve(a, SOURCE, V, dirichlet=0.0, solver=fem.CG()).values
+
+
+def assembled(mesh, k):
+    def work(trial, test, k):
+        (u, p), (v, q) = trial, test
+        return k * jnp.sum(u.grad * v.grad) + p.value * (q.value - v.div) - q.value * u.div / 2
+
+    spaces = fem.FunctionSpace(mesh, 1, (2,)), fem.FunctionSpace(mesh)
+    A = fem.assemble(fem.dx(work, k=k), spaces, spaces)
+    load = fem.dx(lambda test: test[1].value)
+    return fem.solve(A, load, spaces, dirichlet=({"left": 1.0}, None))[1].values
+
+
+def switched_on(mesh, k):
+    """The source is infinite at the start, where this scheme does not take it."""
+    source = fem.dx(lambda v, f: f * v.value, f=lambda x, t: k.values[0] * x[0] / jnp.sqrt(t))
+    u0, times = fem.interpolate(0.0, fem.FunctionSpace(mesh)), k.values[1] * np.arange(4) / 30
+    options = {"dirichlet": {"left": lambda x, t: t * x[1]}, "scheme": "bdf2"}
+    return fem.solve_transient(MASS, diffusion(k) - source, u0, times, **options)
+
+
 @pytest.mark.parametrize(
     ("solve", "x64"),
     [(by_multigrid, False)]
-    + [(solve, True) for solve in (on_rollers, enclosed_flow, soap_film, ringing, drum)],
+    + [(solve, True) for solve in (on_rollers, enclosed_flow, soap_film, ringing, drum)]
+    + [(solve, True) for solve in (seepage, eddy_currents, assembled, switched_on)],
 )
 def test_a_gradient_on_a_like_mesh_compiles_no_solver(solve, x64, compilations):
     @jax.enable_x64(x64)

@@ -10,7 +10,16 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jaxfem.core import Room, all_finite, epsilon, largest, replace, vary_alike, while_loop
+from jaxfem.core import (
+    Room,
+    all_finite,
+    epsilon,
+    largest,
+    replace,
+    scattered,
+    vary_alike,
+    while_loop,
+)
 from jaxfem.linalg.border import held_by_springs, released
 from jaxfem.linalg.dense import singular_below
 from jaxfem.linalg.direct.factorisation import Factors, factorise, unfilled
@@ -22,7 +31,7 @@ from jaxfem.linalg.direct.substitution import substitute
 from jaxfem.linalg.ell import Vector
 from jaxfem.linalg.equilibration import equilibrate
 from jaxfem.linalg.gathered import GatheredPlan
-from jaxfem.linalg.layout import Layout, scattered
+from jaxfem.linalg.layout import Layout
 from jaxfem.linalg.matrix import Matrix
 from jaxfem.linalg.solver import BuiltIn, Inverse, Plan
 from jaxfem.linalg.status import Method

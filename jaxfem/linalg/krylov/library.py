@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax.scipy.sparse import linalg
 from jaxtyping import Array
 
-from jaxfem.core import largest, replace, safe_divide, vary_alike, varying_axes
+from jaxfem.core import Room, largest, replace, safe_divide, vary_alike, varying_axes
 from jaxfem.linalg.accuracy import rtol_or_default
 from jaxfem.linalg.ell import Operator, Vector
 from jaxfem.linalg.layout import Layout
@@ -78,6 +78,9 @@ class _LibraryPlan(eqx.Module):
     @property
     def needs_coarse(self) -> bool:
         return self.preconditioner.needs_coarse
+
+    def padded(self, room: Room) -> "_LibraryPlan":
+        return replace(self, preconditioner=room.fill(self.preconditioner))
 
     def prepare(self, A: Matrix) -> Inverse:
         return _LibraryInverse(self.method, self.options, A, self.preconditioner.prepare(A))

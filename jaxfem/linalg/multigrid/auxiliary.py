@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxfem.core import epsilon, replace, total
+from jaxfem.core import Room, epsilon, padded, replace, total
 from jaxfem.linalg.blocks import Signed
 from jaxfem.linalg.border import Bordered
 from jaxfem.linalg.custom import plan_for
@@ -52,6 +52,12 @@ class _SpacePlan(NamedTuple):
             space.is_kernel,
         )
 
+    def padded(self, room: Room) -> "_SpacePlan":
+        weights = padded(self.weights, room("entry", len(self.weights)), fill=0)
+        AP, RAP, indices, cycle = room.fill((self.AP, self.RAP, self.indices, self.cycle))
+        transfer = self.transfer.padded(room, len(weights))
+        return _SpacePlan(weights, transfer, AP, RAP, indices, cycle, self.is_kernel)
+
     def prepare(self, entries: Entries, sizes: Vector) -> "_Space":
         """`sizes` are the absolute sums of the matrix's rows."""
         P = jnp.asarray(self.weights)
@@ -80,6 +86,9 @@ class AuxiliaryPlan(NamedTuple):
     @staticmethod
     def of(layout: Layout, multigrid: Solver) -> "AuxiliaryPlan":
         return AuxiliaryPlan([_SpacePlan.of(layout, own, multigrid) for own in layout.auxiliary])
+
+    def padded(self, room: Room) -> "AuxiliaryPlan":
+        return AuxiliaryPlan(room.fill(self.spaces))
 
     def prepare(self, A: Matrix) -> Inverse:
         entries = stiffened(A.indices, A.entries)

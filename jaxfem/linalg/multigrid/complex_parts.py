@@ -11,7 +11,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxfem.core import replace
+from jaxfem.core import Room, replace
 from jaxfem.linalg.ell import Entries, Vector, fill
 from jaxfem.linalg.layout import COARSEST
 from jaxfem.linalg.matrix import Matrix
@@ -28,11 +28,15 @@ class SummedPlan(NamedTuple):
     def needs_coarse(self) -> bool:
         return self.inner.needs_coarse
 
+    def padded(self, room: Room) -> "SummedPlan":
+        return self._replace(inner=room.fill(self.inner))
+
     def prepare(self, A: Matrix) -> Inverse:
         b = A.entries.shape[1] // 2
         real, imaginary = (A.indices.diagonal_of(A.entries[:, k : k + b, :b]) for k in (0, b))
         # On a coarse level, each row has the masses of many and about the stiffness of one.
-        matters = self.has_kernel | (jnp.abs(imaginary.sum()) > COARSEST / 2 * jnp.abs(real).mean())
+        stiffness = jnp.abs(real).sum() / (real != 0).sum(dtype=real.dtype)  # Without padding.
+        matters = self.has_kernel | (jnp.abs(imaginary.sum()) > COARSEST / 2 * stiffness)
         sign = jnp.where(matters, jnp.sign(imaginary.sum()), 0)
 
         def summed(entries: Entries) -> Entries:

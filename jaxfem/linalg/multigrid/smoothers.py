@@ -5,9 +5,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jaxfem.core import epsilon, float_dtype, plain_norm, vary_alike
+from jaxfem.core import epsilon, float_dtype, plain_norm, scattered, vary_alike
 from jaxfem.linalg.ell import Ell, Entries, Vector, fill
-from jaxfem.linalg.layout import Indices, reciprocal, scattered
+from jaxfem.linalg.layout import Indices, reciprocal
 
 DAMPING = 1.75
 
