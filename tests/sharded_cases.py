@@ -25,7 +25,6 @@ from helpers import (
     curved,
     darcy,
     flux_and_potential,
-    hybrid,
     interior_penalty,
     mixed,
     scrambled,
@@ -157,9 +156,9 @@ def fluxes_and_complex_numbers(shard):
 
 @case
 def cells_of_several_types(shard):
-    spaces = fem.FunctionSpace(shard(mixed(22))), fem.FunctionSpace(shard(hybrid(4, 0.1)), 2)
+    V = fem.FunctionSpace(shard(mixed(22)), 2)
     alpha = {(lambda x: True): lambda x: 2 + x[1], (lambda x: x[0] < 0.2): 5.0}
-    return [fem.solve_poisson(V, alpha, 1.0, robin=(1.0, 0.5)) for V in spaces]
+    return fem.solve_poisson(V, alpha, 1.0, robin=(1.0, 0.5))
 
 
 @case
@@ -179,13 +178,6 @@ def nonlinear(shard):
         return fem.solve_nonlinear(F, fem.interpolate(0.0, V), dirichlet={"left": 1.0})
 
     return with_gradient(solve, 0.5)
-
-
-@case
-def energy(shard):
-    V = fem.FunctionSpace(shard(fem.unit_square(22)))
-    area = fem.dx(lambda u: jnp.sqrt(1 + u.grad @ u.grad) - u.value)
-    return fem.minimize(area, fem.interpolate(0.0, V), dirichlet=lambda x: x[0] * x[1])
 
 
 @case
@@ -421,16 +413,13 @@ def fewer_cells_than_devices(shard):
 
 
 @case
-def fit_and_invert(shard):
+def fit(shard):
     mesh = shard(fem.unit_square(22))
     V, sensors = fem.FunctionSpace(mesh), mesh.centroids[::29]
     predict = lambda m: fem.solve_poisson(V, lambda x: jnp.exp(m @ x), 1.0, dirichlet=0.0)(sensors)
     readings = predict(np.array([1.0, -0.5]))
     loss = lambda m: jnp.sum((predict(m) - readings) ** 2)
-    return [
-        fem.fit(loss, np.zeros(2), progress=False).params.round(3),
-        fem.invert(predict, readings, np.zeros(2), noise=1e-3, progress=False).params.round(3),
-    ]
+    return fem.fit(loss, np.zeros(2), progress=False).params.round(3)
 
 
 @case

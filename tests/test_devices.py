@@ -9,6 +9,7 @@ from helpers import MASS, STIFFNESS, assert_allclose
 
 import jaxfem as fem
 from jaxfem.__main__ import main
+from jaxfem.core.devices import elsewhere
 
 V = fem.FunctionSpace(fem.unit_square(12), 2)
 ZERO = fem.Function(V, jnp.zeros(V.num_nodes))
@@ -74,7 +75,8 @@ def run(code):
 @pytest.mark.parametrize("kind", SOLVES)
 def test_gradients_lower_for_gpus_and_tpus_with_no_callback(kind):
     step = jax.jit(jax.value_and_grad(lambda k: jnp.sum(SOLVES[kind](k) ** 2)))
-    text = jax.export.export(step, platforms=["cuda", "tpu"])(2.0).mlir_module()
+    with elsewhere(True):
+        text = jax.export.export(step, platforms=["cuda", "tpu"])(2.0).mlir_module()
     assert "callback" not in text
 
 

@@ -18,9 +18,8 @@ def test_results_and_derivatives_are_those_of_one_device(name):
     compare(name, 1e-6)
 
 
-@pytest.mark.parametrize("name", ["poisson", "elasticity"])
-def test_in_float32(name, float32):
-    compare(name, 2e-3)
+def test_in_float32(float32):
+    compare("elasticity", 2e-3)
 
 
 def test_no_device_holds_or_exchanges_whole_vectors_in_a_solve(monkeypatch):

@@ -52,7 +52,7 @@ from jaxfem.core.control import (
     when,
     while_loop,
 )
-from jaxfem.core.devices import batch_size, device_memory, is_on_cpu
+from jaxfem.core.devices import batch_size, by_platform, device_memory, is_on_cpu
 from jaxfem.core.errors import MeshError, SolveError, TooLarge, and_more, check_size, whole_number
 from jaxfem.core.exact import random_fractions, run_exactly
 from jaxfem.core.failures import nan_unless

@@ -12,6 +12,7 @@ from jaxtyping import Array
 
 from jaxfem.core.arrays import AnyArray, float_dtype, is_split, is_traced, narrowed
 from jaxfem.core.control import vary_alike
+from jaxfem.core.devices import elsewhere, is_on_cpu
 from jaxfem.core.fences import settled
 from jaxfem.core.placed import Placed, as_ref
 from jaxfem.core.static import Cache
@@ -55,7 +56,7 @@ def compiled(function: Callable[..., T], small: float = _SMALL) -> Callable[...,
         quick = sum(array.size for array in given) <= small and runs_now(given)
         key = (function, structure, tuple(slots), shapes, float_dtype(), devices.manual_axes)
         # JAX 0.10 sets the empty mesh in some places and none in others, and traces once for each.
-        with jax.sharding.use_abstract_mesh(devices):
+        with jax.sharding.use_abstract_mesh(devices), elsewhere(not is_on_cpu(given)):
             return _PROGRAMS.get((key, quick), lambda: _jit(function, structure, slots, quick))(
                 *given
             )

@@ -4,7 +4,9 @@ import contextlib
 import functools
 import math
 import os
+from collections.abc import Callable
 from pathlib import Path
+from typing import TypeVar
 
 import equinox as eqx
 import jax
@@ -15,6 +17,9 @@ from jaxfem.core.arrays import is_traced
 
 _CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
 _UNKNOWN = 2**33  # What a small GPU has.
+T = TypeVar("T")
+# Whether the program around was given arrays on another device. `jit` traces anew under it.
+elsewhere = jax.make_user_context(False)
 
 
 @functools.cache
@@ -38,7 +43,17 @@ def is_on_cpu(tree: object = None) -> bool:
     devices = (jax.typeof(x).sharding.mesh.abstract_device for x in arrays)
     default = jax.default_device.value or jax.default_backend()
     kinds = (own.device_kind for own in devices if own)
-    return next(kinds, getattr(default, "platform", default)) == "cpu"
+    return not elsewhere.value and next(kinds, getattr(default, "platform", default)) == "cpu"
+
+
+def by_platform(*operands: Array, cpu: Callable[..., T], default: Callable[..., T]) -> T:
+    """Where all points to a CPU, only its branch is traced, so that must be right on any platform.
+
+    A machine with a GPU may yet run the program on its CPU, and gets both.
+    """
+    if is_on_cpu(operands):
+        return cpu(*operands)
+    return lax.platform_dependent(*operands, cpu=cpu, default=default)
 
 
 def batch_size(tree: object) -> int:

@@ -12,6 +12,7 @@ from jaxtyping import Array, Int
 
 from jaxfem.core.arrays import AnyArray, add_at, take
 from jaxfem.core.control import team_size, vary_alike
+from jaxfem.core.devices import by_platform
 from jaxfem.core.lanes import run_on_lanes
 from jaxfem.core.program import stage
 from jaxfem.core.scalars import Unsuitable, run_on_columns, unknown_numbers
@@ -97,7 +98,7 @@ def scatter_sum(
     summed = functools.partial(_sum_in_chunks, compute, data, targets, onto)
     if many == few:
         return summed(many)
-    return lax.platform_dependent(cpu=lambda: summed(many), default=lambda: summed(few))
+    return by_platform(cpu=lambda: summed(many), default=lambda: summed(few))
 
 
 def _sum_in_chunks(

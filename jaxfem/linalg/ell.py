@@ -21,6 +21,7 @@ from jaxfem.core import (
     Room,
     Team,
     add_at,
+    by_platform,
     padded,
     settled,
     take,
@@ -175,7 +176,7 @@ def sum_of_blocks(term: Callable[..., Array], *arrays: AnyArray) -> Float[Array,
         zeros = vary_alike(jnp.zeros(arrays[0].shape[2:]), arrays, once(*(x[0] for x in arrays)))
         return lax.scan(lambda sums, slot: (sums + once(*slot), None), zeros, arrays)[0]
 
-    return lax.platform_dependent(cpu=in_turn, default=at_once).T
+    return by_platform(cpu=in_turn, default=at_once).T
 
 
 def _gathered(sums: list[Array], tiers: list[Tier]) -> Vector:

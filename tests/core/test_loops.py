@@ -5,7 +5,7 @@ import pytest
 from helpers import assert_allclose, unstructured
 
 import jaxfem as fem
-from jaxfem.core import compilation, loops, packing
+from jaxfem.core import compilation, devices, loops, packing
 from jaxfem.core.static import Cache
 from jaxfem.linalg import ell
 from jaxfem.linalg.direct import triangles
@@ -80,9 +80,18 @@ def test_the_paths_for_other_platforms_give_the_same_answer(monkeypatch):
     monkeypatch.setattr(aggregation, "COARSEST", 30)
     V = fem.FunctionSpace(fem.rectangle(62, 61))
     held, x = {lambda x: x[0] % 1 == 0: 0.0}, V.points[:, 0]
-    u, info = fem.solve_poisson(V, 1.0, 8.0, dirichlet=held, solver=fem.CG(), full_output=True)
+    with devices.elsewhere(True):
+        u, info = fem.solve_poisson(V, 1.0, 8.0, dirichlet=held, solver=fem.CG(), full_output=True)
     assert_allclose(u.values, 4 * x * (1 - x), atol=1e-9)
     assert info.iterations < 22 and taken >= {"scatter_sum", "Triples", "_by_library", "matmul"}
+
+
+def test_a_program_for_a_cpu_has_no_other_platforms_branch():
+    V = fem.FunctionSpace(fem.unit_square(62))
+    solve = lambda k: fem.solve_poisson(V, k, 1.0, dirichlet=0.0, solver=fem.CG()).values
+    assert "platforms=(('cpu',)" not in str(jax.make_jaxpr(solve)(1.0))
+    with devices.elsewhere(True):
+        assert "platforms=(('cpu',)" in str(jax.make_jaxpr(solve)(1.0))
 
 
 @pytest.mark.optimised

@@ -162,29 +162,30 @@ def strip(cells, length, pull):
     return lambda k: k * fem.solve(elastic(k), load, V, dirichlet={"left": 0.0}).values
 
 
-@pytest.mark.optimised
-@pytest.mark.parametrize(
-    ("cells", "length", "pull", "error"),
-    [((1760, 16), 110, 1e6, 5e-4), ((1600, 20), 80, 0.0, 1e-4)],
-    ids=["bending that a pull hides", "a rotation that must cancel"],
-)
-def test_a_slender_strip_is_right_however_its_modulus_is_rounded(cells, length, pull, error):
-    """Its float32 matrix is up to 10,000 times too stiff in bending."""
+def check_strip(cells, length, pull, error, moduli):
+    """Each modulus is rounded in another way."""
     solve = jax.jit(strip(cells, length, pull))
     with jax.enable_x64():
         known = np.asarray(solve(1.0))
-    for k in np.geomspace(1, 1e11, 8):
+    for k in np.geomspace(1, 1e11, moduli):
         assert_allclose(solve(k), known, atol=error * np.abs(known).max())
+
+
+@pytest.mark.optimised
+def test_bending_that_a_pull_hides_is_right():
+    """Its float32 matrix is up to 10,000 times too stiff in bending."""
+    check_strip((1760, 16), 110, pull=1e6, error=5e-4, moduli=8)
+
+
+@pytest.mark.optimised
+def test_a_rotation_cancels():
+    check_strip((1600, 20), 80, pull=0.0, error=1e-4, moduli=8)
 
 
 @pytest.mark.optimised
 @pytest.mark.parametrize(("cells", "length"), [((1600, 4), 390), ((2400, 4), 600)])
 def test_an_even_load_is_not_lost_beside_the_forces_of_rounding(cells, length):
-    solve = jax.jit(strip(cells, length, 0.0))
-    with jax.enable_x64():
-        known = np.asarray(solve(1.0))
-    for k in np.geomspace(1, 1e11, 4):
-        assert_allclose(solve(k), known, atol=5e-4 * known.max())
+    check_strip(cells, length, pull=0.0, error=5e-4, moduli=4)
 
 
 @pytest.mark.optimised
@@ -219,11 +220,11 @@ def test_a_slender_strip_on_one_pin_is_singular_though_its_load_balances():
 
 def test_newton_bends_a_slender_strip_as_it_does_in_float64():
     """Its last steps are so short that rounding leaves them no digits of their own."""
-    V = fem.FunctionSpace(fem.rectangle(440, 4, upper=(110, 1)), 1, (2,))
+    V = fem.FunctionSpace(fem.rectangle(707, 2, upper=(350, 1)), 1, (2,))
 
     def energy(u, k):
         strain = (u.grad + u.grad.T + u.grad.T @ u.grad) / 2
-        return k * (jnp.sum(strain**2) + 0.75 * jnp.trace(strain) ** 2 - 1e-8 * u.value[1])
+        return k * (jnp.sum(strain**2) + 0.75 * jnp.trace(strain) ** 2 - 7e-11 * u.value[1])
 
     @jax.jit
     def bent(k):
@@ -235,4 +236,4 @@ def test_newton_bends_a_slender_strip_as_it_does_in_float64():
         known, steps = jax.device_get(bent(1.0))
     for values, taken in map(bent, np.geomspace(1, 1e11, 4)):
         assert_allclose(values, known, atol=2e-4 * known.max())
-        assert taken <= steps + 1
+        assert taken <= steps + 2

@@ -120,23 +120,25 @@ def switched_on(mesh, k):
     + [(solve, True) for solve in (seepage, eddy_currents, assembled, switched_on)],
 )
 def test_a_gradient_on_a_like_mesh_compiles_no_solver(solve, x64, compilations):
-    @jax.enable_x64(x64)
-    def with_gradient(n, wrap=lambda f: f):
-        mesh = fem.unit_square(n)
+    """The values are those under `jit`, which pads nothing. The gradient matches differences."""
 
-        def loss(k):
-            values = solve(mesh, fem.per_cell(mesh, k))
-            return jnp.sum(values**2), values
+    def loss(k, mesh):
+        values = solve(mesh, fem.per_cell(mesh, k))
+        return jnp.sum(values**2), values
 
-        return wrap(jax.grad(loss, has_aux=True))(1 + mesh.centroids.prod(1))
+    with jax.enable_x64(x64):
+        for mesh in fem.unit_square(22), fem.unit_square(23):
+            compilations.clear()
+            k = 1 + mesh.centroids.prod(1)
+            gradient, values = jax.grad(loss, has_aux=True)(k, mesh)
+        solvers = {"jit(_root)", "jit(_march)", "jit(_solve)"}
+        assert not solvers & {event["fun_name"] for event in compilations}
 
-    with_gradient(22)
-    compilations.clear()
-    found = with_gradient(23)
-    solvers = {"jit(_root)", "jit(_march)", "jit(_solve)"}
-    assert not solvers & {event["fun_name"] for event in compilations}
-    for x, y in zip(found, with_gradient(23, jax.jit)):
-        assert_allclose(x, y, atol=(1e-7 if x64 else 1e-4) * np.abs(y).max())
+        plain, step = jax.jit(lambda k: loss(k, mesh)), (1e-4 if x64 else 1e-2) * k * np.cos(k)
+        expected = plain(k)[1]
+        assert_allclose(values, expected, atol=(1e-7 if x64 else 1e-4) * np.abs(expected).max())
+        change = (plain(k + step)[0] - plain(k - step)[0]) / 2
+        assert_allclose(gradient @ step, change, rtol=1e-5 if x64 else 1e-2)
 
 
 @pytest.mark.parametrize("on_cpu", [True, False])

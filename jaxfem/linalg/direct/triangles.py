@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxfem.core import AnyArray, epsilon, index_at, safe_divide, settled, vary_alike
+from jaxfem.core import AnyArray, by_platform, epsilon, index_at, safe_divide, settled, vary_alike
 
 Squares = Float[Array, "*tile p p"]
 _SMALL = 40  # Up to this many rows, a loop over the pivots is faster than LAPACK.
@@ -25,7 +25,7 @@ def inverse_triangles(D: Squares) -> tuple[Squares, Squares]:
     """L⁻¹P and U⁻¹ for P D = L U, with partial pivoting."""
     one_by_one = functools.partial(lax.map, jax.custom_batching.sequential_vmap(_by_library))
     on_cpu = _by_elimination if D.shape[-1] <= _SMALL else one_by_one
-    return lax.platform_dependent(D, cpu=on_cpu, default=_by_library)
+    return by_platform(D, cpu=on_cpu, default=_by_library)
 
 
 @jax.jit

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxfem.core import epsilon, matmul
+from jaxfem.core import by_platform, epsilon, matmul
 from jaxfem.linalg.direct.triangles import inverse_triangles
 from jaxfem.linalg.layout import reciprocal
 
@@ -18,7 +18,7 @@ def dense_inverse(A: Float[Array, "n n"], singular: bool) -> Float[Array, "n n"]
     shift = jnp.where(size == 0, 1, epsilon() ** 0.5 if singular else 4 * epsilon())
     scales = jnp.outer(scale, scale)
     shifted = A * scales + jnp.diag(shift)
-    return lax.platform_dependent(shifted, cpu=_by_blocks, default=_by_library) * scales
+    return by_platform(shifted, cpu=_by_blocks, default=_by_library) * scales
 
 
 def _by_library(A: Float[Array, "n n"]) -> Float[Array, "n n"]:

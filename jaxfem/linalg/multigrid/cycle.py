@@ -8,7 +8,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxfem.core import (
@@ -16,6 +15,8 @@ from jaxfem.core import (
     Packed,
     Room,
     add_at,
+    by_platform,
+    is_on_cpu,
     matmul,
     padded,
     replace,
@@ -185,7 +186,7 @@ def _cycle(grids: list[Grid], coarsest: Float[Array, "n n"] | None, b: Vector) -
     sparse = functools.partial(_on_grid, grids, coarsest)
     if (tail := grids[0].tail) is None:
         return sparse(b)
-    return lax.platform_dependent(b, cpu=sparse, default=functools.partial(matmul, tail))
+    return by_platform(b, cpu=sparse, default=functools.partial(matmul, tail))
 
 
 def _on_grid(grids: list[Grid], coarsest: Float[Array, "n n"] | None, b: Vector) -> Vector:
@@ -212,12 +213,12 @@ def _with_tail(grids: list[Grid], coarsest: Float[Array, "n n"] | None) -> list[
         len(g.weights) ** 2 <= min(grids[0].entries.size, _TAIL) and not g.across.team.is_split
         for g in grids
     ]
-    if not any(fit):
+    if is_on_cpu() or not any(fit):
         return grids
     k = fit.index(True)
     identity = vary_alike(jnp.eye(len(grids[k].weights)), grids)
     whole = jax.vmap(functools.partial(_cycle, grids[k:], coarsest), 1, 1)
-    tail = lax.platform_dependent(identity, cpu=lambda unused: unused, default=whole)
+    tail = by_platform(identity, cpu=lambda unused: unused, default=whole)
     return [*grids[:k], replace(grids[k], tail=tail), *grids[k + 1 :]]
 
 

@@ -18,6 +18,7 @@ from jaxfem.core import (
     Room,
     Team,
     add_at,
+    by_platform,
     check_size,
     pack,
     small,
@@ -72,9 +73,7 @@ class Triples(NamedTuple):
 
         if len(self.out.words) == 1:
             return at_once()
-        return lax.platform_dependent(
-            cpu=lambda: lax.scan(add, start, self[:3])[0], default=at_once
-        )
+        return by_platform(cpu=lambda: lax.scan(add, start, self[:3])[0], default=at_once)
 
 
 def _chunks(count: int, block: int) -> int:
