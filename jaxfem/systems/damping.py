@@ -81,6 +81,7 @@ class Trial(NamedTuple):
     residual: Array  # Its norm.
     accepted: Array
     converged: Array
+    noisy: Array  # Whether it seems to have, where a correction is small only by chance.
     iterations: Array  # Of the corrections of this trial and those before it.
 
 
@@ -187,10 +188,7 @@ def has_converged(aim: Aim, direction: Direction, landing: Landing, better: Arra
     rounding = (tiny & steady & ~better) | unfelt
     solved = ~direction.r.any() & direction.info.converged
     reached = close & steady
-    # Under more noise, a correction is small only by chance.
-    sure = ~(landing.noise > error_limit(problem.solver.rtol))
-    converged = sure & (reached | (direction.on_boundary & (rounding | solved)))
-    return Convergence(converged, reached, tiny)
+    return Convergence(reached | (direction.on_boundary & (rounding | solved)), reached, tiny)
 
 
 class _Search(NamedTuple):
@@ -226,12 +224,14 @@ def line_search(
             better |= ~on_boundary & (shrinkage <= 0.75)
         # Close to the root, the correction makes up for a rough solve, and costs no Jacobian.
         trusted = reached | (direction.rough & landing.full & (shrinkage <= 0.05) & ~converged)
+        noisy = converged & (landing.noise > error_limit(aim.problem.solver.rtol))
         trial = Trial(
             length,
             u=landing.dofmap.values(landing.x + jnp.where(trusted, landing.error, 0)),
             residual=norm(landing.residual),
             accepted=finite & (better | converged | tiny | ~(on_boundary | cautious)),
-            converged=finite & converged,
+            converged=finite & converged & ~noisy,
+            noisy=noisy,
             iterations=search.last.iterations + landing.correction.iterations,
         )
         short = free_length & finite & (ahead > 0.5) & (ahead < jnp.inf)
@@ -246,9 +246,7 @@ def line_search(
         return usable & ~search.last.accepted & (search.trials < most)
 
     one, no = jnp.ones(()), jnp.array(False)
-    untried = Trial(
-        one, direction.u, norm(direction.r), accepted=no, converged=no, iterations=jnp.int32(0)
-    )
+    untried = Trial(one, direction.u, norm(direction.r), no, no, no, iterations=jnp.int32(0))
     start = _Search(
         jnp.int32(0), length=one, too_short=0 * one, too_long=one * jnp.inf, last=untried
     )

@@ -294,7 +294,7 @@ def _is_rounding(problem: Problem, direction: Direction, trial: Trial) -> Array:
     errors = problem.solver.fields.sizes(direction.d)
     small = direction.yardstick.excess(errors, 100 * error_limit(problem.solver.rtol)) <= 1
     stuck = ~trial.accepted | (trial.length < 1e-2)
-    return direction.exact & direction.on_boundary & small & stuck
+    return trial.noisy | (direction.exact & direction.on_boundary & small & stuck)
 
 
 def _nudge_may_help(state: _State, linear: Info) -> Array:
