@@ -29,7 +29,9 @@ def one_of_each(
     Z = as_complex(X)
     chosen, mixtures = _independent(lax.stop_gradient(values), matmul(Z.conj(), as_complex(MX).T))
     Z = matmul(mixtures, Z)
-    phases = jnp.sum(Z * (1 + scattered(Z[:1].shape) / 2), axis=1, keepdims=True)
+    # One for each space, so that the padding of another does not move it.
+    probe = jnp.hstack([scattered((1, math.prod(shape) // 2)) for shape in dofmap.shapes])
+    phases = jnp.sum(Z * (1 + probe / 2), axis=1, keepdims=True)
     Z *= phases.conj() / jnp.abs(phases)
 
     def as_values(z: Array) -> Values:

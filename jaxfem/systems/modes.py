@@ -102,7 +102,7 @@ def solve_for_modes(
         checked = checked._replace(choice=Choice(Dense()))
     stiffness, mass = (Residual.of(part, structure, checked.needs_coarse) for part in (a, m))
     forms = Forms(stiffness.fixing(constraints.values()), mass, checked, free, dense)
-    if not (dense or paired):  # Padding would change the phase of a complex mode.
+    if len(free) > k + _DENSE_EXTRA:  # Or a search would count on finding every pair.
         forms = in_class_of(forms.a, checked, forms, repeats=k)
     values, vectors, info = _solve(forms, k, near, paired)
     vectors = [trimmed_values(x, dofmap) for x in vectors]
@@ -163,9 +163,7 @@ def _search(forms: Forms, jacobians: Jacobians, A: Matrix, M: Matrix, k: int) ->
     finite = all_finite(A.entries) & all_finite(M.entries)
     start = Ritz(0 * noise, jnp.zeros(count, bool), shift, definite=finite)
     if forms.dense:
-        a, m = (matrix.todense()[free][:, free] for matrix in (A, M))
-        start = settled_pairs(a, m, shift, count, k)
-        start = start._replace(vectors=forms.spread(start.vectors))
+        start = _dense_start(forms, A, M, shift, count, k)
     posed = Eigenproblem(
         pencil=functools.partial(forms.pencil, jacobians),
         magnitudes=Pencil(forms.rowwise(A.magnitudes), forms.rowwise(M.magnitudes)),
@@ -177,6 +175,15 @@ def _search(forms: Forms, jacobians: Jacobians, A: Matrix, M: Matrix, k: int) ->
         maxiter=getattr(plan, "maxiter", jnp.int32(_MAXITER)),
     )
     return find_pairs(posed, start, noise, forms.always_exact)
+
+
+def _dense_start(forms: Forms, A: Matrix, M: Matrix, shift: Shift, count: int, k: int) -> Ritz:
+    """Padding gets a stiffness and no mass, and so infinite eigenvalues."""
+    free = forms.free
+    own = jnp.diff(free, prepend=-1) > 0
+    a, m = (jnp.where(own[:, None] & own[None], B.todense()[free][:, free], 0) for B in (A, M))
+    start = settled_pairs(a + jnp.diag(~own).astype(a.dtype), m, shift, count, k)
+    return start._replace(vectors=forms.spread(start.vectors[:, jnp.cumsum(own) - 1]))
 
 
 def _nearest(

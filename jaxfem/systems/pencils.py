@@ -45,9 +45,9 @@ class Forms(NamedTuple):
     dense: bool
 
     def padded(self, room: Room) -> "Forms":
-        """`free` repeats its last, which a dense solve could not take."""
+        """`free` repeats its last."""
         a, m, solver = room.fill((self.a, self.m, self.solver))
-        return Forms(a, m, solver, padded(self.free, room("free", len(self.free))), dense=False)
+        return Forms(a, m, solver, padded(self.free, room("free", len(self.free))), self.dense)
 
     @property
     def always_exact(self) -> bool:

@@ -141,6 +141,20 @@ def test_a_gradient_on_a_like_mesh_compiles_no_solver(solve, x64, compilations):
         assert_allclose(gradient @ step, change, rtol=1e-5 if x64 else 1e-2)
 
 
+@pytest.mark.parametrize("twist", [0, 2j], ids=["real", "hermitian"])
+def test_small_eigenproblems_share_a_dense_solver(twist, compilations):
+    """A constant vector potential on a line only turns the phase of each mode."""
+    slope = lambda w, sign: w.grad[0] + sign * twist * w.value
+    a = fem.dx(lambda u, v: slope(u, 1) * slope(v, -1))
+    for n in 30, 36:
+        compilations.clear()
+        V = fem.FunctionSpace(fem.interval(n), 2)
+        values, (mode, _) = fem.eigenpairs(a, MASS, V, 2, dirichlet=0.0)
+        assert_allclose(values, [np.pi**2, 4 * np.pi**2], rtol=1e-4)
+        assert_allclose(abs(mode.values), 2**0.5 * np.sin(np.pi * V.points[:, 0]), atol=1e-4)
+    assert "jit(_solve)" not in {event["fun_name"] for event in compilations}
+
+
 @pytest.mark.parametrize("on_cpu", [True, False])
 def test_the_tables_of_either_platform_are_padded(on_cpu, monkeypatch):
     """Central differences for pure advection have no diagonal, and are exact for a line."""
