@@ -10,7 +10,7 @@ import jax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
-from jaxfem.core import Staged, float_dtype, replace
+from jaxfem.core import Room, Staged, float_dtype, replace
 from jaxfem.forms.degrees import CONSTANT, ZERO, Degrees, output_degrees
 from jaxfem.forms.integral import Integral
 from jaxfem.forms.kernel import Input
@@ -80,6 +80,9 @@ class Separated(NamedTuple):
         real = all(spec.dtype == float_dtype() for spec in types)
         affine = kernel.degree(list(map(degree, inputs))).highest <= 1
         return Separated(integral, kernel, coefficients) if few and real and affine else None
+
+    def padded(self, room: Room) -> "Separated":
+        return self._replace(integral=self.integral.padded(room))
 
     def factors(self, t: Array) -> Float[Array, " factor"]:
         return ravel_pytree(self._factors(t))[0]

@@ -11,8 +11,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxfem.core import AnyArray, add_at, take, total
-from jaxfem.linalg.ell import Entries, Tier, fill, plan_tiers, sum_of_blocks
+from jaxfem.core import AnyArray, Room, add_at, padded, take, total
+from jaxfem.linalg.ell import Entries, Tier, fill, padded_tiers, plan_tiers, sum_of_blocks
 from jaxfem.linalg.pattern import Pattern
 
 _WRITTEN_OUT = 32  # The longest row of single numbers with no loop. Blocks are faster in one.
@@ -30,6 +30,11 @@ class StencilPlan(NamedTuple):
         others |= pattern.lengths[pattern.rows] == 1  # No row may be empty.
         sources = np.flatnonzero(others).astype(np.int32)
         return StencilPlan(plan_tiers(pattern.where(others)), None if square else anchors, sources)
+
+    def padded(self, room: Room) -> "StencilPlan":
+        tiers = padded_tiers(self.tiers, room)
+        anchors = None if self.anchors is None else padded(self.anchors, len(tiers[0].starts))
+        return StencilPlan(tiers, anchors, padded(self.sources, room("entry", len(self.sources))))
 
     def filled(self, entries: Entries, sums: Float[Array, "c b row"] | None) -> "Stencil":
         slots = fill(self.tiers, take(entries, self.sources)).values

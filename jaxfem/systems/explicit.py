@@ -34,6 +34,7 @@ from jaxfem.systems.forces import Forces, Stored
 from jaxfem.systems.lumping import lumped
 from jaxfem.systems.run import Run
 from jaxfem.systems.schemes import mixture
+from jaxfem.systems.sharing import padded_for
 from jaxfem.systems.stability import Limit, highest_eigenvalue, highest_gain, limit_along, resonance
 from jaxfem.systems.summation import Compensated
 
@@ -65,12 +66,15 @@ def solve_explicitly(
     viscous, others = list[Integral](), list[Integral]()
     for integral in damping:
         (viscous if _can_be_lumped(integral) else others).append(integral)
-    forces, drag = (Forces.of(part, constraints.parts) for part in (F, others))
-    system, info, found = _prepare(m, viscous, forces, drag, run, run.has_equal_steps())
+    given = m, viscous, Forces.of(F, constraints.parts), Forces.of(others, constraints.parts), run
+    work = run.assemblies * sum(integral.work for integral in m + damping + F)
+    masses, viscous, forces, drag, own = padded_for(work, given)
+    system, info, found = _prepare(masses, viscous, forces, drag, own, run.has_equal_steps())
     if status_of(info) in (None, Status.CONVERGED):
         forces, drag = forces._replace(assembled=system.F), drag._replace(assembled=system.drag)
-        driven = any(c.uses_time for own in constraints.assignments for c, _, _ in own)
-        result, info, found = _march(system.diagonals, forces, drag, run, driven, info, found)
+        driven = any(c.uses_time for part in constraints.assignments for c, _, _ in part)
+        result, info, found = _march(system.diagonals, forces, drag, own, driven, info, found)
+        result = result if own is run else run.observed(result, info.converged)
     else:
         rows = jax.tree.map(lambda x: jnp.repeat(x, len(run.times), axis=0), run.started().first())
         result = nan_unless(rows, False, inputs=(m, damping, F, run))

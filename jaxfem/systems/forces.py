@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxfem.core import settled, total, vary_alike
+from jaxfem.core import Room, settled, total, vary_alike
 from jaxfem.forms import (
     Input,
     Integral,
@@ -28,6 +28,7 @@ from jaxfem.forms import (
 )
 from jaxfem.linalg import Pattern, Stencil, StencilPlan, couplings, symmetric_product
 from jaxfem.spaces import FunctionSpace, Values, numbering_of, value_shape
+from jaxfem.systems.dofmap import padded_shapes
 
 
 class _Pair(NamedTuple):
@@ -54,6 +55,9 @@ class _Pair(NamedTuple):
         plan = pattern.cache.get("stencil", lambda: StencilPlan.of(pattern, rows == columns))
         targets = [entry_slots(tables[:1], tables[1:], pattern, i.region) for i in integrals]
         return _Pair(test, trial, plan, targets)
+
+    def padded(self, room: Room) -> "_Pair":
+        return _Pair(self.test, self.trial, self.plan.padded(room), room.fill(self.targets))
 
 
 class Stored(NamedTuple):
@@ -102,6 +106,11 @@ class Forces(NamedTuple):
             is_symmetric=is_symmetric(constant + varying) if varying else symmetric,
             shapes=tuple(map(value_shape, spaces)),
         )
+
+    def padded(self, room: Room) -> "Forces":
+        parts = "constant", "varying", "steady_loads", "timed_loads", "separated", "pairs"
+        filled = {name: room.fill(getattr(self, name)) for name in parts}
+        return self._replace(shapes=tuple(padded_shapes(self.shapes, room)[0]), **filled)
 
     def assemble(self, t: Array) -> Stored:
         parts = [self._separate(load, t) for load in self.separated]

@@ -15,6 +15,7 @@ from jaxfem.core import (
     Room,
     Staged,
     as_float,
+    compiled,
     concrete,
     epsilon,
     nan_unless,
@@ -27,6 +28,8 @@ from jaxfem.spaces import Values
 from jaxfem.systems.constraints import Constraints
 from jaxfem.systems.dofmap import with_more_nodes
 from jaxfem.systems.failure import input_faults
+
+_STEPS_TO_AN_ASSEMBLY = 8  # That cost about as much as setting a matrix up.
 
 
 class Run(NamedTuple):
@@ -56,6 +59,17 @@ class Run(NamedTuple):
         g = tabulated(self.g, times, lambda g: with_more_nodes(g, room, axis=1), rates=bool(v0))
         fixed, states = with_more_nodes(self.fixed, room, True), stage(lambda *x: x, u0, *v0)
         return Run(self.times, u0, v0, g, fixed, states)
+
+    @property
+    def assemblies(self) -> float:
+        """That its steps cost, roughly."""
+        return max(len(self.times) / _STEPS_TO_AN_ASSEMBLY, 1)
+
+    @compiled
+    def observed(self, states: tuple[Values, ...], converged: Array) -> PyTree:
+        """From the padded states at all times."""
+        trimmed = jax.tree.map(lambda x, like: x[:, : len(like)], states, (self.u0, *self.v0))
+        return nan_unless(lax.map(lambda state: self.observe(*state), trimmed), converged)
 
     def started(self) -> "Run":
         """With the Dirichlet values in its start, which the first step would take for a jump."""

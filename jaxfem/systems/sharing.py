@@ -32,13 +32,18 @@ def padded_problem(problem: Problem, others: T, repeats: float = 1) -> tuple[Pro
 
 def in_class_of(residual: Residual, solver: CheckedSolver, arguments: T, repeats: float) -> T:
     """Those of a program that costs so many assemblies, padded if that can help."""
-    if not (runs_now(()) and may_split()) or residual.dofmap.team.is_split:
-        return arguments
     numbers = len(solver.indices.rows) * residual.dofmap.block**2  # It may come assembled.
     work = repeats * max(sum(own.integral.work for own in residual.integrated), 16 * numbers)
-    if work <= _MUCH and batch_size(arguments) == 1:
+    if residual.dofmap.team.is_split:
+        return arguments
+    return padded_for(work, arguments, _growth(solver, work))
+
+
+def padded_for(work: float, arguments: T, growth: float = _GROWTH) -> T:
+    """Those of a program of so many operations, padded if that can help."""
+    if runs_now(()) and may_split() and work <= _MUCH and batch_size(arguments) == 1:
         with contextlib.suppress(Unpaddable):
-            return in_size_class(lambda room: room.fill(arguments), _growth(solver, work))
+            return in_size_class(lambda room: room.fill(arguments), growth)
     return arguments
 
 

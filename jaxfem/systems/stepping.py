@@ -22,7 +22,6 @@ from jaxfem.core import (
     choose,
     compiled,
     concrete,
-    nan_unless,
     stop_gradient,
     total,
     vary_alike,
@@ -47,7 +46,6 @@ from jaxfem.systems.summation import Compensated
 # Steps in which no time passes, of the augmented Lagrangian method. Each brings what has mass back
 # to its start by the factor λ Δt/2, or (ω Δt/2)². They use the matrix of the first true step.
 _SETTLING = 2
-_STEPS_TO_AN_ASSEMBLY = 8  # That cost about as much as setting a matrix up.
 
 
 def solve_in_time(
@@ -106,17 +104,9 @@ def _with_times(
 def _in_size_class(
     stepper: Stepper, run: Run, scheme: Scheme, problem: Problem
 ) -> tuple[Info, PyTree, Array]:
-    repeats = max(len(run.times) / _STEPS_TO_AN_ASSEMBLY, 1)
-    problem, (own, newton) = padded_problem(problem, (run, stepper.newton), repeats)
+    problem, (own, newton) = padded_problem(problem, (run, stepper.newton), run.assemblies)
     info, result, failed = _march(stepper._replace(problem=problem, newton=newton), own, scheme)
-    return info, result if own is run else _observed(run, result, info.converged), failed
-
-
-@compiled
-def _observed(run: Run, states: tuple[Values, ...], converged: Array) -> PyTree:
-    """From the padded states at all times."""
-    trimmed = jax.tree.map(lambda x, like: x[:, : len(like)], states, (run.u0, *run.v0))
-    return nan_unless(jax.lax.map(lambda state: run.observe(*state), trimmed), converged)
+    return info, result if own is run else run.observed(result, info.converged), failed
 
 
 class _Interval(NamedTuple):

@@ -78,6 +78,13 @@ def ringing(mesh, k):
     return fem.solve_dynamics(MASS, F, u0, 0.0, times, dirichlet=shaken, observe=seen)
 
 
+def struck(mesh, k):
+    rest = fem.interpolate(0.0, fem.FunctionSpace(mesh, 1, (2,)))
+    F = elastic(k) - fem.dx(lambda v, x, t: (1 + t) * x @ v.value)
+    options = {"dirichlet": {"left": lambda t: t**2}, "scheme": "central_difference"}
+    return fem.solve_dynamics(MASS, F, rest, rest, np.linspace(0, 0.1, 21), **options)
+
+
 def drum(mesh, k):
     values, modes = fem.eigenpairs(diffusion(k), MASS, fem.FunctionSpace(mesh), 2, dirichlet=0.0)
     return values[1] * modes[0].values
@@ -117,7 +124,7 @@ def switched_on(mesh, k):
     ("solve", "x64"),
     [(by_multigrid, False)]
     + [(solve, True) for solve in (on_rollers, enclosed_flow, soap_film, ringing, drum)]
-    + [(solve, True) for solve in (seepage, eddy_currents, assembled, switched_on)],
+    + [(solve, True) for solve in (seepage, eddy_currents, assembled, switched_on, struck)],
 )
 def test_a_gradient_on_a_like_mesh_compiles_no_solver(solve, x64, compilations):
     """The values are those under `jit`, which pads nothing. The gradient matches differences."""
