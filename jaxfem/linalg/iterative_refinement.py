@@ -147,7 +147,9 @@ def refine_solution(
     x = jnp.zeros_like(equations.load)
     no, zero, none = jnp.array(False), jnp.zeros(()), jnp.int32(0)
     untried = Refined(x, first_fault(zero + jnp.nan), prepared.swamped)
-    progress = _Progress(none, x, x, zero + rtol, zero, jnp.zeros_like(equations.known), zero, none)
+    # Outside the loop, so that Newton's steps and their derivative share its kernels.
+    tolerance = jnp.maximum(zero + rtol, equations.forcing)
+    progress = _Progress(none, x, x, tolerance, zero, jnp.zeros_like(equations.known), zero, none)
     start = _State(jnp.int32(_LOAD), progress, untried, jnp.zeros_like(x), no, done=~wanted)
     start = vary_alike(start, equations.load, prepared.balance)
     return while_loop(lambda state: ~state.done, advance, start).found
@@ -162,8 +164,8 @@ def _one_pass(prepared: Prepared, equations: Affine, rtol: AnyArray, state: _Sta
     load = jnp.where(first, size, now.load)
     enough = rtol * jnp.minimum(load, equations.carried)
     tolerance = jnp.clip(safe_divide(enough, size), epsilon() ** 2, now.tolerance)
-    rough = first & (state.stage == _LOAD) & (equations.forcing > rtol)
-    tolerance = jnp.where(rough, equations.forcing, tolerance)
+    rough = first & (now.tolerance > rtol)
+    tolerance = jnp.where(rough, now.tolerance, tolerance)
     r = jnp.where(state.done | ~finite, 0, r)
     request = Request(r, x, equations.known, tolerance, matrix_free, first)
     new = correct(prepared, request, equations.action)
