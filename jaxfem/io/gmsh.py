@@ -1,4 +1,4 @@
-"""Gmsh's MSH format, versions 1, 2, 4.0 and 4.1, as text or binary."""
+"""Gmsh's MSH format, versions 1, 2 and 4.0 to 4.2, as text or binary."""
 
 import re
 from collections.abc import Callable, Iterator
@@ -223,7 +223,7 @@ class _File:
     def _format(self, body: bytes) -> None:
         line, _, rest = body.lstrip().partition(b"\n")
         version, binary, size = parse_numbers(line)
-        if not (1 < version < 3 or version in (4, 4.1)):
+        if not (1 < version < 3 or version in (4, 4.1, 4.2)):
             raise MeshError(f"Gmsh's format {version:g} is not supported. Save it as 4.1 or 2.2.")
         self.version, self.binary, self.size = float(version), bool(binary), f"u{int(size)}"
         self.order = ">" if rest.startswith(b"\0\0\0\1") else "<"
@@ -296,6 +296,8 @@ class _File:
                 self.physical[dim, tag] = physical if parent_dim == dim else []
                 if dim:
                     listed()
+                if dim and self.version == 4.2:  # The dimension and tag of what is embedded in it.
+                    cursor.read(2 * cursor.one(self.size), "i4")
 
     def _partitioned4(self, cursor: Cursor) -> None:
         cursor.one(self.size)

@@ -17,6 +17,7 @@ _MATERIALS = (
     r"",
 )
 _BOOKKEEPING = re.compile(r"vtkGhost|vtkOriginal|gmsh:")
+PHYSICAL = "gmsh:physical"  # Of those notes, this one holds groups, unless it is all zeros.
 _MOST_LABELS = 1000  # An integer field with more values is an index, not a grouping.
 _MOST_IN_IMAGE = 32  # And one in an image is a measurement.
 _MOST_GROUPS = 50_000
@@ -45,7 +46,10 @@ def is_field(title: str, values: np.ndarray) -> bool:
 def add_groups(contents: Contents) -> None:
     others = {}
     for title, parts in contents.on_cells.items():
-        if not parts or not all(map(is_label, parts.values())) or _BOOKKEEPING.match(title):
+        if not parts or not all(map(is_label, parts.values())):
+            continue
+        has_groups = title == PHYSICAL and any(map(np.any, parts.values()))
+        if _BOOKKEEPING.match(title) and not has_groups:
             continue
         if (group := group_in(title)) is None:
             others[title] = parts

@@ -23,6 +23,7 @@ _TYPES = {
     "PY5": "pyramid", "P13": "pyramid13", "PE6": "wedge", "P15": "wedge15", "P18": "wedge18",
 }  # fmt: skip
 _HEXAHEDRON27 = [*range(20), 24, 22, 21, 23, 20, 25, 26]
+_FULL_INTERLACE = 0
 
 
 def read(source: Source) -> Iterator[Contents]:
@@ -68,8 +69,11 @@ def _text(value: bytes | str) -> str:
 
 
 def _table(data: "h5py.Dataset", rows: int, source: Source, on_field: bool = False) -> np.ndarray:
-    """MED stores one column after the other."""
-    return hdf5.array(data, source, on_field).reshape(-1, rows).T
+    """MED stores one column after the other, unless version 6 marks the table as interlaced."""
+    numbers = hdf5.array(data, source, on_field)
+    if data.attrs.get("ILC") == _FULL_INTERLACE:
+        return numbers.reshape(rows, -1)
+    return numbers.reshape(-1, rows).T
 
 
 def _families(groups: "h5py.Group", source: Source) -> dict[int, list[str]]:

@@ -8,6 +8,7 @@ import numpy as np
 from jaxfem.core import MeshError
 from jaxfem.io import gmsh, med
 from jaxfem.io.contents import Contents, as_rows, family
+from jaxfem.io.labels import PHYSICAL
 from jaxfem.io.source import Source
 from jaxfem.io.vtk_cells import from_lagrange, from_polygons
 from jaxfem.mesh import teach_meshio
@@ -72,12 +73,12 @@ def _add_sets(contents: Contents, m: "meshio.Mesh") -> None:
             rows = ((k, np.asarray(part, int)) for k, part in enumerate(parts) if part is not None)
             contents.sets[name] += rows
     contents.point_sets = {name: np.asarray(members, int) for name, members in m.point_sets.items()}
-    if tags := contents.on_cells.get("gmsh:physical") or contents.on_cells.get("netgen:index"):
+    numbered = [contents.on_cells.pop(title, None) for title in (PHYSICAL, "netgen:index")]
+    if tags := numbered[0] or numbered[1]:
         pairs = ((np.ravel(value), name) for name, value in m.field_data.items())
         contents.numbers = {(int(v[1]), int(v[0])): name for v, name in pairs if len(v) == 2}
         for k, part in tags.items():
             contents.add_physical(k, family(contents.blocks[k][0])[0], part)
-        contents.on_cells.pop("netgen:index", None)
     for k, part in contents.on_cells.get("cell_tags", {}).items():
         med.add_families(contents, k, part, getattr(m, "cell_tags", {}))
     if "point_tags" in contents.on_points:

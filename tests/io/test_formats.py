@@ -316,6 +316,51 @@ def test_med_families_and_fields_on_a_part(tmp_path):
     assert_array_equal(fem.read_fields(path)["k"].values, [3, 4])
 
 
+@pytest.mark.parametrize("interlaced", [False, True])
+def test_med_6_says_how_each_table_is_laid_out(interlaced, tmp_path):
+    source = fem.unit_cube(1)
+    blocks, flow = [("tetra", source.cells)], source.points * [1, 2, 3]
+    meshio.write(path := tmp_path / "a.med", meshio.Mesh(source.points, blocks, {"flow": flow}))
+
+    def mark(name, table):
+        if columns := {"COO": 3, "NOD": 4, "CO": 3}.get(name.rpartition("/")[2]):
+            table.attrs["ILC"] = int(not interlaced)
+            table[:] = table[:].reshape(columns, -1).T.ravel() if interlaced else table[:]
+
+    with h5py.File(path, "a") as file:
+        file.visititems(mark)
+    u = fem.read_fields(path)["flow"]
+    assert_array_equal(u.space.mesh.points, source.points)
+    assert_array_equal(np.sort(u.space.mesh.cells), np.sort(source.cells))
+    assert_array_equal(u.values, flow)
+
+
+def test_gmsh_4_2_lists_what_is_embedded_in_each_entity(saved):
+    text = """$MeshFormat\n4.2 0 8\n$EndMeshFormat
+        $Entities\n1 0 2 0\n9 0 1 0 0
+        1 0 0 0 1 1 0 1 5 0 1 0 9
+        2 0 0 0 1 1 0 1 6 0 0\n$EndEntities
+        $Nodes\n1 4 1 4\n2 1 0 4\n1 2 3 4\n0 0 0 1 0 0 1 1 0 0 1 0\n$EndNodes
+        $Elements\n2 2 1 2\n2 1 2 1\n1 1 3 4\n2 2 2 1\n2 1 2 3\n$EndElements\n"""
+    assert listed(fem.read_mesh(saved("a.msh", text)).cell_groups) == {5: [0], 6: [1]}
+
+
+@pytest.mark.parametrize("suffix", ["vtu", "xdmf"])
+def test_physical_groups_outlast_a_conversion(suffix, tmp_path):
+    """Gmsh's own VTU files have the same arrays as meshio's."""
+    square, path = fem.unit_square(1), tmp_path / f"a.{suffix}"
+    blocks = [("line", [[0, 1]]), ("triangle", square.cells)]
+    tags = {"gmsh:physical": [[3], [1, 2]], "gmsh:geometrical": [[7], [8, 9]]}
+    meshio.write(path, meshio.Mesh(square.points, blocks, cell_data=tags))
+    mesh = fem.read_mesh(path)
+    assert listed(mesh.cell_groups) == {1: [0], 2: [1]}
+    assert listed(mesh.facet_groups) == {3: [[0, 1]]}
+
+    tags = {"gmsh:physical": [[0, 0]], "region": [[4, 5]]}
+    meshio.write(path, meshio.Mesh(square.points, blocks[1:], cell_data=tags))
+    assert listed(fem.read_mesh(path).cell_groups) == {4: [0], 5: [1]}
+
+
 def gmsh_view(kind, name, step, rows):
     lines = "".join(f"{tag} {value}\n" for tag, value in rows.items())
     return f'${kind}\n1\n"{name}"\n1\n{step / 2}\n3\n{step}\n1\n{len(rows)}\n{lines}$End{kind}\n'

@@ -79,6 +79,7 @@ def test_files_that_gmsh_writes(dim, cubes, order, tmp_path, capfd):
     try:
         option, model = gmsh.option.setNumber, gmsh.model
         option("General.Terminal", 0)
+        default = gmsh.option.getNumber("Mesh.MshFileVersion")
         shape = (
             (1, model.occ.addCircle(0, 0, 0, 1))
             if dim == 1
@@ -109,6 +110,8 @@ def test_files_that_gmsh_writes(dim, cubes, order, tmp_path, capfd):
             (4.1, 0, 0),
             (4.1, 1, 0),
             (4.1, 0, 1),
+            (default, 0, 0),
+            (default, 1, 1),
         ]:
             for name, value in (
                 ("MshFileVersion", version),
