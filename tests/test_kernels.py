@@ -52,7 +52,7 @@ def newton(k):
 
 @pytest.mark.parametrize(
     ("loss", "x64", "cap"),
-    [(poisson, False, 280), (plane_elasticity, True, 330), (heat, True, 380), (newton, True, 465)],
+    [(poisson, False, 280), (plane_elasticity, True, 330), (heat, True, 380), (newton, True, 450)],
 )
 def test_a_gradient_has_few_distinct_kernels(loss, x64, cap):
     """The caps leave a few percent for other processors and versions of JAX."""

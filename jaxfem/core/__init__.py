@@ -36,6 +36,8 @@ from jaxfem.core.arrays import (
     safe_divide,
     safe_sqrt,
     segment_sum,
+    set_at,
+    slice_at,
     take,
     take_or_zero,
     total,

@@ -150,6 +150,16 @@ def index_at(x: Array, k: Int[AnyArray, ""], axis: int = 0) -> Array:
     return lax.dynamic_index_in_dim(x, k, axis, keepdims=False, allow_negative_indices=False)
 
 
+def slice_at(x: AnyArray, start: Int[AnyArray, ""], length: int, axis: int = 0) -> Array:
+    """As `index_at`, for several."""
+    return lax.dynamic_slice_in_dim(x, start, length, axis, allow_negative_indices=False)
+
+
+def set_at(x: Array, start: Int[AnyArray, ""], part: Array, axis: int = 0) -> Array:
+    """`x` with a new `part` in the place of `slice_at`."""
+    return lax.dynamic_update_slice_in_dim(x, part, start, axis, allow_negative_indices=False)
+
+
 def add_at(
     sums: Float[Array, "n ..."], indices: Int[AnyArray, " term"], terms: Float[AnyArray, "term ..."]
 ) -> Float[Array, "n ..."]:

@@ -26,6 +26,7 @@ from jaxfem.core.trees import as_tuple
 
 _SHORT = 4  # Sums of up to this many terms are written out.
 _COSTLY = 12  # Operations that are not worth repeating.
+_IN_ALL = 144  # Nor are fewer, if all their repeats come to more, as in the inverse of a 3 × 3.
 
 
 class Lanes(NamedTuple):
@@ -81,7 +82,7 @@ def _read_repeatedly(program: Program) -> dict[int, int]:
         for slot in step.inputs:
             grows = any(program.types[k].size > program.types[slot].size for k in step.outputs)
             uses[slot] += 1 + grows
-    return {slot: _COSTLY for slot, count in uses.items() if count > 1} | found
+    return {slot: min(_COSTLY, _IN_ALL // n) for slot, n in uses.items() if n > 1} | found
 
 
 def _spread(x: Operand, count: int) -> Array:

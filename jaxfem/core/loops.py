@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int
 
-from jaxfem.core.arrays import AnyArray, add_at, take
+from jaxfem.core.arrays import AnyArray, add_at, slice_at, take
 from jaxfem.core.control import team_size, vary_alike
 from jaxfem.core.devices import by_platform
 from jaxfem.core.lanes import run_on_lanes
@@ -130,7 +130,7 @@ def _sum_in_chunks(
     columns = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), data)
 
     def window(x: AnyArray, start: Array) -> Array:
-        return lax.dynamic_slice_in_dim(x, start, length, x.ndim - 1)
+        return slice_at(x, start, length, x.ndim - 1)
 
     @jax.jit
     def chunk(start: Array) -> Sequence[AnyArray]:

@@ -16,6 +16,11 @@ def _cofactor(A: Float[AnyArray, "... n n"], i: int, j: int) -> Float[AnyArray, 
     return A[..., a, c] * A[..., b, d] - A[..., a, d] * A[..., b, c]
 
 
+def diagonal(A: Float[AnyArray, "... n n"]) -> Float[AnyArray, "... n"]:
+    """Of any size. As a slice, which XLA fuses into what reads it."""
+    return A.reshape(*A.shape[:-2], -1)[..., :: A.shape[-1] + 1]
+
+
 def determinant(A: Float[AnyArray, "... n n"]) -> Float[AnyArray, "..."]:
     return total(A[..., 0, j] * _cofactor(A, 0, j) for j in range(A.shape[-1]))
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxfem.core import AnyArray, epsilon, float_dtype, largest, padded, safe_divide, take
+from jaxfem.core import AnyArray, epsilon, float_dtype, largest, padded, safe_divide, small, take
 from jaxfem.linalg.ell import Ell, Vector
 
 PerField = Float[Array, " field"]
@@ -122,7 +122,7 @@ class Balance(NamedTuple):
         ranks = jnp.where(coupling > 0, own_first, len(index))
         chosen = (ranks == ranks.min(0, keepdims=True)) & (coupling > 0)
         equations = jnp.where(chosen[..., None], coupling[:, None], 0).sum(0)
-        return safe_divide(equations, _diagonal(equations)[:, None])
+        return safe_divide(equations, small.diagonal(equations)[:, None])
 
     def equation_sizes(self, yardstick: Yardstick) -> Vector:
         """The size of the terms in each equation, for fields scaled so that the largest is one."""
@@ -140,7 +140,7 @@ class Balance(NamedTuple):
 
     def diagonal(self) -> PerField:
         """Each field's typical diagonal. A constraint has none, and takes a Schur complement's."""
-        own = _diagonal(self.coupling)
+        own = small.diagonal(self.coupling)
         schur = (self.coupling * safe_divide(self.coupling.T, own[None])).sum(1)
         found = safe_divide(jnp.where(own > 0, own, schur), self.fields.masks.sum(1, own.dtype))
         return jnp.where(found > 0, found, 1)
@@ -172,13 +172,8 @@ class Balance(NamedTuple):
         In a periodic cell, a uniform stress loads no node. So the fields are compared by the energy
         of a smooth mode, and one that is only the rounding of another is given room for that.
         """
-        roots, is_global = jnp.sqrt(_diagonal(self.coupling)) / across, across == 1
+        roots, is_global = jnp.sqrt(small.diagonal(self.coupling)) / across, across == 1
         paired = is_global[None] | is_global[:, None]
         terms = safe_divide(jnp.where(paired, (roots * size)[None], 0).max(1), roots)
         rounding = _CANCELLED * epsilon() * terms
         return jnp.where(size <= rounding, rounding / error_limit(np.zeros(())), size)
-
-
-def _diagonal(square: Float[Array, "field field"]) -> PerField:
-    """As a slice, which XLA fuses into what reads it."""
-    return square.ravel()[:: len(square) + 1]

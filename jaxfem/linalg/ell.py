@@ -136,7 +136,8 @@ def _slots(starts: Array, stops: Array, entries: Entries, width: int) -> Array:
     _, b, c = entries.shape
     if b * c == 1:
         return jnp.where(present, take(entries.ravel(), source), 0)
-    return jnp.where(present[:, None, None], take(entries, source).transpose(0, 3, 2, 1), 0)
+    slots = jnp.where(present[:, None, None], take(entries, source).transpose(0, 3, 2, 1), 0)
+    return settled(slots.ravel()).reshape(slots.shape)  # Or XLA transposes in a pass of its own.
 
 
 @functools.partial(jax.jit, static_argnames="sign")

@@ -22,6 +22,7 @@ from jaxfem.core import (
     replace,
     safe_divide,
     segment_sum,
+    small,
     take,
 )
 from jaxfem.linalg.ell import Entries, Tier, Vector, padded_tiers, plan_tiers
@@ -103,7 +104,7 @@ class Indices(NamedTuple):
         return self.across.take(entries, self.mirror).mT
 
     def diagonal_of(self, entries: Entries) -> Vector:
-        return jnp.diagonal(self.team.take(entries, self.diagonal), axis1=1, axis2=2).ravel()
+        return jnp.ravel(small.diagonal(self.team.take(entries, self.diagonal)))
 
     def scaled(self, entries: Entries, left: Vector, right: Vector) -> Entries:
         """The entries of diag(left) A diag(right)."""

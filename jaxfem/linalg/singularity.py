@@ -88,7 +88,12 @@ class Suspects(NamedTuple):
         return (seen > 10 * singular_below(epsilon()) * bound).all()
 
     def _sums(self, x: Float[Array, "row b"]) -> Float[Array, " piece"]:
-        return segment_sum(x.sum(1), self.pieces, self.num_pieces)
+        return self._by_piece(x.sum(1))
+
+    def _by_piece(self, x: Float[Array, "row ..."]) -> Float[Array, "piece ..."]:
+        if self.num_pieces == 1:
+            return x.sum(0, keepdims=True)
+        return segment_sum(x, self.pieces, self.num_pieces)
 
     def _weakest(self, A: Operator) -> tuple[Candidates, ...]:
         """On each piece, mixtures of the modes, one of which A sees least. Also their images."""
@@ -96,7 +101,7 @@ class Suspects(NamedTuple):
         images = jax.lax.map(lambda z: _on_rows(A, z), vary_alike(candidates))
         if len(candidates) == 1:
             return candidates, images
-        gram = segment_sum(einsum("jnb,knb->njk", candidates, images), self.pieces, self.num_pieces)
+        gram = self._by_piece(einsum("jnb,knb->njk", candidates, images))
         mixtures = take(jnp.linalg.svd(jnp.nan_to_num(gram))[2], self.pieces)
         return tuple((mixtures.T[..., None] * x[:, None]).sum(0) for x in (candidates, images))
 

@@ -145,5 +145,6 @@ def _assign(shape: tuple[int, ...], updates: list[_Update]) -> Array:
     result = jnp.zeros(shape, number_dtype(is_complex(updates)))
     for nodes, component, values, name in updates:
         values = shaped(values, shape[1 + len(component) :], name)[:, 0]
-        result = result.at[(nodes, *component)].set(values, unique_indices=True)
+        place = result.at[(nodes, *component)]
+        result = place.set(values, unique_indices=True, wrap_negative_indices=False)
     return result

@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
-from jaxfem.core import AnyArray, add_at, einsum, settled, total, vary_alike
+from jaxfem.core import AnyArray, add_at, einsum, settled, slice_at, total, vary_alike
 from jaxfem.linalg.direct.factorisation import Factors, Pool
 from jaxfem.linalg.direct.schedule import Schedule, Slices
 from jaxfem.linalg.ell import Vector
@@ -68,7 +68,7 @@ def _times(tiles: Pool, start: Array, x: Columns, transpose: bool) -> Columns:
     """Each vector times one of the tiles that follow each other from `start`."""
     count, b = x.shape[:2]
     if x.ndim > 2 or b > _WRITTEN_OUT:
-        own = lax.dynamic_slice_in_dim(tiles, start, count, allow_negative_indices=False)
+        own = slice_at(tiles, start, count)
         return einsum("wji,wj...->wi..." if transpose else "wij,wj...->wi...", own, x)
 
     def part(row: int, column: int, *shape: int) -> Float[Array, "task row column"]:

@@ -14,7 +14,16 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxfem.core import AnyArray, by_platform, epsilon, index_at, safe_divide, settled, vary_alike
+from jaxfem.core import (
+    AnyArray,
+    by_platform,
+    epsilon,
+    index_at,
+    safe_divide,
+    settled,
+    small,
+    vary_alike,
+)
 
 Squares = Float[Array, "*tile p p"]
 _SMALL = 40  # Up to this many rows, a loop over the pivots is faster than LAPACK.
@@ -106,7 +115,7 @@ def _by_elimination(D: Squares) -> tuple[Squares, Squares]:
     start = vary_alike((jnp.moveaxis(D, 0, 2), i[:, 0]))
     W, places = lax.fori_loop(np.int32(0), np.int32(p), eliminate, start)
     W, below = jnp.moveaxis(W, 2, 0), np.tri(p, k=-1, dtype=bool)[None]
-    unit, pivots = np.eye(p, dtype=D.dtype)[None], jnp.diagonal(W, axis1=1, axis2=2)
+    unit, pivots = np.eye(p, dtype=D.dtype)[None], small.diagonal(W)
     lower = jnp.take_along_axis(
         jnp.where(below, W, unit), places.T[:, None], 2, mode="promise_in_bounds"
     )

@@ -10,11 +10,22 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array
 
-from jaxfem.core import AnyArray, epsilon, matmul, norm, plain_norm, safe_divide, while_loop
+from jaxfem.core import (
+    AnyArray,
+    epsilon,
+    index_at,
+    matmul,
+    norm,
+    plain_norm,
+    safe_divide,
+    set_at,
+    slice_at,
+    small,
+    while_loop,
+)
 from jaxfem.linalg.ell import Operator, Vector
 
 RESTART = 40
@@ -139,28 +150,24 @@ def _cycle(A: Operator, r: Vector, tol: Array, length: Array) -> tuple[Vector, A
 
     def extend(state: _Arnoldi) -> _Arnoldi:
         k, V, Q, R = state
-        w, h = A(V[k]), 0 * Q[0]
+        w, h = A(index_at(V, k)), 0 * Q[0]
         for _ in range(2):  # One pass of Gram-Schmidt leaves its own rounding behind.
             along = matmul(V, w)
             w, h = w - matmul(along, V), h + along
         h = jnp.where(jnp.arange(len(V)) == k + 1, plain_norm(w), h)
-        pair = lax.dynamic_slice_in_dim(Q, k, 2)
+        pair = slice_at(Q, k, 2)
         c, s = matmul(pair, h)
         rotation = safe_divide(jnp.array([[c, s], [-s, c]]), jnp.hypot(c, s))
-        Q = lax.dynamic_update_slice_in_dim(Q, matmul(rotation, pair), k, 0)
-        return (
-            k + 1,
-            V.at[k + 1].set(safe_divide(w, plain_norm(w))),
-            Q,
-            R.at[:, k].set(matmul(Q, h)),
-        )
+        Q = set_at(Q, k, matmul(rotation, pair))
+        V = set_at(V, k + 1, safe_divide(w, plain_norm(w))[None])
+        return k + 1, V, Q, set_at(R, k, matmul(Q, h)[:, None], axis=1)
 
     def go_on(state: _Arnoldi) -> Array:
         k, _, Q, _ = state
-        return (k < length) & (jnp.abs(Q[k, 0]) > tol)
+        return (k < length) & (jnp.abs(index_at(Q, k)[0]) > tol)
 
     identity = jnp.eye(RESTART + 1, dtype=r.dtype)
     start = jnp.asarray(0), jnp.outer(identity[0], r), identity, 0 * identity
     k, V, Q, R = while_loop(go_on, extend, start)
-    unused = (jnp.arange(len(V)) >= k) | (jnp.diagonal(R) == 0)
+    unused = (jnp.arange(len(V)) >= k) | (small.diagonal(R) == 0)
     return matmul(solve_triangular(R + identity * unused[None], Q[:, 0] * ~unused), V), jnp.int32(k)
