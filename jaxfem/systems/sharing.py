@@ -32,10 +32,10 @@ def padded_problem(problem: Problem, others: T, repeats: float = 1) -> tuple[Pro
 
 def in_class_of(residual: Residual, solver: CheckedSolver, arguments: T, repeats: float) -> T:
     """Those of a program that costs so many assemblies, padded if that can help."""
-    numbers = len(solver.indices.rows) * residual.dofmap.block**2  # It may come assembled.
-    work = repeats * max(sum(own.integral.work for own in residual.integrated), 16 * numbers)
     if residual.dofmap.team.is_split:
         return arguments
+    numbers = len(solver.indices.rows) * residual.dofmap.block**2  # It may come assembled.
+    work = repeats * max(sum(own.integral.work for own in residual.integrated), 16 * numbers)
     return padded_for(work, arguments, _growth(solver, work))
 
 
