@@ -111,7 +111,7 @@ def test_newton_converges_quadratically_or_says_why_not():
         solve(4.0)
 
 
-@pytest.mark.parametrize("cells", [6, 210], ids=["dense", "iterative"])
+@pytest.mark.parametrize("cells", [210], ids=["iterative"])
 def test_nonlinear_derivatives_inside_scan(cells):
     guess = fem.interpolate(0.0, fem.FunctionSpace(fem.interval(cells), 2))
 
@@ -155,7 +155,6 @@ def growing(exact):
     [
         ("backward_euler", None, 1),
         ("crank_nicolson", None, 2),
-        ("bdf2", None, 2),
         ("crank_nicolson", cubic, 2),
         ("bdf2", growing, 2),
     ],

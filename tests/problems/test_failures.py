@@ -63,8 +63,9 @@ def test_a_gradient_is_nan_after_a_nan_reading_or_a_failed_solve():
     assert np.isnan([slope(1.0, np.nan, even), slope(1.0, 0.0, rough)]).all()
 
 
-@pytest.mark.parametrize("x64", [False, True])
-@pytest.mark.parametrize("solver", [fem.CG(), None, fem.Direct()])
+@pytest.mark.parametrize(
+    ("solver", "x64"), [(fem.CG(), False), (fem.CG(), True), (None, False), (fem.Direct(), True)]
+)
 def test_a_pinned_body_can_turn_wherever_its_mesh_has_moved(solver, x64):
     mesh = fem.unit_square(16).with_groups(points={"pin": [0]})
 

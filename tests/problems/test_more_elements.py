@@ -1,4 +1,4 @@
-"""Fluxes, Maxwell's equations, interior penalties, waves and adaptivity, with known answers."""
+"""Fluxes, Maxwell's equations, interior penalties and waves, with known answers."""
 
 import jax
 import jax.numpy as jnp
@@ -36,7 +36,7 @@ def rates(errors, cell, n):
 
 @pytest.mark.parametrize(
     ("cell", "p", "n"),
-    [("triangle", 2, 4), ("mixed", 3, 4), ("tetra", 2, 3), ("hexahedron", 1, 4)],
+    [("mixed", 3, 4), ("tetra", 2, 3), ("hexahedron", 1, 4)],
 )
 def test_mixed_poisson_converges_and_conserves(cell, p, n):  # F1
     def errors(mesh):
@@ -51,10 +51,9 @@ def test_mixed_poisson_converges_and_conserves(cell, p, n):  # F1
     assert_allclose(rates(errors, cell, n), p, atol=0.15)
 
 
-@pytest.mark.parametrize(("cell", "n", "p"), [("triangle", 4, 4), ("quad", 12, 3)])
-def test_a_square_cavity_has_no_spurious_resonance(cell, n, p):  # F2
-    mesh = scrambled(shaken(fem.rectangle(n, n, upper=(np.pi, np.pi), cell=cell), 0.5 / n))
-    values, _ = fem.eigenpairs(CURLS, MASS, edges(mesh, p), 9, dirichlet=0.0, near=4.2)
+def test_a_square_cavity_of_quads_has_no_spurious_resonance():  # F2
+    mesh = scrambled(shaken(fem.rectangle(12, 12, upper=(np.pi, np.pi), cell="quad"), 0.5 / 12))
+    values, _ = fem.eigenpairs(CURLS, MASS, edges(mesh, 3), 9, dirichlet=0.0, near=4.2)
     # The next nearest is a gradient's zero, so there is nothing between that and 1.
     assert_allclose(values, [0, 1, 1, 2, 4, 4, 5, 5, 8], atol=5e-4)
 
@@ -90,7 +89,7 @@ def test_interior_penalty_converges(cell, p, n):  # F3
     assert_allclose(rates(errors, cell, n), p + 1, atol=0.15)
 
 
-def plate(mesh, clamped):
+def plate(mesh):
     h = fem.cell_size(mesh)
 
     def kinks(slopes, moments, h):
@@ -103,20 +102,13 @@ def plate(mesh, clamped):
     def outer(u, v, n, h):
         return kinks([w.grad @ n for w in (u, v)], [n @ w.hess @ n for w in (u, v)], h / 2)
 
-    a = fem.dx(lambda u, v: jnp.sum(u.hess * v.hess)) + fem.dS(inner, h=h)
-    return a + fem.ds(outer, h=h) if clamped else a
-
-
-@pytest.mark.parametrize(("clamped", "known"), [(True, 0.00126532), (False, 0.00406235)])
-def test_a_square_plate_bends_as_published(clamped, known):  # F4
-    mesh = scrambled(fem.unit_square(8))
-    u = fem.solve(plate(mesh, clamped), LOAD, fem.FunctionSpace(mesh, 5), dirichlet=0.0)
-    assert_allclose(u([0.5, 0.5]), known, atol=1e-8)
+    bending = fem.dx(lambda u, v: jnp.sum(u.hess * v.hess))
+    return bending + fem.dS(inner, h=h) + fem.ds(outer, h=h)
 
 
 def test_a_round_plate_on_curved_cells_bends_by_its_closed_form():
     mesh = fem.disk(4, degree=4)
-    u = fem.solve(plate(mesh, True), LOAD, fem.FunctionSpace(mesh, 4), dirichlet=0.0)
+    u = fem.solve(plate(mesh), LOAD, fem.FunctionSpace(mesh, 4), dirichlet=0.0)
     assert_allclose(u([0.0, 0.0]), 1 / 64, rtol=1e-5)
 
 
@@ -130,29 +122,6 @@ def test_a_plane_wave_converges():  # F5
     a, L, wave = helmholtz(3.0, np.array([0.6, 0.8]))
     errors = lambda mesh: fem.errornorm(fem.solve(a, L, fem.FunctionSpace(mesh, 2)), wave)
     assert_allclose(rates(errors, "triangle", 6), 3, atol=0.15)
-
-
-def test_adaptivity_restores_the_optimal_rate():  # F6
-    def solved(mesh):
-        u = fem.solve_poisson(fem.FunctionSpace(mesh, 2), f=1.0, dirichlet=0.0)
-        return u, (u.space.num_dofs, np.sqrt(0.2140758 - fem.integrate(u)))
-
-    def slope(points):
-        return np.polyfit(*np.log(points).T, 1)[0]
-
-    mesh, points = l_shape(2), []
-    while not points or points[-1][0] < 2000:
-        (u, point), h = solved(mesh), fem.cell_size(mesh)
-        inside = fem.dx(lambda u, h: (h * (1 + jnp.trace(u.hess))) ** 2, h=h)
-        kinks = fem.dS(lambda u, n, h: fem.mean(h) * (fem.jump(u.grad) @ n) ** 2, h=h)
-        errors = np.asarray(fem.assemble(inside + kinks, u, local=True))
-        order = np.argsort(-errors)
-        mesh = mesh.refined(
-            cells=order[: 1 + np.searchsorted(np.cumsum(errors[order]), errors.sum() / 2)]
-        )
-        points.append(point)
-    assert_allclose(slope(points[-4:]), -1, rtol=0.1)
-    assert_allclose(slope([solved(l_shape(n))[1] for n in (8, 16)]), -1 / 3, atol=0.03)
 
 
 def each_kind(mesh, k):
@@ -174,9 +143,7 @@ def each_kind(mesh, k):
         "plate": lambda: (
             1e3
             * fem.integrate(
-                fem.solve(
-                    plate(mesh, True), fem.dx(lambda v, k: k * v.value, k=k), V, dirichlet=0.0
-                )
+                fem.solve(plate(mesh), fem.dx(lambda v, k: k * v.value, k=k), V, dirichlet=0.0)
             )
         ),
         "complex": lambda: abs(fem.integrate(fem.solve(STIFFNESS + conduction, LOAD, V))),

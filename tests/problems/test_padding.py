@@ -166,6 +166,7 @@ def test_small_eigenproblems_share_a_dense_solver(twist, compilations):
 def test_the_tables_of_either_platform_are_padded(on_cpu, monkeypatch):
     """Central differences for pure advection have no diagonal, and are exact for a line."""
     monkeypatch.setattr("jaxfem.systems.layouts.is_on_cpu", lambda _: on_cpu)
+    monkeypatch.setattr("jaxfem.systems.sharing._MOST_GROWTH", 2)  # A CPU is slow in wide rounds.
     for n in 501, 531:
         V, a = fem.FunctionSpace(fem.interval(n)), fem.dx(lambda u, v: u.grad[0] * v.value)
         options = {"dirichlet": {"left": 2.0}, "full_output": True}
